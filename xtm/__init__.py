@@ -1,0 +1,1 @@
+"""Enlarge a small climate ensemble with a Bayesian transport map."""

@@ -1,0 +1,1 @@
+"""Distances, maximin order, neighbours and pooling over nearby cells."""

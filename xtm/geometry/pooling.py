@@ -1,0 +1,69 @@
+"""Averages over nearby cells at several widths, each in time linear in the cells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+_KNOTS_PER_CELL = 9
+_WIDTH_RATIO = 4
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Smooths by averaging cells onto knots and interpolating back."""
+
+    to_knots: sparse.csr_array  # (knots, cells); rows sum to 1
+    to_cells: sparse.csr_array  # (cells, knots); rows sum to 1
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The local average of `values`, shaped (cells, ...)."""
+        flat = values.reshape(len(values), -1)
+        return (self.to_cells @ (self.to_knots @ flat)).reshape(values.shape)
+
+    @property
+    def size(self) -> float:
+        """Cells per knot; the average reaches about six times as many."""
+        return self.to_cells.shape[0] / self.to_cells.shape[1]
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Pools from the narrowest to the whole map. The start of a maximin order gives the knots."""
+
+    points: np.ndarray
+    order: np.ndarray
+
+    def __iter__(self) -> Iterator[Pool]:
+        return iter(self._pools)
+
+    def nearest(self, size: float) -> Pool:
+        """The pool with about `size` cells per knot."""
+        return min(self, key=lambda pool: abs(np.log(pool.size / size)))
+
+    @cached_property
+    def _pools(self) -> list[Pool]:
+        counts = [len(self.order)]
+        while counts[-1] // _WIDTH_RATIO > _KNOTS_PER_CELL and len(counts) < 5:
+            counts.append(counts[-1] // _WIDTH_RATIO)
+        whole = sparse.csr_array(np.ones((len(self.order), 1)))
+        local = [self._weights(count) for count in counts if count > _KNOTS_PER_CELL]
+        return [Pool(_normalized(w.T), _normalized(w)) for w in [*local, whole]]
+
+    def _weights(self, count: int) -> sparse.csr_array:
+        distance, knot = KDTree(self.points[self.order[:count]]).query(
+            self.points, k=_KNOTS_PER_CELL
+        )
+        # Weights fall to zero at the last knot found, so it does not matter how ties fell.
+        reach = distance[:, -1:] * (1 + 1e-9)
+        weight = np.maximum(1 - (distance / reach) ** 2, 0) ** 2
+        starts = np.arange(0, weight.size + 1, weight.shape[1])
+        columns = knot.ravel()
+        return sparse.csr_array((weight.ravel(), columns, starts), shape=(len(weight), count))
+
+
+def _normalized(weights: sparse.sparray) -> sparse.csr_array:
+    return sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1)) @ weights)

@@ -1,0 +1,52 @@
+"""Cells as points: (cells, 3) in km on the sphere, or (cells, 2) on a plane.
+
+Chord length rises with great-circle distance, so Euclidean searches on these points are exact
+across the dateline and the poles.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+EARTH_RADIUS = 6371.0
+
+
+def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Points (cells, 3) in km, from degrees."""
+    phi, lam = np.radians(lat), np.radians(np.mod(lon, 360.0))
+    return EARTH_RADIUS * np.stack(
+        [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1
+    )
+
+
+def is_planar(points: np.ndarray) -> bool:
+    return points.shape[-1] == 2
+
+
+def surface_distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Great-circle km between paired points, or plain distance on a plane."""
+    chord = np.linalg.norm(first - second, axis=-1)
+    if is_planar(first):
+        return chord
+    return 2 * EARTH_RADIUS * np.arctan2(chord, np.linalg.norm(first + second, axis=-1))
+
+
+def compass(points: np.ndarray) -> np.ndarray:
+    """Unit vectors (cells, 2, axes) pointing east and north, or along x and y on a plane."""
+    if is_planar(points):
+        return np.tile(np.eye(2), (len(points), 1, 1))
+    lon = np.arctan2(points[:, 1], points[:, 0])
+    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
+    return np.stack([east, np.cross(points / EARTH_RADIUS, east)], axis=1)
+
+
+def extent(points: np.ndarray) -> float:
+    """The diagonal of the points' bounding box, or 1 for a single location."""
+    return float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
+
+
+def nearest_others(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chords to, and indices of, up to `count` nearest other points; each (cells, count)."""
+    ranks = np.arange(2, min(count + 1, len(points)) + 1)
+    if not len(ranks):
+        return np.empty((len(points), 0)), np.empty((len(points), 0), dtype=int)
+    return KDTree(points).query(points, k=ranks)

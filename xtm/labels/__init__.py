@@ -1,0 +1,1 @@
+"""DataArray ⇄ (fields, cells) array."""

@@ -1,0 +1,1 @@
+"""Each cell's values ⇄ anomalies: bounds, mean, spread, trend, seasons, persistence."""

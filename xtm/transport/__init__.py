@@ -1,0 +1,1 @@
+"""Anomalies ⇄ normal scores: the Bayesian transport map, in torch."""
