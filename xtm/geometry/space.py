@@ -31,12 +31,17 @@ def surface_distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def compass(points: np.ndarray) -> np.ndarray:
-    """Unit vectors (cells, 2, axes) pointing east and north, or along x and y on a plane."""
+    """Unit vectors (cells, axes, axes) pointing east, north and up, or along x and y."""
     if is_planar(points):
         return np.tile(np.eye(2), (len(points), 1, 1))
-    lon = np.arctan2(points[:, 1], points[:, 0])
+    lon, up = np.arctan2(points[:, 1], points[:, 0]), points / EARTH_RADIUS
     east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
-    return np.stack([east, np.cross(points / EARTH_RADIUS, east)], axis=1)
+    return np.stack([east, np.cross(up, east), up], axis=1)
+
+
+def local_offsets(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Where `others` (cells, k, axes) lie along each point's compass."""
+    return (others - points[:, None]) @ compass(points).swapaxes(1, 2)
 
 
 def extent(points: np.ndarray) -> float:

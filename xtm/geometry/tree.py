@@ -187,7 +187,9 @@ def _search(
                 continue
             if node < leaves:
                 near = 2 * node
-                if _to_box(low, high, near, steps, cell) > _to_box(low, high, near + 1, steps, cell):
+                if _to_box(low, high, near, steps, cell) > _to_box(
+                    low, high, near + 1, steps, cell
+                ):
                     near += 1
                 stack[top], stack[top + 1] = near ^ 1, near
                 top += 2

@@ -101,7 +101,9 @@ def locate(
         latitude = _detect(da, _LAT) if lat is None else _given(da, lat, "lat", "lat")
         found = [_detect(da, _LON) if lon is None else _given(da, lon, "lon", "lon"), latitude]
     if found[0][0] == found[1][0]:
-        raise ValueError(f"{found[0][0]!r} was given for both coordinates; name two different ones.")
+        raise ValueError(
+            f"{found[0][0]!r} was given for both coordinates; name two different ones."
+        )
 
     names = [name for name, _ in found]
     reduced = _without_repeats(da, [variable for _, variable in found])

@@ -1,0 +1,60 @@
+"""Two small cuts of the CESM Large Ensemble (Kay et al. 2015, doi:10.1175/BAMS-D-13-00255.1)."""
+
+import zipfile
+
+import numpy as np
+import xarray as xr
+
+from xtm.datasets.cache import fetch
+
+REFERENCE = "Kay et al. 2015, doi:10.1175/BAMS-D-13-00255.1"
+LAT_ATTRS = {"standard_name": "latitude", "units": "degrees_north"}
+LON_ATTRS = {"standard_name": "longitude", "units": "degrees_east"}
+
+
+def cesm_le_americas() -> xr.DataArray:
+    """Log precipitation over the Americas on one July day in each of 98 years.
+
+    The values are log(PRECT in m/s + 1e-10), as distributed with ppptm (Brachem, Wiemann and
+    Katzfuss; MIT licence). The download is 2.3 MB.
+
+    Returns
+    -------
+    DataArray, (replicate: 98, lat: 74, lon: 37)
+    """
+    lon, lat = _read_table("locs.csv", header_lines=1).T
+    columns = int(np.argmax(lat != lat[0]))
+    values = _read_table("log_prec.csv", header_lines=0).T
+    return xr.DataArray(
+        values.reshape(len(values), -1, columns),
+        dims=("replicate", "lat", "lon"),
+        coords={
+            "replicate": np.arange(len(values)),
+            "lat": ("lat", lat[::columns], LAT_ATTRS),
+            "lon": ("lon", lon[:columns], LON_ATTRS),
+        },
+        name="log_precipitation",
+        attrs={
+            "long_name": "log(precipitation rate in m/s + 1e-10)",
+            "units": "1",
+            "references": REFERENCE,
+        },
+    )
+
+
+def cesm_le_global() -> xr.DataArray:
+    """Global precipitation in m/s on ten consecutive days of one member.
+
+    As distributed with NCAR's ldcpy (Apache-2.0 licence). The download is 1.9 MB.
+
+    Returns
+    -------
+    DataArray, (time: 10, lat: 192, lon: 288)
+    """
+    with xr.open_dataset(fetch("orig.PRECT.10days.nc"), decode_timedelta=False) as file:
+        return file["PRECT"].load().assign_attrs(references=REFERENCE)
+
+
+def _read_table(name: str, header_lines: int) -> np.ndarray:
+    with zipfile.ZipFile(fetch(f"{name}.zip")) as archive, archive.open(name) as table:
+        return np.loadtxt(table, delimiter=",", skiprows=header_lines)

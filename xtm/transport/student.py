@@ -1,0 +1,46 @@
+"""Student's t ⇄ the standard normal, from the nearer tail so that extreme scores survive."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+_FAR = 35.0  # normal scores beyond this have tail areas that underflow
+
+
+def log_density(t: np.ndarray, dof: float) -> np.ndarray:
+    if math.isinf(dof):
+        return -(t**2 + math.log(2 * math.pi)) / 2
+    constant = -special.betaln(0.5, dof / 2) - math.log(dof) / 2
+    return constant - (dof + 1) / 2 * np.log1p(t**2 / dof)
+
+
+def draw(generator: np.random.Generator, dof: float, shape: tuple[int, int]) -> np.ndarray:
+    return generator.standard_normal(shape) if math.isinf(dof) else generator.standard_t(dof, shape)
+
+
+def to_normal(t: np.ndarray, dof: float) -> np.ndarray:
+    if math.isinf(dof):
+        return t
+    z = -special.ndtri(special.stdtr(dof, -abs(t)))
+    if (far := z > _FAR).any():
+        z[far] = np.sqrt(_FAR**2 + dof * (np.log1p(t[far] ** 2 / dof) - _edge(dof)))
+    return np.copysign(z, t)
+
+
+def from_normal(z: np.ndarray, dof: float) -> np.ndarray:
+    if math.isinf(dof):
+        return z
+    t = _upper_quantile(np.minimum(abs(z), _FAR), dof)
+    if (far := abs(z) > _FAR).any():
+        t[far] = np.sqrt(dof * np.expm1((z[far] ** 2 - _FAR**2) / dof + _edge(dof)))
+    return np.copysign(t, z)
+
+
+def _upper_quantile(z: np.ndarray, dof: float) -> np.ndarray:
+    return abs(special.stdtrit(dof, special.ndtr(-z)))
+
+
+def _edge(dof: float) -> float:
+    """Past `_FAR`, z² grows as dof · log(1 + t² / dof); this is that logarithm at the join."""
+    return float(np.log1p(_upper_quantile(np.array(_FAR), dof) ** 2 / dof))
