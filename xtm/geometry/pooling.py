@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from xtm.geometry.space import extent
+
 _KNOTS_PER_CELL = 9
 _WIDTH_RATIO = 4
 
@@ -43,6 +45,13 @@ class Pools:
     def nearest(self, size: float) -> Pool:
         """The pool with about `size` cells per knot."""
         return min(self, key=lambda pool: abs(np.log(pool.size / size)))
+
+    def around(self, cells: np.ndarray, count: int) -> np.ndarray:
+        """(cells, up to count): each of `cells`, then its nearest."""
+        # The nudge settles a regular grid's ties the same way whatever the round-off.
+        nudge = 1e-7 * extent(self.points) * np.array([1.0, 0.618, 0.27])[: self.points.shape[1]]
+        ranks = np.arange(1, min(count, len(self.points)) + 1)
+        return KDTree(self.points, balanced_tree=False).query(self.points[cells] + nudge, k=ranks)[1]
 
     @cached_property
     def _pools(self) -> list[Pool]:

@@ -5,7 +5,6 @@ across the dateline and the poles.
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 EARTH_RADIUS = 6371.0
 
@@ -47,11 +46,3 @@ def local_offsets(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 def extent(points: np.ndarray) -> float:
     """The diagonal of the points' bounding box, or 1 for a single location."""
     return float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
-
-
-def nearest_others(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chords to, and indices of, up to `count` nearest other points; each (cells, count)."""
-    ranks = np.arange(2, min(count + 1, len(points)) + 1)
-    if not len(ranks):
-        return np.empty((len(points), 0)), np.empty((len(points), 0), dtype=int)
-    return KDTree(points).query(points, k=ranks)

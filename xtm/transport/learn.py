@@ -64,10 +64,10 @@ class Learned:
 
 
 def learn(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, centered: bool, options: Options
+    pools: Pools, ordering: Ordering, anomalies: np.ndarray, centered: bool, options: Options
 ) -> Learned:
     """Train on `anomalies` (fields, cells)."""
-    method, habits, fade = options.method, None, None
+    method, points, habits, fade = options.method, pools.points, None, None
     chain, trainer = _prepare(points, ordering, anomalies, centered, options)
     names = named.RICH_BASE if method == "adaptive" else named.NAMES[method]
     starts: list[dict[str, float]] = [{}]
@@ -79,7 +79,7 @@ def learn(
         fade = float(chain.scale[chain.by_rank[min(_FADE_RANK, len(chain) // 5)]])
     training = Training.of(chain, anomalies, centered, trainer.tensors(), fade, options.workers)
     if method == "adaptive":
-        training, habits = _train_local(trainer, training, Pools(points, ordering.order))
+        training, habits = _train_local(trainer, training, pools)
         _train_regressions(trainer, training)
 
     links = Links.of(training, trainer.tensors(), options.workers)
@@ -107,6 +107,7 @@ def learn_base(
     points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
 ) -> sparse.csc_array:
     """A rough Gaussian model of `anomalies`, as from `Neighborhood.whitening`."""
+    anomalies = anomalies[:: math.ceil(len(anomalies) / 300)]
     options = replace(options, method="adaptive", fixed={})
     nearest = Ordering(ordering.order, ordering.neighbors[:, :_ROUGH_NEIGHBORS])
     chain, trainer = _prepare(points, nearest, anomalies, False, options)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xtm.memory import require_memory
 from xtm.transport import local, tails
 from xtm.transport.kernel import Kernel
 from xtm.transport.likelihoods import Residuals, cells_per_block, noise_gain
@@ -173,6 +174,11 @@ def _posterior(
 ) -> tuple[Posterior, float]:
     chain, tau = training.neighborhood.chain, training.neighborhood.tau
     wanted = len(chain) - chain.observed
+    require_memory(
+        8.0 * wanted * (width + 2) ** 2,
+        f"The regressions of {wanted:,} cells on {training.count:,} fields",
+        'Fit a region or a coarser grid, use fewer fields, or choose method="gaussian".',
+    )
     posterior = Posterior(tau.new_empty((wanted, width + 2, width + 1)), tau.new_empty((wanted, 1)))
     size = cells_per_block(training.count, chain.neighbors.shape[1], kernel=width > 0)
     blocks = list(chain.blocks(size, start=chain.observed))

@@ -13,9 +13,20 @@ from xtm.transport.chain import Chain
 from xtm.transport.links import Links
 from xtm.transport.neighborhood import Training
 from xtm.transport.parameters import as_tensors
+from xtm.transport.regression import support
 from xtm.transport.workers import Workers
 
 _VALUES_AT_ONCE = 2**22
+
+
+def memory_needed(method: str, fields: int, cells: int, neighbors: int) -> float:
+    """Bytes, roughly, to fit a map or to rebuild it in another order."""
+    neighbors = min(neighbors, cells)
+    adaptive = method == "adaptive"
+    # The adaptive method seldom keeps its kernel; `Links` checks again if it does.
+    width = 0 if method in ("adaptive", "gaussian") else len(support(fields))
+    per_cell = 3 * neighbors + (width + 2) ** 2 + (12 if adaptive else 7) * fields + 150 * adaptive
+    return 8.0 * (cells * per_cell + 12 * min(cells, 150) * neighbors**2)
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,32 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
+
 Result = TypeVar("Result")
 
 
-class _Parcel:
+def usable_device(device: Any) -> torch.device:
+    """The torch device of that name; raises unless it can hold float64 tensors here."""
+    try:
+        chosen = torch.device("cpu" if device is None else device)
+        torch.zeros(1, dtype=torch.float64, device=chosen).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device={device!r} cannot be used ({str(error).splitlines()[0][:100]}). The map needs "
+            'float64 tensors; use device="cpu".'
+        ) from error
+    return chosen
+
+
+class Parcel:
     """An opaque wrapper: dask would otherwise walk a block's fields in search of futures."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
 
-def _unwrap(parcel: _Parcel) -> Any:
+def _unwrap(parcel: Parcel) -> Any:
     return parcel.content
 
 
@@ -52,4 +67,4 @@ class Workers:
         if self.client is None:
             return block
         # As a task, unlike scattered data, a block is rebuilt if its worker dies.
-        return self.client.submit(_unwrap, _Parcel(block), pure=False)
+        return self.client.submit(_unwrap, Parcel(block), pure=False)

@@ -1,0 +1,68 @@
+"""What a model says of itself, as text and as HTML."""
+
+from html import escape
+
+import numpy as np
+
+from xtm.emulator.stages import Stages
+from xtm.notices import counted
+
+
+def facts(stages: Stages) -> dict[str, str]:
+    frame, cells, record, fitted = stages.frame, stages.cells, stages.record, stages.map
+    about = [str(frame.attrs[key]) for key in ("long_name", "units") if key in frame.attrs]
+    replicates = "".join(f", {dim}: {size}" for dim, size in record.replicates.items())
+    grid = ", ".join(f"{dim}: {size}" for dim, size in frame.positions.x.sizes.items())
+    left_out = {
+        "masked": cells.masked.sum() - record.dropped,
+        "dropped for gaps": record.dropped,
+        "constant": cells.constant.sum(),
+        "repeating another": np.count_nonzero(cells.source >= 0) - len(cells.points),
+    }
+    lines = {
+        "variable": f"{frame.name or 'unnamed'}" + (f" ({'; '.join(about)})" if about else ""),
+        "method": f"{fitted.method}, {counted(fitted.ordering.neighbors.shape[1], 'neighbour')}",
+        "trained on": counted(len(fitted.anomalies), "field") + replicates,
+        "grid": f"{grid or 'one cell'} on {'a plane' if frame.positions.planar else 'the sphere'}",
+        "cells": ", ".join([f"{len(cells.points):,} modelled", *(f"{n:,} {why}" for why, n in left_out.items() if n)]),
+        "mean and sd": _standardization(stages),
+    }
+    if (warp := stages.margins.warp) is not None:
+        lines["bounds"] = f"{warp.low:g} to {warp.high:g}"
+    if (timeline := stages.timeline) is not None:
+        axis, (year, day) = timeline.axis, stages.margins.climate.design.harmonics
+        lines["time"] = f"{len(axis):,} {timeline.cadence} steps, {axis.label(0)} to {axis.label(-1)}"
+        lines["forcing"] = ", ".join(map(str, timeline.forcing)) or "none"
+        lines["cycles"] = f"{counted(year, 'harmonic')} of the year, {day} of the day"
+        lines["persistence"] = f"autoregression of order {stages.margins.persistence.order}"
+    outcome = "converged" if record.converged else "did not converge"
+    lines["training"] = f"{outcome}; log marginal likelihood {record.log_marginal_likelihood:,.1f}"
+    return lines
+
+
+def _standardization(stages: Stages) -> str:
+    if not stages.record.standardized:
+        return "given"
+    return "estimated in each cell" if len(stages.map.anomalies) > 1 else "one for all cells"
+
+
+def as_text(stages: Stages) -> str:
+    return "\n".join(["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(stages).items())])
+
+
+def as_html(stages: Stages) -> str:
+    parameters = {
+        name: f"{value:.4g}" + (" (fixed)" if name in stages.record.fixed else "")
+        for name, value in stages.map.parameters.items()
+    }
+    details = (
+        f"<details><summary>{title}</summary>{_table(rows)}</details>"
+        for title, rows in (("Parameters", parameters), ("Attributes", stages.frame.attrs))
+    )
+    return f"<div><strong>xtm.Emulator</strong>{_table(facts(stages))}{''.join(details)}</div>"
+
+
+def _table(rows: dict[str, str]) -> str:
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    lines = (f"<tr>{cell('th', escape(name))}{cell('td', escape(str(value)))}</tr>" for name, value in rows.items())
+    return f"<table>{''.join(lines)}</table>"

@@ -1,0 +1,97 @@
+"""Join the stages: from a DataArray to a fitted Emulator."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xtm.labels.coordinates import Coordinate
+from xtm.labels.dimensions import Dims
+
+if TYPE_CHECKING:
+    from xtm.emulator import Emulator
+
+
+def fit(
+    da: xr.DataArray,
+    dim: Dims = None,
+    *,
+    method: Literal["adaptive", "shrink", "simple", "gaussian"] = "adaptive",
+    standardize: bool | tuple[xr.DataArray | float, xr.DataArray | float] = True,
+    parameters: Mapping[str, float] | None = None,
+    lat: Coordinate | None = None,
+    lon: Coordinate | None = None,
+    xy: tuple[Coordinate, Coordinate] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+    bounds: tuple[float | None, float | None] | None = None,
+    time: Hashable | None = None,
+    forcing: xr.DataArray | xr.Dataset | None = None,
+    neighbors: int = 30,
+    device: Any = "cpu",
+    progress: bool = True,
+    client: Any = None,
+) -> "Emulator":
+    """Learn the distribution of a spatial field from a few examples of it.
+
+    Parameters
+    ----------
+    dim : name or list of names, optional
+        The replicate dimension, or several to pool. By default, the only one longer than 1
+        besides space and `time`. With none, the array is one field, or one run.
+    method : {"adaptive", "shrink", "simple", "gaussian"}
+        The last three are the published ShrinkTM, SimpleTM and Matérn models.
+    standardize : bool or (mean, sd)
+        True estimates each cell's mean and sd. False says that the fields are anomalies already.
+        A pair of numbers or DataArrays gives known values.
+    parameters : mapping, optional
+        Hyperparameters to hold fixed, such as ``{"smoothness": 0.5}``.
+    lat, lon : name or DataArray, optional
+        The cells' positions, where they cannot be detected.
+    xy : pair of names or DataArrays, optional
+        Positions on a plane.
+    missing : {"raise", "drop"}
+        What to do about cells that are NaN in only some fields.
+    bounds : (low, high), optional
+        Physical limits that values may sit on, such as ``(0, None)`` for precipitation.
+    time : name, optional
+        A dimension to model, with forced response, seasons and persistence, rather than pool.
+    forcing : DataArray or Dataset along time, optional
+        Predictors of the forced response. By default, the ensemble's smoothed area mean.
+    neighbors : int
+        How many nearby cells each cell is regressed on.
+    device : str or torch.device
+    progress : bool
+        Whether to show a progress bar.
+    client : dask.distributed.Client, optional
+        A cluster over which to spread blocks of cells.
+
+    Returns
+    -------
+    Emulator
+
+    Examples
+    --------
+    >>> import xtm
+    >>> da = xtm.datasets.skewed_ensemble(5, shape=(12, 8), rng=0)
+    >>> da.tm.fit(progress=False).sample(100, rng=0).sizes
+    Frozen({'realization': 100, 'lat': 12, 'lon': 8})
+    """
+    from xtm.fitting.pipeline import run
+    from xtm.fitting.request import Request
+
+    request = Request.checked(
+        dim=dim,
+        method=method,
+        standardize=standardize,
+        parameters=parameters,
+        where={"lat": lat, "lon": lon, "xy": xy},
+        missing=missing,
+        bounds=bounds,
+        time=time,
+        forcing=forcing,
+        neighbors=neighbors,
+        device=device,
+        progress=progress,
+        client=client,
+    )
+    return run(da, request)

@@ -1,0 +1,85 @@
+"""The forcing and the regressors of a model of runs."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xtm.fitting.reading import Data
+from xtm.geometry.area import areas
+from xtm.labels.clock import DAY, MONTH, Runs, is_about
+from xtm.labels.forcing import Forcing, as_dataset, on_axis
+from xtm.labels.timeline import Timeline
+from xtm.margins.climate import choose_design
+from xtm.margins.steps import Design, Steps
+from xtm.margins.trend import smoothed_mean
+
+_FEWEST_FIELDS = 8
+_SMOOTHING_YEARS = 10.0  # the kernel's sd; like a 50-year LOWESS
+
+
+def plan_runs(data: Data, forcing: Forcing | None) -> tuple[Timeline, Steps, Design]:
+    timeline, runs = data.timeline, data.runs
+    assert timeline is not None
+    assert runs is not None
+    if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
+        raise ValueError(
+            f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
+            f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
+        )
+    if data.known is not None:
+        return timeline, timeline.steps(runs, timeline.forcing), Design()
+    most = _most_harmonics(timeline)
+    if forcing is not None:
+        predictors = on_axis(as_dataset(forcing), runs.axis, timeline.step)
+        _require_informative(predictors)
+    else:
+        predictors = _default_forcing(data, timeline, runs, most)
+    steps = timeline.steps(runs, predictors)
+    return replace(timeline, forcing=predictors), steps, choose_design(data.values, steps, most)
+
+
+def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
+    """Of the year and of the day: none for a cycle that the steps do not resolve or go round."""
+    if not timeline.axis.dated:
+        return 0, 0
+    step, span = timeline.step, np.ptp(timeline.axis.times) + timeline.step
+    year = min(6, round(0.5 / step)) if step < 0.6 and span > 0.9 else 0
+    day = min(3, round(0.5 * DAY / step)) if step < 0.6 * DAY and span > 1.9 * DAY else 0
+    return year, day
+
+
+def _default_forcing(data: Data, timeline: Timeline, runs: Runs, most: tuple[int, int]) -> xr.Dataset:
+    axis, step = runs.axis, timeline.step
+    span = np.ptp(axis.times)
+    if most[0] and span < 1.5:  # a trend cannot be told from the seasons
+        return xr.Dataset()
+    widths = step, max(10 * step, span / 12)
+    if axis.dated and span > 1.5:
+        widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
+    harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
+    times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
+    forcing = np.empty(len(axis))
+    forcing[runs.step] = smoothed_mean(_area_mean(data), runs.run, times, phases, harmonics, widths)
+    if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
+        return xr.Dataset()
+    attrs = {"long_name": "smoothed area mean"} | {k: v for k, v in data.frame.attrs.items() if k == "units"}
+    return xr.Dataset({"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps})
+
+
+def _area_mean(data: Data) -> np.ndarray:
+    """(fields,), over the cells that vary."""
+    positions = data.frame.positions
+    weights = areas(positions.points.reshape(*positions.x.shape, -1)).ravel()
+    shown = data.cells.source >= 0
+    weights = np.bincount(data.cells.source[shown], weights[shown])
+    return data.values @ (weights / weights.sum())
+
+
+def _require_informative(predictors: xr.Dataset) -> None:
+    columns = np.stack([variable.values for variable in predictors.values()])
+    for name, column in zip(predictors, columns, strict=True):
+        if np.ptp(column) <= 1e-12 * abs(column).max():
+            raise ValueError(f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it out.")
+    if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns)))[0] < 1e-10:
+        raise ValueError(f"The forcings {list(predictors)} are collinear. Leave out one that the others imply.")

@@ -1,0 +1,143 @@
+"""A training DataArray as a screened table of modelled cells."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels import screening
+from xtm.labels.attributes import carried_coordinate
+from xtm.labels.cells import Cells, constant_cells, select_cells
+from xtm.labels.clock import Axis, Runs, arrange, usual_step
+from xtm.labels.coordinates import Positions
+from xtm.labels.dimensions import describe_fields, table
+from xtm.labels.frame import Frame
+from xtm.labels.matching import match
+from xtm.labels.timeline import Timeline
+from xtm.margins.climate import Climate, known_climate
+from xtm.notices import counted
+
+
+_SURELY_CONSTANT = 8  # fields
+
+
+@dataclass(frozen=True)
+class Data:
+    """What was read.
+
+    Attributes
+    ----------
+    values : (fields, cells)
+    known : Climate or None
+        The mean and sd, if the user gave them.
+    timeline, runs : None unless time is modelled
+        The timeline has no forcing yet.
+    dropped : int
+        Cells left out for being NaN in some fields.
+    """
+
+    frame: Frame
+    cells: Cells
+    values: np.ndarray
+    known: Climate | None
+    timeline: Timeline | None
+    runs: Runs | None
+    dropped: int
+
+
+def read(
+    da: xr.DataArray,
+    positions: Positions,
+    replicates: list[Hashable],
+    *,
+    missing: str,
+    time: Hashable | None = None,
+    standardize: Any = True,
+    bounds: tuple[float, float] | None = None,
+) -> Data:
+    if missing not in ("raise", "drop"):
+        raise ValueError(f'missing= takes "raise" or "drop"; got {missing!r}.')
+    leading = replicates if time is None else [*replicates, time]
+    frame, values = Frame.of(da, positions, leading), table(da, leading)
+    screening.require_decoded(values, da.attrs, positions, "The input")
+    timeline, runs, rows = None, None, np.arange(len(values))
+    if time is not None:
+        timeline, runs = _read_time(da, replicates, time, values)
+        values, rows = values[runs.rows], runs.rows
+
+    def describe(fields: np.ndarray) -> str:
+        return describe_fields(da, leading, rows[fields])
+
+    complete = screening.complete_cells(values, positions, missing, describe)
+    dropped = int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=0)))
+    if bounds is not None:
+        size = np.nanmax(values) - np.nanmin(values)
+        values = screening.within_bounds(values, bounds, size, positions, "The input")
+    constant = constant_cells(values, positions, complete, float(np.finfo(frame.dtype).eps), bounds)
+    moments = None if standardize is True else _moments(frame, standardize or (0.0, 1.0), values, complete)
+    if moments is not None:
+        if len(values) < _SURELY_CONSTANT:  # the given sd says that the cell varies
+            constant &= values[0] == moments[0]
+        constant |= complete & (moments[1] == 0)
+    cells = select_cells(values, positions, complete, constant)
+    values = values[:, cells.home]
+    screening.require_distinct(values, describe)
+    known = None if moments is None else known_climate(*(moment[cells.home] for moment in moments))
+    return Data(frame, cells, values, known, timeline, runs, dropped)
+
+
+def _read_time(
+    da: xr.DataArray, replicates: list[Hashable], time: Hashable, values: np.ndarray
+) -> tuple[Timeline, Runs]:
+    axis = Axis.of(time, da[time].variable)
+    present = ~np.isnan(values).all(axis=1).reshape(-1, len(axis))
+    if (empty := np.flatnonzero(~present.any(axis=1))).size:
+        raise ValueError(
+            f"{counted(len(empty), 'member')} wholly missing (all NaN): "
+            f'{describe_fields(da, replicates, empty)}. Drop such members with da.dropna(dim, how="all").'
+        )
+    step = usual_step(axis, present)
+    runs = arrange(axis, present, step, values)
+    coords = {
+        name: carried_coordinate(variable)[runs.stamps]
+        for name, variable in da.coords.variables.items()
+        if variable.dims == (time,) and name != time
+    }
+    return Timeline(time, step, {time: runs.axis.stamps, **coords}, xr.Dataset()), runs
+
+
+def _moments(
+    frame: Frame, given: tuple[Any, Any], values: np.ndarray, complete: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The known mean and sd on the grid."""
+    mean, sd = (_on_grid(frame, x, f"The {n} in standardize=") for n, x in zip(("mean", "sd"), given, strict=True))
+    varies = np.ptp(values, axis=0) > 0
+    faults = {
+        "a mean or sd that is NaN, infinite or absent": ~np.isfinite(mean + sd),
+        "a negative sd": sd < 0,
+        "an sd of 0 where the fields vary": (sd == 0) & varies,
+    }
+    for fault, where in faults.items():
+        if (cells := np.flatnonzero(where & complete)).size:
+            raise ValueError(
+                f"standardize= gives {fault} in {counted(len(cells), 'cell')}, at "
+                f"{frame.positions.describe(cells)}. Correct it there, or mask those cells in the input."
+            )
+    return mean, sd
+
+
+def _on_grid(frame: Frame, given: Any, what: str) -> np.ndarray:
+    positions = frame.positions
+    if isinstance(given, Real) or (isinstance(given, xr.DataArray | np.ndarray) and given.size == 1):
+        return np.full(positions.x.size, np.asarray(given, dtype=float).item())
+    if isinstance(given, xr.DataArray) and set(given.dims) < set(positions.dims):  # such as a zonal mean
+        lacking = [dim for dim in positions.dims if dim not in given.dims]
+        given = given.expand_dims({dim: frame.sizes[dim] for dim in lacking})
+        given = given.assign_coords({dim: frame.coords[dim] for dim in lacking if dim in frame.coords})
+    matched = match(frame, given, what)
+    if len(matched.values) != 1:
+        raise ValueError(f"{what} must be one field, but also has {matched.sizes}. Reduce or select those.")
+    return matched.values[0]

@@ -1,0 +1,176 @@
+"""Read a time coordinate: its calendar, its step, its gaps, and which stamps mean one step."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels.attributes import carried_coordinate, is_cftime
+
+DAY, MONTH = 1 / 365, 1 / 12  # in years
+_SLACK = 0.2  # how far a step may be from the usual one; months differ by 0.1
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Time stamps, with what the calendar says of them."""
+
+    stamps: xr.Variable
+
+    @classmethod
+    def of(cls, dim: Hashable, stamps: xr.Variable) -> "Axis":
+        if "since" in str(stamps.attrs.get("units")) and stamps.dtype.kind in "iuf":
+            try:
+                coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+                stamps = coder.decode(stamps.to_base_variable()).load()
+            except ValueError as error:
+                raise ValueError(
+                    f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so their "
+                    "seasons are unknown. Assign dates, as from xr.date_range, or plain years."
+                ) from error
+        stamps = carried_coordinate(xr.Variable((dim,), np.ravel(stamps.values), stamps.attrs, stamps.encoding))
+        values = stamps.values
+        if values.dtype.kind not in "iufmM" and not (is_cftime(values) and len({*map(type, values)}) == 1):
+            raise TypeError(
+                f"The times in {dim!r} must be numbers or dates of one calendar; found "
+                f"{sorted({type(v).__name__ for v in values})}. Use convert_calendar, or assign one "
+                "member's times to all."
+            )
+        if stamps.isnull().any():
+            raise ValueError(f"Some times in {dim!r} are missing (NaN or NaT); drop those steps.")
+        axis = cls(stamps)
+        if axis.dated:
+            stamps.attrs.setdefault("standard_name", "time")
+        return axis
+
+    def __len__(self) -> int:
+        return self.stamps.size
+
+    def __getitem__(self, rows: np.ndarray) -> "Axis":
+        return Axis(self.stamps[rows])
+
+    @property
+    def dim(self) -> Hashable:
+        return self.stamps.dims[0]
+
+    @property
+    def dated(self) -> bool:
+        return self.stamps.dtype.kind in "MO"
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Dates in years, so that calendars can be compared; numbers as they are."""
+        if self.stamps.dtype.kind == "m":
+            return self.stamps.values / np.timedelta64(1, "D")
+        if not self.dated:
+            return self.stamps.values.astype(float)
+        date = xr.DataArray(self.stamps).dt
+        return (date.year + (date.dayofyear - 1 + self._time_of_day) / date.days_in_year).values
+
+    @cached_property
+    def _time_of_day(self) -> np.ndarray:
+        date = xr.DataArray(self.stamps).dt
+        return ((date.hour + date.minute / 60 + date.second / 3600) / 24).values
+
+    def centered(self, step: float) -> np.ndarray:
+        """`times`, with annual and monthly stamps moved to the middle of their year or month."""
+        if not self.dated or not (is_about(step, 1) or is_about(step, MONTH)):
+            return self.times
+        date = xr.DataArray(self.stamps).dt
+        middles = (date.year + (0.5 if is_about(step, 1) else (date.month - 0.5) / 12)).values
+        return middles if len(np.unique(middles)) == len(np.unique(self.times)) else self.times
+
+    def phases(self, step: float) -> np.ndarray:
+        """(steps, 2): the fraction of the year, and of the day."""
+        if not self.dated:
+            return np.zeros((len(self), 2))
+        return np.column_stack([self.centered(step) % 1, self._time_of_day])
+
+    def label(self, row: int | np.integer) -> str:
+        return str(self.stamps.values[row]).removesuffix(".000000000")
+
+
+def is_about(step: float, usual: float) -> bool:
+    return abs(step / usual - 1) <= _SLACK
+
+
+def nearest(times: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index of the nearest of the sorted `times` to each wanted one, and how far it is."""
+    index = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+    return index, abs(times[index] - wanted)
+
+
+def usual_step(axis: Axis, present: np.ndarray | None = None) -> float:
+    """The step of runs that have the stamps `present` (runs, stamps). Gaps are allowed."""
+    gaps = np.concatenate([np.diff(np.unique(axis.times[run])) for run in ([...] if present is None else present)])
+    if not len(gaps):
+        raise ValueError(f"{axis.dim!r} has one time a run. Give several, or leave time= out.")
+    shortest = gaps[gaps < 1.5 * gaps.min()]
+    if len(shortest) < len(gaps) / 4:
+        shortest = gaps
+    return float(np.median(shortest))
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Fields in order of run, then of time, on one sorted axis.
+
+    Attributes
+    ----------
+    stamps : (steps,)
+        Where each step of `axis` was in the input.
+    rows, run, step, history : (fields,)
+        Each field's row in the input's table, its run, its place on `axis`, and how many steps
+        lead up to it without a gap.
+    """
+
+    axis: Axis
+    stamps: np.ndarray
+    rows: np.ndarray
+    run: np.ndarray
+    step: np.ndarray
+    history: np.ndarray
+
+
+def history_from(starts: np.ndarray) -> np.ndarray:
+    """How many steps each one lies after the last start."""
+    index = np.arange(len(starts))
+    return index - np.maximum.accumulate(np.where(starts, index, 0))
+
+
+def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | None = None) -> Runs:
+    """Sort the stamps, and merge those within half a step, as from members stamped differently.
+
+    A repeated time must repeat its row of `values` (runs × stamps, grid), if those are given.
+    """
+    used = np.flatnonzero(present.any(axis=0))
+    used = used[np.argsort(axis.times[used], kind="stable")]
+    opens = np.append(True, np.diff(axis.times[used]) >= step / 2)
+    slot = np.full(len(axis), -1)
+    slot[used] = np.cumsum(opens) - 1
+    run, stamp = np.nonzero(present[:, used])
+    stamp = used[stamp]
+    rows, gaps = run * len(axis) + stamp, np.diff(axis.times[stamp]) / step
+    same_run = run[1:] == run[:-1]
+    repeats = same_run & (gaps == 0)
+    for k in np.flatnonzero(repeats):
+        if values is None or not np.array_equal(values[rows[k]], values[rows[k + 1]], equal_nan=True):
+            raise ValueError(
+                f"The time {axis.label(stamp[k])} is repeated in {axis.dim!r}"
+                f"{'' if values is None else ', with different values'}. Keep one with "
+                "drop_duplicates, or put separate runs along a dimension of their own."
+            )
+    uneven = same_run & ~repeats & (gaps < 3.5) & (abs(gaps - np.maximum(gaps.round(), 1)) > _SLACK)
+    uneven |= same_run & ~repeats & (np.diff(slot[stamp]) == 0)
+    if uneven.any():
+        k = np.argmax(uneven)
+        raise ValueError(
+            f"The times in {axis.dim!r} are irregular: from {axis.label(stamp[k])} to "
+            f"{axis.label(stamp[k + 1])} is {gaps[k]:.2f} of the model's step. Resample to one "
+            "regular step, the same for all members; gaps of whole steps are fine."
+        )
+    keep = np.append(True, ~repeats)
+    history = history_from(np.append(True, ~same_run | (gaps > 1.5))[keep])
+    return Runs(axis[used[opens]], used[opens], rows[keep], run[keep], slot[stamp][keep], history)

@@ -1,0 +1,157 @@
+"""Put a second input on the model's grid, matching cells by position."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xtm.geometry.space import on_sphere
+from xtm.labels.attributes import carried_coordinate, require_units
+from xtm.labels.cells import coincidence, sites
+from xtm.labels.coordinates import Positions, locate
+from xtm.labels.dimensions import require_array, table
+from xtm.labels.frame import Frame
+from xtm.labels.screening import require_decoded
+from xtm.notices import counted
+
+_TOLERANCE = 0.02  # of the distance to the next cell
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A second input as a table (fields, grid), NaN where it says nothing.
+
+    `sizes` and `coords` label its own non-spatial dimensions.
+    """
+
+    values: np.ndarray
+    sizes: dict[Hashable, int]
+    coords: dict[Hashable, xr.Variable]
+
+
+def match(
+    frame: Frame, da: xr.DataArray, what: str, *, units: bool = True, last: Hashable | None = None
+) -> Matched:
+    """`what` names the input in messages; the dimension `last` varies fastest among the fields."""
+    da = require_array(da, what)
+    if units:
+        require_units(frame.attrs, da.attrs, what)
+    da, positions = _located(frame, _by_station_label(frame, da), what)
+    leading = [
+        dim
+        for dim in sorted(da.dims, key=lambda dim: dim == last)
+        if dim not in positions.dims and not (dim in frame.sizes and da.sizes[dim] == 1)
+    ]
+    values = table(da, leading)
+    require_decoded(values, da.attrs, positions, what)
+    coords = {
+        name: carried_coordinate(variable)
+        for name, variable in da.coords.variables.items()
+        if variable.ndim and set(variable.dims) <= set(leading) and not _is_stacked(da, name)
+    }
+    if last in da.coords and not da[last].ndim:
+        coords[last] = carried_coordinate(da[last].variable)
+    sizes = {dim: da.sizes[dim] for dim in leading}
+    return Matched(_regridded(frame.positions, positions, values, what), sizes, coords)
+
+
+def _is_stacked(da: xr.DataArray, name: Hashable) -> bool:
+    return name in da.dims and isinstance(da.indexes.get(name), pd.MultiIndex)
+
+
+def _by_station_label(frame: Frame, da: xr.DataArray) -> xr.DataArray:
+    """In the model's order, if both name the same stations: that tells apart two at one site."""
+    if len(frame.positions.dims) != 1 or (dim := frame.positions.dims[0]) not in da.indexes:
+        return da
+    if dim not in frame.coords or not da.indexes[dim].is_unique or _is_stacked(da, dim):
+        return da
+    places = da.indexes[dim].get_indexer(frame.coords[dim].values)
+    return da.isel({dim: places}) if np.array_equal(np.sort(places), np.arange(da.sizes[dim])) else da
+
+
+def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, Positions]:
+    ours = frame.positions
+    x, y = ours.coords
+    if x in da.coords and y in da.coords:
+        return da, locate(da, xy=(x, y)) if ours.planar else locate(da, lat=y, lon=x)
+    try:
+        theirs = locate(da)
+    except ValueError as error:
+        # The positions may have come from outside the array, as with lat=ds["lat"].
+        if any(da.sizes.get(dim) != size for dim, size in ours.x.sizes.items()):
+            raise ValueError(
+                f"{what} has no coordinates {x!r} and {y!r}, and its sizes {dict(da.sizes)} are not "
+                f"the grid's, {dict(ours.x.sizes)}. Attach them with assign_coords."
+            ) from error
+        for dim in set(ours.dims) & set(da.coords) & set(frame.coords):
+            if not np.array_equal(da[dim].values, frame.coords[dim].values):
+                raise ValueError(
+                    f"{what} has other labels along {dim!r} than the model's grid, and no positions "
+                    f"to match by. Attach {x!r} and {y!r} with assign_coords."
+                ) from error
+        order = [dim for dim in da.dims if dim not in ours.dims]
+        return da.transpose(*order, *ours.dims), ours
+    if theirs.planar != ours.planar:
+        raise ValueError(f"{what} lacks the coordinates {x!r} and {y!r} of the model's grid; add them.")
+    return da, theirs
+
+
+def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str) -> np.ndarray:
+    if np.array_equal(ours.points, theirs.points, equal_nan=True):
+        return values
+    target = _targets(ours, theirs)
+    given = ~np.isnan(values)
+    if (stray := (target < 0) & given.any(axis=0)).any() or (target < 0).all():
+        stray = stray if stray.any() else target < 0
+        raise ValueError(
+            f"{what} is on another grid: {counted(stray.sum(), 'cell')} of {len(stray):,} not on "
+            f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut it "
+            'to the model\'s region first; for stations, .sel(..., method="nearest") finds cells.'
+        )
+    fields, cells = np.nonzero(given)
+    result = np.full((len(values), ours.x.size), np.nan)
+    result[fields, target[cells]] = values[fields, cells]
+    slack = 1e-5 * np.ptp(values[given]) if len(cells) else 0
+    if (clash := abs(result[fields, target[cells]] - values[fields, cells]) > slack).any():
+        raise ValueError(
+            f"{what} gives different values for one cell, at "
+            f"{theirs.describe(np.unique(cells[clash]))}. Average them or keep one."
+        )
+    return result
+
+
+def _targets(ours: Positions, theirs: Positions) -> np.ndarray:
+    """For each of their cells, the index of ours at the same place, or −1."""
+    mine, other = ours.points, theirs.points
+    placed, asked = (np.flatnonzero(~np.isnan(points).any(axis=1)) for points in (mine, other))
+    site = sites(mine[placed])
+    firsts = np.unique(site, return_index=True)[1]
+    tree = KDTree(mine[placed[firsts]], balanced_tree=False)
+    distance, nearest = tree.query(other[asked])
+    spacing = tree.query(tree.data[nearest], k=[2])[0][:, 0]
+    tolerance = np.maximum(np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), coincidence(tree.data))
+    found = distance <= tolerance
+    asked, nearest = asked[found], nearest[found]
+    target = np.full(len(other), -1)
+    target[asked] = placed[firsts[nearest]]
+    for shared in np.intersect1d(np.flatnonzero(np.bincount(site) > 1), nearest):
+        seekers = asked[nearest == shared]
+        target[seekers] = _within_site(ours, placed[site == shared], theirs, seekers)
+    return target
+
+
+def _within_site(ours: Positions, offered: np.ndarray, theirs: Positions, seekers: np.ndarray) -> np.ndarray:
+    """At a pole, cells go by longitude. Cells alike even in that go in turn, from the west."""
+    mine, other = ours.x.values.ravel()[offered], theirs.x.values.ravel()[seekers]
+    apart = np.zeros((len(seekers), len(offered)))
+    if not ours.planar:
+        apart = np.linalg.norm(on_sphere(0 * other, other)[:, None] - on_sphere(0 * mine, mine), axis=2)
+    used, chosen = np.zeros(len(offered)), np.empty(len(seekers), dtype=int)
+    for k in np.argsort(other, kind="stable"):
+        alike = np.flatnonzero(apart[k] <= apart[k].min() + 0.1)
+        chosen[k] = alike[np.lexsort([mine[alike], used[alike]])[0]]
+        used[chosen[k]] += 1
+    return offered[chosen]

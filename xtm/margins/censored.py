@@ -1,0 +1,74 @@
+"""A first fit to values of which some are censored, as if the cells were independent."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xtm.geometry.pooling import Pools
+from xtm.margins.steps import solver
+from xtm.margins.warp import Warp
+
+_EXPONENTS = (1.0, 0.7, 0.5, 0.38, 0.3, 0.24, 0.19, 0.15)
+_CHOOSING_CELLS, _CHOOSING_VALUES = 600, 20_000
+_BORROWED_MEAN, _BORROWED_SPREAD = 0.5, 4.0  # fields' worth, from the cells nearby
+_NEGLIGIBLE = 1e-7  # of the data's range: so close to a bound is fitted as on it
+
+
+class Tobit(NamedTuple):
+    """The latent field with censored values at their expectations, and its log likelihood."""
+
+    filled: np.ndarray
+    log_likelihood: float
+
+
+def censoring(values: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
+    """The latent values, censored ones at their limit, and which side each is censored on."""
+    margin = _NEGLIGIBLE * np.ptp(warp.values)
+    sides = warp.sides(values, margin)
+    return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides
+
+
+def fit_tobit(
+    latent: np.ndarray, sides: np.ndarray, regressors: np.ndarray, pools: Pools, rounds: int
+) -> Tobit:
+    """Expectation-maximization. A cell that is mostly censored leans on those nearby."""
+    near, operator, count = pools.nearest(1), solver(regressors), len(latent)
+    hidden = sides != 0
+    limit, side = latent[hidden], sides[hidden]
+    borrowed = _BORROWED_MEAN * hidden.mean(axis=0) / count
+    filled, doubt = latent.copy(), np.zeros_like(latent)
+    for _ in range(rounds if hidden.any() else 1):
+        if count == 1:
+            mean = np.full_like(filled, filled.mean())
+        else:
+            coefficients = operator @ filled
+            mean = regressors @ (coefficients + borrowed * (near(coefficients.T).T - coefficients))
+        squares = ((filled - mean) ** 2 + doubt).mean(axis=0) * count / max(count - 1, 1)
+        prior = near(squares) if count > 1 else squares.mean()
+        variance = (count * squares + _BORROWED_SPREAD * prior) / (count + _BORROWED_SPREAD)
+        sd = np.broadcast_to(np.sqrt(variance + 1e-4 * variance.mean()), latent.shape)
+        center, spread = mean[hidden], sd[hidden]
+        z = side * (limit - center) / spread
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+        filled[hidden] = center + side * spread * hazard
+        doubt[hidden] = spread**2 * np.maximum(1 + z * hazard - hazard**2, 0)
+    seen = (-(((latent - mean) / sd) ** 2) / 2 - np.log(sd))[~hidden].sum()
+    return Tobit(filled, float(seen + special.log_ndtr(-z).sum()))
+
+
+def choose_warp(values: np.ndarray, bounds: tuple[float, float], regressors: np.ndarray, pools: Pools) -> Warp:
+    """The power that makes the cells' values most nearly normal, by censored likelihood."""
+    cells = pools.order[:_CHOOSING_CELLS]
+    stride = -(-len(values) * len(cells) // _CHOOSING_VALUES)
+    fields = np.sort(np.random.default_rng(0).permutation(len(values))[::stride])
+    some, few = values[np.ix_(fields, cells)], Pools(pools.points[cells], np.arange(len(cells)))
+    if len(fields) < 4 * regressors.shape[1]:
+        regressors = regressors[:, :1]
+
+    def log_likelihood(warp: Warp) -> float:
+        latent, sides = censoring(some, warp)
+        tobit = fit_tobit(latent, sides, regressors[fields], few, rounds=12)
+        return tobit.log_likelihood + warp.log_slope(some[sides == 0]).sum()
+
+    return max((Warp.power(values, *bounds, exponent) for exponent in _EXPONENTS), key=log_likelihood)

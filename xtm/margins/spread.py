@@ -1,0 +1,93 @@
+"""Each cell's standard deviation from few fields, borrowing from nearby cells."""
+
+import numpy as np
+from scipy import optimize, special
+
+from xtm.geometry.pooling import Pools
+
+_FOLDS = 8
+_TUNING_VALUES = 12_000
+_STENCIL = 5  # a cell and its nearest
+_DEFAULT_POOLS = (16, 64)  # cells a knot, where there is nothing to cross-validate with
+_EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
+_CALM_PER_FIELD = 0.25
+
+
+def contrasts(fields: np.ndarray) -> np.ndarray:
+    """Helmert's n − 1 orthonormal contrasts, which are free of the mean and of each other."""
+    k = np.arange(1, len(fields))[:, None]
+    departures = fields - fields[0]
+    return (departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1))
+
+
+def pooled_sd(errors: np.ndarray, pools: Pools) -> np.ndarray:
+    """(cells,), from `errors` (k, cells) of mean zero.
+
+    log sd is a weighted mean of the cell's own and of its pools', with the weights that best
+    predict left-out errors.
+    """
+    count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
+    if count == 1:
+        logs = [np.log(pools.nearest(size)(own) + 1e-9 * own.mean()) for size in _DEFAULT_POOLS]
+        sd = np.exp(np.mean(logs, axis=0))
+    else:
+        sd = np.exp(_candidates(own[:, None], pools)[:, 0] @ _best_weights(errors, pools))
+    sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
+    sd = _keep_exceptions(sd, own, count)
+    return sd * np.sqrt(np.mean((own / sd) ** 2))
+
+
+def _candidates(own: np.ndarray, pools: Pools) -> np.ndarray:
+    """log sd (cells, folds, candidates): nearly the cell's own, then each pool's."""
+    pooled = [pool(own) + 1e-9 * own.mean() for pool in pools]
+    return np.log(np.stack([own + 0.02 * pooled[0], *pooled], axis=-1))
+
+
+def _best_weights(errors: np.ndarray, pools: Pools) -> np.ndarray:
+    """Cross-validate on each value, and on its departure from its neighbours.
+
+    The second counts against an sd so noisy that it would roughen the anomalies. Both are scored
+    by absolute size, since squares would let a few outliers choose.
+    """
+    folds = np.array_split(errors, min(_FOLDS, len(errors)))
+    squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
+    rest = squares @ (1 - np.eye(len(folds))) / [len(errors) - len(fold) for fold in folds]
+    cells = pools.order[:: -(-squares.size // _TUNING_VALUES)]
+    stencil = pools.around(cells, _STENCIL).T
+    logs = _candidates(np.sqrt(rest), pools)[stencil]
+    held = np.stack([fold[0][stencil] for fold in folds], axis=-1) * np.exp(-logs[..., -1])
+    logs = logs - logs[..., -1:]
+    views = np.zeros((2, len(stencil)))
+    views[:, 0], views[1, 1:] = 1, -0.95 / max(len(stencil) - 1, 1)
+    mean_log = logs[0].mean(axis=(0, 1))
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        anomalies = held * np.exp(-logs @ weights)
+        seen = np.tensordot(views, anomalies, 1)
+        sizes = np.sqrt(seen**2 + 1e-4)
+        pull = np.tensordot(views.T, seen / sizes / sizes.sum(axis=(1, 2), keepdims=True), 1)
+        gradient = mean_log - np.tensordot(pull * anomalies, logs, 3) / 2
+        return np.log(sizes.mean(axis=(1, 2))).mean() + mean_log @ weights, gradient
+
+    weights = optimize.minimize(
+        loss,
+        np.full(len(mean_log), 1 / len(mean_log)),
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(0, 1),
+        constraints=optimize.LinearConstraint(np.ones(len(mean_log)), 1, 1),
+        options={"ftol": 1e-14, "maxiter": 200},
+    ).x
+    return weights / weights.sum()
+
+
+def _keep_exceptions(sd: np.ndarray, own: np.ndarray, count: int) -> np.ndarray:
+    """Give a cell its own sd where chance cannot explain the gap, as for a desert by a coast."""
+    gap = np.log(np.where(own > 0, own / sd, 1.0))
+    half = (count + 1) / 4  # half the degrees of freedom, halved again to allow for heavy tails
+    by_chance = half * (np.log(half) + 2 * gap - np.exp(2 * gap)) - special.gammaln(half)
+    by_nature = np.log(_EXCEPTIONS / (2 * np.pi * _EXCEPTION_WIDTH))
+    by_nature = by_nature - np.log1p((gap / _EXCEPTION_WIDTH) ** 2)
+    # A cell can lie calm for a few fields and then move, so few fields lower its sd but little.
+    gap = np.maximum(gap, -_CALM_PER_FIELD * (count - 1))
+    return sd * np.exp(gap * special.expit(by_nature - by_chance))

@@ -1,0 +1,54 @@
+"""The default forcing: the ensemble's area mean, less its cycles, smoothed in time."""
+
+import numpy as np
+
+from xtm.margins.steps import cycles, solver
+
+_KNOTS = 400
+
+
+def smoothed_mean(
+    means: np.ndarray,
+    run: np.ndarray,
+    times: np.ndarray,
+    phases: np.ndarray,
+    harmonics: tuple[int, int],
+    widths: tuple[float, float],
+) -> np.ndarray:
+    """Smooth each field's area mean; every argument but the last two has one row a field.
+
+    Several runs choose the kernel's width by predicting one another, from `widths[0]` up. One
+    run cannot tell forcing from chance, and uses `widths[1]`.
+    """
+    waves = cycles(phases, harmonics)[:, 1:]
+    regressors = np.column_stack([waves, np.vander((times - times.mean()) / np.ptp(times), 2)])
+    means = means - waves @ (solver(regressors) @ (means - means.mean()))[: waves.shape[1]]
+    groups = run % 4
+    if not groups.any():
+        return _local_linear(times, means, times, widths[1])
+
+    def error(width: float) -> float:
+        total = 0.0
+        for left_out in (groups == group for group in np.unique(groups)):
+            guess = _local_linear(times[~left_out], means[~left_out], times[left_out], width)
+            total += np.sum((guess - means[left_out]) ** 2)
+        return total
+
+    options = np.geomspace(widths[0], max(4 * widths[1], widths[0]), 8)
+    return _local_linear(times, means, times, min(options, key=error))
+
+
+def _local_linear(times: np.ndarray, values: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian-weighted straight line through each point, so that the ends keep their slope."""
+    knots = np.unique(at)
+    if len(knots) > _KNOTS:
+        knots = np.linspace(knots[0], knots[-1], _KNOTS)
+    fitted = np.empty(len(knots))
+    for k, knot in enumerate(knots):
+        offset = (times - knot) / width
+        weight = np.exp((np.min(offset**2) - offset**2) / 2)
+        center, level = (np.average(x, weights=weight) for x in (offset, values))
+        lever = weight * (offset - center)
+        slope = lever @ (values - level) / (lever @ (offset - center) + 1e-9)
+        fitted[k] = level - slope * center
+    return np.interp(at, knots, fitted)
