@@ -110,11 +110,17 @@ class Evidence:
         if len(free):
             anomalies[:, free] = fitted.sample(generator, runs * len(free)).reshape(runs, len(free), -1)
         row_at = {step: row for row, step in enumerate(self.at)}
+        swing, area_means = self.stages.margins.swing, np.zeros(anomalies.shape[:2])
         for step, history in enumerate(self.steps.history):
             mean, sd = persistence.expect(anomalies[:, :step], history)
+            lean = 0.0 if swing is None else swing.expect(area_means[:, :step], history)
             if (row := row_at.get(step)) is not None:
-                anomalies[:, step] = self._innovations(row, (self.anomalies[row] - mean) / sd, generator)
-            anomalies[:, step] = mean + sd * anomalies[:, step]
+                observed = (self.anomalies[row] - mean) / sd - lean
+                anomalies[:, step] = self._innovations(row, observed, generator)
+            fields = anomalies[:, step] + lean
+            if swing is not None:
+                area_means[:, step] = np.einsum("ij,j->i", fields, swing.weights)
+            anomalies[:, step] = mean + sd * fields
         return anomalies.reshape(-1, anomalies.shape[2])
 
     def _innovations(self, row: int, observed: np.ndarray, generator: np.random.Generator) -> np.ndarray:

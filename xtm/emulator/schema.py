@@ -20,10 +20,11 @@ DIMS = {
     "log_sd": ("spread_term", "cell"),
     "habits": ("cell", "habit"),
     "partial_autocorrelation": ("lag", "cell"),
+    "swing": ("weight_and_pattern", "cell"),
     "warp": ("value_and_latent", "knot"),
     "training_curve": ("evaluation", "search_and_loss"),
 }
-_OPTIONAL = {"habits", "partial_autocorrelation", "warp", "training_curve"}
+_OPTIONAL = {"habits", "partial_autocorrelation", "swing", "warp", "training_curve"}
 _INDICES = {"cell_of_grid", "order", "neighbors"}
 _MAY_BE_NAN = {"constant", "grid_position"}
 

@@ -23,6 +23,7 @@ from xtm.margins.climate import Climate
 from xtm.margins.margins import Margins
 from xtm.margins.persistence import Persistence
 from xtm.margins.steps import Design, Steps
+from xtm.margins.swing import Swing
 from xtm.margins.warp import Warp
 from xtm.transport import local, parameters
 from xtm.transport.map import TransportMap
@@ -67,6 +68,7 @@ def _arrays(stages: Stages) -> dict[str, np.ndarray]:
         "log_sd": margins.climate.log_sd,
         "habits": fitted.habits,
         "partial_autocorrelation": margins.persistence.partial,
+        "swing": None if margins.swing is None else np.stack([margins.swing.weights, margins.swing.pattern]),
         "warp": None if margins.warp is None else np.stack([margins.warp.values, margins.warp.latent]),
         "training_curve": stages.record.curve,
     }
@@ -93,6 +95,7 @@ def _description(stages: Stages) -> dict[str, Any]:
         "inflation": margins.climate.inflation,
         "design": asdict(margins.climate.design),
         "lags": margins.persistence.order,
+        "swing": margins.swing and margins.swing.partial.tolist(),
         "has_habits": fitted.habits is not None,
         "bounds": margins.warp and [b if np.isfinite(b) else None for b in (margins.warp.low, margins.warp.high)],
         "time": timeline and {"dim": name(timeline.dim), "step": timeline.step},
@@ -178,11 +181,15 @@ def _margins(about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Marg
     partial = arrays.get("partial_autocorrelation", arrays["mean"][:0])
     require(len(partial) == about["lags"], "'partial_autocorrelation' has the wrong lags")
     require(0 < about["inflation"] < np.inf, "its inflation is not positive")
-    warp = None
+    warp = swing = None
+    if about["swing"]:
+        weights, pattern = arrays["swing"]
+        swing = Swing(weights, pattern, np.array(about["swing"], dtype=float))
+        require(abs(swing.partial).max() < 1, "the area mean's autoregression is not stationary")
     if about["bounds"]:
         low, high = (end if b is None else b for b, end in zip(about["bounds"], (-np.inf, np.inf), strict=True))
         warp = Warp(low, high, *arrays["warp"])
-    return Margins(Climate(arrays["mean"], arrays["log_sd"], about["inflation"], design), Persistence(partial), warp)
+    return Margins(Climate(arrays["mean"], arrays["log_sd"], about["inflation"], design), Persistence(partial), warp, swing)
 
 
 def _map(about: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: torch.device) -> TransportMap:

@@ -1,13 +1,13 @@
 """The forcing and the regressors of a model of runs."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xtm.fitting.reading import Data
 from xtm.geometry.area import areas
-from xtm.labels.clock import DAY, MONTH, Runs, is_about
+from xtm.labels.clock import DAY, MONTH, is_about
 from xtm.labels.forcing import Forcing, as_dataset, on_axis
 from xtm.labels.timeline import Timeline
 from xtm.margins.climate import choose_design
@@ -18,25 +18,46 @@ _FEWEST_FIELDS = 8
 _SMOOTHING_YEARS = 10.0  # the kernel's sd; like a 50-year LOWESS
 
 
-def plan_runs(data: Data, forcing: Forcing | None) -> tuple[Timeline, Steps, Design]:
+@dataclass(frozen=True)
+class Plan:
+    """How the training fields relate to time. Independent fields have only `steps`.
+
+    Attributes
+    ----------
+    as_new : Steps
+        As `steps`, but with a default forcing that each run has had no part in.
+    areas : (cells,)
+    """
+
+    steps: Steps
+    as_new: Steps
+    timeline: Timeline | None = None
+    design: Design | None = None
+    areas: np.ndarray | None = None
+
+
+def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     timeline, runs = data.timeline, data.runs
-    assert timeline is not None
-    assert runs is not None
+    if timeline is None or runs is None:
+        steps = Steps.independent(len(data.values))
+        return Plan(steps, steps)
     if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
         raise ValueError(
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
             f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
         )
+    weights, most, from_others = _areas(data), _most_harmonics(timeline), None
     if data.known is not None:
-        return timeline, timeline.steps(runs, timeline.forcing), Design()
-    most = _most_harmonics(timeline)
-    if forcing is not None:
+        predictors, most = xr.Dataset(), (0, 0)
+    elif forcing is None:
+        predictors, from_others = _default_forcing(data, data.values @ weights, most)
+    else:
         predictors = on_axis(as_dataset(forcing), runs.axis, timeline.step)
         _require_informative(predictors)
-    else:
-        predictors = _default_forcing(data, timeline, runs, most)
     steps = timeline.steps(runs, predictors)
-    return replace(timeline, forcing=predictors), steps, choose_design(data.values, steps, most)
+    as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
+    design = choose_design(data.values, steps, most)
+    return Plan(steps, as_new, replace(timeline, forcing=predictors), design, weights)
 
 
 def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
@@ -49,31 +70,34 @@ def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
     return year, day
 
 
-def _default_forcing(data: Data, timeline: Timeline, runs: Runs, most: tuple[int, int]) -> xr.Dataset:
-    axis, step = runs.axis, timeline.step
+def _default_forcing(data: Data, means: np.ndarray, most: tuple[int, int]) -> tuple[xr.Dataset, np.ndarray | None]:
+    """Along the axis, and for each field from the other runs; see `smoothed_mean`."""
+    assert data.runs is not None
+    assert data.timeline is not None
+    runs, axis, step = data.runs, data.runs.axis, data.timeline.step
     span = np.ptp(axis.times)
     if most[0] and span < 1.5:  # a trend cannot be told from the seasons
-        return xr.Dataset()
+        return xr.Dataset(), None
     widths = step, max(10 * step, span / 12)
     if axis.dated and span > 1.5:
         widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
     forcing = np.empty(len(axis))
-    forcing[runs.step] = smoothed_mean(_area_mean(data), runs.run, times, phases, harmonics, widths)
+    forcing[runs.step], from_others = smoothed_mean(means, runs.run, times, phases, harmonics, widths)
     if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
-        return xr.Dataset()
+        return xr.Dataset(), None
     attrs = {"long_name": "smoothed area mean"} | {k: v for k, v in data.frame.attrs.items() if k == "units"}
-    return xr.Dataset({"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps})
+    return xr.Dataset({"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps}), from_others
 
 
-def _area_mean(data: Data) -> np.ndarray:
-    """(fields,), over the cells that vary."""
+def _areas(data: Data) -> np.ndarray:
+    """Each modelled cell's share of their area."""
     positions = data.frame.positions
     weights = areas(positions.points.reshape(*positions.x.shape, -1)).ravel()
     shown = data.cells.source >= 0
     weights = np.bincount(data.cells.source[shown], weights[shown])
-    return data.values @ (weights / weights.sum())
+    return weights / weights.sum()
 
 
 def _require_informative(predictors: xr.Dataset) -> None:

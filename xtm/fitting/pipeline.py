@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from xtm.emulator import Emulator
 from xtm.emulator.stages import Record, Stages
 from xtm.fitting.bounded import fit_bounded, match_quantiles
-from xtm.fitting.forced import plan_runs
+from xtm.fitting.forced import plan_time
 from xtm.fitting.previews import warn_of_one_field
 from xtm.fitting.reading import Data, read
 from xtm.fitting.request import Request
@@ -19,7 +19,6 @@ from xtm.labels.coordinates import locate
 from xtm.labels.dimensions import replicate_dims, require_array
 from xtm.labels.hints import hint_bounds, hint_time
 from xtm.margins.margins import fit_margins
-from xtm.margins.steps import Steps
 from xtm.memory import require_memory
 from xtm.notices import counted, warn
 from xtm.transport.learn import Learned, Options, learn
@@ -72,16 +71,17 @@ def _advise(data: Data, sizes: dict[Hashable, int], request: Request) -> None:
 
 def _fit_stages(data: Data, sizes: dict[Hashable, int], request: Request, options: Options) -> Stages:
     points, values = data.cells.points, data.values
-    timeline, steps, design = None, Steps.independent(len(values)), None
-    if request.time is not None:
-        timeline, steps, design = plan_runs(data, request.forcing)
+    plan = plan_time(data, request.forcing)
+    steps, design = plan.steps, plan.design
     ordering = maximin(points, request.neighbors)
     pools = Pools(points, ordering.order)
     if request.bounds is None:
         margins, latent = fit_margins(values, steps, design, pools, data.known), values
     else:
         margins, latent = fit_bounded(values, request.bounds, steps, design, ordering, pools, options)
-    innovations = np.ascontiguousarray(margins.training_innovations(latent, steps))
+    if plan.areas is not None:
+        margins = margins.with_swing(latent, plan.as_new, plan.areas)
+    innovations = np.ascontiguousarray(margins.training_innovations(latent, plan.as_new))
     _require_anomalies(innovations, data)
     centered = data.known is None and design is None and len(values) > 1
     learned = learn(pools, ordering, innovations, centered, options)
@@ -97,7 +97,7 @@ def _fit_stages(data: Data, sizes: dict[Hashable, int], request: Request, option
         log_marginal_likelihood=learned.map.links.log_likelihood,
         curve=learned.curve,
     )
-    return Stages(data.frame, data.cells, margins, learned.map, timeline, record)
+    return Stages(data.frame, data.cells, margins, learned.map, plan.timeline, record)
 
 
 def _require_anomalies(innovations: np.ndarray, data: Data) -> None:

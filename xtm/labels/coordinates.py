@@ -124,6 +124,22 @@ def locate(
     return Positions(x, y, xy is not None, dict(zip(names, reduced, strict=True)))
 
 
+def position_variables(ds: xr.Dataset) -> list[Hashable]:
+    """The variables of `ds`, coordinates or not, that look like positions."""
+    projected = ("projection_x_coordinate", "projection_y_coordinate")
+    return [
+        name
+        for name, v in ds.variables.items()
+        if _text(v, "standard_name") in projected
+        or any(
+            _text(v, "standard_name") == axis.standard_name
+            or _text(v, "units") in axis.units
+            or str(name).lower() in axis.names
+            for axis in (_LAT, _LON)
+        )
+    ]
+
+
 def _text(variable: xr.Variable, attribute: str) -> str:
     return str(variable.attrs.get(attribute, "")).strip().lower()
 

@@ -22,7 +22,7 @@ class Climate:
     mean, log_sd : (terms, cells)
         Coefficients of the design's regressors.
     inflation : float
-        How much wider new runs are than the training runs, which the fitted mean hugs.
+        How much wider new fields are than the training fields, which the estimates hug.
     """
 
     mean: np.ndarray
@@ -50,7 +50,9 @@ def steady_climate(values: np.ndarray, pools: Pools) -> Climate:
     """From independent fields. One field gives a single mean and sd for all cells."""
     if len(values) == 1:
         return known_climate(*(np.full(values.shape[1], x) for x in (values.mean(), values.std())))
-    return known_climate(values.mean(axis=0), pooled_sd(contrasts(values), pools))
+    climate = known_climate(values.mean(axis=0), pooled_sd(contrasts(values), pools))
+    # With two or three fields even the pooled sd is in doubt, which widens new anomalies.
+    return replace(climate, inflation=1 + 0.1 / (len(values) - 1) ** 2)
 
 
 def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> Design:

@@ -4,6 +4,7 @@ Any values inside (−1, 1) give a stationary process of unit variance. A step w
 uses the matching lower order, which is exactly a start from the stationary state.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -76,25 +77,40 @@ def _recur(values: np.ndarray, used: np.ndarray, filters: np.ndarray) -> np.ndar
     return values
 
 
-def fit_persistence(anomalies: np.ndarray, history: np.ndarray, terms: int, pools: Pools) -> Persistence:
-    """Burg's recursion, smoothing each lag over the map, up to the last lag that stands out.
+def burg(
+    series: np.ndarray,
+    history: np.ndarray,
+    highest: int,
+    adjust: Callable[[np.ndarray, int], np.ndarray],
+) -> np.ndarray:
+    """Partial autocorrelations (lags, cells) by Burg's recursion, as far as the runs allow.
 
-    `terms` counts the mean's regressors, each of which biases a correlation down by about 1/n.
+    `adjust(raw, pairs)` gives the value to go on with at each lag.
     """
-    forward, backward = anomalies.copy(), anomalies.copy()
+    forward, backward = series.copy(), series.copy()
     partials: list[np.ndarray] = []
-    order = 0
-    for lag in range(1, _HIGHEST_ORDER + 1):
+    for lag in range(1, highest + 1):
         rows = np.flatnonzero(history >= lag)
         if len(rows) < _STEPS_PER_LAG * (lag - 1) + 3:
             break
         now, before = forward[rows], backward[rows - 1]
         power = np.einsum("ij,ij->j", now, now) + np.einsum("ij,ij->j", before, before)
         raw = 2 * np.einsum("ij,ij->j", now, before) / (power + 1e-12)
-        raw += min(terms / len(history), 0.2) * (1 - raw**2)
-        partial = toward_neighbors(raw, np.mean(1 - raw**2) / len(rows), pools)
-        partials.append(np.clip(partial, -_STRONGEST, _STRONGEST))
-        if lag == 1 or len(rows) * np.mean(partial**2) > 1.5:
-            order = lag
+        partials.append(np.clip(adjust(raw, len(rows)), -_STRONGEST, _STRONGEST))
         forward[rows], backward[rows] = now - partials[-1] * before, before - partials[-1] * now
-    return Persistence(np.reshape(partials[:order], (order, anomalies.shape[1])))
+    return np.reshape(partials, (len(partials), series.shape[1]))
+
+
+def fit_persistence(anomalies: np.ndarray, history: np.ndarray, terms: int, pools: Pools) -> Persistence:
+    """Each lag is smoothed over the map; the last is the last that stands out from noise.
+
+    `terms` counts the mean's regressors, each of which biases a correlation down by about 1/n.
+    """
+
+    def smoothed(raw: np.ndarray, pairs: int) -> np.ndarray:
+        raw = raw + min(terms / len(history), 0.2) * (1 - raw**2)
+        return toward_neighbors(raw, np.mean(1 - raw**2) / pairs, pools)
+
+    partial = burg(anomalies, history, _HIGHEST_ORDER, smoothed)
+    strength = np.count_nonzero(history) * np.mean(partial**2, axis=1)
+    return Persistence(partial[: 1 + np.flatnonzero(strength > 1.5).max(initial=0)])

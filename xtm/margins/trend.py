@@ -14,28 +14,34 @@ def smoothed_mean(
     phases: np.ndarray,
     harmonics: tuple[int, int],
     widths: tuple[float, float],
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Smooth each field's area mean; every argument but the last two has one row a field.
 
     Several runs choose the kernel's width by predicting one another, from `widths[0]` up. One
     run cannot tell forcing from chance, and uses `widths[1]`.
+
+    Returns the smooth of all runs, and that of the other runs alone. Against the second,
+    a run shows its own slow swings in full; the first has partly absorbed them.
     """
     waves = cycles(phases, harmonics)[:, 1:]
     regressors = np.column_stack([waves, np.vander((times - times.mean()) / np.ptp(times), 2)])
     means = means - waves @ (solver(regressors) @ (means - means.mean()))[: waves.shape[1]]
     groups = run % 4
     if not groups.any():
-        return _local_linear(times, means, times, widths[1])
+        return (_local_linear(times, means, times, widths[1]),) * 2
 
-    def error(width: float) -> float:
-        total = 0.0
-        for left_out in (groups == group for group in np.unique(groups)):
-            guess = _local_linear(times[~left_out], means[~left_out], times[left_out], width)
-            total += np.sum((guess - means[left_out]) ** 2)
-        return total
+    def from_others(width: float) -> np.ndarray:
+        guess = _local_linear(times, means, times, width)
+        for own in (groups == group for group in np.unique(groups)):
+            shared = own & np.isin(times, times[~own])
+            if shared.any():
+                guess[shared] = _local_linear(times[~own], means[~own], times[shared], width)
+        return guess
 
-    options = np.geomspace(widths[0], max(4 * widths[1], widths[0]), 8)
-    return _local_linear(times, means, times, min(options, key=error))
+    shared = np.array([np.isin(times, times[groups == group]) for group in range(4)]).sum(axis=0) > 1
+    options = np.geomspace(widths[0], max(4 * widths[1], widths[0]), 8) if shared.any() else widths[1:]
+    width = min(options, key=lambda width: np.sum((from_others(width) - means)[shared] ** 2))
+    return _local_linear(times, means, times, width), from_others(width)
 
 
 def _local_linear(times: np.ndarray, values: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:

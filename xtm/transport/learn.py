@@ -24,9 +24,11 @@ from xtm.transport.rehearsal import choose_boost, rehearse
 from xtm.transport.training import Block, Stage, Trainer, stratified
 from xtm.transport.workers import Workers
 
-# A few dozen hyperparameters do not need every cell. These say how many are used.
+# A few dozen hyperparameters do not need every cell and field. These say how many are used;
+# the posterior then takes in all of them.
 _ROUGH_CELLS, _ROUGH_NEIGHBORS, _ROUGH_FIELDS = 500, 12, 32
 _FINAL_COST = 4e6  # matrix entries an evaluation
+_FINAL_FIELDS, _KERNEL_TRIAL_FIELDS = 400, 100
 _LOCAL_VALUES = 60_000
 _FEWEST_CELLS = 150
 _TOLERANCE = 2e-5  # nats a value
@@ -107,7 +109,7 @@ def learn_base(
     points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
 ) -> sparse.csc_array:
     """A rough Gaussian model of `anomalies`, as from `Neighborhood.whitening`."""
-    anomalies = anomalies[:: math.ceil(len(anomalies) / 300)]
+    anomalies = anomalies[_spread_over(len(anomalies), _FINAL_FIELDS)]
     options = replace(options, method="adaptive", fixed={})
     nearest = Ordering(ordering.order, ordering.neighbors[:, :_ROUGH_NEIGHBORS])
     chain, trainer = _prepare(points, nearest, anomalies, False, options)
@@ -130,6 +132,11 @@ def _prepare(
     return chain, Trainer(
         options.method, space, fixed, options.device, options.workers, options.report
     )
+
+
+def _spread_over(fields: int, most: int) -> np.ndarray:
+    """Up to `most` fields, picked at random so as not to beat with a cycle."""
+    return np.sort(np.random.default_rng(0).permutation(fields)[:most])
 
 
 def _stage(
@@ -162,10 +169,11 @@ def _base_stages(
         )
 
     count, neighbors = len(anomalies), chain.neighbors.shape[1]
-    few = anomalies[:: math.ceil(count / _ROUGH_FIELDS)]
+    few = anomalies[_spread_over(count, _ROUGH_FIELDS)]
     yield stage(few, _ROUGH_CELLS * (1 + 2 / len(few)), min(neighbors, _ROUGH_NEIGHBORS))
-    cost = neighbors**2 + (regression_cost(count) if kernel else 4 * count)
-    yield stage(anomalies, _FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)
+    many = anomalies[_spread_over(count, _FINAL_FIELDS)]
+    cost = neighbors**2 + (regression_cost(len(many)) if kernel else 4 * len(many))
+    yield stage(many, _FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)
 
 
 def _train_refinement(
@@ -211,13 +219,14 @@ def _train_local(
 
 
 def _train_regressions(trainer: Trainer, training: Training) -> None:
-    count, values = training.count, trainer.tensors()
+    some, values = _spread_over(training.count, _KERNEL_TRIAL_FIELDS), trainer.tensors()
+    count = len(some)
     stage = _stage(
         training.neighborhood.chain,
         min(_FINAL_COST / 4 / regression_cost(count), 3000),
         count - training.centered,
         cells_per_block(count),
-        lambda rows, weight: training.residuals(rows, values, weight),
+        lambda rows, weight: training.residuals(rows, values, weight).of_fields(some),
     )
     names = (*named.REGRESSION, *named.NOISE, "variance")
     off = {**trainer.values(named.KERNEL), **named.NO_KERNEL}

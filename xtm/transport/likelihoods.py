@@ -1,7 +1,7 @@
 """Blocks of training data, each with the likelihood that one search maximizes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -62,6 +62,10 @@ class Residuals:
     def log_likelihood(self, values: Values) -> Tensor:
         regressions, log_jacobian = self._regressions(values)
         return regressions.log_likelihood(values) + log_jacobian
+
+    def of_fields(self, fields: np.ndarray) -> "Residuals":
+        parts = {"around": self.around, "residual": self.residual, "noise": self.noise}
+        return replace(self, **{name: part[..., fields] for name, part in parts.items()})
 
     def posterior(self, values: Values) -> tuple[Posterior, Tensor]:
         regressions, log_jacobian = self._regressions(values)

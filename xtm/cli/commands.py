@@ -1,0 +1,81 @@
+"""What each command does."""
+
+import secrets
+from argparse import Namespace
+from contextlib import nullcontext
+from typing import Any
+
+import xtm
+from xtm.cli import sources
+from xtm.cli.outputs import require_free, write_ensemble
+
+
+def fit(given: Namespace) -> None:
+    require_free(given.output, given.force)
+    named = [name for name in (given.lat, given.lon, *(given.xy or ())) if name]
+    da = sources.members(given.inputs, given.var, dict(given.isel), named, given.time)
+    standardize: Any = not given.no_standardize
+    if given.standardize:
+        if given.no_standardize:
+            raise ValueError("--standardize and --no-standardize contradict each other; give one.")
+        standardize = tuple(sources.number_or_field(text, da.name) for text in given.standardize)
+    dims = given.dim
+    if len(given.inputs) > 1:
+        dims = [sources.MEMBER, *(dim for dim in dims or () if dim != sources.MEMBER)]
+    with _client(given.client) as client:
+        model = xtm.fit(
+            da,
+            dims,
+            method=given.method,
+            standardize=standardize,
+            parameters=dict(given.parameters),
+            lat=given.lat,
+            lon=given.lon,
+            xy=given.xy,
+            missing=given.missing,
+            bounds=given.bounds,
+            time=given.time,
+            forcing=sources.forcing(given.forcing, given.forcing_var),
+            neighbors=given.neighbors,
+            device=given.device,
+            progress=not given.quiet,
+            client=client,
+        )
+    model.save(given.output)
+    if not given.quiet:
+        print(model)
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--client needs dask.distributed. Run: pip install 'xtm[cluster]'") from error
+    return Client(address, timeout=10)
+
+
+def sample(given: Namespace) -> None:
+    require_free(given.output, given.force)
+    model = xtm.load(given.model, device=given.device)
+    source: Any = model
+    if given.var is not None and given.given is not None:
+        source = model.condition(sources.variable(sources.open_file(given.given), given.var, given.given))
+    elif given.given is not None:
+        source = model.condition(sources.only_or_named(given.given, model._stages.frame.name))
+    seed = secrets.randbits(32) if given.seed is None else given.seed
+    forcing = sources.forcing(given.forcing, given.forcing_var)
+    ensemble = source.sample(given.size, seed, chunks="auto", forcing=forcing)
+    write_ensemble(ensemble, given.output, progress=not given.quiet)
+
+
+def info(given: Namespace) -> None:
+    model = xtm.load(given.model)
+    print(model, "  parameters:", *(f"    {name} = {value:.6g}" for name, value in model.parameters.items()), sep="\n")
+
+
+def demo(given: Namespace) -> None:
+    from xtm.cli.demo import run
+
+    run(given.output, force=given.force, progress=not given.quiet)

@@ -1,0 +1,52 @@
+"""Fit ten fields of CESM-LE, and show what comes of it."""
+
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import xarray as xr
+
+import xtm
+from xtm.cli.outputs import require_free, write_ensemble
+from xtm.files import replacing
+
+_TRAINING, _HELD_OUT, _DRAWS, _SHOWN = 10, 18, 1000, 5
+
+
+def run(folder: Path, *, force: bool, progress: bool) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    ensemble_path, figure_path = folder / "ensemble.nc", folder / "fields.png"
+    for path in (ensemble_path, figure_path):
+        require_free(path, force)
+    try:
+        da, source = xtm.datasets.cesm_le_americas(), "CESM-LE"
+    except OSError as error:
+        print(f"{error}\nUsing a simulated ensemble instead of CESM-LE.")
+        da, source = xtm.datasets.skewed_ensemble(rng=0), "simulated"
+    model, held_out = da[:_TRAINING].tm.fit(progress=progress), da[-_HELD_OUT:]
+    scores = model.evaluate(held_out)
+    print(model)
+    print(
+        f"Held-out log score on {_HELD_OUT} {source} fields: {float(scores['log_score']):.1f} a field. "
+        f"90% intervals hold {float(scores['coverage']):.1%} of their values."
+    )
+    write_ensemble(model.sample(_DRAWS, rng=0, chunks="auto"), ensemble_path, progress=progress)
+    _draw(model, held_out, source, figure_path)
+    print(f"Wrote {ensemble_path} and {figure_path}.")
+
+
+def _draw(model: "xtm.Emulator", held_out: xr.DataArray, source: str, path: Path) -> None:
+    matplotlib.use("agg")
+    south = held_out[0].where(held_out["lat"] < 5)
+    rows = {
+        f"{source}, held out": held_out[:_SHOWN],
+        "emulated": model.sample(_SHOWN, rng=0),
+        "given the first's south": model.condition(south).sample(_SHOWN, rng=0),
+    }
+    fields = xr.concat([held_out[:_SHOWN].copy(data=row.values) for row in rows.values()], "kind")
+    figure = fields.tm.plot(col_wrap=_SHOWN, cmap="YlGnBu")
+    for ax, title in zip(figure.axes, (title for title in rows for _ in range(_SHOWN)), strict=False):
+        ax.set_title(title, fontsize="medium")
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=90)
+    plt.close(figure)

@@ -1,0 +1,97 @@
+"""``model.plot``: pictures of a fitted model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from xtm.emulator import drawing, evaluation
+from xtm.emulator.conditional import Conditional
+from xtm.emulator.inputs import Given, on_model_grid, time_axis
+from xtm.emulator.stages import Stages
+from xtm.plot import diagnostics
+from xtm.plot.maps import Panels, label_of, quantity
+from xtm.seeds import Seed
+
+
+class Views:
+    """Each method returns its figure, and draws in `ax` if given: one axes for each panel."""
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+        self._label = quantity(stages.frame.name, stages.frame.attrs)
+
+    def fields(
+        self, real: xr.DataArray, *, size: int = 3, anomalies: bool = False, rng: Seed = 0, ax: Any = None, **style: Any
+    ) -> Figure:
+        """A row of the first `size` fields of `real` above a row of emulated ones, on one scale.
+
+        With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
+        """
+        stages = self._stages
+        given = Given.of(stages, real, "The input", None)
+        shown = given.on_grid[:size]
+        draws = 200 if anomalies else len(shown)
+        if given.period is None:
+            drawn = drawing.sample(stages, None, None, draws, rng, None, "draw").values.reshape(draws, -1)
+            emulated, mean = drawn[: len(shown)], drawn.mean(axis=0)
+        else:
+            sampler = drawing.Sampler(stages, given.steps[: len(shown)], None, drawing.entropy_from(rng))
+            drawn = sampler.on_grid(0, draws)
+            emulated, mean = drawn[0], drawn.mean(axis=0)
+        fields = np.concatenate([shown, emulated])
+        if anomalies:
+            fields = (fields.reshape(2, len(shown), -1) - mean).reshape(fields.shape)
+        titles = [f"{kind} {k + 1}" for kind in ("real", "emulated") for k in range(len(shown))]
+        panels = Panels(stages.frame.positions, fields, ax=ax, col_wrap=len(shown))
+        panels.fill(range(len(fields)), fields, titles, "anomaly of " * anomalies + self._label, **style)
+        return panels.figure
+
+    def conditional(self, observed: xr.DataArray, *, size: int = 100, rng: Seed = 0, ax: Any = None, **style: Any) -> Figure:
+        """The observed cells, then the mean, one draw and the sd of `size` draws given them.
+
+        For a model of runs, `observed` is one time.
+        """
+        stages, time, when = self._stages, None, ""
+        matched = on_model_grid(stages, observed, "The observed field")
+        if len(matched.values) > 1:
+            raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
+        if stages.timeline is not None:
+            time = time_axis(matched, stages.timeline.dim, "The observed field").stamps.values
+            when = f", {label_of(time[0])}"
+        draws = Conditional(stages, observed).sample(size, rng, time=time).values.reshape(size, -1)
+        fields = np.stack([matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
+        panels = Panels(stages.frame.positions, fields, ax=ax)
+        panels.fill(range(3), fields[:3], [f"observed{when}", "mean", "one draw"], self._label, **style)
+        panels.fill([3], fields[3:], ["spread"], f"sd of {self._label}", cmap="magma_r", vmin=0)
+        return panels.figure
+
+    def calibration(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
+        """The rank histogram from the result of `evaluate`, or from held-out fields."""
+        return diagnostics.calibration(self._scores(scores), ax)
+
+    def variogram(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
+        """Both variograms from the result of `evaluate`, or from held-out fields."""
+        return diagnostics.variogram(self._scores(scores), ax)
+
+    def ordering(self, *, ax: Any = None) -> Figure:
+        """The order in which cells are drawn: a few spread widely, then ever finer."""
+        cells = self._stages.cells
+        ranks = cells.spread(self._stages.map.ordering.rank[None] + 1.0, np.nan * cells.fill)
+        panels = Panels(self._stages.frame.positions, ranks, ax=ax)
+        panels.fill([0], ranks, ["maximin order"], "place in the order", norm=LogNorm(), cmap="magma")
+        return panels.figure
+
+    def training(self, *, ax: Any = None) -> Figure:
+        """How the loss fell in each search for hyperparameters."""
+        return diagnostics.training(self._stages.record.curve, ax)
+
+    def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
+            return scores
+        return evaluation.evaluate(Given.of(self._stages, scores, "The input", None), 200, 0)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        return "<model.plot: .fields, .conditional, .calibration, .variogram, .ordering, .training>"

@@ -1,0 +1,1 @@
+"""Maps and diagnostic pictures of plain DataArrays and Datasets."""
