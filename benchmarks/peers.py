@@ -1,43 +1,36 @@
 """Time batram and GPBoost on the work that xtm is timed on. Neither is a dependency."""
 
-import time
-
 import numpy as np
 
+from benchmarks.cases import one_field
+from benchmarks.common import opened, standardized_americas, timed
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import EARTH_RADIUS
 from xtm.labels.coordinates import locate
 
 
-def timed(work):
-    """Seconds taken, and the result."""
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
-def batram(train, test):
+def batram(train, test, epochs=200, batch=900, **where):
     """ShrinkTM with its notebook's settings. It is handed xtm's ordering, which is not timed."""
     import torch
     from batram.legmods import Data
     from batram.shrinkmods import EstimableShrinkTM
 
-    points = locate(train).points
+    points = locate(train, **where).points
     ordering = maximin(points, 30)
 
     def ordered(fields):
         return torch.tensor(fields.values.reshape(len(fields), -1)[:, ordering.order]).float()
 
     data = Data.new(
-        torch.tensor(points[ordering.order] / EARTH_RADIUS).float(),
+        torch.tensor(points[ordering.order] / (1 if where else EARTH_RADIUS)).float(),
         ordered(train),
         torch.tensor(ordering.neighbors).long(),
     )
     model = EstimableShrinkTM(data, parametric_kernel="exponential", param_nu=0.5, param_ls=0.6)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
-    options = {"batch_size": 900, "optimizer": optimizer, "scheduler": schedule, "silent": True}
-    result = {"fit": timed(lambda: model.fit(200, 0.01, **options))[0]}
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
+    options = {"batch_size": batch, "optimizer": optimizer, "scheduler": schedule, "silent": True}
+    result = {"fit": timed(lambda: model.fit(epochs, 0.01, **options))[0]}
     if test is not None:
         with torch.no_grad():
             result["score"], scores = timed(lambda: [float(model.score(f)) for f in ordered(test)])
@@ -46,10 +39,16 @@ def batram(train, test):
     return result
 
 
-def gpboost(field):
+def batram_on_americas(n):
+    z = standardized_americas()
+    return batram(z[:n], z[80:] if n == 10 else None)
+
+
+def gpboost(name):
     """A Vecchia Gaussian process with 30 neighbours and an exponential covariance."""
     from gpboost import GPModel
 
+    field = one_field(name)
     points, first = np.unique(locate(field).points.round(6), axis=0, return_index=True)
 
     def fit():
@@ -61,3 +60,11 @@ def gpboost(field):
         ).fit(y=field.values.ravel()[first].astype(float))
 
     return {"fit": timed(fit)[0]}
+
+
+if __name__ == "__main__":
+    # NR900 was simulated along one maximin order, so scores compare only under the same order.
+    da = opened("NR900.nc", "field")
+    for n in (10, 50):
+        score = batram(da[:n], da[200:220], epochs=400, batch=300, xy=("x", "y"))["log_score"]
+        print(f"batram on NR900 in xtm's order, n = {n}: {score:.1f}")

@@ -91,5 +91,9 @@ class Accessor:
         from xtm.plot.maps import plot_fields
 
         where = {"lat": lat, "lon": lon, "xy": xy}
-        layout: dict[str, Any] = {"col_wrap": col_wrap, "projection": projection, "coastlines": coastlines}
+        layout: dict[str, Any] = {
+            "col_wrap": col_wrap,
+            "projection": projection,
+            "coastlines": coastlines,
+        }
         return plot_fields(self._da, where, ax=ax, **layout, **style)

@@ -18,15 +18,23 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     writing = _Parser(add_help=False)
     writing.add_argument("--force", action="store_true", help="replace the output if it exists")
-    writing.add_argument("-q", "--quiet", "--no-progress", action="store_true", help="show no progress")
+    writing.add_argument(
+        "-q", "--quiet", "--no-progress", action="store_true", help="show no progress"
+    )
     running = _Parser(add_help=False)
     running.add_argument("--forcing", type=Path, metavar="FILE", help="predictors along time")
-    running.add_argument("--forcing-var", action="append", metavar="NAME", help="which ones; default all")
+    running.add_argument(
+        "--forcing-var", action="append", metavar="NAME", help="which ones; default all"
+    )
     running.add_argument("--device", default="cpu", help="a torch device")
 
-    demo = commands.add_parser("demo", parents=[writing], help="fit CESM-LE; write an ensemble and a figure")
+    demo = commands.add_parser(
+        "demo", parents=[writing], help="fit CESM-LE; write an ensemble and a figure"
+    )
     demo.add_argument("-o", "--output", type=Path, default=Path("xtm-demo"), metavar="FOLDER")
-    _add_fit(commands.add_parser("fit", parents=[writing, running], help="learn a model from files"))
+    _add_fit(
+        commands.add_parser("fit", parents=[writing, running], help="learn a model from files")
+    )
     _add_sample(commands.add_parser("sample", parents=[writing, running], help="draw from a model"))
     commands.add_parser("info", help="describe a model").add_argument("model", type=Path)
     return top
@@ -37,12 +45,26 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", type=Path, metavar="IN", help="NetCDF or Zarr; several are members")
     add("-o", "--output", type=Path, required=True, metavar="MODEL")
     add("--var", metavar="NAME", help="the variable, if there are several")
-    add("--isel", action="append", type=_selection, default=[], metavar="DIM=I[:J]", help="select first")
+    add(
+        "--isel",
+        action="append",
+        type=_selection,
+        default=[],
+        metavar="DIM=I[:J]",
+        help="select first",
+    )
     add("--dim", action="extend", nargs="+", metavar="DIM", help="replicate dimensions to pool")
     add("--method", default="adaptive", choices=["adaptive", "shrink", "simple", "gaussian"])
     add("--standardize", nargs=2, metavar=("MEAN", "SD"), help="known values: numbers or files")
     add("--no-standardize", action="store_true", help="the fields are anomalies already")
-    add("--parameters", action="extend", nargs="+", type=_parameter, default=[], metavar="NAME=VALUE")
+    add(
+        "--parameters",
+        action="extend",
+        nargs="+",
+        type=_parameter,
+        default=[],
+        metavar="NAME=VALUE",
+    )
     add("--lat", metavar="NAME")
     add("--lon", metavar="NAME")
     add("--xy", nargs=2, metavar=("X", "Y"), help="coordinates on a plane")
@@ -57,7 +79,14 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
     add = sample.add_argument
     add("model", type=Path)
     add("-n", "--size", type=int, required=True, help="how many realizations")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="NetCDF, or Zarr if it ends in .zarr")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="NetCDF, or Zarr if it ends in .zarr",
+    )
     add("--seed", type=int, help="default: a fresh one, which the output records")
     add("--given", type=Path, metavar="FILE", help="observed cells; NaN is not observed")
     add("--var", metavar="NAME", help="the variable in --given; default the model's")
@@ -81,6 +110,8 @@ def _parameter(text: str) -> tuple[str, float]:
 def _selection(text: str) -> tuple[str, int | slice]:
     dim, _, index = text.partition("=")
     try:
-        return dim, slice(*(int(i) if i else None for i in index.split(":"))) if ":" in index else int(index)
+        return dim, slice(
+            *(int(i) if i else None for i in index.split(":"))
+        ) if ":" in index else int(index)
     except (ValueError, TypeError):
         raise argparse.ArgumentTypeError(f"{text!r} is not like depth=0 or time=0:30") from None

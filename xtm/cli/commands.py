@@ -52,7 +52,9 @@ def _client(address: str | None) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
-        raise ImportError("--client needs dask.distributed. Run: pip install 'xtm[cluster]'") from error
+        raise ImportError(
+            "--client needs dask.distributed. Run: pip install 'xtm[cluster]'"
+        ) from error
     return Client(address, timeout=10)
 
 
@@ -61,7 +63,9 @@ def sample(given: Namespace) -> None:
     model = xtm.load(given.model, device=given.device)
     source: Any = model
     if given.var is not None and given.given is not None:
-        source = model.condition(sources.variable(sources.open_file(given.given), given.var, given.given))
+        source = model.condition(
+            sources.variable(sources.open_file(given.given), given.var, given.given)
+        )
     elif given.given is not None:
         source = model.condition(sources.only_or_named(given.given, model._stages.frame.name))
     seed = secrets.randbits(32) if given.seed is None else given.seed
@@ -72,7 +76,12 @@ def sample(given: Namespace) -> None:
 
 def info(given: Namespace) -> None:
     model = xtm.load(given.model)
-    print(model, "  parameters:", *(f"    {name} = {value:.6g}" for name, value in model.parameters.items()), sep="\n")
+    print(
+        model,
+        "  parameters:",
+        *(f"    {name} = {value:.6g}" for name, value in model.parameters.items()),
+        sep="\n",
+    )
 
 
 def demo(given: Namespace) -> None:

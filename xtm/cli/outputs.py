@@ -23,7 +23,9 @@ def require_free(path: Path, force: bool) -> None:
 
 
 def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> None:
-    ds = ensemble.reset_index([d for d in ensemble.dims if ensemble.xindexes.get(d) and ensemble.xindexes.is_multi(d)])
+    ds = ensemble.reset_index(
+        [d for d in ensemble.dims if ensemble.xindexes.get(d) and ensemble.xindexes.is_multi(d)]
+    )
     dataset = ds.to_dataset(name=str(ensemble.name or "field"))
     dataset.attrs = {
         "Conventions": "CF-1.11",
@@ -31,7 +33,10 @@ def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> Non
         "source": f"xtm {__version__}: statistical emulation, not climate model output",
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }
-    with replacing(path) as draft, TqdmCallback(desc="Writing", leave=False) if progress else nullcontext():
+    with (
+        replacing(path) as draft,
+        TqdmCallback(desc="Writing", leave=False) if progress else nullcontext(),
+    ):
         # One chunk at a time: torch has threads of its own, and an interrupt then stops all writing.
         with dask.config.set(scheduler="synchronous"):
             if path.suffix == ".zarr":

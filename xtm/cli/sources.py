@@ -18,7 +18,9 @@ def open_file(path: Path) -> xr.Dataset:
     """Lazily. Positions stored as data variables become coordinates."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
+    options: dict[str, Any] = (
+        {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
+    )
     try:
         ds = xr.open_dataset(path, decode_cf=False, **options)
     except (OSError, ValueError) as error:
@@ -28,7 +30,9 @@ def open_file(path: Path) -> xr.Dataset:
     except (ValueError, OverflowError):  # --time will say so, if the dates are needed
         ds = xr.decode_cf(ds, decode_times=False)
     linked = [v.attrs.get(key) for v in ds.variables.values() for key in ("grid_mapping", "bounds")]
-    return ds.set_coords([name for name in (*linked, *position_variables(ds)) if name in ds.data_vars])
+    return ds.set_coords(
+        [name for name in (*linked, *position_variables(ds)) if name in ds.data_vars]
+    )
 
 
 def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
@@ -41,7 +45,11 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
 
 
 def members(
-    paths: Sequence[Path], name: str | None, selection: Mapping[str, Any], named: Sequence[str], time: str | None
+    paths: Sequence[Path],
+    name: str | None,
+    selection: Mapping[str, Any],
+    named: Sequence[str],
+    time: str | None,
 ) -> xr.DataArray:
     """One file as it is, or several along a new dimension. `named` are to be coordinates."""
     arrays = []
@@ -51,23 +59,37 @@ def members(
         try:
             arrays.append(da.isel(selection))
         except IndexError as error:
-            raise ValueError(f"--isel is out of range for {path}, which has {dict(da.sizes)}.") from error
+            raise ValueError(
+                f"--isel is out of range for {path}, which has {dict(da.sizes)}."
+            ) from error
     if len(arrays) == 1:
         return arrays[0]
-    like_first = [_conformed(arrays[0], da, path, named, time) for path, da in zip(paths, arrays, strict=True)]
+    like_first = [
+        _conformed(arrays[0], da, path, named, time) for path, da in zip(paths, arrays, strict=True)
+    ]
     joined = xr.concat(like_first, MEMBER, join="outer", coords="minimal", compat="override")
     return joined.assign_coords({MEMBER: [str(path) for path in paths]})
 
 
-def _conformed(first: xr.DataArray, da: xr.DataArray, path: Path, named: Sequence[str], time: str | None) -> xr.DataArray:
+def _conformed(
+    first: xr.DataArray, da: xr.DataArray, path: Path, named: Sequence[str], time: str | None
+) -> xr.DataArray:
     """`da` with the first file's labels, where its own mean the same."""
     require_units(first.attrs, da.attrs, str(path))
-    if any(da.sizes.get(dim) != size for dim, size in first.sizes.items() if dim != time) or {*da.dims} != {*first.dims}:
-        raise ValueError(f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. Members need one grid.")
+    if any(da.sizes.get(dim) != size for dim, size in first.sizes.items() if dim != time) or {
+        *da.dims
+    } != {*first.dims}:
+        raise ValueError(
+            f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. Members need one grid."
+        )
     for name in {*position_variables(first.coords.to_dataset()), *named} & {*first.coords}:
         ours = first[name].variable
-        if name not in da.coords or not np.allclose(ours, da[name].transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True):
-            raise ValueError(f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort it.")
+        if name not in da.coords or not np.allclose(
+            ours, da[name].transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True
+        ):
+            raise ValueError(
+                f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort it."
+            )
     shared = {dim: first[dim].variable for dim in first.dims if dim in first.coords and dim != time}
     if time in first.coords and time in da.coords:
         axis, other = Axis.of(time, first[time].variable), Axis.of(time, da[time].variable)
@@ -81,7 +103,9 @@ def forcing(path: Path | None, names: Sequence[str] | None) -> xr.Dataset | None
         return None
     ds = open_file(path)
     if absent := [name for name in names or () if name not in ds]:
-        raise ValueError(f"{path} has no variable {absent[0]!r}. Choose among {list(ds.data_vars)} with --forcing-var.")
+        raise ValueError(
+            f"{path} has no variable {absent[0]!r}. Choose among {list(ds.data_vars)} with --forcing-var."
+        )
     return ds[list(names or ds.data_vars)]
 
 

@@ -81,7 +81,10 @@ def cesm_le(
             summed = variable == "PRECT" and frequency == "monthly"
             root = os.environ.get("XTM_CESM_LE_URL", ARCHIVE).rstrip("/")
             names = ["PRECC", "PRECL"] if summed else [variable]
-            stores = [_open(f"{root}/atm/{frequency}/cesmLE-{experiment}-{name}.zarr", name) for name in names]
+            stores = [
+                _open(f"{root}/atm/{frequency}/cesmLE-{experiment}-{name}.zarr", name)
+                for name in names
+            ]
             da = _download(stores, subset, progress).rename(variable)
             if summed:
                 da.attrs["long_name"] = "Total (convective and large-scale) precipitation rate"
@@ -89,7 +92,9 @@ def cesm_le(
     try:
         return xr.load_dataarray(path, decode_times=xr.coders.CFDatetimeCoder(use_cftime=True))
     except (OSError, ValueError) as error:
-        raise OSError(f"The cached subset {path} cannot be read. Delete it, and call again.") from error
+        raise OSError(
+            f"The cached subset {path} cannot be read. Delete it, and call again."
+        ) from error
 
 
 def _open(url: str, name: str) -> xr.DataArray:
@@ -98,7 +103,12 @@ def _open(url: str, name: str) -> xr.DataArray:
     import aiohttp
     import fsspec
 
-    options = {"client_kwargs": {"timeout": aiohttp.ClientTimeout(connect=10, sock_read=60), "trust_env": True}}
+    options = {
+        "client_kwargs": {
+            "timeout": aiohttp.ClientTimeout(connect=10, sock_read=60),
+            "trust_env": True,
+        }
+    }
 
     def attempt() -> xr.DataArray | None:
         try:
@@ -106,10 +116,19 @@ def _open(url: str, name: str) -> xr.DataArray:
         except FileNotFoundError:
             return None
         times = xr.coders.CFDatetimeCoder(use_cftime=True)
-        return xr.open_zarr(url, consolidated=True, zarr_format=2, chunks=None, decode_times=times, storage_options=options)[name]
+        return xr.open_zarr(
+            url,
+            consolidated=True,
+            zarr_format=2,
+            chunks=None,
+            decode_times=times,
+            storage_options=options,
+        )[name]
 
     if (da := _retried(attempt, url)) is None:
-        raise ValueError(f"The archive has no {url}. Check the variable, the experiment and the frequency.")
+        raise ValueError(
+            f"The archive has no {url}. Check the variable, the experiment and the frequency."
+        )
     return da
 
 
@@ -117,24 +136,40 @@ def _download(stores: list[xr.DataArray], subset: Subset, progress: bool) -> xr.
     store = stores[0]
     chosen = subset.indices(store)
     sizes = dict(zip(store.dims, store.encoding["chunks"], strict=True))
-    touched = [len(np.unique(chosen.get(d, np.arange(store.sizes[d])) // sizes[d])) for d in store.dims]
-    total = len(stores) * np.prod(touched, dtype=float) * np.prod([*sizes.values()]) * store.dtype.itemsize
+    touched = [
+        len(np.unique(chosen.get(d, np.arange(store.sizes[d])) // sizes[d])) for d in store.dims
+    ]
+    total = (
+        len(stores)
+        * np.prod(touched, dtype=float)
+        * np.prod([*sizes.values()])
+        * store.dtype.itemsize
+    )
     lazy = store.isel(chosen)
     require_memory(2 * lazy.nbytes, "This subset", "Ask for fewer members, times or cells at once.")
     size = tqdm.format_sizeof
-    print(f"Downloading up to {size(total, 'B')} of CESM-LE for a subset of {size(lazy.nbytes, 'B')}.", file=sys.stderr)
+    print(
+        f"Downloading up to {size(total, 'B')} of CESM-LE for a subset of {size(lazy.nbytes, 'B')}.",
+        file=sys.stderr,
+    )
 
     values = np.zeros(lazy.shape, store.dtype)
     stepped = [dim for dim in ("member_id", "time") if dim in store.dims]
     chunk_of = [chosen[dim] // sizes[dim] for dim in stepped]
     pieces = [[np.flatnonzero(chunks == c) for c in np.unique(chunks)] for chunks in chunk_of]
-    for places in tqdm(list(itertools.product(*pieces)), desc="Downloading", unit=" pieces", disable=not progress):
+    for places in tqdm(
+        list(itertools.product(*pieces)), desc="Downloading", unit=" pieces", disable=not progress
+    ):
         within = dict(zip(stepped, places, strict=True))
         target = np.ix_(*(within.get(dim, np.arange(n)) for dim, n in lazy.sizes.items()))
         for part in stores:
-            values[target] += _retried(partial(_read, part.isel(chosen).isel(within)), str(part.name))
+            values[target] += _retried(
+                partial(_read, part.isel(chosen).isel(within)), str(part.name)
+            )
     coords = {name: carried_coordinate(v) for name, v in lazy.coords.variables.items()}
-    da = xr.DataArray(values, coords, lazy.dims, attrs={**carried(store.attrs), "references": REFERENCE})
+    da = xr.DataArray(
+        values, coords, lazy.dims, attrs={**carried(store.attrs), "references": REFERENCE}
+    )
     return subset.with_rising_longitude(da)
 
 

@@ -20,7 +20,9 @@ class Subset:
     def key(self) -> str:
         """The same text for the same choice, to name the cached file."""
         choices = self.time, self.lat, self.lon, self.members
-        return repr([c if isinstance(c, slice | None) else [*map(str, np.ravel(c))] for c in choices])
+        return repr(
+            [c if isinstance(c, slice | None) else [*map(str, np.ravel(c))] for c in choices]
+        )
 
     def indices(self, store: xr.DataArray) -> dict[str, np.ndarray]:
         chosen = {
@@ -42,12 +44,16 @@ class Subset:
         if not isinstance(self.lon, slice) or self.lon.start is None:
             return da
         lon = da["lon"]
-        return da.assign_coords(lon=lon.copy(data=self.lon.start + (lon.values - self.lon.start) % 360))
+        return da.assign_coords(
+            lon=lon.copy(data=self.lon.start + (lon.values - self.lon.start) % 360)
+        )
 
 
 def _available(store: xr.DataArray, dim: str) -> str:
     values = store[dim].values
-    return f"The archive has {values.tolist() if dim == _MEMBERS else f'{values[0]} to {values[-1]}'}."
+    return (
+        f"The archive has {values.tolist() if dim == _MEMBERS else f'{values[0]} to {values[-1]}'}."
+    )
 
 
 def _by_label(store: xr.DataArray, dim: str, choice: Any) -> np.ndarray:
@@ -69,7 +75,9 @@ def _latitudes(lat: np.ndarray, choice: Any) -> np.ndarray:
     if choice is not None and not isinstance(choice, slice):
         return np.unique(abs(lat[:, None] - np.ravel(choice)).argmin(axis=0))
     choice = choice or slice(None)
-    low, high = sorted([-90 if choice.start is None else choice.start, 90 if choice.stop is None else choice.stop])
+    low, high = sorted(
+        [-90 if choice.start is None else choice.start, 90 if choice.stop is None else choice.stop]
+    )
     return np.flatnonzero((lat >= low) & (lat <= high))[:: choice.step]
 
 

@@ -25,7 +25,9 @@ class Conditional:
 
     def __init__(self, stages: Stages, observed: xr.DataArray) -> None:
         matched, timeline = on_model_grid(stages, observed, _WHAT), stages.timeline
-        extra = {d: n for d, n in matched.sizes.items() if n > 1 and (not timeline or d != timeline.dim)}
+        extra = {
+            d: n for d, n in matched.sizes.items() if n > 1 and (not timeline or d != timeline.dim)
+        }
         if extra:
             raise ValueError(
                 f"condition takes one {'run' if timeline else 'field'}, but this has {extra} besides. "
@@ -88,5 +90,7 @@ class Conditional:
                 f"{axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes it."
             )
         if len(np.unique(at)) < len(at):
-            raise ValueError("Several observed times fall in one step of the model. Resample them to its step.")
+            raise ValueError(
+                "Several observed times fall in one step of the model. Resample them to its step."
+            )
         return at

@@ -34,7 +34,9 @@ def log_prob(given: Given, evidence: Evidence | None = None) -> xr.DataArray:
     seen = np.zeros((len(steps), len(stages.cells.points)), dtype=bool)
     observed, maps = np.zeros(seen.shape), [stages.map] * len(steps)
     if evidence is not None:
-        for at, values, pattern in zip(evidence.at, evidence.values, evidence.patterns, strict=True):
+        for at, values, pattern in zip(
+            evidence.at, evidence.values, evidence.patterns, strict=True
+        ):
             for field in np.flatnonzero(step == at):
                 seen[field], observed[field], maps[field] = pattern.seen, values, pattern.map
     values = _uncensored(given, np.where(seen, observed, given.values(optional=seen)))
@@ -50,14 +52,18 @@ def to_normal(given: Given) -> xr.DataArray:
     stages = given.stages
     innovations = stages.margins.to_innovations(_uncensored(given, given.values()), given.steps)
     z = stages.cells.spread(stages.map.to_normal(innovations), 0 * stages.cells.fill)
-    return given.dress(z, {"long_name": f"normal score of {stages.frame.name or 'the field'}", "units": "1"})
+    return given.dress(
+        z, {"long_name": f"normal score of {stages.frame.name or 'the field'}", "units": "1"}
+    )
 
 
 def from_normal(given: Given) -> xr.DataArray:
     stages = given.stages
     with np.errstate(over="ignore", invalid="ignore"):
         innovations = stages.map.from_normal(given.values())
-        values = stages.margins.from_innovations(innovations, given.steps).astype(stages.frame.dtype)
+        values = stages.margins.from_innovations(innovations, given.steps).astype(
+            stages.frame.dtype
+        )
     if not np.isfinite(values).all():
         raise ValueError(
             f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It takes standard "

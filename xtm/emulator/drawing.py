@@ -113,7 +113,11 @@ def sample(
         more["observed_values"] = np.int32(evidence.count)
     coords = {dim: realizations(dim, size), **({} if period is None else period.coords)}
     da = stages.frame.dress(data, (dim, *along_time), coords, stages.attrs(**more))
-    return da.chunk({d: c for d, c in chunks.items() if c != "auto"}) if isinstance(chunks, dict) else da
+    return (
+        da.chunk({d: c for d, c in chunks.items() if c != "auto"})
+        if isinstance(chunks, dict)
+        else da
+    )
 
 
 def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, Any]:

@@ -20,13 +20,18 @@ _PAIRS = 3000
 
 def evaluate(given: Given, size: int, rng: Seed) -> xr.Dataset:
     if size < 20:
-        raise ValueError(f"evaluate needs at least 20 samples to place a 90% interval; got size={size}.")
+        raise ValueError(
+            f"evaluate needs at least 20 samples to place a 90% interval; got size={size}."
+        )
     stages, values, entropy = given.stages, given.values(), entropy_from(rng)
     steps, step = given.steps[:1], np.zeros(len(values), dtype=int)
     if given.period is not None:
         steps, step = given.period.one_run, given.period.runs.step
     room = max(_KEPT_VALUES // (size * len(steps)), 30)
-    scored, (first, second) = np.arange(0, values.shape[1], -(-values.shape[1] // room)), _pairs(given)
+    scored, (first, second) = (
+        np.arange(0, values.shape[1], -(-values.shape[1] // room)),
+        _pairs(given),
+    )
 
     draws, mean, gaps = [], np.zeros((len(steps), values.shape[1])), np.zeros(len(first))
     for group in Sampler(stages, steps, None, entropy).groups(0, size):
@@ -42,17 +47,25 @@ def evaluate(given: Given, size: int, rng: Seed) -> xr.Dataset:
     units = stages.frame.attrs.get("units")
     ensemble = np.sort(np.concatenate(draws), axis=0)
     result = _scores(ensemble, values[:, scored], step, stream(entropy), units)
-    result["variogram"] = _variogram(distance, np.stack([real, gaps]) / 2, stages.frame.positions.planar, units)
+    result["variogram"] = _variogram(
+        distance, np.stack([real, gaps]) / 2, stages.frame.positions.planar, units
+    )
     if density.censored(given, values):
         warn("Some values sit on a bound, where there is no density, so log_score is left out.")
     else:
         attrs = {"long_name": "mean log density of a field or run; higher is better"}
         result["log_score"] = ((), float(density.log_prob(given).mean()), attrs)
-    return result.assign_attrs(samples=np.int32(size), fields=np.int32(len(values)), cells=np.int32(len(scored)))
+    return result.assign_attrs(
+        samples=np.int32(size), fields=np.int32(len(values)), cells=np.int32(len(scored))
+    )
 
 
 def _scores(
-    ensemble: np.ndarray, truth: np.ndarray, step: np.ndarray, generator: np.random.Generator, units: Any
+    ensemble: np.ndarray,
+    truth: np.ndarray,
+    step: np.ndarray,
+    generator: np.random.Generator,
+    units: Any,
 ) -> xr.Dataset:
     """From a sorted ensemble (draws, steps, cells), and the truth (fields, cells) at `step`."""
     size = len(ensemble)
@@ -64,7 +77,9 @@ def _scores(
         crps[field] = abs(draws - value).mean(axis=0) - half_gap[at]
         # Ties, as between dry days, take a random place among their equals.
         ties = (draws == value).sum(axis=0) + 1
-        quantile[field] = ((draws < value).sum(axis=0) + ties * generator.random(len(value))) / (size + 1)
+        quantile[field] = ((draws < value).sum(axis=0) + ties * generator.random(len(value))) / (
+            size + 1
+        )
     error = np.mean((truth - ensemble.mean(axis=0)[step]) ** 2) * size / (size + 1)
     ratio = np.sqrt(ensemble.var(axis=0, ddof=1)[step].mean() / error)
     counts, edges = np.histogram(quantile, _RANK_BINS, (0, 1))
@@ -72,12 +87,34 @@ def _scores(
     in_units = {} if units is None else {"units": units}
     return xr.Dataset(
         {
-            "crps": ((), crps.mean(), {"long_name": "mean CRPS of a cell; lower is better", **in_units}),
-            "coverage": ((), inside, {"long_name": "share inside the central interval", "nominal": _NOMINAL}),
-            "spread_ratio": ((), ratio, {"long_name": "sd of samples over RMS error of their mean"}),
-            "rank_histogram": ("rank", counts / counts.sum(), {"long_name": "share of held-out values"}),
+            "crps": (
+                (),
+                crps.mean(),
+                {"long_name": "mean CRPS of a cell; lower is better", **in_units},
+            ),
+            "coverage": (
+                (),
+                inside,
+                {"long_name": "share inside the central interval", "nominal": _NOMINAL},
+            ),
+            "spread_ratio": (
+                (),
+                ratio,
+                {"long_name": "sd of samples over RMS error of their mean"},
+            ),
+            "rank_histogram": (
+                "rank",
+                counts / counts.sum(),
+                {"long_name": "share of held-out values"},
+            ),
         },
-        {"rank": ("rank", (edges[1:] + edges[:-1]) / 2, {"long_name": "relative rank among the samples"})},
+        {
+            "rank": (
+                "rank",
+                (edges[1:] + edges[:-1]) / 2,
+                {"long_name": "relative rank among the samples"},
+            )
+        },
     )
 
 
@@ -100,7 +137,10 @@ def _variogram(distance: np.ndarray, halves: np.ndarray, planar: bool, units: An
     attrs = {"long_name": "semivariance of departures from the mean"}
     return xr.DataArray(
         np.stack(curves),
-        {"source": ["held out", "emulated"], "distance": ("distance", middle, {} if planar else {"units": "km"})},
+        {
+            "source": ["held out", "emulated"],
+            "distance": ("distance", middle, {} if planar else {"units": "km"}),
+        },
         ("source", "distance"),
         attrs=attrs if units in (None, "1") else {**attrs, "units": f"({units})^2"},
     )

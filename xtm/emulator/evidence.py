@@ -68,14 +68,19 @@ class Evidence:
     patterns: list[Pattern]
 
     @classmethod
-    def of(cls, stages: Stages, steps: Steps, at: np.ndarray, on_grid: np.ndarray, known: Patterns) -> "Evidence":
+    def of(
+        cls, stages: Stages, steps: Steps, at: np.ndarray, on_grid: np.ndarray, known: Patterns
+    ) -> "Evidence":
         """`known` holds the patterns already worked out, and gains the new ones."""
         values, warp, fitted = in_cells(stages, on_grid), stages.margins.warp, stages.map
         seen = ~np.isnan(values)
         sides = np.zeros(values.shape, dtype=np.int8) if warp is None else warp.sides(values)
         keys = [(mask.tobytes(), bool(sides.any())) for mask in seen]
         require_memory(
-            len(set(keys)) * memory_needed(fitted.method, *fitted.anomalies.shape, fitted.ordering.neighbors.shape[1]),
+            len(set(keys))
+            * memory_needed(
+                fitted.method, *fitted.anomalies.shape, fitted.ordering.neighbors.shape[1]
+            ),
             f"Conditioning on {counted(len(set(keys)), 'different set')} of cells",
             "Observe the same cells at each time.",
         )
@@ -83,7 +88,9 @@ class Evidence:
             if key not in known:
                 known[key] = Pattern.of(fitted, mask, key[1] and mask.any())
         anomalies = stages.margins.to_anomalies(values, steps[at])
-        return cls(stages, steps, at, on_grid, values, anomalies, sides, [known[key] for key in keys])
+        return cls(
+            stages, steps, at, on_grid, values, anomalies, sides, [known[key] for key in keys]
+        )
 
     @property
     def count(self) -> int:
@@ -108,7 +115,9 @@ class Evidence:
         anomalies = np.empty((runs, len(self.steps), len(fitted.points)))
         free = np.setdiff1d(np.arange(len(self.steps)), self.at)
         if len(free):
-            anomalies[:, free] = fitted.sample(generator, runs * len(free)).reshape(runs, len(free), -1)
+            anomalies[:, free] = fitted.sample(generator, runs * len(free)).reshape(
+                runs, len(free), -1
+            )
         row_at = {step: row for row, step in enumerate(self.at)}
         swing, area_means = self.stages.margins.swing, np.zeros(anomalies.shape[:2])
         for step, history in enumerate(self.steps.history):
@@ -123,11 +132,15 @@ class Evidence:
             anomalies[:, step] = mean + sd * fields
         return anomalies.reshape(-1, anomalies.shape[2])
 
-    def _innovations(self, row: int, observed: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    def _innovations(
+        self, row: int, observed: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
         pattern, runs = self.patterns[row], len(observed)
         if pattern.whitening is not None:
             limits = observed[:, pattern.seen]
             sides = np.tile(self.sides[row, pattern.seen], (runs, 1))
             independent = Persistence(limits[:0]), np.zeros(runs, dtype=int)
-            observed[:, pattern.seen] = impute(limits, limits, sides, pattern.whitening, *independent, generator, _SWEEPS)
+            observed[:, pattern.seen] = impute(
+                limits, limits, sides, pattern.whitening, *independent, generator, _SWEEPS
+            )
         return pattern.map.sample(generator, runs, observed)

@@ -37,17 +37,32 @@ class Given:
 
     @classmethod
     def of(
-        cls, stages: Stages, da: xr.DataArray, what: str, forcing: Forcing | None, *, physical: bool = True
+        cls,
+        stages: Stages,
+        da: xr.DataArray,
+        what: str,
+        forcing: Forcing | None,
+        *,
+        physical: bool = True,
     ) -> "Given":
         """`physical` is False for normal scores, which have neither units nor bounds."""
         matched = on_model_grid(stages, da, what, physical=physical)
         timeline = stages.timeline
         if timeline is None:
-            return cls(stages, what, matched.values, matched.sizes, matched.coords, stages.period(None, forcing))
+            return cls(
+                stages,
+                what,
+                matched.values,
+                matched.sizes,
+                matched.coords,
+                stages.period(None, forcing),
+            )
         axis = time_axis(matched, timeline.dim, what)
         present = ~np.isnan(matched.values).all(axis=1).reshape(-1, len(axis))
         if not present.any(axis=1).all():
-            raise ValueError(f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all").')
+            raise ValueError(
+                f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all").'
+            )
         period = timeline.period_of(axis, present, forcing, matched.values)
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
         coords = {n: c for n, c in matched.coords.items() if c.ndim and timeline.dim not in c.dims}
@@ -83,11 +98,15 @@ class Given:
         sizes, coords, frame = self.sizes, self.coords, self.stages.frame
         if self.period is not None:
             runs = self.period.runs
-            whole = np.full((runs.run[-1] + 1, len(runs.axis), on_grid.shape[1]), np.nan, on_grid.dtype)
+            whole = np.full(
+                (runs.run[-1] + 1, len(runs.axis), on_grid.shape[1]), np.nan, on_grid.dtype
+            )
             whole[runs.run, runs.step] = on_grid
             on_grid, sizes = whole, {**sizes, runs.axis.dim: len(runs.axis)}
             coords = {**coords, **self.period.coords}
-        return frame.dress(on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs)
+        return frame.dress(
+            on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
+        )
 
 
 def on_model_grid(stages: Stages, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:
@@ -96,7 +115,9 @@ def on_model_grid(stages: Stages, da: xr.DataArray, what: str, *, physical: bool
     matched = match(frame, da, what, units=physical, last=last)
     if warp is None or not physical:
         return matched
-    values = within_bounds(matched.values, (warp.low, warp.high), np.ptp(warp.values), frame.positions, what)
+    values = within_bounds(
+        matched.values, (warp.low, warp.high), np.ptp(warp.values), frame.positions, what
+    )
     return Matched(values, matched.sizes, matched.coords)
 
 
@@ -105,7 +126,9 @@ def time_axis(matched: Matched, dim: Hashable, what: str) -> Axis:
         return Axis.of(dim, matched.coords[dim])
     if dim in matched.sizes:
         return Axis.of(dim, xr.Variable((dim,), np.arange(matched.sizes[dim])))
-    raise ValueError(f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or coordinate.")
+    raise ValueError(
+        f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or coordinate."
+    )
 
 
 def in_cells(stages: Stages, on_grid: np.ndarray) -> np.ndarray:
@@ -113,7 +136,9 @@ def in_cells(stages: Stages, on_grid: np.ndarray) -> np.ndarray:
     cells = stages.cells
     values = on_grid[:, cells.home]
     repeats = np.setdiff1d(np.flatnonzero(cells.source >= 0), cells.home, assume_unique=True)
-    fields, k = np.nonzero(np.isnan(values[:, cells.source[repeats]]) & ~np.isnan(on_grid[:, repeats]))
+    fields, k = np.nonzero(
+        np.isnan(values[:, cells.source[repeats]]) & ~np.isnan(on_grid[:, repeats])
+    )
     values[fields, cells.source[repeats[k]]] = on_grid[fields, repeats[k]]
     return values
 
@@ -125,7 +150,7 @@ def warn_of_ignored(stages: Stages, on_grid: np.ndarray, what: str) -> None:
     given = ~np.isnan(on_grid)
     if not given.any():
         return
-    slack = 1e-5 * np.ptp(on_grid[given]) + 2e-7 * abs(expected)
+    slack = np.where(cells.source < 0, 1e-7, 3e-3) * np.ptp(on_grid[given]) + 2e-7 * abs(expected)
     odd = (abs(on_grid - expected) > slack).any(axis=0)
     if not stages.record.dropped:
         odd |= cells.masked & given.any(axis=0)

@@ -106,7 +106,12 @@ class Emulator:
         return density.from_normal(Given.of(self._stages, z, "z", forcing, physical=False))
 
     def evaluate(
-        self, fields: xr.DataArray, *, size: int = 200, rng: Seed = 0, forcing: Forcing | None = None
+        self,
+        fields: xr.DataArray,
+        *,
+        size: int = 200,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
     ) -> xr.Dataset:
         """Compare `size` samples with fields or runs that were held out of training.
 

@@ -19,14 +19,18 @@ def pack_name(name: Hashable) -> Any:
 def pack_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Numbers become ``{"dtype", "value"}``."""
     return {
-        name: {"dtype": value.dtype.name, "value": value.tolist()} if isinstance(value, np.ndarray | np.number) else value
+        name: {"dtype": value.dtype.name, "value": value.tolist()}
+        if isinstance(value, np.ndarray | np.number)
+        else value
         for name, value in attrs.items()
     }
 
 
 def unpack_attrs(packed: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        name: np.array(value["value"], _plain(value["dtype"]))[()] if isinstance(value, dict) else value
+        name: np.array(value["value"], _plain(value["dtype"]))[()]
+        if isinstance(value, dict)
+        else value
         for name, value in packed.items()
     }
 
@@ -43,7 +47,10 @@ def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any]
         "encoding": variable.encoding,
     }
     if is_cftime(values):
-        about["calendar"] = {"calendar": values[0].calendar, "has_year_zero": values[0].has_year_zero}
+        about["calendar"] = {
+            "calendar": values[0].calendar,
+            "has_year_zero": values[0].has_year_zero,
+        }
         return about, cftime.date2num(values, _EPOCH, **about["calendar"]).astype(np.int64)
     if values.dtype.kind in "OSUT":
         about["text"] = [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in values]
@@ -61,7 +68,9 @@ def unpack_variable(about: Mapping[str, Any], numbers: np.ndarray) -> tuple[Hash
     else:
         values = numbers.astype(_plain(about["dtype"]))
     attrs = unpack_attrs(about["attrs"])
-    return about["name"], xr.Variable(about["dims"], values.reshape(about["shape"]), attrs, about["encoding"])
+    return about["name"], xr.Variable(
+        about["dims"], values.reshape(about["shape"]), attrs, about["encoding"]
+    )
 
 
 def _plain(dtype: str) -> np.dtype:

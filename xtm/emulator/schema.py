@@ -42,21 +42,35 @@ def checked_arrays(file: xr.Dataset) -> dict[str, np.ndarray]:
             require(name in _OPTIONAL, f"the variable {name!r} is missing")
             continue
         array = arrays[name]
-        require(file[name].dims == dims and array.size, f"{name!r} does not have the dimensions {dims}")
-        require(array.dtype.kind == ("i" if name in _INDICES else "f"), f"{name!r} has the wrong type")
+        require(
+            file[name].dims == dims and array.size, f"{name!r} does not have the dimensions {dims}"
+        )
+        require(
+            array.dtype.kind == ("i" if name in _INDICES else "f"), f"{name!r} has the wrong type"
+        )
         require(name in _MAY_BE_NAN or np.isfinite(array).all(), f"{name!r} holds NaN or infinity")
     _check_indices(arrays)
-    require(abs(arrays.get("partial_autocorrelation", np.zeros(1))).max() < 1, "the autoregression is not stationary")
+    require(
+        abs(arrays.get("partial_autocorrelation", np.zeros(1))).max() < 1,
+        "the autoregression is not stationary",
+    )
     require("warp" not in arrays or (np.diff(arrays["warp"]) > 0).all(), "'warp' does not rise")
     return arrays
 
 
 def _check_indices(arrays: Mapping[str, np.ndarray]) -> None:
-    every, neighbors, source = np.arange(len(arrays["order"])), arrays["neighbors"], arrays["cell_of_grid"]
+    every, neighbors, source = (
+        np.arange(len(arrays["order"])),
+        arrays["neighbors"],
+        arrays["cell_of_grid"],
+    )
     require(np.array_equal(np.sort(arrays["order"]), every), "'order' does not list each cell once")
     expected = np.arange(neighbors.shape[1]) < every[:, None]
     earlier = (neighbors >= 0) & (neighbors < every[:, None])
-    require(np.where(expected, earlier, neighbors == -1).all(), "'neighbors' names cells that are not earlier in the order")
+    require(
+        np.where(expected, earlier, neighbors == -1).all(),
+        "'neighbors' names cells that are not earlier in the order",
+    )
     require(
         source.min() >= -1 and np.array_equal(np.unique(source[source >= 0]), every),
         "'cell_of_grid' does not index the cells",

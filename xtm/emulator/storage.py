@@ -68,8 +68,12 @@ def _arrays(stages: Stages) -> dict[str, np.ndarray]:
         "log_sd": margins.climate.log_sd,
         "habits": fitted.habits,
         "partial_autocorrelation": margins.persistence.partial,
-        "swing": None if margins.swing is None else np.stack([margins.swing.weights, margins.swing.pattern]),
-        "warp": None if margins.warp is None else np.stack([margins.warp.values, margins.warp.latent]),
+        "swing": None
+        if margins.swing is None
+        else np.stack([margins.swing.weights, margins.swing.pattern]),
+        "warp": None
+        if margins.warp is None
+        else np.stack([margins.warp.values, margins.warp.latent]),
         "training_curve": stages.record.curve,
     }
     return {name: array for name, array in arrays.items() if array is not None and array.size}
@@ -97,7 +101,8 @@ def _description(stages: Stages) -> dict[str, Any]:
         "lags": margins.persistence.order,
         "swing": margins.swing and margins.swing.partial.tolist(),
         "has_habits": fitted.habits is not None,
-        "bounds": margins.warp and [b if np.isfinite(b) else None for b in (margins.warp.low, margins.warp.high)],
+        "bounds": margins.warp
+        and [b if np.isfinite(b) else None for b in (margins.warp.low, margins.warp.high)],
         "time": timeline and {"dim": name(timeline.dim), "step": timeline.step},
         "record": {key: value for key, value in asdict(stages.record).items() if key != "curve"},
     }
@@ -106,7 +111,9 @@ def _description(stages: Stages) -> dict[str, Any]:
 def read(path: PathLike, device: torch.device) -> Stages:
     path = Path(path).expanduser()
     if not path.is_file():
-        raise FileNotFoundError(f"There is no file at {path}. Give the path that was passed to model.save.")
+        raise FileNotFoundError(
+            f"There is no file at {path}. Give the path that was passed to model.save."
+        )
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as file:
             if str(file.attrs.get("format")) == schema.FORMAT:
@@ -134,14 +141,19 @@ def read(path: PathLike, device: torch.device) -> Stages:
         return _stages(file, json.loads(file.attrs["description"]), device)
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is a damaged xtm model: {fault}. Copy it again, or fit and save again.") from error
+        raise ValueError(
+            f"{path} is a damaged xtm model: {fault}. Copy it again, or fit and save again."
+        ) from error
 
 
 def _stages(file: xr.Dataset, about: Mapping[str, Any], device: torch.device) -> Stages:
     arrays = schema.checked_arrays(file)
 
     def variables(group: str) -> dict[Hashable, xr.Variable]:
-        return dict(records.unpack_variable(a, file[f"{group}_{k}"].values) for k, a in enumerate(about[group]))
+        return dict(
+            records.unpack_variable(a, file[f"{group}_{k}"].values)
+            for k, a in enumerate(about[group])
+        )
 
     timeline = None
     if about["time"]:
@@ -159,25 +171,53 @@ def _stages(file: xr.Dataset, about: Mapping[str, Any], device: torch.device) ->
     )
 
 
-def _frame(about: Mapping[str, Any], coords: dict[Hashable, xr.Variable], arrays: Mapping[str, np.ndarray]) -> Frame:
+def _frame(
+    about: Mapping[str, Any], coords: dict[Hashable, xr.Variable], arrays: Mapping[str, np.ndarray]
+) -> Frame:
     sizes, dims = dict(about["sizes"]), about["spatial_dims"]
-    require(np.prod([*sizes.values()]) == len(arrays["constant"]), "the grid's sizes do not match its cells")
+    require(
+        np.prod([*sizes.values()]) == len(arrays["constant"]),
+        "the grid's sizes do not match its cells",
+    )
     for name, coord in coords.items():
-        require(coord.sizes.items() <= sizes.items(), f"the coordinate {name!r} does not fit the grid")
+        require(
+            coord.sizes.items() <= sizes.items(), f"the coordinate {name!r} does not fit the grid"
+        )
     require(about["dtype"] in ("float32", "float64"), "its dtype is not a float")
-    require(arrays["points"].shape[1] in (2, 3), "'points' are neither on a plane nor on the sphere")
-    x, y = (xr.Variable(dims, row.reshape([sizes[dim] for dim in dims])) for row in arrays["grid_position"])
-    positions = Positions(x, y, arrays["points"].shape[1] == 2, {n: coords[n] for n in about["position_names"]})
+    require(
+        arrays["points"].shape[1] in (2, 3), "'points' are neither on a plane nor on the sphere"
+    )
+    x, y = (
+        xr.Variable(dims, row.reshape([sizes[dim] for dim in dims]))
+        for row in arrays["grid_position"]
+    )
+    positions = Positions(
+        x, y, arrays["points"].shape[1] == 2, {n: coords[n] for n in about["position_names"]}
+    )
     attrs, dtype = records.unpack_attrs(about["attrs"]), np.dtype(about["dtype"])
-    return Frame(sizes, coords, dict(about["stacked"]), positions, about["name"], attrs, about["grid_mapping"], dtype)
+    return Frame(
+        sizes,
+        coords,
+        dict(about["stacked"]),
+        positions,
+        about["name"],
+        attrs,
+        about["grid_mapping"],
+        dtype,
+    )
 
 
 def _margins(about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Margins:
     fields: dict[str, Any] = {key: tuple(value) for key, value in about["design"].items()}
     design = Design(**fields)
-    probe = Steps(np.zeros(1, dtype=int), np.zeros((1, 2)), np.zeros((1, len(about.get("forcing", ())))))
+    probe = Steps(
+        np.zeros(1, dtype=int), np.zeros((1, 2)), np.zeros((1, len(about.get("forcing", ()))))
+    )
     terms = design.of_mean(probe).shape[1], design.of_spread(probe).shape[1]
-    require(terms == (len(arrays["mean"]), len(arrays["log_sd"])), "'mean' or 'log_sd' has the wrong terms")
+    require(
+        terms == (len(arrays["mean"]), len(arrays["log_sd"])),
+        "'mean' or 'log_sd' has the wrong terms",
+    )
     partial = arrays.get("partial_autocorrelation", arrays["mean"][:0])
     require(len(partial) == about["lags"], "'partial_autocorrelation' has the wrong lags")
     require(0 < about["inflation"] < np.inf, "its inflation is not positive")
@@ -187,16 +227,29 @@ def _margins(about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Marg
         swing = Swing(weights, pattern, np.array(about["swing"], dtype=float))
         require(abs(swing.partial).max() < 1, "the area mean's autoregression is not stationary")
     if about["bounds"]:
-        low, high = (end if b is None else b for b, end in zip(about["bounds"], (-np.inf, np.inf), strict=True))
+        low, high = (
+            end if b is None else b
+            for b, end in zip(about["bounds"], (-np.inf, np.inf), strict=True)
+        )
         warp = Warp(low, high, *arrays["warp"])
-    return Margins(Climate(arrays["mean"], arrays["log_sd"], about["inflation"], design), Persistence(partial), warp, swing)
+    return Margins(
+        Climate(arrays["mean"], arrays["log_sd"], about["inflation"], design),
+        Persistence(partial),
+        warp,
+        swing,
+    )
 
 
-def _map(about: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: torch.device) -> TransportMap:
+def _map(
+    about: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: torch.device
+) -> TransportMap:
     method = about["method"]
     values = parameters.checked(method, about["parameters"])
     require(set(values) == set(parameters.NAMES[method]), "some parameters are missing")
-    require(about["unit"] > 0 and (about["fade"] is None) == (method != "adaptive"), "its scales are invalid")
+    require(
+        about["unit"] > 0 and (about["fade"] is None) == (method != "adaptive"),
+        "its scales are invalid",
+    )
     habits = arrays["habits"] if about["has_habits"] else None
     require(habits is None or habits.shape[1] == local.HABITS, "'habits' has the wrong size")
     return TransportMap(

@@ -24,14 +24,21 @@ def facts(stages: Stages) -> dict[str, str]:
         "method": f"{fitted.method}, {counted(fitted.ordering.neighbors.shape[1], 'neighbour')}",
         "trained on": counted(len(fitted.anomalies), "field") + replicates,
         "grid": f"{grid or 'one cell'} on {'a plane' if frame.positions.planar else 'the sphere'}",
-        "cells": ", ".join([f"{len(cells.points):,} modelled", *(f"{n:,} {why}" for why, n in left_out.items() if n)]),
+        "cells": ", ".join(
+            [
+                f"{len(cells.points):,} modelled",
+                *(f"{n:,} {why}" for why, n in left_out.items() if n),
+            ]
+        ),
         "mean and sd": _standardization(stages),
     }
     if (warp := stages.margins.warp) is not None:
         lines["bounds"] = f"{warp.low:g} to {warp.high:g}"
     if (timeline := stages.timeline) is not None:
         axis, (year, day) = timeline.axis, stages.margins.climate.design.harmonics
-        lines["time"] = f"{len(axis):,} {timeline.cadence} steps, {axis.label(0)} to {axis.label(-1)}"
+        lines["time"] = (
+            f"{len(axis):,} {timeline.cadence} steps, {axis.label(0)} to {axis.label(-1)}"
+        )
         lines["forcing"] = ", ".join(map(str, timeline.forcing)) or "none"
         lines["cycles"] = f"{counted(year, 'harmonic')} of the year, {day} of the day"
         lines["persistence"] = f"autoregression of order {stages.margins.persistence.order}"
@@ -47,7 +54,9 @@ def _standardization(stages: Stages) -> str:
 
 
 def as_text(stages: Stages) -> str:
-    return "\n".join(["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(stages).items())])
+    return "\n".join(
+        ["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(stages).items())]
+    )
 
 
 def as_html(stages: Stages) -> str:
@@ -64,5 +73,8 @@ def as_html(stages: Stages) -> str:
 
 def _table(rows: dict[str, str]) -> str:
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    lines = (f"<tr>{cell('th', escape(name))}{cell('td', escape(str(value)))}</tr>" for name, value in rows.items())
+    lines = (
+        f"<tr>{cell('th', escape(name))}{cell('td', escape(str(value)))}</tr>"
+        for name, value in rows.items()
+    )
     return f"<table>{''.join(lines)}</table>"

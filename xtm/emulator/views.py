@@ -24,7 +24,14 @@ class Views:
         self._label = quantity(stages.frame.name, stages.frame.attrs)
 
     def fields(
-        self, real: xr.DataArray, *, size: int = 3, anomalies: bool = False, rng: Seed = 0, ax: Any = None, **style: Any
+        self,
+        real: xr.DataArray,
+        *,
+        size: int = 3,
+        anomalies: bool = False,
+        rng: Seed = 0,
+        ax: Any = None,
+        **style: Any,
     ) -> Figure:
         """A row of the first `size` fields of `real` above a row of emulated ones, on one scale.
 
@@ -35,10 +42,14 @@ class Views:
         shown = given.on_grid[:size]
         draws = 200 if anomalies else len(shown)
         if given.period is None:
-            drawn = drawing.sample(stages, None, None, draws, rng, None, "draw").values.reshape(draws, -1)
+            drawn = drawing.sample(stages, None, None, draws, rng, None, "draw").values.reshape(
+                draws, -1
+            )
             emulated, mean = drawn[: len(shown)], drawn.mean(axis=0)
         else:
-            sampler = drawing.Sampler(stages, given.steps[: len(shown)], None, drawing.entropy_from(rng))
+            sampler = drawing.Sampler(
+                stages, given.steps[: len(shown)], None, drawing.entropy_from(rng)
+            )
             drawn = sampler.on_grid(0, draws)
             emulated, mean = drawn[0], drawn.mean(axis=0)
         fields = np.concatenate([shown, emulated])
@@ -46,10 +57,20 @@ class Views:
             fields = (fields.reshape(2, len(shown), -1) - mean).reshape(fields.shape)
         titles = [f"{kind} {k + 1}" for kind in ("real", "emulated") for k in range(len(shown))]
         panels = Panels(stages.frame.positions, fields, ax=ax, col_wrap=len(shown))
-        panels.fill(range(len(fields)), fields, titles, "anomaly of " * anomalies + self._label, **style)
+        panels.fill(
+            range(len(fields)), fields, titles, "anomaly of " * anomalies + self._label, **style
+        )
         return panels.figure
 
-    def conditional(self, observed: xr.DataArray, *, size: int = 100, rng: Seed = 0, ax: Any = None, **style: Any) -> Figure:
+    def conditional(
+        self,
+        observed: xr.DataArray,
+        *,
+        size: int = 100,
+        rng: Seed = 0,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
         """The observed cells, then the mean, one draw and the sd of `size` draws given them.
 
         For a model of runs, `observed` is one time.
@@ -62,9 +83,13 @@ class Views:
             time = time_axis(matched, stages.timeline.dim, "The observed field").stamps.values
             when = f", {label_of(time[0])}"
         draws = Conditional(stages, observed).sample(size, rng, time=time).values.reshape(size, -1)
-        fields = np.stack([matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
+        fields = np.stack(
+            [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
+        )
         panels = Panels(stages.frame.positions, fields, ax=ax)
-        panels.fill(range(3), fields[:3], [f"observed{when}", "mean", "one draw"], self._label, **style)
+        panels.fill(
+            range(3), fields[:3], [f"observed{when}", "mean", "one draw"], self._label, **style
+        )
         panels.fill([3], fields[3:], ["spread"], f"sd of {self._label}", cmap="magma_r", vmin=0)
         return panels.figure
 
@@ -81,7 +106,9 @@ class Views:
         cells = self._stages.cells
         ranks = cells.spread(self._stages.map.ordering.rank[None] + 1.0, np.nan * cells.fill)
         panels = Panels(self._stages.frame.positions, ranks, ax=ax)
-        panels.fill([0], ranks, ["maximin order"], "place in the order", norm=LogNorm(), cmap="magma")
+        panels.fill(
+            [0], ranks, ["maximin order"], "place in the order", norm=LogNorm(), cmap="magma"
+        )
         return panels.figure
 
     def training(self, *, ax: Any = None) -> Figure:

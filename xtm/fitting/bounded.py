@@ -36,22 +36,35 @@ def fit_bounded(
     warp = choose_warp(values, bounds, regressors, pools)
     limits, sides = censoring(values, warp)
     censored = np.count_nonzero(sides)
-    latent = fit_tobit(limits, sides, regressors, pools, rounds=5 + round(40 * censored / sides.size)).filled
+    latent = fit_tobit(
+        limits, sides, regressors, pools, rounds=5 + round(40 * censored / sides.size)
+    ).filled
     margins = fit_margins(latent, steps, design, pools)
     generator = np.random.default_rng(0)
     for _ in range(0 if not censored else _ROUNDS if censored > 0.05 * sides.size else 2):
-        whitening = learn_base(pools.points, ordering, margins.training_innovations(latent, steps), options)
+        whitening = learn_base(
+            pools.points, ordering, margins.training_innovations(latent, steps), options
+        )
         mean, sd = margins.climate.at(steps, training=True)
         sweeps = int(np.clip(_UPDATES / censored, 5, _SWEEPS))
         drawn = impute(
-            (latent - mean) / sd, (limits - mean) / sd, sides, whitening, margins.persistence, steps.history, generator, sweeps
+            (latent - mean) / sd,
+            (limits - mean) / sd,
+            sides,
+            whitening,
+            margins.persistence,
+            steps.history,
+            generator,
+            sweeps,
         )
         latent = mean + sd * drawn
         margins = fit_margins(latent, steps, design, pools)
     return replace(margins, warp=warp), latent
 
 
-def match_quantiles(margins: Margins, fitted: TransportMap, values: np.ndarray, steps: Steps) -> Margins:
+def match_quantiles(
+    margins: Margins, fitted: TransportMap, values: np.ndarray, steps: Steps
+) -> Margins:
     """Adjust the warp so that samples, over all cells, are distributed like the training values.
 
     A power leaves some skew, and small errors in the latent tails become large ones in rain.

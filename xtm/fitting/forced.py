@@ -70,7 +70,9 @@ def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
     return year, day
 
 
-def _default_forcing(data: Data, means: np.ndarray, most: tuple[int, int]) -> tuple[xr.Dataset, np.ndarray | None]:
+def _default_forcing(
+    data: Data, means: np.ndarray, most: tuple[int, int]
+) -> tuple[xr.Dataset, np.ndarray | None]:
     """Along the axis, and for each field from the other runs; see `smoothed_mean`."""
     assert data.runs is not None
     assert data.timeline is not None
@@ -84,11 +86,17 @@ def _default_forcing(data: Data, means: np.ndarray, most: tuple[int, int]) -> tu
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
     forcing = np.empty(len(axis))
-    forcing[runs.step], from_others = smoothed_mean(means, runs.run, times, phases, harmonics, widths)
+    forcing[runs.step], from_others = smoothed_mean(
+        means, runs.run, times, phases, harmonics, widths
+    )
     if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
         return xr.Dataset(), None
-    attrs = {"long_name": "smoothed area mean"} | {k: v for k, v in data.frame.attrs.items() if k == "units"}
-    return xr.Dataset({"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps}), from_others
+    attrs = {"long_name": "smoothed area mean"} | {
+        k: v for k, v in data.frame.attrs.items() if k == "units"
+    }
+    return xr.Dataset(
+        {"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps}
+    ), from_others
 
 
 def _areas(data: Data) -> np.ndarray:
@@ -104,6 +112,10 @@ def _require_informative(predictors: xr.Dataset) -> None:
     columns = np.stack([variable.values for variable in predictors.values()])
     for name, column in zip(predictors, columns, strict=True):
         if np.ptp(column) <= 1e-12 * abs(column).max():
-            raise ValueError(f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it out.")
+            raise ValueError(
+                f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it out."
+            )
     if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns)))[0] < 1e-10:
-        raise ValueError(f"The forcings {list(predictors)} are collinear. Leave out one that the others imply.")
+        raise ValueError(
+            f"The forcings {list(predictors)} are collinear. Leave out one that the others imply."
+        )

@@ -44,12 +44,16 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
         bounds=request.bounds,
     )
     fields, cells = data.values.shape
-    _require_room(fields, cells, request, memory_needed(request.method, fields, cells, request.neighbors))
+    _require_room(
+        fields, cells, request, memory_needed(request.method, fields, cells, request.neighbors)
+    )
     sizes = {dim: da.sizes[dim] for dim in replicates}
     _advise(data, sizes, request)
     with tqdm(desc="Fitting", unit=" steps", leave=False, disable=not request.progress) as bar:
-        options = Options(request.method, request.parameters, request.device, Workers(request.client), bar.update)
-        return Emulator(_fit_stages(data, sizes, request, options))
+        options = Options(
+            request.method, request.parameters, request.device, Workers(request.client), bar.update
+        )
+        return Emulator(_fit_stages(data.distinct(), sizes, request, options))
 
 
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:
@@ -69,7 +73,9 @@ def _advise(data: Data, sizes: dict[Hashable, int], request: Request) -> None:
         hint_time(data.values, sizes)
 
 
-def _fit_stages(data: Data, sizes: dict[Hashable, int], request: Request, options: Options) -> Stages:
+def _fit_stages(
+    data: Data, sizes: dict[Hashable, int], request: Request, options: Options
+) -> Stages:
     points, values = data.cells.points, data.values
     plan = plan_time(data, request.forcing)
     steps, design = plan.steps, plan.design
@@ -78,7 +84,9 @@ def _fit_stages(data: Data, sizes: dict[Hashable, int], request: Request, option
     if request.bounds is None:
         margins, latent = fit_margins(values, steps, design, pools, data.known), values
     else:
-        margins, latent = fit_bounded(values, request.bounds, steps, design, ordering, pools, options)
+        margins, latent = fit_bounded(
+            values, request.bounds, steps, design, ordering, pools, options
+        )
     if plan.areas is not None:
         margins = margins.with_swing(latent, plan.as_new, plan.areas)
     innovations = np.ascontiguousarray(margins.training_innovations(latent, plan.as_new))
@@ -102,7 +110,9 @@ def _fit_stages(data: Data, sizes: dict[Hashable, int], request: Request, option
 
 def _require_anomalies(innovations: np.ndarray, data: Data) -> None:
     if not innovations.any():
-        raise ValueError("The fields equal the mean given in standardize=, so there is nothing to learn.")
+        raise ValueError(
+            "The fields equal the mean given in standardize=, so there is nothing to learn."
+        )
     if data.known is not None and abs(innovations.mean()) > 5 * innovations.std() > 0:
         warn(
             f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and their "

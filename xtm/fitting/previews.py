@@ -33,7 +33,9 @@ def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: st
     if len(data.values) == 1:
         warn_of_one_field()
     cells, frame = data.cells, data.frame
-    climate = steady_climate(data.values, Pools(cells.points, maximin(cells.points, 1).order))
+    climate = steady_climate(
+        data.distinct().values, Pools(cells.points, maximin(cells.points, 1).order)
+    )
     anomalies = climate.standardize(data.values, Steps.independent(len(data.values)))
     shape = *(da.sizes[d] for d in replicates), *frame.shape
     on_grid = cells.spread(anomalies.astype(frame.dtype), 0 * cells.fill).reshape(shape)
@@ -45,7 +47,9 @@ def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: st
 def ranks(da: xr.DataArray, where: dict[str, Any]) -> xr.DataArray:
     positions = locate(require_array(da, "The input"), **where)
     others = [dim for dim in da.dims if dim not in positions.dims]
-    present = da.variable.notnull().any(others).values.ravel() & ~np.isnan(positions.points).any(axis=1)
+    present = da.variable.notnull().any(others).values.ravel() & ~np.isnan(positions.points).any(
+        axis=1
+    )
     if not present.any():
         raise ValueError("Every value is NaN. Check the selection and the mask.")
     cells = select_cells(np.zeros((1, len(present))), positions, present, ~present)

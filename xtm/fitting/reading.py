@@ -1,7 +1,7 @@
 """A training DataArray as a screened table of modelled cells."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -20,7 +20,6 @@ from xtm.labels.timeline import Timeline
 from xtm.margins.climate import Climate, known_climate
 from xtm.notices import counted
 
-
 _SURELY_CONSTANT = 8  # fields
 
 
@@ -37,6 +36,7 @@ class Data:
         The timeline has no forcing yet.
     dropped : int
         Cells left out for being NaN in some fields.
+    repeats : rows of `values` that repeat an earlier one
     """
 
     frame: Frame
@@ -46,6 +46,13 @@ class Data:
     timeline: Timeline | None
     runs: Runs | None
     dropped: int
+    repeats: np.ndarray
+
+    def distinct(self) -> "Data":
+        """Without repeated fields, unless they are steps of a run."""
+        if self.runs is not None or not len(self.repeats):
+            return self
+        return replace(self, values=np.delete(self.values, self.repeats, axis=0))
 
 
 def read(
@@ -77,16 +84,20 @@ def read(
         size = np.nanmax(values) - np.nanmin(values)
         values = screening.within_bounds(values, bounds, size, positions, "The input")
     constant = constant_cells(values, positions, complete, float(np.finfo(frame.dtype).eps), bounds)
-    moments = None if standardize is True else _moments(frame, standardize or (0.0, 1.0), values, complete)
+    moments = (
+        None
+        if standardize is True
+        else _moments(frame, standardize or (0.0, 1.0), values, complete)
+    )
     if moments is not None:
         if len(values) < _SURELY_CONSTANT:  # the given sd says that the cell varies
             constant &= values[0] == moments[0]
         constant |= complete & (moments[1] == 0)
     cells = select_cells(values, positions, complete, constant)
     values = values[:, cells.home]
-    screening.require_distinct(values, describe)
+    repeats = screening.repeated_fields(values, describe, missing == "drop" and time is None)
     known = None if moments is None else known_climate(*(moment[cells.home] for moment in moments))
-    return Data(frame, cells, values, known, timeline, runs, dropped)
+    return Data(frame, cells, values, known, timeline, runs, dropped, repeats)
 
 
 def _read_time(
@@ -113,7 +124,10 @@ def _moments(
     frame: Frame, given: tuple[Any, Any], values: np.ndarray, complete: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The known mean and sd on the grid."""
-    mean, sd = (_on_grid(frame, x, f"The {n} in standardize=") for n, x in zip(("mean", "sd"), given, strict=True))
+    mean, sd = (
+        _on_grid(frame, x, f"The {n} in standardize=")
+        for n, x in zip(("mean", "sd"), given, strict=True)
+    )
     varies = np.ptp(values, axis=0) > 0
     faults = {
         "a mean or sd that is NaN, infinite or absent": ~np.isfinite(mean + sd),
@@ -131,13 +145,21 @@ def _moments(
 
 def _on_grid(frame: Frame, given: Any, what: str) -> np.ndarray:
     positions = frame.positions
-    if isinstance(given, Real) or (isinstance(given, xr.DataArray | np.ndarray) and given.size == 1):
+    if isinstance(given, Real) or (
+        isinstance(given, xr.DataArray | np.ndarray) and given.size == 1
+    ):
         return np.full(positions.x.size, np.asarray(given, dtype=float).item())
-    if isinstance(given, xr.DataArray) and set(given.dims) < set(positions.dims):  # such as a zonal mean
+    if isinstance(given, xr.DataArray) and set(given.dims) < set(
+        positions.dims
+    ):  # such as a zonal mean
         lacking = [dim for dim in positions.dims if dim not in given.dims]
         given = given.expand_dims({dim: frame.sizes[dim] for dim in lacking})
-        given = given.assign_coords({dim: frame.coords[dim] for dim in lacking if dim in frame.coords})
+        given = given.assign_coords(
+            {dim: frame.coords[dim] for dim in lacking if dim in frame.coords}
+        )
     matched = match(frame, given, what)
     if len(matched.values) != 1:
-        raise ValueError(f"{what} must be one field, but also has {matched.sizes}. Reduce or select those.")
+        raise ValueError(
+            f"{what} must be one field, but also has {matched.sizes}. Reduce or select those."
+        )
     return matched.values[0]

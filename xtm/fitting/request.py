@@ -44,9 +44,13 @@ class Request:
             device=usable_device(given.device),
         )
         if request.client is not None and not hasattr(request.client, "nthreads"):
-            raise TypeError(f"client= takes a dask.distributed.Client, not {type(request.client).__name__}.")
+            raise TypeError(
+                f"client= takes a dask.distributed.Client, not {type(request.client).__name__}."
+            )
         if request.forcing is not None and request.time is None:
-            raise ValueError('forcing= needs a time dimension to act along; name it, as in time="time".')
+            raise ValueError(
+                'forcing= needs a time dimension to act along; name it, as in time="time".'
+            )
         for keyword in ("bounds", "forcing"):
             if getattr(request, keyword) is not None and request.standardize is not True:
                 raise ValueError(
@@ -60,7 +64,9 @@ def _standardize(given: Any) -> Any:
     if isinstance(given, bool | np.bool_):
         return bool(given)
     if not isinstance(given, tuple | list) or len(given) != 2:
-        raise TypeError("standardize= takes True, False, or a pair (mean, sd) of numbers or DataArrays.")
+        raise TypeError(
+            "standardize= takes True, False, or a pair (mean, sd) of numbers or DataArrays."
+        )
     return tuple(given)
 
 
@@ -77,7 +83,9 @@ def _bounds(given: Any) -> tuple[float, float] | None:
         return None
     pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
     if not pair or not all(bound is None or isinstance(bound, Real) for bound in given):
-        raise TypeError(f"bounds= takes (low, high), each a number or None, as in (0, None); got {given!r}.")
+        raise TypeError(
+            f"bounds= takes (low, high), each a number or None, as in (0, None); got {given!r}."
+        )
     low = -math.inf if given[0] is None else float(given[0])
     high = math.inf if given[1] is None else float(given[1])
     if not low < high:

@@ -51,7 +51,9 @@ class Pools:
         # The nudge settles a regular grid's ties the same way whatever the round-off.
         nudge = 1e-7 * extent(self.points) * np.array([1.0, 0.618, 0.27])[: self.points.shape[1]]
         ranks = np.arange(1, min(count, len(self.points)) + 1)
-        return KDTree(self.points, balanced_tree=False).query(self.points[cells] + nudge, k=ranks)[1]
+        return KDTree(self.points, balanced_tree=False).query(self.points[cells] + nudge, k=ranks)[
+            1
+        ]
 
     @cached_property
     def _pools(self) -> list[Pool]:

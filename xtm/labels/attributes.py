@@ -21,7 +21,9 @@ _SAME_UNITS = {
     "kelvin": "k",
     "degk": "k",
     "degrees_k": "k",
-    **dict.fromkeys(("degrees_c", "deg_c", "celsius", "degree_celsius", "degrees_celsius", "°c"), "degc"),
+    **dict.fromkeys(
+        ("degrees_c", "deg_c", "celsius", "degree_celsius", "degrees_celsius", "°c"), "degc"
+    ),
     "percent": "%",
 }
 
@@ -53,7 +55,11 @@ def carried_coordinate(variable: xr.Variable) -> xr.Variable:
     values = np.array(variable.values)
     encoding: dict[str, Any] = {"_FillValue": None} if values.dtype.kind in "fM" else {}
     if values.dtype.kind == "M" or is_cftime(values):
-        kept = {key: str(variable.encoding[key]) for key in ("units", "calendar") if key in variable.encoding}
+        kept = {
+            key: str(variable.encoding[key])
+            for key in ("units", "calendar")
+            if key in variable.encoding
+        }
         if is_cftime(values):
             kept["calendar"] = values.flat[0].calendar
         encoding = {**kept, "dtype": "float64", "_FillValue": None}

@@ -12,7 +12,7 @@ from xtm.geometry.space import EARTH_RADIUS, compass, extent, is_planar
 from xtm.labels.coordinates import Positions
 
 _NEGLIGIBLE = 1e-10  # of the largest range of any cell
-_SAME_VALUES = 1e-5  # of a cell's range
+_SAME_VALUES = 3e-3  # RMS difference over a cell's range; models' pole rows agree about so well
 _SURROUNDINGS = 24
 
 
@@ -126,12 +126,18 @@ def _rungs(coordinate: np.ndarray) -> np.ndarray:
 
 def coincidence(points: np.ndarray) -> float:
     """Cells closer than this are at one site. 5 m covers a longitude in float32."""
-    return 1e-7 * extent(points) if is_planar(points) else float(np.clip(1e-5 * extent(points), 1e-6, 5e-3))
+    return (
+        1e-7 * extent(points)
+        if is_planar(points)
+        else float(np.clip(1e-5 * extent(points), 1e-6, 5e-3))
+    )
 
 
 def sites(points: np.ndarray) -> np.ndarray:
     """(cells,): a number for each location, shared by cells that coincide."""
-    pairs = KDTree(points, balanced_tree=False).query_pairs(coincidence(points), output_type="ndarray")
+    pairs = KDTree(points, balanced_tree=False).query_pairs(
+        coincidence(points), output_type="ndarray"
+    )
     graph = sparse.coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(len(points),) * 2)
     return connected_components(graph, directed=False)[1]
 
@@ -150,14 +156,18 @@ def _twins(values: np.ndarray, cells: np.ndarray, site: np.ndarray) -> np.ndarra
         while len(group) > 1:
             here = values[:, cells[group]]
             span = np.ptp(here[:, 0]) if len(here) > 1 else overall / 100
-            same = abs(here - here[:, :1]).max(axis=0) <= _SAME_VALUES * span
+            same = np.sqrt(np.mean((here - here[:, :1]) ** 2, axis=0)) <= _SAME_VALUES * span
             twin[group[same]] = group[0]
             group = group[~same]
     return twin
 
 
 def _separated(
-    points: np.ndarray, site: np.ndarray, values: np.ndarray, positions: Positions, cells: np.ndarray
+    points: np.ndarray,
+    site: np.ndarray,
+    values: np.ndarray,
+    positions: Positions,
+    cells: np.ndarray,
 ) -> np.ndarray:
     """Move apart cells that share a site but differ, as far as their difference suggests.
 

@@ -30,9 +30,13 @@ class Axis:
                     f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so their "
                     "seasons are unknown. Assign dates, as from xr.date_range, or plain years."
                 ) from error
-        stamps = carried_coordinate(xr.Variable((dim,), np.ravel(stamps.values), stamps.attrs, stamps.encoding))
+        stamps = carried_coordinate(
+            xr.Variable((dim,), np.ravel(stamps.values), stamps.attrs, stamps.encoding)
+        )
         values = stamps.values
-        if values.dtype.kind not in "iufmM" and not (is_cftime(values) and len({*map(type, values)}) == 1):
+        if values.dtype.kind not in "iufmM" and not (
+            is_cftime(values) and len({*map(type, values)}) == 1
+        ):
             raise TypeError(
                 f"The times in {dim!r} must be numbers or dates of one calendar; found "
                 f"{sorted({type(v).__name__ for v in values})}. Use convert_calendar, or assign one "
@@ -104,7 +108,9 @@ def nearest(times: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def usual_step(axis: Axis, present: np.ndarray | None = None) -> float:
     """The step of runs that have the stamps `present` (runs, stamps). Gaps are allowed."""
-    gaps = np.concatenate([np.diff(np.unique(axis.times[run])) for run in ([...] if present is None else present)])
+    gaps = np.concatenate(
+        [np.diff(np.unique(axis.times[run])) for run in ([...] if present is None else present)]
+    )
     if not len(gaps):
         raise ValueError(f"{axis.dim!r} has one time a run. Give several, or leave time= out.")
     shortest = gaps[gaps < 1.5 * gaps.min()]
@@ -156,7 +162,9 @@ def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | N
     same_run = run[1:] == run[:-1]
     repeats = same_run & (gaps == 0)
     for k in np.flatnonzero(repeats):
-        if values is None or not np.array_equal(values[rows[k]], values[rows[k + 1]], equal_nan=True):
+        if values is None or not np.array_equal(
+            values[rows[k]], values[rows[k + 1]], equal_nan=True
+        ):
             raise ValueError(
                 f"The time {axis.label(stamp[k])} is repeated in {axis.dim!r}"
                 f"{'' if values is None else ', with different values'}. Keep one with "

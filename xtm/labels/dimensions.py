@@ -20,9 +20,13 @@ def require_array(da: object, what: str) -> xr.DataArray:
             "Wrap it, as in xr.DataArray(values, coords)."
         )
     if da.dtype.kind not in "iuf":
-        raise TypeError(f"{what} holds {da.dtype}, not real numbers. Convert it with .astype(float).")
+        raise TypeError(
+            f"{what} holds {da.dtype}, not real numbers. Convert it with .astype(float)."
+        )
     if not da.size:
-        raise ValueError(f"{what} is empty, with sizes {dict(da.sizes)}. Check how it was selected.")
+        raise ValueError(
+            f"{what} is empty, with sizes {dict(da.sizes)}. Check how it was selected."
+        )
     return da
 
 
@@ -34,11 +38,16 @@ def replicate_dims(
         named = []
     else:
         named = [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
-    for keyword, name in [*(("dim", n) for n in named), *([] if time is None else [("time", time)])]:
+    for keyword, name in [
+        *(("dim", n) for n in named),
+        *([] if time is None else [("time", time)]),
+    ]:
         if not isinstance(name, Hashable) or isinstance(name, xr.DataArray):
             raise TypeError(f"{keyword}= takes the name of a dimension, not {type(name).__name__}.")
         if name not in da.dims:
-            raise ValueError(f"{keyword}={name!r} is not a dimension; choose among {list(da.dims)}.")
+            raise ValueError(
+                f"{keyword}={name!r} is not a dimension; choose among {list(da.dims)}."
+            )
         if name in spatial:
             raise ValueError(
                 f"{keyword}={name!r} is a spatial dimension: the cells' positions change along it. "

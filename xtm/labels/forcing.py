@@ -13,9 +13,13 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
     """Checked, and with the variables of `like` in their order."""
     if isinstance(forcing, xr.DataArray):
         only = next(iter(like)) if like is not None and len(like) == 1 else forcing.name
-        forcing = forcing.rename("forcing" if only is None or only in forcing.coords else only).to_dataset()
+        forcing = forcing.rename(
+            "forcing" if only is None or only in forcing.coords else only
+        ).to_dataset()
     if not isinstance(forcing, xr.Dataset):
-        raise TypeError(f"forcing= takes a DataArray or a Dataset along time, not {type(forcing).__name__}.")
+        raise TypeError(
+            f"forcing= takes a DataArray or a Dataset along time, not {type(forcing).__name__}."
+        )
     if like is not None:
         if absent := [name for name in like if name not in forcing]:
             raise ValueError(f"forcing= lacks {absent}; the model was fitted with {list(like)}.")
@@ -69,7 +73,9 @@ def _comparable(given: Axis, axis: Axis, step: float) -> tuple[np.ndarray, np.nd
         return given.times, axis.times, order
     own, wanted = given.centered(own_step), axis.centered(step)
     if given.dated != axis.dated:  # plain numbers beside dates can only be years
-        own, wanted = (t if a.dated else np.floor(t) + 0.5 for t, a in ((own, given), (wanted, axis)))
+        own, wanted = (
+            t if a.dated else np.floor(t) + 0.5 for t, a in ((own, given), (wanted, axis))
+        )
     index, distance = nearest(own, wanted)
     if (uncovered := distance > 0.51 * own_step).any():
         raise ValueError(

@@ -48,7 +48,9 @@ class Frame:
         coords = {
             name: carried_coordinate(variable)
             for name, variable in {**da.coords.variables, **positions.coords}.items()
-            if set(variable.dims) <= set(sizes) and name not in stacked and not _holds_tuple(variable)
+            if set(variable.dims) <= set(sizes)
+            and name not in stacked
+            and not _holds_tuple(variable)
         }
         if not positions.planar:
             for name, (standard_name, units) in zip(positions.coords, _GEOGRAPHIC, strict=True):
@@ -58,7 +60,9 @@ class Frame:
                 attrs.setdefault("standard_name", standard_name)
         single = da.dtype.kind == "f" and da.dtype.itemsize <= 4
         dtype = np.dtype(np.float32 if single else np.float64)
-        return cls(sizes, coords, stacked, positions, da.name, carried(da.attrs), grid_mapping(da), dtype)
+        return cls(
+            sizes, coords, stacked, positions, da.name, carried(da.attrs), grid_mapping(da), dtype
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -20,7 +20,10 @@ def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     piles = [_share_piled(values, end, slack) for end in (low, high)]
     if any(piles):
-        ends = [f"{(0 if abs(end) <= slack else end):g}" if pile else "None" for end, pile in zip((low, high), piles, strict=True)]
+        ends = [
+            f"{(0 if abs(end) <= slack else end):g}" if pile else "None"
+            for end, pile in zip((low, high), piles, strict=True)
+        ]
         warn(
             f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and never "
             f"rest on it, unless you pass bounds=({ends[0]}, {ends[1]})."

@@ -69,7 +69,9 @@ def _by_station_label(frame: Frame, da: xr.DataArray) -> xr.DataArray:
     if dim not in frame.coords or not da.indexes[dim].is_unique or _is_stacked(da, dim):
         return da
     places = da.indexes[dim].get_indexer(frame.coords[dim].values)
-    return da.isel({dim: places}) if np.array_equal(np.sort(places), np.arange(da.sizes[dim])) else da
+    return (
+        da.isel({dim: places}) if np.array_equal(np.sort(places), np.arange(da.sizes[dim])) else da
+    )
 
 
 def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, Positions]:
@@ -95,7 +97,9 @@ def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, P
         order = [dim for dim in da.dims if dim not in ours.dims]
         return da.transpose(*order, *ours.dims), ours
     if theirs.planar != ours.planar:
-        raise ValueError(f"{what} lacks the coordinates {x!r} and {y!r} of the model's grid; add them.")
+        raise ValueError(
+            f"{what} lacks the coordinates {x!r} and {y!r} of the model's grid; add them."
+        )
     return da, theirs
 
 
@@ -132,7 +136,9 @@ def _targets(ours: Positions, theirs: Positions) -> np.ndarray:
     tree = KDTree(mine[placed[firsts]], balanced_tree=False)
     distance, nearest = tree.query(other[asked])
     spacing = tree.query(tree.data[nearest], k=[2])[0][:, 0]
-    tolerance = np.maximum(np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), coincidence(tree.data))
+    tolerance = np.maximum(
+        np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), coincidence(tree.data)
+    )
     found = distance <= tolerance
     asked, nearest = asked[found], nearest[found]
     target = np.full(len(other), -1)
@@ -143,12 +149,16 @@ def _targets(ours: Positions, theirs: Positions) -> np.ndarray:
     return target
 
 
-def _within_site(ours: Positions, offered: np.ndarray, theirs: Positions, seekers: np.ndarray) -> np.ndarray:
+def _within_site(
+    ours: Positions, offered: np.ndarray, theirs: Positions, seekers: np.ndarray
+) -> np.ndarray:
     """At a pole, cells go by longitude. Cells alike even in that go in turn, from the west."""
     mine, other = ours.x.values.ravel()[offered], theirs.x.values.ravel()[seekers]
     apart = np.zeros((len(seekers), len(offered)))
     if not ours.planar:
-        apart = np.linalg.norm(on_sphere(0 * other, other)[:, None] - on_sphere(0 * mine, mine), axis=2)
+        apart = np.linalg.norm(
+            on_sphere(0 * other, other)[:, None] - on_sphere(0 * mine, mine), axis=2
+        )
     used, chosen = np.zeros(len(offered)), np.empty(len(seekers), dtype=int)
     for k in np.argsort(other, kind="stable"):
         alike = np.flatnonzero(apart[k] <= apart[k].min() + 0.1)

@@ -6,15 +6,32 @@ from typing import Any
 import numpy as np
 
 from xtm.labels.coordinates import Positions
-from xtm.notices import counted
+from xtm.notices import counted, warn
 
 DescribeFields = Callable[[np.ndarray], str]
 
-_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999, -32767, -32768, 9999, 99999, 32767, 65535)
+_SENTINELS = (
+    -99,
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -9999,
+    -99999,
+    -32767,
+    -32768,
+    9999,
+    99999,
+    32767,
+    65535,
+)
+_STRAY_REPEATS = 0.05
 _ROUND_OFF = 1e-6  # of the data's range
 
 
-def require_decoded(values: np.ndarray, attrs: Mapping[Any, Any], positions: Positions, what: str) -> None:
+def require_decoded(
+    values: np.ndarray, attrs: Mapping[Any, Any], positions: Positions, what: str
+) -> None:
     """Raise on infinities, and on fill values or packing that were never decoded."""
     if (infinite := np.isinf(values)).any():
         raise ValueError(
@@ -43,7 +60,9 @@ def _fill_value(values: np.ndarray, attrs: Mapping[Any, Any]) -> float | None:
         return None
     declared = [x for k in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(k, []))]
     for end in (np.nanmin(values), np.nanmax(values)):
-        if any(isinstance(x, np.number) and np.isclose(end, x, rtol=1e-6, atol=0) for x in declared):
+        if any(
+            isinstance(x, np.number) and np.isclose(end, x, rtol=1e-6, atol=0) for x in declared
+        ):
             return end
         if abs(end) < 1e15 and not np.isclose(end, _SENTINELS, rtol=1e-7).any():
             continue
@@ -73,7 +92,11 @@ def complete_cells(
         _refuse_outer_join(positions)
     if partial.any() and (missing == "raise" or not complete.any()):
         fields = np.flatnonzero(absent[:, partial].any(axis=1))
-        remedy = 'Pass missing="drop" to leave those cells out' if complete.any() else "No cell is complete"
+        remedy = (
+            'Pass missing="drop" to leave those cells out'
+            if complete.any()
+            else "No cell is complete"
+        )
         raise ValueError(
             f"{counted(partial.sum(), 'cell')} of {len(partial):,} missing (NaN) in only some "
             f"fields, at {positions.describe(np.flatnonzero(partial))}. The gaps are in "
@@ -92,7 +115,11 @@ def _refuse_outer_join(positions: Positions) -> None:
     if len(positions.dims) < 2:
         return
     for name, coordinate in positions.coords.items():
-        gaps = np.diff(np.sort(coordinate.values.astype(float))) if coordinate.ndim == 1 else np.empty(0)
+        gaps = (
+            np.diff(np.sort(coordinate.values.astype(float)))
+            if coordinate.ndim == 1
+            else np.empty(0)
+        )
         if gaps.size > 1 and (twins := (gaps > 0) & (gaps < 1e-3 * np.quantile(gaps, 0.9))).any():
             raise ValueError(
                 f"Coordinate {name!r} has {counted(twins.sum(), 'pair')} of values that differ only "
@@ -101,18 +128,28 @@ def _refuse_outer_join(positions: Positions) -> None:
             )
 
 
-def require_distinct(values: np.ndarray, describe: DescribeFields) -> None:
-    """Raise if a field is given twice, unless it is too plain (a dry day, say) to tell."""
+def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: bool) -> np.ndarray:
+    """The rows that repeat an earlier one, apart from those too plain (dry days, say) to tell.
+
+    A stray repeat in a large ensemble gets a warning. More are an error, unless `droppable`.
+    """
     fingerprints = np.einsum("ij,j->i", values, np.random.default_rng(0).random(values.shape[1]))
     order = np.argsort(fingerprints, kind="stable")
+    alike = np.flatnonzero(np.isclose(fingerprints[order[1:]], fingerprints[order[:-1]], 1e-13, 0))
     fewest = 3 if len(values) <= 50 else 8
-    for k in np.flatnonzero(np.isclose(fingerprints[order[1:]], fingerprints[order[:-1]], 1e-13, 0)):
-        first, second = values[order[k]], values[order[k + 1]]
-        if np.array_equal(first, second) and len(np.unique(first)) >= fewest:
+    pairs = [
+        pair
+        for pair in np.sort(np.column_stack([order[alike], order[alike + 1]]), axis=1)
+        if np.array_equal(*values[pair]) and len(np.unique(values[pair[0]])) >= fewest
+    ]
+    if pairs:
+        fault = f"{counted(len(pairs), 'field')} identical to another ({describe(pairs[0])}), as when a member is given twice."
+        if len(pairs) > _STRAY_REPEATS * len(values) and not droppable:
             raise ValueError(
-                f"Two fields are identical ({describe(np.sort(order[k : k + 2]))}), so a member was "
-                "given twice. That would make the ensemble too narrow; drop the duplicate."
+                f"{fault} That would make the ensemble too narrow; drop the duplicate."
             )
+        warn(f"{fault} Unless it is a step of a run, the duplicate is left out.")
+    return np.array([pair[1] for pair in pairs], dtype=int)
 
 
 def within_bounds(

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xtm.labels.clock import DAY, MONTH, Axis, Runs, arrange, history_from, is_about, nearest, usual_step
+from xtm.labels.clock import (
+    DAY,
+    MONTH,
+    Axis,
+    Runs,
+    arrange,
+    history_from,
+    is_about,
+    nearest,
+    usual_step,
+)
 from xtm.labels.forcing import Forcing, as_dataset, on_axis
 from xtm.margins.steps import Steps
 from xtm.notices import warn
@@ -56,11 +66,15 @@ class Timeline:
     @property
     def cadence(self) -> str:
         names = {"annual": 1, "monthly": MONTH, "daily": DAY, "hourly": DAY / 24}
-        known = [name for name, step in names.items() if self.axis.dated and is_about(self.step, step)]
+        known = [
+            name for name, step in names.items() if self.axis.dated and is_about(self.step, step)
+        ]
         return known[0] if known else "regular"
 
     def steps(self, runs: Runs, forcing: xr.Dataset) -> Steps:
-        predictors = np.reshape([v.values for v in forcing.values()], (len(forcing), len(runs.axis))).T
+        predictors = np.reshape(
+            [v.values for v in forcing.values()], (len(forcing), len(runs.axis))
+        ).T
         return Steps(runs.history, runs.axis.phases(self.step)[runs.step], predictors[runs.step])
 
     def period(self, time: Any = None, forcing: Forcing | None = None) -> Period:
@@ -68,21 +82,35 @@ class Timeline:
         if time is None and forcing is not None:
             given = as_dataset(forcing)
             (dim,) = given.sizes
-            own = Axis.of(dim, given[dim].variable) if dim in given.coords and given.sizes[dim] > 1 else None
+            own = (
+                Axis.of(dim, given[dim].variable)
+                if dim in given.coords and given.sizes[dim] > 1
+                else None
+            )
             if own and own.dated == self.axis.dated and is_about(usual_step(own), self.step):
                 time = given[dim]
         if time is None:
             return self.period_of(self.axis, np.ones((1, len(self.axis)), dtype=bool), forcing)
         if isinstance(time, slice):
-            time = xr.DataArray(self.axis.stamps, {self.dim: self.axis.stamps}).sel({self.dim: time})
+            time = xr.DataArray(self.axis.stamps, {self.dim: self.axis.stamps}).sel(
+                {self.dim: time}
+            )
         if isinstance(time, str) or not np.size(time):
-            raise TypeError(f"time= takes the times to emulate, as from xr.date_range; got {time!r}.")
-        stamps = time.variable if isinstance(time, xr.DataArray) else xr.Variable(("t",), np.ravel(time))
+            raise TypeError(
+                f"time= takes the times to emulate, as from xr.date_range; got {time!r}."
+            )
+        stamps = (
+            time.variable if isinstance(time, xr.DataArray) else xr.Variable(("t",), np.ravel(time))
+        )
         axis = Axis.of(self.dim, stamps)
         return self.period_of(axis, np.ones((1, len(axis)), dtype=bool), forcing)
 
     def period_of(
-        self, axis: Axis, present: np.ndarray, forcing: Forcing | None, values: np.ndarray | None = None
+        self,
+        axis: Axis,
+        present: np.ndarray,
+        forcing: Forcing | None,
+        values: np.ndarray | None = None,
     ) -> Period:
         """Runs that have the stamps `present` (runs, stamps); see `arrange`."""
         self.require_kind(axis)
@@ -100,7 +128,9 @@ class Timeline:
             predictors = on_axis(given, runs.axis, self.step)
             self._warn_outside(predictors)
         self._require_seasons(runs.axis)
-        same = runs.axis.stamps.dtype == self.axis.stamps.dtype and np.array_equal(runs.axis.times, self.axis.times)
+        same = runs.axis.stamps.dtype == self.axis.stamps.dtype and np.array_equal(
+            runs.axis.times, self.axis.times
+        )
         coords = {**(self.coords if same else {}), self.dim: runs.axis.stamps}
         return Period(runs, self.steps(runs, predictors), coords)
 

@@ -57,7 +57,9 @@ def fit_tobit(
     return Tobit(filled, float(seen + special.log_ndtr(-z).sum()))
 
 
-def choose_warp(values: np.ndarray, bounds: tuple[float, float], regressors: np.ndarray, pools: Pools) -> Warp:
+def choose_warp(
+    values: np.ndarray, bounds: tuple[float, float], regressors: np.ndarray, pools: Pools
+) -> Warp:
     """The power that makes the cells' values most nearly normal, by censored likelihood."""
     cells = pools.order[:_CHOOSING_CELLS]
     stride = -(-len(values) * len(cells) // _CHOOSING_VALUES)
@@ -71,4 +73,6 @@ def choose_warp(values: np.ndarray, bounds: tuple[float, float], regressors: np.
         tobit = fit_tobit(latent, sides, regressors[fields], few, rounds=12)
         return tobit.log_likelihood + warp.log_slope(some[sides == 0]).sum()
 
-    return max((Warp.power(values, *bounds, exponent) for exponent in _EXPONENTS), key=log_likelihood)
+    return max(
+        (Warp.power(values, *bounds, exponent) for exponent in _EXPONENTS), key=log_likelihood
+    )

@@ -33,7 +33,9 @@ class Climate:
     def at(self, steps: Steps, *, training: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the sd; each is (fields, cells), or (1, cells) if it is steady."""
         mean = self.mean if len(self.mean) == 1 else self.design.of_mean(steps) @ self.mean
-        log_sd = self.log_sd if len(self.log_sd) == 1 else self.design.of_spread(steps) @ self.log_sd
+        log_sd = (
+            self.log_sd if len(self.log_sd) == 1 else self.design.of_spread(steps) @ self.log_sd
+        )
         return mean, np.exp(log_sd) * (1.0 if training else self.inflation)
 
     def standardize(self, values: np.ndarray, steps: Steps) -> np.ndarray:
@@ -50,9 +52,8 @@ def steady_climate(values: np.ndarray, pools: Pools) -> Climate:
     """From independent fields. One field gives a single mean and sd for all cells."""
     if len(values) == 1:
         return known_climate(*(np.full(values.shape[1], x) for x in (values.mean(), values.std())))
-    climate = known_climate(values.mean(axis=0), pooled_sd(contrasts(values), pools))
-    # With two or three fields even the pooled sd is in doubt, which widens new anomalies.
-    return replace(climate, inflation=1 + 0.1 / (len(values) - 1) ** 2)
+    sd, inflation = pooled_sd(contrasts(values), pools)
+    return replace(known_climate(values.mean(axis=0), sd), inflation=inflation)
 
 
 def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> Design:
@@ -64,12 +65,16 @@ def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> De
 
     def best(options: list[tuple[int, int]]) -> Design:
         designs = [replace(design, harmonics=harmonics) for harmonics in options]
-        designs = designs[:1] + [d for d in designs[1:] if 3 * sum(d.harmonics) + 2 <= len(steps) / 2]
+        designs = designs[:1] + [
+            d for d in designs[1:] if 3 * sum(d.harmonics) + 2 <= len(steps) / 2
+        ]
         fits = [_residuals(some, d.required(steps)) for d in designs]
         count = len(steps) / np.mean(_variance_inflation(fits[-1], steps))
         floor = 1e-12 * np.mean(some**2)
         losses = [count * np.log(np.mean(fit**2, axis=0) + floor).mean() for fit in fits]
-        return designs[np.argmin([x + 4 * sum(d.harmonics) for x, d in zip(losses, designs, strict=True)])]
+        return designs[
+            np.argmin([x + 4 * sum(d.harmonics) for x, d in zip(losses, designs, strict=True)])
+        ]
 
     design = best([(year, most[1]) for year in range(min(most[0], 1), most[0] + 1)])
     return best([(design.harmonics[0], day) for day in range(most[1] + 1)])
@@ -80,7 +85,9 @@ def changing_climate(values: np.ndarray, steps: Steps, design: Design, pools: Po
     required, optional = design.required(steps), design.optional(steps)
     level = values.mean(axis=0)
     departures = values - level
-    extra = _supported(_residuals(departures, required), _residuals(optional, required), steps, pools)
+    extra = _supported(
+        _residuals(departures, required), _residuals(optional, required), steps, pools
+    )
     departures -= optional @ extra
     main = solver(required) @ departures
     departures -= required @ main
@@ -89,7 +96,7 @@ def changing_climate(values: np.ndarray, steps: Steps, design: Design, pools: Po
     lost = min(required.shape[1] * dependence / len(steps), 0.5)
     log_sd = _seasonal_spread(departures, design.of_spread(steps), dependence, pools)
     departures /= np.exp(design.of_spread(steps) @ log_sd)
-    log_sd[0] += np.log(pooled_sd(departures, pools))
+    log_sd[0] += np.log(pooled_sd(departures, pools)[0])
     inflation = np.sqrt((1 + lost) / (1 - lost))
     return Climate(np.vstack([main, extra]), log_sd, float(inflation), design)
 
@@ -112,7 +119,9 @@ def _variance_inflation(residuals: np.ndarray, steps: Steps) -> np.ndarray:
     return (1 + correlation) / (1 - correlation)
 
 
-def _supported(residuals: np.ndarray, regressors: np.ndarray, steps: Steps, pools: Pools) -> np.ndarray:
+def _supported(
+    residuals: np.ndarray, regressors: np.ndarray, steps: Steps, pools: Pools
+) -> np.ndarray:
     """Coefficients (terms, cells), each shrunk to zero where it is not significant."""
     operator = solver(regressors) * (np.sqrt(np.mean(regressors**2, axis=0)) > 1e-6)[:, None]
     coefficients = operator @ residuals

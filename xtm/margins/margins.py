@@ -60,11 +60,17 @@ class Margins:
 
 
 def fit_margins(
-    latent: np.ndarray, steps: Steps, design: Design | None, pools: Pools, known: Climate | None = None
+    latent: np.ndarray,
+    steps: Steps,
+    design: Design | None,
+    pools: Pools,
+    known: Climate | None = None,
 ) -> Margins:
     """Without a `design`, the fields are independent."""
     if design is None:
         return Margins(known or steady_climate(latent, pools), Persistence(latent[:0].copy()))
     climate = known or changing_climate(latent, steps, design, pools)
     terms = 0 if known else 1 + len(design.center)
-    return Margins(climate, fit_persistence(climate.standardize(latent, steps), steps.history, terms, pools))
+    return Margins(
+        climate, fit_persistence(climate.standardize(latent, steps), steps.history, terms, pools)
+    )

@@ -56,7 +56,9 @@ class Persistence:
         """The inverse of `whiten`."""
         if not self.order:
             return innovations
-        return _recur(np.array(innovations, order="C"), np.minimum(history, self.order), self.filters)
+        return _recur(
+            np.array(innovations, order="C"), np.minimum(history, self.order), self.filters
+        )
 
     def expect(self, past: np.ndarray, history: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean (runs, cells) and sd (cells,) of the step after `past` (runs, steps, cells)."""
@@ -101,7 +103,9 @@ def burg(
     return np.reshape(partials, (len(partials), series.shape[1]))
 
 
-def fit_persistence(anomalies: np.ndarray, history: np.ndarray, terms: int, pools: Pools) -> Persistence:
+def fit_persistence(
+    anomalies: np.ndarray, history: np.ndarray, terms: int, pools: Pools
+) -> Persistence:
     """Each lag is smoothed over the map; the last is the last that stands out from noise.
 
     `terms` counts the mean's regressors, each of which biases a correlation down by about 1/n.

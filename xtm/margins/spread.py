@@ -7,6 +7,8 @@ from xtm.geometry.pooling import Pools
 
 _FOLDS = 8
 _TUNING_VALUES = 12_000
+_FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
+_WIDE_POOL = 128
 _STENCIL = 5  # a cell and its nearest
 _DEFAULT_POOLS = (16, 64)  # cells a knot, where there is nothing to cross-validate with
 _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
@@ -20,42 +22,71 @@ def contrasts(fields: np.ndarray) -> np.ndarray:
     return (departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1))
 
 
-def pooled_sd(errors: np.ndarray, pools: Pools) -> np.ndarray:
-    """(cells,), from `errors` (k, cells) of mean zero.
+def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
+    """The sd (cells,) of `errors` (k, cells) of mean zero, and how much wider new errors are.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
     predict left-out errors.
     """
     count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
+    inflation = 1 + 0.1 / count**2  # with two or three fields, even a pooled sd is in doubt
     if count == 1:
-        logs = [np.log(pools.nearest(size)(own) + 1e-9 * own.mean()) for size in _DEFAULT_POOLS]
+        logs = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
         sd = np.exp(np.mean(logs, axis=0))
     else:
-        sd = np.exp(_candidates(own[:, None], pools)[:, 0] @ _best_weights(errors, pools))
+        folds = np.array_split(errors, min(_FOLDS, count))
+        squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
+        rest = squares @ (1 - np.eye(len(folds))) / [count - len(fold) for fold in folds]
+        logs, held = (
+            _candidates(np.sqrt(rest), pools, count),
+            np.stack([f[0] for f in folds], axis=1),
+        )
+        weights = _best_weights(logs, held, pools)
+        sd = np.exp(_candidates(own[:, None], pools, count)[:, 0] @ weights)
+        by_fold = np.exp(logs @ weights)
+        floor = own.mean() * _best_floor(by_fold / own.mean(), held / own.mean())
+        sd += floor
+        inflation = max(inflation, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
-    return sd * np.sqrt(np.mean((own / sd) ** 2))
+    # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
+    sd *= np.sqrt(np.clip(pools.nearest(_WIDE_POOL)((own / sd) ** 2), 0.5, 2))
+    return sd * np.sqrt(np.mean((own / sd) ** 2)), inflation
 
 
-def _candidates(own: np.ndarray, pools: Pools) -> np.ndarray:
+def _candidates(own: np.ndarray, pools: Pools, count: int) -> np.ndarray:
     """log sd (cells, folds, candidates): nearly the cell's own, then each pool's."""
-    pooled = [pool(own) + 1e-9 * own.mean() for pool in pools]
-    return np.log(np.stack([own + 0.02 * pooled[0], *pooled], axis=-1))
+    # A few calm fields do not prove a place to be thousands of times calmer than the rest.
+    least = own.mean() * max(np.exp(-2 - 0.7 * count), 1e-9)
+    pooled = [pool(own) for pool in pools]
+    return np.log(np.maximum(np.stack([own + 0.02 * pooled[0], *pooled], axis=-1), least))
 
 
-def _best_weights(errors: np.ndarray, pools: Pools) -> np.ndarray:
+def _best_floor(sd: np.ndarray, held: np.ndarray) -> float:
+    """What to add to every sd, for data in which places lie calm and then burst."""
+    losses = [
+        np.log(np.mean(abs(held) / (sd + f)) + 1e-300) + np.log(sd + f).mean() for f in _FLOORS
+    ]
+    return _FLOORS[int(np.argmin(losses))]
+
+
+def _surprise(sd: np.ndarray, held: np.ndarray) -> float:
+    """How much farther out errors fall when left out of the sd than when not, at the 90% level.
+
+    These sds had one fold less than the real one, so some surprise is to be forgiven.
+    """
+    outside, inside = (np.quantile(abs(held) / np.roll(sd, shift, axis=1), 0.9) for shift in (0, 1))
+    return float(min(outside / inside, 1.6)) if inside else 1.0
+
+
+def _best_weights(logs: np.ndarray, held: np.ndarray, pools: Pools) -> np.ndarray:
     """Cross-validate on each value, and on its departure from its neighbours.
 
     The second counts against an sd so noisy that it would roughen the anomalies. Both are scored
     by absolute size, since squares would let a few outliers choose.
     """
-    folds = np.array_split(errors, min(_FOLDS, len(errors)))
-    squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
-    rest = squares @ (1 - np.eye(len(folds))) / [len(errors) - len(fold) for fold in folds]
-    cells = pools.order[:: -(-squares.size // _TUNING_VALUES)]
-    stencil = pools.around(cells, _STENCIL).T
-    logs = _candidates(np.sqrt(rest), pools)[stencil]
-    held = np.stack([fold[0][stencil] for fold in folds], axis=-1) * np.exp(-logs[..., -1])
+    stencil = pools.around(pools.order[:: -(-held.size // _TUNING_VALUES)], _STENCIL).T
+    logs, held = logs[stencil], held[stencil] * np.exp(-logs[stencil][..., -1])
     logs = logs - logs[..., -1:]
     views = np.zeros((2, len(stencil)))
     views[:, 0], views[1, 1:] = 1, -0.95 / max(len(stencil) - 1, 1)

@@ -76,7 +76,10 @@ class Design:
 def cycles(phases: np.ndarray, harmonics: tuple[int, int]) -> np.ndarray:
     """(fields, terms): a constant, then cosines and sines."""
     angles = np.column_stack(
-        [2 * np.pi * np.outer(p, np.arange(1, h + 1)) for p, h in zip(phases.T, harmonics, strict=True)]
+        [
+            2 * np.pi * np.outer(p, np.arange(1, h + 1))
+            for p, h in zip(phases.T, harmonics, strict=True)
+        ]
     )
     return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
 

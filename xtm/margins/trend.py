@@ -38,13 +38,19 @@ def smoothed_mean(
                 guess[shared] = _local_linear(times[~own], means[~own], times[shared], width)
         return guess
 
-    shared = np.array([np.isin(times, times[groups == group]) for group in range(4)]).sum(axis=0) > 1
-    options = np.geomspace(widths[0], max(4 * widths[1], widths[0]), 8) if shared.any() else widths[1:]
+    shared = (
+        np.array([np.isin(times, times[groups == group]) for group in range(4)]).sum(axis=0) > 1
+    )
+    options = (
+        np.geomspace(widths[0], max(4 * widths[1], widths[0]), 8) if shared.any() else widths[1:]
+    )
     width = min(options, key=lambda width: np.sum((from_others(width) - means)[shared] ** 2))
     return _local_linear(times, means, times, width), from_others(width)
 
 
-def _local_linear(times: np.ndarray, values: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:
+def _local_linear(
+    times: np.ndarray, values: np.ndarray, at: np.ndarray, width: float
+) -> np.ndarray:
     """A Gaussian-weighted straight line through each point, so that the ends keep their slope."""
     knots = np.unique(at)
     if len(knots) > _KNOTS:

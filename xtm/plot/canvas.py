@@ -30,7 +30,9 @@ def fitting_projection(lon: np.ndarray, lat: np.ndarray) -> ccrs.Projection:
             return ccrs.PlateCarree(middle)
         x, y, z = on_sphere(lat, lon).mean(axis=0)
         if np.ptp(lat) < 75:
-            return ccrs.LambertAzimuthalEqualArea(*np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+            return ccrs.LambertAzimuthalEqualArea(
+                *np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+            )
         return ccrs.PlateCarree(middle)
     if lat.min() > 15:
         return ccrs.NorthPolarStereo()
@@ -70,7 +72,9 @@ class Canvas:
     def extent(self) -> tuple[float, float, float, float]:
         places = self.places[self.shown & np.isfinite(self.places).all(axis=1)]
         if not len(places):
-            raise ValueError("No cell is visible in this projection. Leave projection= and ax= out.")
+            raise ValueError(
+                "No cell is visible in this projection. Leave projection= and ax= out."
+            )
         low, high = places.min(axis=0), places.max(axis=0)
         size = high - low
         pad = np.full(2, np.sqrt(size.prod() / len(places)) * 0.6)
@@ -81,7 +85,10 @@ class Canvas:
         if self.projection is not None:
             limits = np.array([self.projection.x_limits, self.projection.y_limits])
             low, high = np.maximum(low, limits[:, 0]), np.minimum(high, limits[:, 1])
-            if isinstance(self.projection, ccrs.Robinson) and (size > 0.7 * np.ptp(limits, axis=1)).all():
+            if (
+                isinstance(self.projection, ccrs.Robinson)
+                and (size > 0.7 * np.ptp(limits, axis=1)).all()
+            ):
                 low, high = limits.T
         return low[0], high[0], low[1], high[1]
 
@@ -123,7 +130,9 @@ class Canvas:
         lengths = np.linalg.norm(steps, axis=2)
         covered = distance <= 1.5 * np.hypot(*lengths)
         at_pole = lengths.min(axis=0) < 0.1 * lengths.max(axis=0)
-        for step, length, index, size in zip(steps, lengths, np.unravel_index(cells, shape), shape, strict=True):
+        for step, length, index, size in zip(
+            steps, lengths, np.unravel_index(cells, shape), shape, strict=True
+        ):
             along = index + (offsets * step).sum(axis=1) / (length**2 + 1e-30)
             covered &= at_pole | (abs(along - (size - 1) / 2) <= size / 2 + 0.02)
         return covered
@@ -131,10 +140,16 @@ class Canvas:
     def draw(self, ax: Any, field: np.ndarray, **style: Any) -> Any:
         """Draw `field` (grid,), and return what the colour bar needs."""
         if self.stations:
-            artist = ax.scatter(*self.places.T, c=field, **{"s": 60, "edgecolors": "k", "linewidths": 0.4, "zorder": 3, **style})
+            artist = ax.scatter(
+                *self.places.T,
+                c=field,
+                **{"s": 60, "edgecolors": "k", "linewidths": 0.4, "zorder": 3, **style},
+            )
         else:
             image = np.where(self.pixels >= 0, field[self.pixels], np.nan).astype(np.float32)
-            artist = ax.imshow(image, origin="lower", extent=self.extent, **{"interpolation": "nearest", **style})
+            artist = ax.imshow(
+                image, origin="lower", extent=self.extent, **{"interpolation": "nearest", **style}
+            )
         ax.set(xlim=self.extent[:2], ylim=self.extent[2:], aspect="equal")
         return artist
 

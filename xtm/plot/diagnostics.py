@@ -17,7 +17,9 @@ def calibration(scores: xr.Dataset, ax: Any) -> Figure:
     ax.bar(shares["rank"], shares, width=0.92 / shares.size)
     ax.axhline(1 / shares.size, color="k", linestyle="--", label="calibrated")
     title = f"90% intervals hold {float(scores['coverage']):.0%}; spread ratio {float(scores['spread_ratio']):.2f}"
-    ax.set(xlabel="rank of held-out values among the samples", ylabel="share", title=title, xlim=(0, 1))
+    ax.set(
+        xlabel="rank of held-out values among the samples", ylabel="share", title=title, xlim=(0, 1)
+    )
     ax.legend(loc="lower center")
     return ax.get_figure(root=True)
 
@@ -26,7 +28,10 @@ def variogram(scores: xr.Dataset, ax: Any) -> Figure:
     ax, curves = _axes(ax), scores["variogram"]
     for curve, style in zip(curves, ("ko", "C0-"), strict=True):
         ax.loglog(curve["distance"], curve, style, label=curve["source"].item())
-    ax.set(xlabel=_with_units("distance", curves["distance"]), ylabel=_with_units("semivariance", curves))
+    ax.set(
+        xlabel=_with_units("distance", curves["distance"]),
+        ylabel=_with_units("semivariance", curves),
+    )
     ax.legend()
     return ax.get_figure(root=True)
 
@@ -43,6 +48,9 @@ def training(curve: np.ndarray, ax: Any) -> Figure:
         best = np.minimum.accumulate(curve[steps, 1])
         ax.plot(steps + 1, best - best[-1], ".-")
     ax.set_yscale("symlog", linthresh=1e-5)
-    ax.set(xlabel="evaluation (a colour for each search)", ylabel="loss above the search's best [nats a value]")
+    ax.set(
+        xlabel="evaluation (a colour for each search)",
+        ylabel="loss above the search's best [nats a value]",
+    )
     ax.set_ylim(bottom=0)
     return ax.get_figure(root=True)

@@ -30,7 +30,9 @@ def plot_fields(da: xr.DataArray, where: Mapping[str, Any], **options: Any) -> F
         )
     varying = [dim for dim in leading if da.sizes[dim] > 1]
     titles = [
-        ", ".join(f"{dim} {label_of(da[dim].values[k])}" for dim, k in zip(varying, index, strict=True))
+        ", ".join(
+            f"{dim} {label_of(da[dim].values[k])}" for dim, k in zip(varying, index, strict=True)
+        )
         for index in np.ndindex(*(da.sizes[dim] for dim in varying))
     ]
     fields = table(da, leading)
@@ -45,7 +47,11 @@ def label_of(value: Any) -> str:
         return str(np.datetime_as_string(value, unit="m")).removesuffix("T00:00")
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return f"{value:g}" if isinstance(value, float | np.floating) else str(value).removesuffix(" 00:00:00")
+    return (
+        f"{value:g}"
+        if isinstance(value, float | np.floating)
+        else str(value).removesuffix(" 00:00:00")
+    )
 
 
 def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:
@@ -69,16 +75,22 @@ class Panels:
     ) -> None:
         shown = np.isfinite(fields).any(axis=0) & np.isfinite(positions.points).all(axis=1)
         if not shown.any():
-            raise ValueError("Every value is NaN, so there is nothing to draw. Check the selection.")
+            raise ValueError(
+                "Every value is NaN, so there is nothing to draw. Check the selection."
+            )
         self.axes: list[Any] = [] if ax is None else list(np.ravel(ax))
         if ax is not None and len(self.axes) != len(fields):
-            raise ValueError(f"ax= has {len(self.axes)} axes for {len(fields)} maps; give one for each.")
+            raise ValueError(
+                f"ax= has {len(self.axes)} axes for {len(fields)} maps; give one for each."
+            )
         if positions.planar:
             projection = None
         elif ax is not None:
             projection = getattr(self.axes[0], "projection", ccrs.PlateCarree())
         elif projection is None:
-            projection = fitting_projection(*(v.values.ravel()[shown] for v in (positions.x, positions.y)))
+            projection = fitting_projection(
+                *(v.values.ravel()[shown] for v in (positions.x, positions.y))
+            )
         self.canvas = Canvas(positions, shown, projection)
         self.axes = self.axes or _new_axes(len(fields), col_wrap, self.canvas)
         self.coastlines = coastlines and hasattr(self.axes[0], "projection")
@@ -87,7 +99,14 @@ class Panels:
     def figure(self) -> Figure:
         return self.axes[0].get_figure(root=True)
 
-    def fill(self, which: Sequence[int], fields: np.ndarray, titles: Sequence[str], label: str, **style: Any) -> None:
+    def fill(
+        self,
+        which: Sequence[int],
+        fields: np.ndarray,
+        titles: Sequence[str],
+        label: str,
+        **style: Any,
+    ) -> None:
         """Draw `fields` in the panels `which`, with one colour bar."""
         axes = [self.axes[k] for k in which]
         style, extend = _colors(fields[np.isfinite(fields)], style)
@@ -97,7 +116,13 @@ class Panels:
                 canvas = Canvas(canvas.positions, canvas.shown, ax.projection)
             artist = canvas.draw(ax, field, **style)
             if self.coastlines and coastline_shapes():
-                ax.add_geometries(coastline_shapes(), ccrs.PlateCarree(), facecolor="none", edgecolor="0.15", linewidth=0.5)
+                ax.add_geometries(
+                    coastline_shapes(),
+                    ccrs.PlateCarree(),
+                    facecolor="none",
+                    edgecolor="0.15",
+                    linewidth=0.5,
+                )
             ax.set_title(title, fontsize="medium", parse_math=False)
         self.figure.colorbar(artist, ax=axes, label=label, extend=extend, shrink=0.8, aspect=25)
 
@@ -108,7 +133,9 @@ def _new_axes(count: int, col_wrap: int | None, canvas: Canvas) -> list[Any]:
 
         def awkwardness(columns: int) -> float:
             rows = math.ceil(count / columns)
-            return abs(math.log(rows * aspect / columns / 0.55)) + 3 * (rows * columns - count) / count
+            return (
+                abs(math.log(rows * aspect / columns / 0.55)) + 3 * (rows * columns - count) / count
+            )
 
         col_wrap = min(range(1, count + 1), key=awkwardness)
     if col_wrap < 1:
@@ -118,17 +145,23 @@ def _new_axes(count: int, col_wrap: int | None, canvas: Canvas) -> list[Any]:
     width = min((4.5 if count == 1 else 3.0) / math.sqrt(aspect), 14 / columns)
     size = columns * width + 1.4, max(rows * (width * aspect + 0.35) + 0.1, 2.6)
     figure = plt.figure(figsize=size, layout="compressed")
-    return [figure.add_subplot(rows, columns, k + 1, projection=canvas.projection) for k in range(count)]
+    return [
+        figure.add_subplot(rows, columns, k + 1, projection=canvas.projection) for k in range(count)
+    ]
 
 
 def _colors(values: np.ndarray, style: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
     """A scale that outliers do not flatten; it diverges about zero if the values straddle that."""
     if "norm" in style or not values.size:
         return dict(style), "neither"
-    low, high = np.quantile(values, [0.005, 0.995]) if values.size > 400 else (values.min(), values.max())
+    low, high = (
+        np.quantile(values, [0.005, 0.995]) if values.size > 400 else (values.min(), values.max())
+    )
     if low == high:
         low, high = values.min(), values.max()
     scale: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
+    if 0 <= low < 0.01 * high:  # an amount, such as rain: none is pale
+        scale = {"cmap": "YlGnBu", "vmin": 0, "vmax": high}
     if min(-low, high) > 0.2 * max(-low, high):
         scale = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     scale |= {name: value for name, value in style.items() if value is not None}

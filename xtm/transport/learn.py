@@ -31,11 +31,11 @@ _FINAL_COST = 4e6  # matrix entries an evaluation
 _FINAL_FIELDS, _KERNEL_TRIAL_FIELDS = 400, 100
 _LOCAL_VALUES = 60_000
 _FEWEST_CELLS = 150
-_TOLERANCE = 2e-5  # nats a value
-_FADE_RANK = 100
+_TOLERANCE = 1e-4  # nats a value
+_FADE_RANK = 20
 _KERNEL_FIELDS = 5  # fewer cannot show a nonlinearity
 # What a part must gain, in nats a value, to be worth its noise and its time.
-_WORTH_REFINING, _WORTH_A_KERNEL = 0.04, 0.002
+_WORTH_REFINING, _WORTH_A_KERNEL = 0.004, 0.002
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,9 @@ def _base_stages(
 
     count, neighbors = len(anomalies), chain.neighbors.shape[1]
     few = anomalies[_spread_over(count, _ROUGH_FIELDS)]
-    yield stage(few, _ROUGH_CELLS * (1 + 2 / len(few)), min(neighbors, _ROUGH_NEIGHBORS))
+    rough = stage(few, _ROUGH_CELLS * (1 + 2 / len(few)), min(neighbors, _ROUGH_NEIGHBORS))
+    # Where it is cheap, follow the flat ridge between variance and range to its end.
+    yield rough if method == "adaptive" else replace(rough, tolerance=_TOLERANCE / 8)
     many = anomalies[_spread_over(count, _FINAL_FIELDS)]
     cost = neighbors**2 + (regression_cost(len(many)) if kernel else 4 * len(many))
     yield stage(many, _FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)

@@ -24,7 +24,7 @@ def regression_cost(fields: int) -> int:
 
 def cells_per_block(fields: int, neighbors: int = 0, kernel: bool = True) -> int:
     """As many as keep the largest temporary near 4 MB."""
-    entries = max(neighbors**2 // 2, neighbors * fields, kernel * regression_cost(fields))
+    entries = max(neighbors**2, neighbors * fields, kernel * regression_cost(fields))
     return max(1, min(1024, 2**19 // entries))
 
 

@@ -14,7 +14,7 @@ from xtm.transport.kernel import Kernel
 from xtm.transport.likelihoods import Residuals, cells_per_block, noise_gain
 from xtm.transport.neighborhood import Fields, Neighborhood, Training, block_size
 from xtm.transport.parameters import Values
-from xtm.transport.regression import Posterior, degrees_of_freedom, support
+from xtm.transport.regression import Posterior, predictive_t, support
 from xtm.transport.workers import Workers
 
 _UNRESTRAINED_SD = 5.0
@@ -60,6 +60,8 @@ class Links:
         )
         kept = support(training.count)[: 0 if kernel is None else None]
         posterior, log_likelihood = _posterior(training, values, len(kept), workers)
+        dof, narrowing = predictive_t(values, training.count, training.centered)
+        posterior.d_sq.mul_(narrowing)
         limit = math.inf
         if training.neighborhood.site is not None:
             limit = float(max(_UNRESTRAINED_SD * values["variance"].sqrt(), known.abs().max()))
@@ -72,7 +74,7 @@ class Links:
             gain,
             math.sqrt(2 - training.size**2),
             limit,
-            degrees_of_freedom(values, training.count, training.centered),
+            dof,
             log_likelihood,
         )
 

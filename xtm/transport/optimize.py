@@ -42,7 +42,7 @@ def minimize(
     for _ in range(_ITERATIONS):
         step = -inverse_hessian @ gradient
         promise = -0.5 * gradient @ step
-        if promise < tolerance and (gain < tolerance or promise < 1e-3 * tolerance):
+        if promise < tolerance and (gain < tolerance or promise < 0.05 * tolerance):
             return Optimum(x, loss, inverse_hessian, converged=True)
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
         for _ in range(_BACKTRACKS):

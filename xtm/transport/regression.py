@@ -19,6 +19,7 @@ from xtm.transport.parameters import Values
 
 _EXACT_FIELDS = 100
 _INDUCING_FIELDS = 64
+_SD_DOF = (15, 2)  # what the pooled sd is worth: at least, and for each field
 
 
 def support(fields: int) -> np.ndarray:
@@ -31,11 +32,16 @@ def support(fields: int) -> np.ndarray:
     return np.linspace(0, fields - 1, _INDUCING_FIELDS).round().astype(int)
 
 
-def degrees_of_freedom(values: Values, fields: int, centered: bool) -> float:
-    """2α̃, of the predictive t."""
+def predictive_t(values: Values, fields: int, centered: bool) -> tuple[float, float]:
+    """The degrees of freedom, which are 2α̃ in the published models, and a factor for d²."""
     if "c_d" not in values:
-        return math.inf
-    return 2 * (2 + float(values["c_d"]) ** -2) + fields - centered
+        return math.inf, 1.0
+    dof = 2 * (2 + float(values["c_d"]) ** -2) + fields - centered
+    if not centered or "tail" not in values:
+        return dof, 1.0
+    # The sd was estimated too. Its errors, which training cannot see, thicken the tails.
+    fewer = 1 / (1 / dof + 1 / (_SD_DOF[0] + _SD_DOF[1] * (fields - 1)))
+    return fewer, (1 - 2 / fewer) / (1 - 2 / dof)
 
 
 class Posterior(NamedTuple):
@@ -91,7 +97,9 @@ class Regressions:
             return _LowRank(empty[..., :0], empty, self.noise, right)
         if fields <= _EXACT_FIELDS:
             covariance = self.kernel.between(self.inputs, self.inputs)
-            return _Exact(covariance + torch.diag_embed(self.noise), right)
+            # The jitter matters only where the kernel outweighs the noise a billionfold.
+            noise = self.noise + 1e-12 * self.kernel.diagonal(self.inputs).detach()
+            return _Exact(covariance + torch.diag_embed(noise), right)
         inducing = self.inputs[..., support(fields)]
         jitter = torch.diag_embed(1e-7 * self.kernel.diagonal(inducing) + 1e-14)
         factor = cholesky(self.kernel.between(inducing, inducing) + jitter)

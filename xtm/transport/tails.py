@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_EASE = 0.3  # how soon `restrain` takes hold, as a share of its limit
+_EASE = 0.2  # how soon `restrain` takes hold, as a share of its limit
 
 
 def heavy(z: Tensor, tail: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The measurements in the docs. Run one as ``python -m benchmarks.skill``."""
