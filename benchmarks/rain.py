@@ -102,7 +102,8 @@ def main():
     samples = fit(ice, bounds=(0, 100)).sample(100, rng=0)
     tropics = samples.where(abs(ice["latitude"]) < 30)
     print(
-        f"\nSea ice runs from {float(samples.min()):g} to {float(samples.max()):g}; in the tropics up to {float(tropics.max()):g}."
+        f"\nSea ice runs from {float(samples.min()):g} to {float(samples.max()):g}; in the tropics "
+        f"up to {float(tropics.max()):g}."
     )
 
 

@@ -99,7 +99,8 @@ def fields():
             row(name, n, *(f"{r['fit']:.1f}, {r['GB']:.2f}" for r in results))
     result = alone(cases.runs)
     print(
-        f"\nThree runs of 110 years: fit {result['fit']:.0f} s, draw 100 in {result['draw']:.0f} s, {result['GB']:.2f} GB."
+        f"\nThree runs of 110 years: fit {result['fit']:.0f} s, draw 100 in {result['draw']:.0f} "
+        f"s, {result['GB']:.2f} GB."
     )
 
 
@@ -107,16 +108,16 @@ def stream():
     with tempfile.TemporaryDirectory() as folder:
         result = alone(cases.stream, Path(folder, "ensemble.nc"))
     print(
-        f"\n20,000 global fields: {result['size']:.1f} GB written in {result['write']:.0f} s, peak {result['GB']:.2f} GB."
+        f"\n20,000 global fields: {result['size']:.1f} GB written in {result['write']:.0f} s, peak "
+        f"{result['GB']:.2f} GB."
     )
 
 
 def floor():
     result = alone(cases.factorizations)
     print(
-        "\nThe global fit: {fit:.1f} s, of which Cholesky {cholesky:.1f} s and triangular solves {solves:.1f} s.".format(
-            **result
-        )
+        f"\nThe global fit: {result['fit']:.1f} s, of which Cholesky {result['cholesky']:.1f} s "
+        f"and triangular solves {result['solves']:.1f} s."
     )
 
 
@@ -130,7 +131,8 @@ def start():
         )
 
     print(
-        f"\nimport xtm after xarray: {np.median([seconds('import xarray', 'import xtm') for _ in range(5)]):.3f} s."
+        "\nimport xtm after xarray: "
+        f"{np.median([seconds('import xarray', 'import xtm') for _ in range(5)]):.3f} s."
     )
     with tempfile.TemporaryDirectory() as cache:
         first, later = (
@@ -138,7 +140,8 @@ def start():
             for _ in range(2)
         )
     print(
-        f"A tiny first fit, with its imports: {later:.1f} s; {first:.1f} s the one time that numba compiles."
+        f"A tiny first fit, with its imports: {later:.1f} s; {first:.1f} s the one time that numba "
+        "compiles."
     )
 
 

@@ -23,15 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             getattr(commands, arguments.command)(arguments)
-    except (
-        ValueError,
-        TypeError,
-        OSError,
-        ImportError,
-        MemoryError,
-        ArithmeticError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:
         _say("error", error)
         return 1
     except KeyboardInterrupt:

@@ -27,8 +27,8 @@ def run(folder: Path, *, force: bool, progress: bool) -> None:
     scores = model.evaluate(held_out)
     print(model)
     print(
-        f"Held-out log score on {_HELD_OUT} {source} fields: {float(scores['log_score']):.1f} a field. "
-        f"90% intervals hold {float(scores['coverage']):.1%} of their values."
+        f"Held-out log score on {_HELD_OUT} {source} fields: {float(scores['log_score']):.1f} a "
+        f"field. 90% intervals hold {float(scores['coverage']):.1%} of their values."
     )
     write_ensemble(model.sample(_DRAWS, rng=0, chunks="auto"), ensemble_path, progress=progress)
     _draw(model, held_out, source, figure_path)

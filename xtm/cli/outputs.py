@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import dask
+import pandas as pd
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
@@ -23,23 +24,18 @@ def require_free(path: Path, force: bool) -> None:
 
 
 def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> None:
-    ds = ensemble.reset_index(
-        [d for d in ensemble.dims if ensemble.xindexes.get(d) and ensemble.xindexes.is_multi(d)]
-    )
-    dataset = ds.to_dataset(name=str(ensemble.name or "field"))
+    stacked = [dim for dim in ensemble.dims if isinstance(ensemble.indexes.get(dim), pd.MultiIndex)]
+    dataset = ensemble.reset_index(stacked).to_dataset(name=str(ensemble.name or "field"))
     dataset.attrs = {
         "Conventions": "CF-1.11",
         "title": f"Emulated ensemble of {ensemble.name or 'a field'}",
         "source": f"xtm {__version__}: statistical emulation, not climate model output",
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }
-    with (
-        replacing(path) as draft,
-        TqdmCallback(desc="Writing", leave=False) if progress else nullcontext(),
-    ):
-        # One chunk at a time: torch has threads of its own, and an interrupt then stops all writing.
-        with dask.config.set(scheduler="synchronous"):
-            if path.suffix == ".zarr":
-                dataset.to_zarr(draft, consolidated=False)
-            else:
-                dataset.to_netcdf(draft, engine="netcdf4")
+    bar = TqdmCallback(desc="Writing", leave=False) if progress else nullcontext()
+    # One chunk at a time: torch has its own threads, and an interrupt then stops all writing.
+    with replacing(path) as draft, bar, dask.config.set(scheduler="synchronous"):
+        if path.suffix == ".zarr":
+            dataset.to_zarr(draft, consolidated=False)
+        else:
+            dataset.to_netcdf(draft, engine="netcdf4")

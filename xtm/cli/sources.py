@@ -56,12 +56,14 @@ def members(
     for path in paths:
         ds = open_file(path)
         da = variable(ds.set_coords([n for n in named if n in ds.data_vars]), name, path)
-        try:
-            arrays.append(da.isel(selection))
-        except IndexError as error:
-            raise ValueError(
-                f"--isel is out of range for {path}, which has {dict(da.sizes)}."
-            ) from error
+        for dim, index in selection.items():
+            if (
+                isinstance(index, int)
+                and dim in da.dims
+                and not -da.sizes[dim] <= index < da.sizes[dim]
+            ):
+                raise ValueError(f"--isel is out of range for {path}, which has {dict(da.sizes)}.")
+        arrays.append(da.isel(selection))
     if len(arrays) == 1:
         return arrays[0]
     like_first = [
@@ -80,7 +82,8 @@ def _conformed(
         *da.dims
     } != {*first.dims}:
         raise ValueError(
-            f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. Members need one grid."
+            f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. "
+            "Members need one grid."
         )
     for name in {*position_variables(first.coords.to_dataset()), *named} & {*first.coords}:
         ours = first[name].variable
@@ -88,7 +91,8 @@ def _conformed(
             ours, da[name].transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True
         ):
             raise ValueError(
-                f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort it."
+                f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort "
+                "it."
             )
     shared = {dim: first[dim].variable for dim in first.dims if dim in first.coords and dim != time}
     if time in first.coords and time in da.coords:
@@ -104,7 +108,8 @@ def forcing(path: Path | None, names: Sequence[str] | None) -> xr.Dataset | None
     ds = open_file(path)
     if absent := [name for name in names or () if name not in ds]:
         raise ValueError(
-            f"{path} has no variable {absent[0]!r}. Choose among {list(ds.data_vars)} with --forcing-var."
+            f"{path} has no variable {absent[0]!r}. Choose among {list(ds.data_vars)} with "
+            "--forcing-var."
         )
     return ds[list(names or ds.data_vars)]
 

@@ -53,7 +53,7 @@ def cesm_le(
     time : str, slice or list of str, optional
         Such as "1990-07-01", or ``slice("1980", "1999")``.
     lat, lon : slice or number, optional
-        ``lon`` runs east from its start, in any convention: ``slice(-20, 40)``, ``slice(160, -140)``.
+        ``lon`` runs east from its start: ``slice(-20, 40)``, or ``slice(160, -140)``.
     members : int, list or slice, optional
         Member numbers, among 1 to 35 and 101 to 105.
     experiment : {"20C", "RCP85", "HIST", "CTRL"}
@@ -137,7 +137,8 @@ def _download(stores: list[xr.DataArray], subset: Subset, progress: bool) -> xr.
     chosen = subset.indices(store)
     sizes = dict(zip(store.dims, store.encoding["chunks"], strict=True))
     touched = [
-        len(np.unique(chosen.get(d, np.arange(store.sizes[d])) // sizes[d])) for d in store.dims
+        len(np.unique(chosen.get(str(d), np.arange(store.sizes[d])) // sizes[d]))
+        for d in store.dims
     ]
     total = (
         len(stores)
@@ -149,7 +150,8 @@ def _download(stores: list[xr.DataArray], subset: Subset, progress: bool) -> xr.
     require_memory(2 * lazy.nbytes, "This subset", "Ask for fewer members, times or cells at once.")
     size = tqdm.format_sizeof
     print(
-        f"Downloading up to {size(total, 'B')} of CESM-LE for a subset of {size(lazy.nbytes, 'B')}.",
+        f"Downloading up to {size(total, 'B')} of CESM-LE for a subset of "
+        f"{size(lazy.nbytes, 'B')}.",
         file=sys.stderr,
     )
 
@@ -190,7 +192,8 @@ def _retried(attempt: Callable[[], Result], what: str) -> Result:
         except (OSError, RuntimeError, aiohttp.ClientError) as error:
             if not waits:
                 raise OSError(
-                    f"Could not download {what} in {len(RETRY_WAITS) + 1} tries ({type(error).__name__}: "
-                    f"{error}). Check the network and call again; the cache is unchanged."
+                    f"Could not download {what} in {len(RETRY_WAITS) + 1} tries "
+                    f"({type(error).__name__}: {error}). Check the network and call again; the "
+                    "cache is unchanged."
                 ) from error
             clock.sleep(waits.pop(0))

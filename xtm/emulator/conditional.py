@@ -30,8 +30,8 @@ class Conditional:
         }
         if extra:
             raise ValueError(
-                f"condition takes one {'run' if timeline else 'field'}, but this has {extra} besides. "
-                f"Select one, as in .isel({next(iter(extra))}=0)."
+                f"condition takes one {'run' if timeline else 'field'}, but this has {extra} "
+                f"besides. Select one, as in .isel({next(iter(extra))}=0)."
             )
         warn_of_ignored(stages, matched.values, _WHAT)
         self._stages, self._on_grid = stages, matched.values
@@ -86,8 +86,9 @@ class Conditional:
         at, distance = nearest(axis.centered(step), self._axis.centered(step))
         if (astray := distance >= step / 2).any():
             raise ValueError(
-                f"The observation at {self._axis.label(np.argmax(astray))} is not among the times from "
-                f"{axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes it."
+                f"The observation at {self._axis.label(np.argmax(astray))} is not among the times "
+                f"from {axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes "
+                "it."
             )
         if len(np.unique(at)) < len(at):
             raise ValueError(

@@ -19,9 +19,9 @@ def censored(given: Given, values: np.ndarray) -> int:
 def _uncensored(given: Given, values: np.ndarray) -> np.ndarray:
     if count := censored(given, values):
         raise ValueError(
-            f"{counted(count, 'value')} on a bound, where the model has a probability but no density "
-            "or single normal score. Judge such fields with model.evaluate, which gives CRPS and "
-            "coverage."
+            f"{counted(count, 'value')} on a bound, where the model has a probability but no "
+            "density or single normal score. Judge such fields with model.evaluate, which gives "
+            "CRPS and coverage."
         )
     warn_of_ignored(given.stages, given.on_grid, given.what)
     return values
@@ -66,7 +66,7 @@ def from_normal(given: Given) -> xr.DataArray:
         )
     if not np.isfinite(values).all():
         raise ValueError(
-            f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It takes standard "
-            "normal scores, as from to_normal."
+            f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It takes "
+            "standard normal scores, as from to_normal."
         )
     return given.dress(stages.cells.spread(values), stages.attrs())

@@ -128,7 +128,8 @@ def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, An
     if chunks == "auto" or (isinstance(chunks, Integral) and (int(chunks) > 0 or chunks == -1)):
         return {dims[0]: chunks}
     raise ValueError(
-        f'chunks= takes the realizations in a chunk, "auto", or a mapping over {dims}; got {chunks!r}.'
+        f'chunks= takes the realizations in a chunk, "auto", or a mapping over {dims}; got '
+        f"{chunks!r}."
     )
 
 

@@ -76,11 +76,10 @@ class Evidence:
         seen = ~np.isnan(values)
         sides = np.zeros(values.shape, dtype=np.int8) if warp is None else warp.sides(values)
         keys = [(mask.tobytes(), bool(sides.any())) for mask in seen]
+        fields, cells = fitted.anomalies.shape
         require_memory(
             len(set(keys))
-            * memory_needed(
-                fitted.method, *fitted.anomalies.shape, fitted.ordering.neighbors.shape[1]
-            ),
+            * memory_needed(fitted.method, fields, cells, fitted.ordering.neighbors.shape[1]),
             f"Conditioning on {counted(len(set(keys)), 'different set')} of cells",
             "Observe the same cells at each time.",
         )
@@ -110,7 +109,7 @@ class Evidence:
         return draws
 
     def sample(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        """Anomalies (runs × steps, cells). Each step is drawn given the past and its own observations."""
+        """Anomalies (runs × steps, cells); each step is given the past and its own observations."""
         fitted, persistence = self.stages.map, self.stages.margins.persistence
         anomalies = np.empty((runs, len(self.steps), len(fitted.points)))
         free = np.setdiff1d(np.arange(len(self.steps)), self.at)

@@ -79,8 +79,8 @@ class Given:
         absent = np.isnan(values) if optional is None else np.isnan(values) & ~optional
         if (lacking := np.flatnonzero(absent.any(axis=0))).size:
             raise ValueError(
-                f"{self.what} has no value (NaN, or not on its grid) for {counted(len(lacking), 'cell')} "
-                f"of the model's {len(cells.points):,}, at "
+                f"{self.what} has no value (NaN, or not on its grid) for "
+                f"{counted(len(lacking), 'cell')} of the model's {len(cells.points):,}, at "
                 f"{self.stages.frame.positions.describe(cells.home[lacking])}. Give whole fields; "
                 "model.condition takes partial ones."
             )
@@ -156,7 +156,8 @@ def warn_of_ignored(stages: Stages, on_grid: np.ndarray, what: str) -> None:
         odd |= cells.masked & given.any(axis=0)
     if odd.any():
         warn(
-            f"{what} has new values in {counted(odd.sum(), 'cell')} that were constant, masked or a "
-            f"copy of another in training, at {stages.frame.positions.describe(np.flatnonzero(odd))}. "
-            "The model says nothing of those cells, and leaves them out of account."
+            f"{what} has new values in {counted(odd.sum(), 'cell')} that were constant, masked or "
+            "a copy of another in training, at "
+            f"{stages.frame.positions.describe(np.flatnonzero(odd))}. The model says nothing of "
+            "those cells, and leaves them out of account."
         )

@@ -47,7 +47,7 @@ class Emulator:
 
     @property
     def plot(self) -> "Views":
-        """Pictures of the model: fields, conditional, calibration, variogram, ordering, training."""
+        """Pictures: fields, conditional, calibration, variogram, ordering, training."""
         from xtm.emulator.views import Views
 
         return Views(self._stages)
@@ -125,7 +125,7 @@ class Emulator:
         return evaluation.evaluate(Given.of(self._stages, fields, "The input", forcing), size, rng)
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file. A file already there is replaced only once the new one is whole."""
+        """Write one NetCDF file. An old one is replaced only once the new one is whole."""
         storage.write(self._stages, path)
 
     def __repr__(self) -> str:

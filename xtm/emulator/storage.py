@@ -127,14 +127,14 @@ def read(path: PathLike, device: torch.device) -> Stages:
         ) from error
     if str(file.attrs.get("format")) != schema.FORMAT:
         raise ValueError(
-            f"{path} is not an xtm model. Open data with xarray.open_dataset; xtm.load takes a file "
-            "written by model.save."
+            f"{path} is not an xtm model. Open data with xarray.open_dataset; xtm.load takes a "
+            "file written by model.save."
         )
     version = file.attrs.get("format_version")
     if isinstance(version, np.integer) and version > schema.VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than the version {schema.VERSION} that this "
-            "xtm reads. Upgrade xtm."
+            f"{path} has format version {version}, newer than the version {schema.VERSION} that "
+            "this xtm reads. Upgrade xtm."
         )
     try:
         require(version == schema.VERSION, f"its format version is {version!r}")

@@ -113,7 +113,8 @@ def _require_informative(predictors: xr.Dataset) -> None:
     for name, column in zip(predictors, columns, strict=True):
         if np.ptp(column) <= 1e-12 * abs(column).max():
             raise ValueError(
-                f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it out."
+                f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it "
+                "out."
             )
     if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns)))[0] < 1e-10:
         raise ValueError(

@@ -59,7 +59,8 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:
     require_memory(
         needed,
-        f"Fitting {counted(fields, 'field')} of {counted(cells, 'cell')} with neighbors={request.neighbors}",
+        f"Fitting {counted(fields, 'field')} of {counted(cells, 'cell')} with "
+        f"neighbors={request.neighbors}",
         "Fit a region or a coarser grid, or use fewer fields or neighbours.",
     )
 
@@ -115,8 +116,8 @@ def _require_anomalies(innovations: np.ndarray, data: Data) -> None:
         )
     if data.known is not None and abs(innovations.mean()) > 5 * innovations.std() > 0:
         warn(
-            f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and their "
-            f"sd {innovations.std():.4g}. Samples will centre on zero; use standardize=True."
+            f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and "
+            f"their sd {innovations.std():.4g}. Samples will centre on zero; use standardize=True."
         )
 
 

@@ -20,9 +20,9 @@ from xtm.notices import warn
 
 def warn_of_one_field() -> None:
     warn(
-        "One field cannot show each cell's mean and spread, so one mean and one sd are used for all "
-        "cells, and samples will not keep this field's pattern. If you know the climatology, pass "
-        "standardize=(mean, sd)."
+        "One field cannot show each cell's mean and spread, so one mean and one sd are used for "
+        "all cells, and samples need not keep this field's pattern. If you know the climatology, "
+        "pass standardize=(mean, sd)."
     )
 
 

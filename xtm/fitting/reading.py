@@ -108,7 +108,8 @@ def _read_time(
     if (empty := np.flatnonzero(~present.any(axis=1))).size:
         raise ValueError(
             f"{counted(len(empty), 'member')} wholly missing (all NaN): "
-            f'{describe_fields(da, replicates, empty)}. Drop such members with da.dropna(dim, how="all").'
+            f"{describe_fields(da, replicates, empty)}. Drop such members with da.dropna(dim, "
+            'how="all").'
         )
     step = usual_step(axis, present)
     runs = arrange(axis, present, step, values)
@@ -138,7 +139,8 @@ def _moments(
         if (cells := np.flatnonzero(where & complete)).size:
             raise ValueError(
                 f"standardize= gives {fault} in {counted(len(cells), 'cell')}, at "
-                f"{frame.positions.describe(cells)}. Correct it there, or mask those cells in the input."
+                f"{frame.positions.describe(cells)}. Correct it there, or mask those cells in the "
+                "input."
             )
     return mean, sd
 

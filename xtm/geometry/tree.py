@@ -31,11 +31,11 @@ def in_steps(points: np.ndarray) -> np.ndarray:
 
 
 def build(steps: np.ndarray) -> Tree:
-    count, axes = steps.shape
+    count = len(steps)
     depth = max(0, int(np.ceil(np.log2(count / _LEAF))))
     leaves = 2**depth
     width = -(-count // leaves)
-    slots = np.arange(leaves * width)
+    slots: np.ndarray = np.arange(leaves * width)
     # Padding repeats evenly spread points, so that it stretches no box.
     padding = np.linspace(0, count - 1, len(slots) - count).astype(int)
     source = np.concatenate([np.arange(count), padding])

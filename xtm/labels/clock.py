@@ -27,8 +27,9 @@ class Axis:
                 stamps = coder.decode(stamps.to_base_variable()).load()
             except ValueError as error:
                 raise ValueError(
-                    f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so their "
-                    "seasons are unknown. Assign dates, as from xr.date_range, or plain years."
+                    f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so "
+                    "their seasons are unknown. Assign dates, as from xr.date_range, or plain "
+                    "years."
                 ) from error
         stamps = carried_coordinate(
             xr.Variable((dim,), np.ravel(stamps.values), stamps.attrs, stamps.encoding)
@@ -39,8 +40,8 @@ class Axis:
         ):
             raise TypeError(
                 f"The times in {dim!r} must be numbers or dates of one calendar; found "
-                f"{sorted({type(v).__name__ for v in values})}. Use convert_calendar, or assign one "
-                "member's times to all."
+                f"{sorted({type(v).__name__ for v in values})}. Use convert_calendar, or assign "
+                "one member's times to all."
             )
         if stamps.isnull().any():
             raise ValueError(f"Some times in {dim!r} are missing (NaN or NaT); drop those steps.")
@@ -78,13 +79,25 @@ class Axis:
         date = xr.DataArray(self.stamps).dt
         return ((date.hour + date.minute / 60 + date.second / 3600) / 24).values
 
-    def centered(self, step: float) -> np.ndarray:
-        """`times`, with annual and monthly stamps moved to the middle of their year or month."""
-        if not self.dated or not (is_about(step, 1) or is_about(step, MONTH)):
+    def centered(self, step: float, present: np.ndarray | None = None) -> np.ndarray:
+        """`times`, with annual, monthly or daily stamps moved to the middle of their period.
+
+        They stay as they are if that would merge two stamps of a run; see `usual_step`.
+        """
+        if not self.dated:
             return self.times
         date = xr.DataArray(self.stamps).dt
-        middles = (date.year + (0.5 if is_about(step, 1) else (date.month - 0.5) / 12)).values
-        return middles if len(np.unique(middles)) == len(np.unique(self.times)) else self.times
+        if is_about(step, 1):
+            middles = date.year.values + 0.5
+        elif is_about(step, MONTH):
+            middles = (date.year + (date.month - 0.5) / 12).values
+        elif is_about(step, DAY):
+            middles = (date.year + (date.dayofyear - 0.5) / date.days_in_year).values
+        else:
+            return self.times
+        runs = [...] if present is None else present
+        distinct = all(len(np.unique(middles[r])) == len(np.unique(self.times[r])) for r in runs)
+        return middles if distinct else self.times
 
     def phases(self, step: float) -> np.ndarray:
         """(steps, 2): the fraction of the year, and of the day."""
@@ -147,13 +160,13 @@ def history_from(starts: np.ndarray) -> np.ndarray:
 
 
 def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | None = None) -> Runs:
-    """Sort the stamps, and merge those within half a step, as from members stamped differently.
+    """Sort the stamps, and merge those of one step, as from members stamped differently.
 
     A repeated time must repeat its row of `values` (runs × stamps, grid), if those are given.
     """
     used = np.flatnonzero(present.any(axis=0))
     used = used[np.argsort(axis.times[used], kind="stable")]
-    opens = np.append(True, np.diff(axis.times[used]) >= step / 2)
+    opens = np.append(True, np.diff(axis.centered(step, present)[used]) >= step / 2)
     slot = np.full(len(axis), -1)
     slot[used] = np.cumsum(opens) - 1
     run, stamp = np.nonzero(present[:, used])

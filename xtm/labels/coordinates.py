@@ -212,12 +212,12 @@ def _given(
             "Select the same cells from both."
         )
     for dim in variable.dims:
-        if dim in given.indexes and dim in da.indexes:
-            if not given.indexes[dim].equals(da.indexes[dim]):
-                raise ValueError(
-                    f"{keyword}= and the data have different labels along {dim!r}. Select and "
-                    "sort both in the same way."
-                )
+        labelled = dim in given.indexes and dim in da.indexes
+        if labelled and not given.indexes[dim].equals(da.indexes[dim]):
+            raise ValueError(
+                f"{keyword}= and the data have different labels along {dim!r}. Select and sort "
+                "both in the same way."
+            )
     name = default_name if given.name is None else given.name
     taken = name in da.coords and not da.coords.variables[name].broadcast_equals(variable)
     if taken or (name in da.dims and variable.dims != (name,)):

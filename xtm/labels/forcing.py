@@ -45,16 +45,16 @@ def on_axis(forcing: xr.Dataset, axis: Axis, step: float) -> xr.Dataset:
         own = wanted = order = np.arange(len(axis))
     else:
         raise ValueError(
-            f"forcing= has {forcing.sizes[dim]} steps and no time coordinate, for {len(axis)} times. "
-            "Give it a time coordinate."
+            f"forcing= has {forcing.sizes[dim]} steps and no time coordinate, for {len(axis)} "
+            "times. Give it a time coordinate."
         )
     columns = {}
     for name, variable in forcing.items():
         column = np.interp(wanted, own, variable.values[order].astype(float))
         if not (finite := np.isfinite(column)).all():
             raise ValueError(
-                f"The forcing {name!r} is NaN or infinite at {np.sum(~finite)} of the times, first at "
-                f"{axis.label(np.argmin(finite))}. Fill it; a rolling mean needs min_periods=1."
+                f"The forcing {name!r} is NaN or infinite at {np.sum(~finite)} of the times, first "
+                f"at {axis.label(np.argmin(finite))}. Fill it; a rolling mean needs min_periods=1."
             )
         columns[name] = (axis.dim, column, carried(variable.attrs))
     return xr.Dataset(columns, coords={axis.dim: axis.stamps})

@@ -72,7 +72,7 @@ class Frame:
         self,
         data: Any,
         leading: tuple[Hashable, ...],
-        coords: Mapping[Hashable, Any],
+        coords: Mapping[Any, Any],
         attrs: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """Label `data`, shaped (*leading, *sizes). The frame's own labels yield to those given."""
@@ -92,7 +92,7 @@ class Frame:
             da.name = f"{da.name}_field"
         for dim, levels in self.stacked.items():
             if dim in kept:
-                da = da.set_index({dim: levels})
+                da = da.set_index({dim: tuple(levels)})
         if self.grid_mapping in da.coords:
             da.encoding["grid_mapping"] = self.grid_mapping
         return da
@@ -100,7 +100,11 @@ class Frame:
 
 def _holds_tuple(variable: xr.Variable) -> bool:
     """As is left by selecting one entry of a MultiIndex; no file can hold it."""
-    return variable.dtype.kind == "O" and not variable.ndim and isinstance(variable.item(), tuple)
+    return (
+        variable.dtype.kind == "O"
+        and not variable.ndim
+        and isinstance(variable.values.item(), tuple)
+    )
 
 
 def realizations(dim: Hashable, size: int) -> xr.Variable:

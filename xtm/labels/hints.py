@@ -25,8 +25,8 @@ def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
             for end, pile in zip((low, high), piles, strict=True)
         ]
         warn(
-            f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and never "
-            f"rest on it, unless you pass bounds=({ends[0]}, {ends[1]})."
+            f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and "
+            f"never rest on it, unless you pass bounds=({ends[0]}, {ends[1]})."
         )
     elif low >= -slack and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):
         warn(
@@ -64,8 +64,8 @@ def hint_time(anomalies: np.ndarray, sizes: Mapping[Hashable, int]) -> None:
         excess = successive.mean() - pairs.mean()
         if abs(excess) > max(0.1, 3.6 * pairs.std() / np.sqrt(len(successive))):
             warn(
-                f"Successive fields along {dim!r} are correlated ({excess:.2f}), as with a trend, a "
-                "cycle or persistence, but are being pooled as independent. If that dimension is "
+                f"Successive fields along {dim!r} are correlated ({excess:.2f}), as with a trend, "
+                "a cycle or persistence, but are being pooled as independent. If that dimension is "
                 f"time, pass time={dim!r}."
             )
             return

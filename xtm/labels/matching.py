@@ -85,14 +85,14 @@ def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, P
         # The positions may have come from outside the array, as with lat=ds["lat"].
         if any(da.sizes.get(dim) != size for dim, size in ours.x.sizes.items()):
             raise ValueError(
-                f"{what} has no coordinates {x!r} and {y!r}, and its sizes {dict(da.sizes)} are not "
-                f"the grid's, {dict(ours.x.sizes)}. Attach them with assign_coords."
+                f"{what} has no coordinates {x!r} and {y!r}, and its sizes {dict(da.sizes)} are "
+                f"not the grid's, {dict(ours.x.sizes)}. Attach them with assign_coords."
             ) from error
         for dim in set(ours.dims) & set(da.coords) & set(frame.coords):
             if not np.array_equal(da[dim].values, frame.coords[dim].values):
                 raise ValueError(
-                    f"{what} has other labels along {dim!r} than the model's grid, and no positions "
-                    f"to match by. Attach {x!r} and {y!r} with assign_coords."
+                    f"{what} has other labels along {dim!r} than the model's grid, and no "
+                    f"positions to match by. Attach {x!r} and {y!r} with assign_coords."
                 ) from error
         order = [dim for dim in da.dims if dim not in ours.dims]
         return da.transpose(*order, *ours.dims), ours
@@ -112,7 +112,8 @@ def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str
         stray = stray if stray.any() else target < 0
         raise ValueError(
             f"{what} is on another grid: {counted(stray.sum(), 'cell')} of {len(stray):,} not on "
-            f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut it "
+            f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut "
+            "it "
             'to the model\'s region first; for stations, .sel(..., method="nearest") finds cells.'
         )
     fields, cells = np.nonzero(given)

@@ -122,8 +122,9 @@ def _refuse_outer_join(positions: Positions) -> None:
         )
         if gaps.size > 1 and (twins := (gaps > 0) & (gaps < 1e-3 * np.quantile(gaps, 0.9))).any():
             raise ValueError(
-                f"Coordinate {name!r} has {counted(twins.sum(), 'pair')} of values that differ only "
-                "by round-off, and members are missing on one or the other: they were outer-joined. "
+                f"Coordinate {name!r} has {counted(twins.sum(), 'pair')} of values that differ "
+                "only by round-off, and members are missing on one or the other: they were "
+                "outer-joined. "
                 'Combine them with xr.concat(members, dim, join="override").'
             )
 
@@ -143,7 +144,10 @@ def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: boo
         if np.array_equal(*values[pair]) and len(np.unique(values[pair[0]])) >= fewest
     ]
     if pairs:
-        fault = f"{counted(len(pairs), 'field')} identical to another ({describe(pairs[0])}), as when a member is given twice."
+        fault = (
+            f"{counted(len(pairs), 'field')} identical to another ({describe(pairs[0])}), as when "
+            "a member is given twice."
+        )
         if len(pairs) > _STRAY_REPEATS * len(values) and not droppable:
             raise ValueError(
                 f"{fault} That would make the ensemble too narrow; drop the duplicate."

@@ -115,10 +115,11 @@ class Timeline:
         """Runs that have the stamps `present` (runs, stamps); see `arrange`."""
         self.require_kind(axis)
         runs = arrange(axis, present, self.step, values)
+        self._require_seasons(runs.axis)
         if len(runs.axis) > 3 and not runs.history.any():
             warn(
-                f"No two of these times are one {self.cadence} step apart, as the model's were. They "
-                "are taken as separate steps of that length, not as longer means."
+                f"No two of these times are one {self.cadence} step apart, as the model's were. "
+                "They are taken as separate steps of that length, not as longer means."
             )
         if forcing is not None and not len(self.forcing):
             raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
@@ -127,7 +128,6 @@ class Timeline:
             given = self.forcing if forcing is None else as_dataset(forcing, self.forcing)
             predictors = on_axis(given, runs.axis, self.step)
             self._warn_outside(predictors)
-        self._require_seasons(runs.axis)
         same = runs.axis.stamps.dtype == self.axis.stamps.dtype and np.array_equal(
             runs.axis.times, self.axis.times
         )
@@ -146,8 +146,9 @@ class Timeline:
             low, high, new = fitted.values.min(), fitted.values.max(), predictors[name].values
             if (abs(new - new.clip(low, high)) > 1e-3 * (high - low)).any():
                 warn(
-                    f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside the "
-                    f"fitted range of {low:.6g} to {high:.6g}. The response there is an extrapolation."
+                    f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside "
+                    f"the fitted range of {low:.6g} to {high:.6g}. The response there is an "
+                    "extrapolation."
                 )
 
     def _require_seasons(self, axis: Axis) -> None:

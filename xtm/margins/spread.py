@@ -10,7 +10,8 @@ _TUNING_VALUES = 12_000
 _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
 _WIDE_POOL = 128
 _STENCIL = 5  # a cell and its nearest
-_DEFAULT_POOLS = (16, 64)  # cells a knot, where there is nothing to cross-validate with
+# Two fields leave nothing to cross-validate with. Pools are in cells a knot.
+_DEFAULT_POOLS, _DEFAULT_INFLATION = (16, 64), 1.07
 _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
 _CALM_PER_FIELD = 0.25
 
@@ -29,10 +30,9 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
     predict left-out errors.
     """
     count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
-    inflation = 1 + 0.1 / count**2  # with two or three fields, even a pooled sd is in doubt
     if count == 1:
-        logs = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
-        sd = np.exp(np.mean(logs, axis=0))
+        wide = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
+        sd, inflation = np.exp(np.mean(wide, axis=0)), _DEFAULT_INFLATION
     else:
         folds = np.array_split(errors, min(_FOLDS, count))
         squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
@@ -46,7 +46,7 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
         by_fold = np.exp(logs @ weights)
         floor = own.mean() * _best_floor(by_fold / own.mean(), held / own.mean())
         sd += floor
-        inflation = max(inflation, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
+        inflation = max(1.0, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
     # Over a wide region there is no need to borrow, so undo any pull toward the whole map.

@@ -57,7 +57,7 @@ class Warp:
         return (values >= self.high - margin).astype(np.int8) - (values <= self.low + margin)
 
     def matched(self, drawn: np.ndarray, data: np.ndarray) -> "Warp":
-        """The warp under which latent draws have the quantiles of `data`, bounds' shares included."""
+        """The warp that gives latent draws the quantiles of `data`, and its shares on bounds."""
         below, above = np.mean(data <= self.low), np.mean(data >= self.high)
         reach = -special.ndtri(min(_TAIL_VALUES / data.size, 0.25))
         levels = special.ndtr(np.linspace(-reach, reach, round(data.size ** (1 / 3)) + 2))

@@ -16,7 +16,8 @@ def calibration(scores: xr.Dataset, ax: Any) -> Figure:
     ax, shares = _axes(ax), scores["rank_histogram"]
     ax.bar(shares["rank"], shares, width=0.92 / shares.size)
     ax.axhline(1 / shares.size, color="k", linestyle="--", label="calibrated")
-    title = f"90% intervals hold {float(scores['coverage']):.0%}; spread ratio {float(scores['spread_ratio']):.2f}"
+    coverage, ratio = float(scores["coverage"]), float(scores["spread_ratio"])
+    title = f"90% intervals hold {coverage:.0%}; spread ratio {ratio:.2f}"
     ax.set(
         xlabel="rank of held-out values among the samples", ylabel="share", title=title, xlim=(0, 1)
     )

@@ -10,6 +10,7 @@ from xtm.geometry.pooling import Pools
 from xtm.transport import local
 from xtm.transport.likelihoods import log_density
 from xtm.transport.neighborhood import Training, block_size
+from xtm.transport.parameters import Values
 
 _FOLDS = 5
 _FEWEST_FIELDS = 3
@@ -18,18 +19,16 @@ _CELLS_PER_KNOT = 6  # how far a pool reaches
 _LIMIT = 1.5
 
 
-def estimate_habits(
-    training: Training, coefficients: local.Coefficients, pools: Pools
-) -> np.ndarray | None:
+def estimate_habits(training: Training, values: Values, pools: Pools) -> np.ndarray | None:
     """(cells, local.HABITS), or None from too few fields to tell a habit from one day's weather."""
     if training.count - training.centered < _FEWEST_FIELDS:
         return None
-    scores, information = _scores(training, coefficients)
+    scores, information = _scores(training, values)
     habits = [_pooled(scores[:, k], information[:, k], pools) for k in range(local.HABITS)]
     return np.stack(habits, axis=1).clip(-_LIMIT, _LIMIT)
 
 
-def _scores(training: Training, coefficients: local.Coefficients) -> tuple[np.ndarray, np.ndarray]:
+def _scores(training: Training, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood's slope and expected curvature, (cells, habits, folds of fields)."""
     chain, count = training.neighborhood.chain, training.count
     folds = min(_FOLDS, count)
@@ -39,12 +38,10 @@ def _scores(training: Training, coefficients: local.Coefficients) -> tuple[np.nd
     for rows in chain.blocks(block_size(count)):
         block = training.innovations(rows)
         readings, innovation = block.readings, block.innovation
-        shift, log_scale = readings.shift_and_scale(coefficients)
+        shift, log_scale = readings.shift_and_scale(local.Coefficients.of(values, readings.site))
         inverse_scale = (-log_scale).exp()
         x, step = (innovation - shift) * inverse_scale, 1e-5
-        up, down = (
-            log_density(x, s, 0 * s, coefficients.tail) for s in x.new_tensor([step, -step])
-        )
+        up, down = (log_density(x, s, 0 * s, values["tail"]) for s in x.new_tensor([step, -step]))
         pull = (up - down) / (2 * step)
         stretch = x * pull - 1
         squares += [float(stretch.square().sum()), float(pull.square().sum())]

@@ -17,7 +17,6 @@ from xtm.transport.chain import Chain
 from xtm.transport.habits import estimate_habits
 from xtm.transport.likelihoods import Anomalies, cells_per_block, regression_cost
 from xtm.transport.links import Links
-from xtm.transport.local import Coefficients
 from xtm.transport.map import TransportMap
 from xtm.transport.neighborhood import Training
 from xtm.transport.rehearsal import choose_boost, rehearse
@@ -213,7 +212,7 @@ def _train_local(
     chance = len(named.LOCAL) / min(_LOCAL_VALUES, len(chain) * count)  # Akaike's allowance
     off = dict.fromkeys(named.LOCAL, 0.0)
     kept = trainer.train_if_worth(chance, named.LOCAL, stage(training), off, curvature=0.5)
-    habits = estimate_habits(training, Coefficients.of(trainer.tensors()), pools)
+    habits = estimate_habits(training, trainer.tensors(), pools)
     training = training.with_habits(habits)
     if kept and habits is not None:
         trainer.train(named.LOCAL, [stage(training)], curvature=0.5)

@@ -64,8 +64,8 @@ class Residuals:
         return regressions.log_likelihood(values) + log_jacobian
 
     def of_fields(self, fields: np.ndarray) -> "Residuals":
-        parts = {"around": self.around, "residual": self.residual, "noise": self.noise}
-        return replace(self, **{name: part[..., fields] for name, part in parts.items()})
+        around, residual, noise = (x[..., fields] for x in (self.around, self.residual, self.noise))
+        return replace(self, around=around, residual=residual, noise=noise)
 
     def posterior(self, values: Values) -> tuple[Posterior, Tensor]:
         regressions, log_jacobian = self._regressions(values)
@@ -148,9 +148,9 @@ class Innovations:
     weight: Tensor
 
     def log_likelihood(self, values: Values) -> Tensor:
-        coefficients = local.Coefficients.of(values)
+        coefficients = local.Coefficients.of(values, self.readings.site)
         shift, log_scale = self.readings.shift_and_scale(coefficients)
-        return log_density(self.innovation, shift, log_scale, coefficients.tail).sum(1)
+        return log_density(self.innovation, shift, log_scale, values["tail"]).sum(1)
 
 
 def log_density(innovation: Tensor, shift: Tensor, log_scale: Tensor, tail: Tensor) -> Tensor:

@@ -125,8 +125,8 @@ class Links:
             known = chain.tensor(observed.T[chain.cells[: chain.observed]] / self.size)
             values[: chain.observed] = tails.release(known, self.limit)[0]
         fields = neighborhood.known(values, stop=chain.observed)
-        coefficients = None if fields.traces is None else local.Coefficients.of(self.values)
-        gain = self.gain / self.size
+        coefficients = neighborhood.site and local.Coefficients.of(self.values, neighborhood.site)
+        gain, tail = self.gain / self.size, float(self.values.get("tail", 0.0))
         with torch.inference_mode():
             for rows in chain.levels(self._block_size(width)):
                 t = draws[rows.start - chain.observed : rows.stop - chain.observed]
@@ -136,10 +136,10 @@ class Links:
                     torch.addcmul(*self._predict(rows, around, 1.0), t, out=innovation)
                 else:
                     readings = neighborhood.read(fields, rows, around, prediction)
-                    shift, log_scale = readings.shift_and_scale(coefficients)
+                    shift, log_scale = readings.shift_and_scale(coefficients.rows(rows))
                     scale = log_scale.exp_()
                     residual = torch.addcmul(*self._predict(rows, around, scale.square()), t)
-                    noise = tails.heavy(residual.mul_(gain[rows]).div_(scale), coefficients.tail)
+                    noise = tails.heavy(residual.mul_(gain[rows]).div_(scale), tail)
                     torch.addcmul(shift, scale, noise, out=innovation)
                     fields.traces[rows] = local.traces(innovation, readings.deformed)
                 torch.addcmul(prediction, innovation, neighborhood.tau[rows], out=values[rows])

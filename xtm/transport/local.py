@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, softplus
+from torch.nn.functional import softplus
 
 from xtm.transport.chain import Rows
 from xtm.transport.parameters import DIRECTIONS, LEANS, SCALE_TERMS, SHIFTS, Values
 
 STENCIL = 20  # neighbours that the deformations reach
-REACH = 16  # neighbours whose traces are read
+REACH = 14  # neighbours whose traces are read
 TRACES = 1 + len(LEANS) + 1
 HABITS = 1 + len(DIRECTIONS)
 _SLOPE_REACH = 12
@@ -38,6 +38,8 @@ class Site(NamedTuple):
         Rises from 0 for the first cells, which would otherwise set the whole field's amplitude.
     habits : (cells, HABITS)
         The place's own lasting log scale and deformations.
+    variance : float
+        Of the anomalies.
     """
 
     directions: Tensor
@@ -45,25 +47,42 @@ class Site(NamedTuple):
     depth: Tensor
     fade: Tensor
     habits: Tensor
+    variance: float
 
     def rows(self, rows: Rows) -> "Site":
-        return Site(*(part[rows] for part in self))
+        parts = self.directions, self.tau, self.depth, self.fade, self.habits
+        directions, tau, depth, fade, habits = (part[rows] for part in parts)
+        return Site(directions, tau, depth, fade, habits, self.variance)
 
 
 class Coefficients(NamedTuple):
-    """The local parameters as vectors."""
+    """The local parameters as they apply at each cell of a site, with its habits and fade.
 
-    trend: Tensor
-    terms: Tensor
+    `shifts` is (cells, 1, 4), `leans` (cells, 1, 3) and `terms` (cells, 1, 7). With `headroom`
+    (cells, 1, 1), the terms give how far the log scale is below its ceiling.
+    """
+
     shifts: Tensor
     leans: Tensor
-    tail: Tensor
+    terms: Tensor
+    headroom: Tensor
 
     @classmethod
-    def of(cls, values: Values) -> "Coefficients":
+    def of(cls, values: Values, site: Site) -> "Coefficients":
         groups = SCALE_TERMS[:3], SCALE_TERMS[3:], SHIFTS, LEANS
         trend, terms, shifts, leans = (torch.stack([values[n] for n in names]) for names in groups)
-        return cls(trend, terms, shifts, leans, values["tail"])
+        lasting = trend[0] + site.depth * (trend[1] + site.depth * trend[2] / 4)
+        headroom = _LOG_CEILING - (lasting + site.habits[:, :1]) * site.fade
+        parts = (
+            (shifts + site.habits[:, 1:]) * site.fade,
+            leans * site.fade,
+            -terms * site.fade,
+            headroom,
+        )
+        return cls(*(part[:, None] for part in parts))
+
+    def rows(self, rows: Rows) -> "Coefficients":
+        return Coefficients(*(part[rows] for part in self))
 
 
 def deformations(site: Site, around: Tensor) -> Tensor:
@@ -107,29 +126,32 @@ class Readings:
         """`around` holds the neighbours' values, and `neighbors` their rows in `traces`."""
         deformed = deformations(site, around)
         cells, _, fields = deformed.shape
-        weights = _fading((0.15,), neighbors.shape[1], around.device).expand(cells, -1)
-        nearby = embedding_bag(neighbors, traces.flatten(1), mode="sum", per_sample_weights=weights)
-        nearby = nearby.view(cells, TRACES, fields)
-        rise = (around[:, :_SLOPE_REACH] - prediction[:, None]).div_(site.tau[:, None]).square_()
-        slopes = _fading((0.5, 0.1), rise.shape[1], around.device).expand(cells, -1, -1) @ rise
-        energy = deformed.square()
-        squares = [nearby[:, :1].square(), slopes, energy[:, ::2] + energy[:, 1::2]]
-        level = (prediction * (site.depth.exp() / (3 * site.tau)))[:, None].tanh_().mul_(3)
-        terms = torch.cat([*squares, level, level.square()], dim=1)
-        terms[:, :-2].add_(_FLOOR).log_()
-        leaning = (nearby[:, 1:-1] / (nearby[:, -1:] + 0.2)).mul_(deformed[:, : len(LEANS)])
+        weights = _fading((0.15,), neighbors.shape[1], around.device).expand(cells, 1, -1)
+        nearby = traces.index_select(0, neighbors.view(-1)).view(*neighbors.shape, -1)
+        nearby = torch.bmm(weights, nearby)
+        roughness, votes, weight = nearby.view(cells, TRACES, fields).split(
+            [1, len(LEANS), 1], dim=1
+        )
+        prediction = prediction[:, None]
+        rise = (around[:, :_SLOPE_REACH] - prediction).square_()
+        slopes = torch.bmm(
+            _fading((0.5, 0.1), rise.shape[1], around.device) / site.tau[..., None].square(), rise
+        )
+        energy = deformed.square().view(cells, 2, 2, fields).sum(2)
+        logs = torch.cat([roughness.square(), slopes, energy], dim=1).add_(_FLOOR).log_()
+        # The level in sd, eased so that it never passes 3.
+        level = prediction * prediction.square().div_(9).add_(site.variance).rsqrt_()
+        terms = torch.cat([logs, level, level.square()], dim=1)
+        leaning = votes.div_(weight.add_(0.2)).mul_(deformed[:, : len(LEANS)])
         return cls(site, terms, deformed, leaning)
 
     def shift_and_scale(self, coefficients: Coefficients) -> tuple[Tensor, Tensor]:
         """The shift and the log scale, each (cells, fields)."""
-        site, cells = self.site, len(self.terms)
-        constant, slope, bend = coefficients.trend
-        lasting = constant + site.depth * (slope + site.depth * bend / 4) + site.habits[:, :1]
-        shift = (coefficients.shifts + site.habits[:, 1:])[:, None] @ self.deformed
-        shift = shift.baddbmm(coefficients.leans.expand(cells, 1, -1), self.leaning)
-        free = lasting[..., None].baddbmm(coefficients.terms.expand(cells, 1, -1), self.terms)
-        headroom = softplus(_LOG_CEILING - free[:, 0] * site.fade, beta=4)
-        return shift[:, 0] * site.fade, _LOG_CEILING - headroom
+        shift = torch.bmm(coefficients.shifts, self.deformed).baddbmm(
+            coefficients.leans, self.leaning
+        )
+        headroom = coefficients.headroom.baddbmm(coefficients.terms, self.terms)
+        return shift[:, 0], _LOG_CEILING - softplus(headroom[:, 0], beta=4)
 
 
 @cache

@@ -108,10 +108,10 @@ class Neighborhood:
         innovation = fields.innovations[rows]
         if self.site is None:
             return Whitened(innovation, torch.ones_like(innovation), torch.zeros_like(innovation))
-        coefficients = local.Coefficients.of(values)
-        shift, log_scale = self.read(fields, rows, around).shift_and_scale(coefficients)
+        readings = self.read(fields, rows, around)
+        shift, log_scale = readings.shift_and_scale(local.Coefficients.of(values, readings.site))
         scale = log_scale.exp()
-        normal, log_slope = light((innovation - shift) / scale, coefficients.tail)
+        normal, log_slope = light((innovation - shift) / scale, values["tail"])
         return Whitened(normal * scale, scale.square(), log_slope)
 
 
@@ -157,7 +157,9 @@ class Training:
                 1 + (chain.tensor(chain.scale)[:, None] / fade) ** 4
             )
             habits = tau.new_zeros((1, local.HABITS)).expand(len(chain), -1)
-            site = local.Site(parts[3], tau, unexplained.log() / 2, fading, habits)
+            site = local.Site(
+                parts[3], tau, unexplained.log() / 2, fading, habits, float(values["variance"])
+            )
         neighborhood = Neighborhood(chain, weights, tau, site)
         return cls(neighborhood, neighborhood.known(known, innovations=innovations), centered, size)
 

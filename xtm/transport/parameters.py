@@ -62,7 +62,9 @@ class Parameter:
         return math.log(value if self.scale == "log" else value / (1 - value))
 
     def decode(self, x: Tensor) -> Tensor:
-        return {"plain": torch.clone, "log": torch.exp, "logit": torch.sigmoid}[self.scale](x)
+        if self.scale == "plain":
+            return x
+        return x.exp() if self.scale == "log" else x.sigmoid()
 
 
 def search_space(

@@ -6,9 +6,9 @@ from torch import Tensor
 _EASE = 0.2  # how soon `restrain` takes hold, as a share of its limit
 
 
-def heavy(z: Tensor, tail: Tensor) -> Tensor:
+def heavy(z: Tensor, tail: float) -> Tensor:
     """Give normal z exponential tails, keeping its variance."""
-    return z.square().mul_(tail).add_(1).div_(1 + 3 * tail).sqrt_().mul_(z)
+    return z.square().mul_(tail / (1 + 3 * tail)).add_(1 / (1 + 3 * tail)).sqrt_().mul_(z)
 
 
 def light(x: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:

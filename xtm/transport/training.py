@@ -1,7 +1,7 @@
 """Maximize a likelihood that is a sum over blocks of cells."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -119,7 +119,7 @@ class Trainer:
 
         A part for which the user has fixed a value is always kept.
         """
-        before = dict(self.estimates)
+        before, stage = dict(self.estimates), replace(stage, blocks=self.workers.hold(stage.blocks))
         if not self.fixed.keys().isdisjoint(off):
             self.train(names, [stage], [start or {}], curvature)
             return True

@@ -64,7 +64,7 @@ class Workers:
         return self.map(work, map(self._send, blocks), *args)
 
     def _send(self, block: Any) -> Any:
-        if self.client is None:
+        if self.client is None or hasattr(block, "key"):  # a future is there already
             return block
         # As a task, unlike scattered data, a block is rebuilt if its worker dies.
         return self.client.submit(_unwrap, Parcel(block), pure=False)

@@ -1,0 +1,130 @@
+import hashlib
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xtm
+from xtm.datasets import archive
+from xtm.datasets.cache import fetch
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XTM_DATA_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def registry(server, tmp_path):
+    (server.folder / "a.nc").write_bytes(b"fields")
+    path = tmp_path / "registry.txt"
+    path.write_text(f"a.nc sha256:{hashlib.sha256(b'fields').hexdigest()} {server.url}/a.nc\n")
+    return path
+
+
+def test_a_file_is_fetched_once(server, registry, cache):
+    assert fetch("a.nc", registry) == fetch("a.nc", registry) == cache / "a.nc"
+    assert (cache / "a.nc").read_bytes() == b"fields"
+    assert server.requested == ["/a.nc"]
+
+
+def test_a_wrong_hash_is_discarded(server, registry, cache):
+    (server.folder / "a.nc").write_bytes(b"other")
+    with pytest.raises(OSError, match="expected hash"):
+        fetch("a.nc", registry)
+    assert not list(cache.iterdir())
+
+
+def test_no_connection_says_which_file_to_put_where(server, registry, cache):
+    server.shutdown()
+    server.server_close()
+    with pytest.raises(OSError, match=f"{server.url}/a.nc by hand and put it at {cache}/a.nc"):
+        fetch("a.nc", registry)
+
+
+def test_lr900_has_its_covariance():
+    fields = xtm.datasets.lr900(2000, rng=0)
+    assert float(fields.var()) == pytest.approx(1, abs=0.05)
+    assert float((fields * fields.shift(x=9)).mean()) == pytest.approx(
+        np.exp(-9 / 29 / 0.3), abs=0.04
+    )
+
+
+@pytest.fixture
+def stored(server, cache, monkeypatch):
+    """A small archive with the real one's layout."""
+    coords = {
+        "member_id": [1, 2, 101],
+        "time": xr.date_range("1920-01-01T12", periods=40, calendar="noleap"),
+        "lat": np.linspace(-90, 90, 7),
+        "lon": np.arange(0.0, 360, 30),
+    }
+    da = xr.DataArray(
+        np.random.default_rng(0).random((3, 40, 7, 12), "float32"), coords, attrs={"units": "m/s"}
+    )
+    for name in ("daily/cesmLE-20C-PRECT", "monthly/cesmLE-20C-PRECC", "monthly/cesmLE-20C-PRECL"):
+        variable = name[-5:]
+        options = {
+            "zarr_format": 2,
+            "consolidated": True,
+            "encoding": {variable: {"chunks": (1, 16, 7, 12)}},
+        }
+        da.to_dataset(name=variable).to_zarr(server.folder / f"atm/{name}.zarr", **options)
+    monkeypatch.setenv("XTM_CESM_LE_URL", server.url)
+    monkeypatch.setattr(archive, "RETRY_WAITS", (0, 0))
+    return da
+
+
+def test_a_subset_reads_only_its_chunks_and_is_cached(stored, server, capsys):
+    choice = {
+        "time": slice("1920-01-15", "1920-01-20"),
+        "lat": slice(60, 0),
+        "lon": slice(-60, 30),
+        "members": [2, 101],
+    }
+    subset = xtm.datasets.cesm_le("PRECT", **choice)
+    assert list(subset["lon"]) == [-60, -30, 0, 30]
+    np.testing.assert_array_equal(subset, stored[1:, 14:20, 3:6, [10, 11, 0, 1]])
+    assert (subset.units, subset["time"].dt.calendar) == ("m/s", "noleap")
+    assert "up to 21.5kB" in capsys.readouterr().err
+    assert sum("/PRECT/" in path for path in server.requested) == 4
+    server.requested.clear()
+    xr.testing.assert_identical(xtm.datasets.cesm_le("PRECT", **choice), subset)
+    assert not server.requested
+
+
+def test_monthly_precipitation_is_a_sum(stored):
+    np.testing.assert_array_equal(
+        xtm.datasets.cesm_le("PRECT", frequency="monthly", members=1), 2 * stored[:1]
+    )
+
+
+def test_a_failed_chunk_is_tried_again(stored, server):
+    server.fault = lambda path: (
+        503 if "/PRECT/" in path and server.requested.count(path) == 1 else None
+    )
+    np.testing.assert_array_equal(xtm.datasets.cesm_le("PRECT"), stored)
+
+
+@pytest.mark.parametrize("status", [404, 500])
+def test_a_lost_chunk_leaves_no_cache(stored, server, cache, status):
+    server.fault = lambda path: status if path.endswith("/PRECT/1.1.0.0") else None
+    with pytest.raises(OSError, match="3 tries"):
+        xtm.datasets.cesm_le("PRECT")
+    assert not list(cache.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ({"members": [3]}, r"no member_id 3.*\[1, 2, 101\]"),
+        ({"time": "1850"}, "no time '1850'.*1920-01-01"),
+        ({"lat": slice(1, 2)}, "selects nothing"),
+        ({"experiment": "RCP85"}, "archive has no"),
+        ({"frequency": "hourly"}, "daily"),
+    ],
+)
+def test_a_choice_that_is_not_there(stored, choice, message):
+    with pytest.raises(ValueError, match=message):
+        xtm.datasets.cesm_le("PRECT", **choice)

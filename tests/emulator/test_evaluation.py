@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from helpers import fit, gaussian_fields
+
+TRUE = {"variance": 1.0, "range": 1500.0, "smoothness": 0.5}
+
+
+@pytest.fixture(scope="module")
+def exact(fields):
+    return fit(fields, method="gaussian", standardize=False, parameters=TRUE)
+
+
+def test_the_true_model_is_calibrated(exact):
+    held_out = gaussian_fields(600, seed=1)
+    scores = exact.evaluate(held_out, size=600)
+    assert scores["log_score"] == exact.log_prob(held_out).mean()
+    assert float(scores["crps"]) == pytest.approx(1 / np.sqrt(np.pi), rel=0.04)
+    assert float(scores["coverage"]) == pytest.approx(0.9, abs=0.02)
+    assert float(scores["spread_ratio"]) == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(scores["rank_histogram"], 0.1, atol=0.02)
+    for curve in scores["variogram"]:
+        np.testing.assert_allclose(curve, 1 - np.exp(-scores["distance"] / 1500), rtol=0.15)
+
+
+def test_a_model_that_is_too_narrow_shows(exact):
+    scores = exact.evaluate(2 * gaussian_fields(300, seed=1))
+    assert float(scores["spread_ratio"]) == pytest.approx(0.5, abs=0.05)
+    assert scores["coverage"] < 0.65
+    assert scores["rank_histogram"][[0, -1]].min() > 0.2
+    np.testing.assert_allclose(np.divide(*scores["variogram"].values), 4, rtol=0.3)
+
+
+def test_summaries_say_what_was_fitted_and_escape_names(fields):
+    da = fields.where(fields["lat"] > -10).rename("<script>").assign_attrs({"<b>": "<img src=x>"})
+    model = fit(da, parameters={"smoothness": 0.5})
+    for text in (repr(model), model._repr_html_()):
+        assert all(fact in text for fact in ("adaptive", "8 fields", "35 modelled, 7 masked"))
+    html = model._repr_html_()
+    assert "&lt;script&gt;" in html
+    assert "0.5 (fixed)" in html
+    assert not any(tag in html for tag in ("<script>", "<img", "<b>"))

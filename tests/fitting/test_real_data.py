@@ -1,0 +1,98 @@
+"""Real files go through everything, and the headline figures hold."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xtm
+from helpers import fit, real_file
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
+)
+
+PLANE = {"xy": ("x", "y")}
+FILES = {
+    "LR900.nc": ("field", {"replicate": slice(5)}, PLANE),
+    "NR900.nc": ("field", {"replicate": slice(5)}, PLANE),
+    "canesm2_le_*": ("tasmax", {}, {}),
+    "TREFHT.B06.69*": ("TREFHT", {"time": slice(4)}, {}),
+    "A1B_*": ("air_temperature", {"time": slice(10)}, {}),
+    "zfp1e-7*": ("PRECT", {"time": slice(3), "lat": slice(-30, None)}, {}),
+    "tas_Amon_*": ("tas", {"time": slice(4)}, {}),
+    "era5_*": ("t2m", {}, {}),
+    "small_FC_*": ("tas", {"time": 0}, {}),
+    "FOSI.*": ("SST", {}, {}),
+    "sic_SImon_*": ("siconc", {"time": slice(3)}, {}),
+    "small_rotPole_*": ("pr", {"rlat": slice(50)}, {}),
+    "ihesp14.*": ("TS", {"time": slice(2)}, {"lat": "lat", "lon": "lon"}),
+    "triangular_grid_*": ("S", {"depth": 0}, {}),
+    "sstdata_*": ("sst", {"time": slice(3)}, {"lat": "lat", "lon": "lon"}),
+    "pr_day_*": ("pr", {"time": slice(0, 360, 30)}, {"missing": "drop"}),
+    "prsn_day_*": ("prsn", {"time": slice(120)}, {}),
+    "ahccd_*": ("pr", {"time": slice(30)}, {"missing": "drop"}),
+}
+
+
+@pytest.mark.parametrize("pattern", FILES)
+def test_file_goes_through_everything(pattern, tmp_path):
+    name, selection, options = FILES[pattern]
+    ds = real_file(pattern, decode_times=name != "S").isel(selection)
+    options = {key: ds[value] if key in ("lat", "lon") else value for key, value in options.items()}
+    da, model = ds[name], fit(ds[name], **options)
+    samples = model.sample(2, rng=0)
+    assert np.isfinite(model.log_prob(da)).all()
+    assert da.min() < samples.mean() < da.max()
+    observed = samples[0].where(np.random.default_rng(0).random(samples[0].shape) < 0.5)
+    assert abs(model.condition(observed).sample(1, rng=0) - observed).max() == 0
+    model.save(tmp_path / "model.nc")
+    assert repr(xtm.load(tmp_path / "model.nc")) == repr(model)
+    samples.to_netcdf(tmp_path / "samples.nc")
+    np.testing.assert_array_equal(
+        xr.load_dataarray(tmp_path / "samples.nc", decode_times=False), samples
+    )
+    assert len(samples[0].tm.plot(xy=options.get("xy")).axes) == 2
+
+
+@pytest.fixture
+def standardized(americas):
+    return (americas - americas.mean("replicate")) / americas.std("replicate", ddof=1)
+
+
+@pytest.mark.parametrize(
+    ("size", "adaptive", "batram"), [(1, -660, -1162), (10, -550, -1099), (50, -400, -866)]
+)
+def test_the_papers_protocol(standardized, size, adaptive, batram):
+    train, test = standardized[:size], standardized[80:]
+    model = fit(train, "replicate", standardize=False)
+    assert model.log_prob(test).mean() > adaptive
+    assert fit(train, standardize=False, method="shrink").log_prob(test).mean() > batram - 15
+    samples = model.sample(400, rng=0)
+    rms = np.sqrt((samples**2).mean(["lat", "lon"]))
+    assert 0.93 < samples.std() < 1.07
+    assert 3.6 < abs(samples).quantile(0.999) < 5.0
+    assert 0.06 < rms.std() / rms.mean() < 0.16
+    for dim in ("lat", "lon"):
+        assert 0.9 < samples.diff(dim).std() / standardized.diff(dim).std() < 1.1
+
+
+@pytest.mark.parametrize(
+    ("data", "size", "floor"),
+    [
+        ("cesm", 2, -0.78),
+        ("cesm", 3, -0.69),
+        ("cesm", 10, -0.545),
+        ("canesm", 3, -1.55),
+        ("canesm", 10, -1.31),
+    ],
+)
+def test_the_users_protocol(americas, data, size, floor):
+    da, first = (americas, 80) if data == "cesm" else (real_file("canesm2_le_*")["tasmax"], 30)
+    scores = fit(da[:size]).evaluate(da[first:], size=400)
+    assert scores["log_score"] / da[0].size > floor
+    assert 0.86 < scores["coverage"] < 0.94 if size == 10 else 0.84 < scores["coverage"] < 0.95
+
+
+def test_the_example_data(americas):
+    assert americas.sizes == {"replicate": 98, "lat": 74, "lon": 37}
+    assert xtm.datasets.cesm_le_global().shape == (10, 192, 288)

@@ -1,0 +1,70 @@
+"""Small simulated inputs whose distribution is known."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from xtm.geometry.space import on_sphere
+
+FIXTURES = Path(__file__).parent / "fixtures"
+METHODS = ["adaptive", "shrink", "simple", "gaussian"]
+
+
+def fit(da, *dim, **options):
+    return da.tm.fit(*dim, progress=False, **options)
+
+
+def chords(da):
+    lat, lon = (c.values.ravel() for c in xr.broadcast(da["lat"], da["lon"]))
+    return cdist(on_sphere(lat, lon), on_sphere(lat, lon))
+
+
+def gaussian_fields(size=8, lat=None, lon=None, seed=0, range_km=1500.0):
+    """Unit variance and covariance exp(−chord / range). The default grid crosses the dateline."""
+    lat = np.arange(-12.0, 18, 5) if lat is None else np.asarray(lat, dtype=float)
+    lon = np.arange(165.0, 200, 5) if lon is None else np.asarray(lon, dtype=float)
+    da = xr.DataArray(
+        np.zeros((size, len(lat), len(lon))),
+        {"lat": lat, "lon": lon},
+        ("member", "lat", "lon"),
+        name="tas",
+        attrs={"units": "K", "long_name": "air temperature"},
+    )
+    values, vectors = np.linalg.eigh(np.exp(-chords(da) / range_km))
+    root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0))) @ vectors.T
+    noise = np.random.default_rng(seed).standard_normal((size, len(root)))
+    return da.copy(data=(noise @ root).reshape(da.shape))
+
+
+def rain(size=12, seed=0, **grid):
+    """About 38% exact zeros, in patches."""
+    latent = gaussian_fields(size, seed=seed, **grid)
+    return (1e-8 * (latent + 0.3).clip(min=0) ** 2).rename("pr").assign_attrs(units="m s-1")
+
+
+def runs(time, members=3, lag_one=0.5, seed=0, **grid):
+    """Stationary AR(1) noise of unit variance, (member, time, lat, lon)."""
+    noise = gaussian_fields(members * len(time), seed=seed, **grid)
+    values = noise.values.reshape(members, len(time), *noise.shape[1:])
+    for step in range(1, len(time)):
+        values[:, step] = lag_one * values[:, step - 1] + np.sqrt(1 - lag_one**2) * values[:, step]
+    coords = {"time": time, "lat": noise["lat"], "lon": noise["lon"]}
+    return xr.DataArray(values, coords, ("member", "time", "lat", "lon"), "tas", noise.attrs)
+
+
+def months(years, start="2000", calendar="noleap"):
+    return xr.date_range(start, periods=12 * years, freq="MS", calendar=calendar)
+
+
+def real_data():
+    if not os.environ.get("XTM_TEST_DATA"):
+        pytest.skip("XTM_TEST_DATA does not name a folder of real data")
+    return Path(os.environ["XTM_TEST_DATA"])
+
+
+def real_file(pattern, **options):
+    return xr.load_dataset(min((real_data() / "files").glob(pattern)), **options)

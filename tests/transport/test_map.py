@@ -1,0 +1,140 @@
+"""Each method is a proper density, with a map that is invertible and Gaussianizes its samples."""
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from scipy import stats
+
+import xtm
+from helpers import METHODS, fit, gaussian_fields
+from xtm.transport import optimize
+
+pytestmark = pytest.mark.filterwarnings("ignore:Samples of this model")
+
+# Every part of the adaptive model switched on.
+EVERYTHING = {
+    **{"tail": 0.2, "scale_roughness": 0.3, "scale_level": -0.2, "lean_stretch": 1.0},
+    **{"shift_range": 0.1, "refine": -3.0, "theta_sigma1": -2.0, "boost": 0.05},
+}
+
+
+@pytest.fixture(scope="module", params=[*METHODS, "everything"])
+def options(request):
+    return (
+        {"parameters": EVERYTHING} if request.param == "everything" else {"method": request.param}
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted(options):
+    return fit(xtm.datasets.skewed_ensemble(10, shape=(9, 7), rng=0), **options)
+
+
+def test_three_cell_density_integrates_to_one(options):
+    da = 5 + 2 * gaussian_fields(12, lat=[0], lon=[0, 9, 25]).squeeze("lat")
+    u = np.linspace(-3.6, 3.6, 71)
+    axis, width = 5 + 2 * np.sinh(u), 2 * np.cosh(u) * (u[1] - u[0])
+    mesh = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    density = np.exp(fit(da, **options).log_prob(xr.DataArray(mesh, da[0].coords, da.dims)).values)
+    assert np.einsum("ijk,i,j,k", density.reshape(71, 71, 71), *[width] * 3) == pytest.approx(
+        1, abs=2e-3
+    )
+
+
+def test_log_prob_is_the_change_of_variables(fitted):
+    field = fitted.sample(1, rng=1)[0]
+    field[4, 3] += 40  # far enough out to be restrained
+    step = 1e-5 * xr.DataArray(
+        np.eye(field.size).reshape(-1, *field.shape), dims=("k", *field.dims)
+    )
+    slopes = (fitted.to_normal(field + step) - fitted.to_normal(field - step)).values / 2e-5
+    log_jacobian = np.linalg.slogdet(slopes.reshape(field.size, -1))[1]
+    expected = stats.norm.logpdf(fitted.to_normal(field)).sum() + log_jacobian
+    assert float(fitted.log_prob(field)) == pytest.approx(expected, abs=1e-3)
+
+
+def test_round_trip_survives_eight_sd(fitted):
+    z = fitted.to_normal(fitted.sample(4, rng=0))
+    z[0, 2, 2], z[1, 5, 1] = 8.0, -8.0
+    np.testing.assert_allclose(fitted.to_normal(fitted.from_normal(z)), z, atol=1e-5)
+
+
+def test_samples_map_to_independent_standard_normals(fitted):
+    z = fitted.to_normal(fitted.sample(2000, rng=0)).values.reshape(2000, -1)
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+    assert abs(np.cov(z.T) - np.eye(z.shape[1])).max() < 0.13
+
+
+def test_a_wild_value_has_a_finite_score(fitted):
+    field = fitted.sample(1, rng=0)
+    field[0, 3, 3] = 1e6
+    assert np.isfinite(fitted.log_prob(field)).all()
+    assert np.isfinite(fitted.to_normal(field)).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("cells", [1, 2, 5])
+def test_tiny_grids(method, cells):
+    da = 10 + 3 * gaussian_fields(40, lat=[0], lon=np.arange(cells) * 10)
+    samples = fit(da, method=method).sample(1000, rng=0)
+    assert float(samples.mean()) == pytest.approx(float(da.mean()), abs=0.6)
+    assert float(samples.std()) == pytest.approx(float(da.std()), rel=0.35)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "shrink"])
+def test_the_kernel_learns_a_nonlinearity(method):
+    da, options = xtm.datasets.nr900(70, rng=0), {"standardize": False, "xy": ("x", "y")}
+    scores = [
+        fit(da[:50], method=m, **options).log_prob(da[50:]).mean() for m in (method, "gaussian")
+    ]
+    assert scores[0] > scores[1] + 100
+
+
+def test_beyond_100_fields_every_field_counts():
+    da = gaussian_fields(260) ** 3
+    fixed = fit(da[:100], method="shrink", standardize=False).parameters
+
+    def score(train):
+        return float(
+            fit(train, method="shrink", standardize=False, parameters=fixed)
+            .log_prob(da[200:])
+            .mean()
+        )
+
+    changed = da[:200].copy()
+    changed[1] *= 2  # not one of the inducing fields
+    assert score(changed) != score(da[:200]) > score(da[:100])
+
+
+def test_fitting_is_deterministic_and_leaves_global_state(fields, model):
+    def state():
+        seeds = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()  # noqa: NPY002
+        return seeds, torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled()
+
+    with torch.no_grad():
+        before = state()
+        again = fit(fields)
+        again.sample(1)
+        assert state() == before
+    assert again.parameters == model.parameters
+
+
+def test_no_tensor_is_made_on_the_default_device(fields):
+    """With "meta" as the default, any tensor that ignores device= would fail the computation."""
+    with torch.device("meta"):
+        model = fit(fields, device="cpu", parameters=EVERYTHING)
+        draws = model.condition(fields[0, :2]).sample(2, rng=0)
+        assert np.isfinite(model.log_prob(model.from_normal(model.to_normal(draws)))).all()
+
+
+def test_warns_when_training_is_cut_short(fields, monkeypatch):
+    monkeypatch.setattr(optimize, "_ITERATIONS", 1)
+    with pytest.warns(UserWarning, match="did not converge"):
+        model = fit(fields, method="shrink")
+    assert "did not converge" in repr(model)
+
+
+def test_warns_of_samples_that_are_too_wide(fields):
+    with pytest.warns(UserWarning, match="times as wide"):
+        fit(fields, method="gaussian", parameters={"variance": 25.0, "range": 500.0})
