@@ -86,7 +86,13 @@ def conditioning():
     hole[30:44, 12:26] = True
     cases = {
         "the first 100 of the order": z.tm.ordering().values < 100,
-        "100 at random": np.random.default_rng(0).permutation(hole.size).reshape(shape) < 100,
+        **{
+            f"100 at random, set {k + 1}": np.random.default_rng(k)
+            .permutation(hole.size)
+            .reshape(shape)
+            < 100
+            for k in range(3)
+        },
         "all but a 14 × 14 box": ~hole,
     }
     models = [fit(z[:10], standardize=False, method=method) for method in METHODS[:2]]

@@ -52,8 +52,8 @@ def test_given_and_a_recorded_seed(fields, model):
 
 def test_options_reach_the_fit():
     rain().to_netcdf("rain.nc")
-    flags = "--bounds 0 none --method gaussian --parameters smoothness=0.5 --neighbors 5 --isel member=0:9"
-    assert run(f"fit rain.nc -o new.nc {flags}") == 0
+    flags = "--bounds 0 none --method gaussian --parameters smoothness=0.5 --neighbors 5"
+    assert run(f"fit rain.nc -o new.nc {flags} --isel member=0:9") == 0
     expected = fit(
         rain()[:9], bounds=(0, None), method="gaussian", parameters={"smoothness": 0.5}, neighbors=5
     )

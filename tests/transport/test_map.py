@@ -138,3 +138,11 @@ def test_warns_when_training_is_cut_short(fields, monkeypatch):
 def test_warns_of_samples_that_are_too_wide(fields):
     with pytest.warns(UserWarning, match="times as wide"):
         fit(fields, method="gaussian", parameters={"variance": 25.0, "range": 500.0})
+
+
+def test_many_fields_that_tie_on_a_floor_still_factorize():
+    da = gaussian_fields(600, lat=[0, 3, 6], lon=[0, 3, 6, 9]).clip(min=0.4)
+    fixed = {"variance": 1e-18, "range": 5000.0, "smoothness": 1.5, "theta_gamma": -3.0}
+    with pytest.warns(UserWarning, match="bounds="):
+        model = fit(da, method="shrink", parameters=fixed)
+    assert np.isfinite(model.log_prob(da[:20])).all()

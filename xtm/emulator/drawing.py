@@ -28,6 +28,7 @@ Chunks = int | str | Mapping[Hashable, Any] | tuple[Any, ...] | None
 _GROUPS = ((300, 1000), (30_000, 100), (100_000, 50), (300_000, 20))  # (up to cells, fields)
 _RUN_VALUES, _CONDITIONAL_RUN_VALUES = 2**20, 2**23
 _CHUNK_BYTES = 2**26
+_WORKING_BYTES = 48  # a value, while a group is being made
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,11 @@ def sample(
     sampler = Sampler(stages, steps, evidence, entropy_from(rng))
     along_time = {} if period is None else {period.runs.axis.dim: len(steps)}
     shape = (*along_time.values(), *stages.frame.shape)
+    require_memory(
+        _WORKING_BYTES * sampler.group_size * len(steps) * len(stages.cells.points),
+        f"Drawing a run of {counted(len(steps), 'step')}",
+        "Give a shorter time=.",
+    )
     if chunks is None:
         require_memory(
             size * float(np.prod(shape)) * sampler.dtype.itemsize,

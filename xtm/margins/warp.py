@@ -70,6 +70,8 @@ class Warp:
             levels, targets = np.append(below, levels), np.append(self.low, targets)
         if above:
             levels, targets = np.append(levels, 1 - above), np.append(targets, self.high)
+        if not len(targets):  # a handful of values
+            return self
         old = self.to_latent(targets)
         latent = self.latent + np.interp(self.latent, old, np.quantile(drawn, levels) - old)
         return _rising(self.low, self.high, self.values, latent)

@@ -11,16 +11,27 @@ import torch
 from torch import Tensor
 
 _JITTER = 1e-10  # keeps very smooth bases positive definite
+_RESCUES = (1e-9, 1e-6)
 
 
-class FactorizationError(ArithmeticError):
+class FactorizationError(ValueError):
     """A covariance was not positive definite to working precision."""
 
 
 def cholesky(matrices: Tensor) -> Tensor:
+    """Matrices that round-off has made singular, as beside a pole, get a little on the diagonal."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
+    for rescue in _RESCUES:
+        if not failed.any():
+            break
+        lift = rescue * (failed != 0)[:, None] * matrices.diagonal(dim1=1, dim2=2).detach()
+        matrices = matrices + torch.diag_embed(lift)
+        factor, failed = torch.linalg.cholesky_ex(matrices)
     if failed.any():
-        raise FactorizationError(f"{int(failed.count_nonzero())} covariances are singular")
+        raise FactorizationError(
+            f"{int(failed.count_nonzero())} cells' covariances are singular. Fix fewer values "
+            "with parameters=, or choose a shorter range or a lower smoothness."
+        )
     return factor
 
 
@@ -48,10 +59,7 @@ def unpack(packed: Tensor, size: int, diagonal: float) -> Tensor:
 
 def factorize(correlation: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """The stencils' Cholesky factors, their contrasts (−ξ, 1) and τ² at unit variance."""
-    factor, failed = torch.linalg.cholesky_ex(unpack(correlation, size, 1 + _JITTER))
-    if failed.any():  # cells that nearly coincide, as beside a pole
-        crowded = failed.nonzero()[:, 0]
-        factor[crowded] = cholesky(unpack(correlation[:, crowded], size, 1 + 1e3 * _JITTER))
+    factor = cholesky(unpack(correlation, size, 1 + _JITTER))
     tau = factor[:, -1, -1]
     last = factor.new_zeros((len(factor), size, 1))
     last[:, -1, 0] = tau

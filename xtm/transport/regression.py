@@ -106,7 +106,8 @@ class Regressions:
         whiten = _triangular_inverse(factor)
         features = whiten @ self.kernel.between(inducing, self.inputs)
         missed = (self.kernel.diagonal(self.inputs) - features.square().sum(1)).clamp(min=0)
-        return _LowRank(whiten, features, self.noise + missed, right)
+        floor = 1e-10 * self.kernel.diagonal(self.inputs).detach()
+        return _LowRank(whiten, features, self.noise + missed + floor, right)
 
     def _summary(self, values: Values, log_det: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
         fields, square = self.residual.shape[1], squares[:, 0, 0]
