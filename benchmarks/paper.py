@@ -66,7 +66,7 @@ def curves(ax, results, value, by, title):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=5)
+    parser.add_argument("--splits", type=int, default=3)
     results = pd.DataFrame(trials(parser.parse_args().splits))
     figure, axes = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")
     for ax, (name, part) in zip(axes[0], results.groupby("data", sort=False), strict=True):

@@ -10,7 +10,9 @@ from xtm.notices import counted
 
 def facts(stages: Stages) -> dict[str, str]:
     frame, cells, record, fitted = stages.frame, stages.cells, stages.record, stages.map
-    about = [str(frame.attrs[key]) for key in ("long_name", "units") if key in frame.attrs]
+    about = [
+        str(frame.attrs[key]) for key in ("long_name", "units") if frame.attrs.get(key, "1") != "1"
+    ]
     replicates = "".join(f", {dim}: {size}" for dim, size in record.replicates.items())
     grid = ", ".join(f"{dim}: {size}" for dim, size in frame.positions.x.sizes.items())
     left_out = {

@@ -11,7 +11,8 @@ _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
 _WIDE_POOL = 128
 _STENCIL = 5  # a cell and its nearest
 # Two fields leave nothing to cross-validate with. Pools are in cells a knot.
-_DEFAULT_POOLS, _DEFAULT_INFLATION = (16, 64), 1.07
+_DEFAULT_POOLS = (16, 64)
+_DOUBT = 0.07  # how much the error of a pooled sd from two fields widens new anomalies
 _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
 _CALM_PER_FIELD = 0.25
 
@@ -30,9 +31,10 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
     predict left-out errors.
     """
     count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
+    inflation = 1 + _DOUBT / count**2
     if count == 1:
         wide = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
-        sd, inflation = np.exp(np.mean(wide, axis=0)), _DEFAULT_INFLATION
+        sd = np.exp(np.mean(wide, axis=0))
     else:
         folds = np.array_split(errors, min(_FOLDS, count))
         squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
@@ -46,7 +48,7 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
         by_fold = np.exp(logs @ weights)
         floor = own.mean() * _best_floor(by_fold / own.mean(), held / own.mean())
         sd += floor
-        inflation = max(1.0, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
+        inflation = max(inflation, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
     # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
@@ -75,8 +77,9 @@ def _surprise(sd: np.ndarray, held: np.ndarray) -> float:
 
     These sds had one fold less than the real one, so some surprise is to be forgiven.
     """
-    outside, inside = (np.quantile(abs(held) / np.roll(sd, shift, axis=1), 0.9) for shift in (0, 1))
-    return float(min(outside / inside, 1.6)) if inside else 1.0
+    outside, inside = (np.quantile(abs(held) / np.roll(sd, k, axis=1), 0.9, axis=0) for k in (0, 1))
+    # The median fold, since one El Niño among coherent fields says little about the rest.
+    return float(min(np.median(outside / np.maximum(inside, 1e-300)), 1.6))
 
 
 def _best_weights(logs: np.ndarray, held: np.ndarray, pools: Pools) -> np.ndarray:

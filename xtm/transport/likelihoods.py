@@ -32,7 +32,10 @@ def noise_gain(values: Values, tau: Tensor) -> Tensor:
     """How much of τ is left for the noise once the regression has had its share."""
     if "noise" not in values:
         return torch.ones_like(tau)
-    return (values["noise"] + values["noise_slope"] * (tau / values["variance"].sqrt()).log()).exp()
+    relative = tau / values["variance"].sqrt()
+    # The first cells, which the base cannot predict, keep the variance of the anomalies.
+    explained = (1 - relative**2).clamp(min=0)
+    return (explained * (values["noise"] + values["noise_slope"] * relative.log())).exp()
 
 
 @dataclass(frozen=True)
@@ -121,8 +124,8 @@ class Anomalies:
         xi, tau_sq, factor = factored_regression(self.stencils, values)
         weights, tau, innovation = self.innovations(xi, tau_sq)
         depth = (tau / values["variance"].sqrt()).log()
-        parts = factor, self.around, innovation, depth, self.centered, self.weight
-        return weights, tau, Refinement.of(*parts)
+        parts = factor, self.around, innovation, depth, self.stencils.scale[:, None]
+        return weights, tau, Refinement.of(*parts, self.centered, self.weight)
 
     def log_likelihood(self, values: Values) -> Tensor:
         _, tau, innovation = self.innovations(*base_regression(self.stencils, values))

@@ -13,6 +13,7 @@ from xtm.transport.kriging import cholesky
 from xtm.transport.parameters import Values
 
 FEWEST_FIELDS = 8
+_COARSE = 0.15  # ℓ / ℓ₀
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Refinement:
     regressors : (cells, m + 1, fields)
         The last is the intercept's, or zero.
     innovation, trust : (cells, fields)
-    depth : (cells, 1)
+    depth, scale : (cells, 1)
+        log τ relative to the anomalies' sd, and ℓ / ℓ₀.
     """
 
     factor: Tensor
@@ -34,6 +36,7 @@ class Refinement:
     innovation: Tensor
     trust: Tensor
     depth: Tensor
+    scale: Tensor
     centered: bool
     weight: Tensor
 
@@ -44,6 +47,7 @@ class Refinement:
         around: Tensor,
         innovation: Tensor,
         depth: Tensor,
+        scale: Tensor,
         centered: bool,
         weight: Tensor,
     ) -> "Refinement":
@@ -52,7 +56,7 @@ class Refinement:
         typical = roughness.mean(1, keepdim=True) + 1e-6
         regressors = torch.cat([white, torch.full_like(white[:, :1], centered)], dim=1)
         trust = 1 / (roughness + typical / 2)
-        return cls(factor, regressors, innovation, trust, depth, centered, weight)
+        return cls(factor, regressors, innovation, trust, depth, scale, centered, weight)
 
     def log_likelihood(self, values: Values) -> Tensor:
         """That of Laplace errors for fields left out.
@@ -77,6 +81,8 @@ class Refinement:
             + values["refine_depth"] * self.depth
             - values["refine_decay"] * k.log()
         )
+        # Noise in the first cells' weights gains no score, and widens whole fields.
+        log_prior = log_prior - (self.scale / _COARSE).pow(4).log1p()
         precision = torch.cat(
             [(-log_prior).exp(), torch.full_like(self.depth, not self.centered)], 1
         )
