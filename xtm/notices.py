@@ -3,6 +3,9 @@
 import inspect
 import os
 import warnings
+from typing import Any
+
+import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -18,3 +21,16 @@ def warn(message: str) -> None:
 def counted(number: int, noun: str) -> str:
     """'1 cell', '2,738 cells'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def label_of(value: Any) -> str:
+    """A coordinate's value, for a message or a title."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="m")).removesuffix("T00:00")
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return (
+        f"{value:g}"
+        if isinstance(value, float | np.floating)
+        else str(value).removesuffix(" 00:00:00")
+    )

@@ -79,6 +79,9 @@ def test_conditioning_on_nothing_and_on_everything(model, fields):
     nothing, everything = model.condition(fields[0] * np.nan), model.condition(fields[0])
     xr.testing.assert_identical(nothing.sample(2, rng=0), model.sample(2, rng=0))
     xr.testing.assert_identical(nothing.log_prob(fields), model.log_prob(fields))
+    xr.testing.assert_identical(
+        model.condition(fields[0, :0]).sample(2, rng=0), model.sample(2, rng=0)
+    )
     assert (everything.sample(2) == fields[0]).all()
     assert everything.log_prob(fields[0]) == 0
 

@@ -96,3 +96,12 @@ def test_the_users_protocol(americas, data, size, floor):
 def test_the_example_data(americas):
     assert americas.sizes == {"replicate": 98, "lat": 74, "lon": 37}
     assert xtm.datasets.cesm_le_global().shape == (10, 192, 288)
+
+
+@pytest.mark.parametrize(("pattern", "name"), [("FOSI.*", "SST"), ("era5_*", "t2m")])
+@pytest.mark.parametrize("size", [5, 10, 30])
+def test_coherent_fields_are_not_widened(pattern, name, size):
+    da = real_file(pattern)[name]
+    train = da[np.random.default_rng(0).permutation(len(da))[:size]]
+    variance = fit(train).sample(500, rng=0).var("realization").mean()
+    assert 0.8 < np.sqrt(variance / train.var("time", ddof=1).mean() / (1 + 1 / size)) < 1.2

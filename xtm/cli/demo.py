@@ -45,9 +45,8 @@ def _draw(model: "xtm.Emulator", held_out: xr.DataArray, source: str, path: Path
     }
     fields = xr.concat([held_out[:_SHOWN].copy(data=row.values) for row in rows.values()], "kind")
     figure = fields.tm.plot(col_wrap=_SHOWN, cmap="YlGnBu")
-    for ax, title in zip(
-        figure.axes, (title for title in rows for _ in range(_SHOWN)), strict=False
-    ):
+    titles = [title for title in rows for _ in range(_SHOWN)]
+    for ax, title in zip(figure.axes, titles, strict=False):
         ax.set_title(title, fontsize="medium")
     with replacing(path) as draft:
         figure.savefig(draft, dpi=90)

@@ -24,6 +24,10 @@ class Conditional:
     """The distribution of a field, or a run, given its observed cells. See `Emulator.condition`."""
 
     def __init__(self, stages: Stages, observed: xr.DataArray) -> None:
+        self._stages, self._on_grid = stages, np.empty((0, len(stages.cells.source)))
+        self._patterns: Patterns = {}
+        if isinstance(observed, xr.DataArray) and not observed.size:  # an empty list of stations
+            return
         matched, timeline = on_model_grid(stages, observed, _WHAT), stages.timeline
         extra = {
             d: n for d, n in matched.sizes.items() if n > 1 and (not timeline or d != timeline.dim)
@@ -34,9 +38,8 @@ class Conditional:
                 f"besides. Select one, as in .isel({next(iter(extra))}=0)."
             )
         warn_of_ignored(stages, matched.values, _WHAT)
-        self._stages, self._on_grid = stages, matched.values
-        self._patterns: Patterns = {}
         if timeline is None:
+            self._on_grid = matched.values
             self._evidence(None)
             return
         informative = np.flatnonzero(~np.isnan(matched.values).all(axis=1))
@@ -69,7 +72,7 @@ class Conditional:
 
     def __repr__(self) -> str:
         count = np.count_nonzero(~np.isnan(self._on_grid))
-        return f"<xtm.Conditional on {counted(int(count), 'observed value')}>"
+        return f"<xtm.Emulator given {counted(int(count), 'observed value')}>"
 
     def _evidence(self, period: Period | None) -> Evidence | None:
         if np.isnan(self._on_grid).all():

@@ -11,9 +11,10 @@ from xtm.emulator import drawing, evaluation
 from xtm.emulator.conditional import Conditional
 from xtm.emulator.inputs import Given, on_model_grid, time_axis
 from xtm.emulator.stages import Stages
+from xtm.notices import label_of
 from xtm.plot import diagnostics
-from xtm.plot.maps import Panels, label_of, quantity
-from xtm.seeds import Seed
+from xtm.plot.maps import Panels, quantity
+from xtm.seeds import Seed, entropy_from
 
 
 class Views:
@@ -47,9 +48,7 @@ class Views:
             )
             emulated, mean = drawn[: len(shown)], drawn.mean(axis=0)
         else:
-            sampler = drawing.Sampler(
-                stages, given.steps[: len(shown)], None, drawing.entropy_from(rng)
-            )
+            sampler = drawing.Sampler(stages, given.steps[: len(shown)], None, entropy_from(rng))
             drawn = sampler.on_grid(0, draws)
             emulated, mean = drawn[0], drawn.mean(axis=0)
         fields = np.concatenate([shown, emulated])

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.attributes import carried_coordinate, is_cftime
+from xtm.notices import label_of
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
 _SLACK = 0.2  # how far a step may be from the usual one; months differ by 0.1
@@ -106,7 +107,7 @@ class Axis:
         return np.column_stack([self.centered(step) % 1, self._time_of_day])
 
     def label(self, row: int | np.integer) -> str:
-        return str(self.stamps.values[row]).removesuffix(".000000000")
+        return label_of(self.stamps.values[row])
 
 
 def is_about(step: float, usual: float) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import xarray as xr
 
+from xtm.notices import label_of
+
 Dims = Hashable | Iterable[Hashable] | None
 
 
@@ -93,7 +95,9 @@ def describe_fields(da: xr.DataArray, leading: Sequence[Hashable], fields: np.nd
         return "the only field"
     places = zip(*np.unravel_index(fields[:3], [da.sizes[dim] for dim in leading]), strict=True)
     shown = [
-        ", ".join(f"{dim}={da[dim].values[k]}" for dim, k in zip(leading, place, strict=True))
+        ", ".join(
+            f"{dim}={label_of(da[dim].values[k])}" for dim, k in zip(leading, place, strict=True)
+        )
         for place in places
     ]
     return "; ".join(shown) + ("; ..." if len(fields) > 3 else "")

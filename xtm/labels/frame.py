@@ -55,7 +55,7 @@ class Frame:
         if not positions.planar:
             for name, (standard_name, units) in zip(positions.coords, _GEOGRAPHIC, strict=True):
                 attrs = coords[name].attrs
-                if not str(attrs.get("units")).startswith("rad"):
+                if str(attrs.get("units", "")).lower() in ("", "deg", "degree", "degrees"):
                     attrs.update(units=units)
                 attrs.setdefault("standard_name", standard_name)
         single = da.dtype.kind == "f" and da.dtype.itemsize <= 4

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from xtm.labels.coordinates import Positions, locate
 from xtm.labels.dimensions import require_array, table
+from xtm.notices import label_of
 from xtm.plot.canvas import Canvas, fitting_projection
 from xtm.plot.coastlines import coastline_shapes
 
@@ -40,18 +41,6 @@ def plot_fields(da: xr.DataArray, where: Mapping[str, Any], **options: Any) -> F
     panels = Panels(positions, fields, **layout)
     panels.fill(range(count), fields, titles, quantity(da.name, da.attrs), **options)
     return panels.figure
-
-
-def label_of(value: Any) -> str:
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, unit="m")).removesuffix("T00:00")
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return (
-        f"{value:g}"
-        if isinstance(value, float | np.floating)
-        else str(value).removesuffix(" 00:00:00")
-    )
 
 
 def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:

@@ -9,8 +9,9 @@ import torch
 from xtm.geometry.pooling import Pools
 from xtm.transport import local
 from xtm.transport.likelihoods import log_density
-from xtm.transport.neighborhood import Training, block_size
+from xtm.transport.neighborhood import block_size
 from xtm.transport.parameters import Values
+from xtm.transport.training import Training
 
 _FOLDS = 5
 _FEWEST_FIELDS = 3

@@ -18,9 +18,9 @@ from xtm.transport.habits import estimate_habits
 from xtm.transport.likelihoods import Anomalies, cells_per_block, regression_cost
 from xtm.transport.links import Links
 from xtm.transport.map import TransportMap
-from xtm.transport.neighborhood import Training
 from xtm.transport.rehearsal import choose_boost, rehearse
-from xtm.transport.training import Block, Stage, Trainer, stratified
+from xtm.transport.trainer import Block, Search, Trainer, stratified
+from xtm.transport.training import Training
 from xtm.transport.workers import Workers
 
 # A few dozen hyperparameters do not need every cell and field. These say how many are used;
@@ -74,7 +74,7 @@ def learn(
     starts: list[dict[str, float]] = [{}]
     if method == "shrink" and len(anomalies) >= _KERNEL_FIELDS:
         starts.append(named.sharp_start(trainer.space))
-    trainer.train(names, _base_stages(chain, anomalies, centered, method), starts)
+    trainer.train(names, _base_searches(chain, anomalies, centered, method), starts)
     if method == "adaptive":
         _train_refinement(trainer, chain, anomalies, centered)
         fade = float(chain.scale[chain.by_rank[min(_FADE_RANK, len(chain) // 5)]])
@@ -112,7 +112,7 @@ def learn_base(
     options = replace(options, method="adaptive", fixed={})
     nearest = Ordering(ordering.order, ordering.neighbors[:, :_ROUGH_NEIGHBORS])
     chain, trainer = _prepare(points, nearest, anomalies, False, options)
-    trainer.train(named.RICH_BASE, [next(_base_stages(chain, anomalies, False, "adaptive"))])
+    trainer.train(named.RICH_BASE, [next(_base_searches(chain, anomalies, False, "adaptive"))])
     values = {name: trainer.tensors()[name] for name in named.RICH_BASE}
     training = Training.of(chain, anomalies[:1], False, values, None, options.workers)
     return training.neighborhood.whitening()
@@ -138,28 +138,28 @@ def _spread_over(fields: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(fields)[:most])
 
 
-def _stage(
+def _search(
     chain: Chain,
     cells: float,
     fields: int,
     block_cells: int,
     block: Callable[[np.ndarray, np.ndarray], Block],
-) -> Stage:
+) -> Search:
     ranks, weight = stratified(len(chain), max(int(cells), _FEWEST_CELLS))
     parts = np.array_split(np.arange(len(ranks)), math.ceil(len(ranks) / block_cells))
     blocks = [block(chain.by_rank[ranks[part]], weight[part]) for part in parts]
-    return Stage(blocks, len(chain) * fields, _TOLERANCE)
+    return Search(blocks, len(chain) * fields, _TOLERANCE)
 
 
-def _base_stages(
+def _base_searches(
     chain: Chain, anomalies: np.ndarray, centered: bool, method: str
-) -> Iterator[Stage]:
+) -> Iterator[Search]:
     """A rough search on few cells, neighbours and fields, then a short one on many."""
     kernel = method in ("shrink", "simple")
 
-    def stage(fields: np.ndarray, cells: float, neighbors: int) -> Stage:
+    def search(fields: np.ndarray, cells: float, neighbors: int) -> Search:
         values, used = chain.to_rows(fields), 1 if method == "simple" else neighbors
-        return _stage(
+        return _search(
             chain,
             cells,
             len(fields) - centered,
@@ -169,12 +169,12 @@ def _base_stages(
 
     count, neighbors = len(anomalies), chain.neighbors.shape[1]
     few = anomalies[_spread_over(count, _ROUGH_FIELDS)]
-    rough = stage(few, _ROUGH_CELLS * (1 + 2 / len(few)), min(neighbors, _ROUGH_NEIGHBORS))
+    rough = search(few, _ROUGH_CELLS * (1 + 2 / len(few)), min(neighbors, _ROUGH_NEIGHBORS))
     # Where it is cheap, follow the flat ridge between variance and range to its end.
     yield rough if method == "adaptive" else replace(rough, tolerance=_TOLERANCE / 8)
     many = anomalies[_spread_over(count, _FINAL_FIELDS)]
     cost = neighbors**2 + (regression_cost(len(many)) if kernel else 4 * len(many))
-    yield stage(many, _FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)
+    yield search(many, _FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)
 
 
 def _train_refinement(
@@ -185,17 +185,15 @@ def _train_refinement(
         trainer.estimates["refine"] = named.OFF
         return
     known, values = chain.to_rows(anomalies), trainer.tensors()
-    stage = _stage(
-        chain,
-        _FINAL_COST / 6 / (neighbors * (neighbors + count)),
-        count - centered,
-        cells_per_block(count, neighbors, kernel=False),
-        lambda rows, weight: Anomalies.of(chain, known, rows, centered, weight).refinement(values)[
-            2
-        ],
-    )
+
+    def block(rows: np.ndarray, weight: np.ndarray) -> Block:
+        return Anomalies.of(chain, known, rows, centered, weight).refinement(values)[2]
+
+    cells = _FINAL_COST / 6 / (neighbors * (neighbors + count))
+    size = cells_per_block(count, neighbors, kernel=False)
+    search = _search(chain, cells, count - centered, size, block)
     off = {**trainer.values(named.REFINE), "refine": named.OFF}
-    if trainer.train_if_worth(_WORTH_REFINING, named.REFINE, stage, off, curvature=0.01):
+    if trainer.train_if_worth(_WORTH_REFINING, named.REFINE, search, off, curvature=0.01):
         # The local model explains part of what the ridge finds, so less is better on new fields.
         trainer.estimates["refine"] -= 1
 
@@ -206,23 +204,25 @@ def _train_local(
     """The local model, then the habits that it leaves, then the local model again."""
     chain, count = training.neighborhood.chain, training.count
 
-    def stage(training: Training) -> Stage:
-        return _stage(chain, _LOCAL_VALUES / count, count, 2**15 // count + 1, training.innovations)
+    def search(training: Training) -> Search:
+        return _search(
+            chain, _LOCAL_VALUES / count, count, 2**15 // count + 1, training.innovations
+        )
 
     chance = len(named.LOCAL) / min(_LOCAL_VALUES, len(chain) * count)  # Akaike's allowance
     off = dict.fromkeys(named.LOCAL, 0.0)
-    kept = trainer.train_if_worth(chance, named.LOCAL, stage(training), off, curvature=0.5)
+    kept = trainer.train_if_worth(chance, named.LOCAL, search(training), off, curvature=0.5)
     habits = estimate_habits(training, trainer.tensors(), pools)
     training = training.with_habits(habits)
     if kept and habits is not None:
-        trainer.train(named.LOCAL, [stage(training)], curvature=0.5)
+        trainer.train(named.LOCAL, [search(training)], curvature=0.5)
     return training, habits
 
 
 def _train_regressions(trainer: Trainer, training: Training) -> None:
     some, values = _spread_over(training.count, _KERNEL_TRIAL_FIELDS), trainer.tensors()
     count = len(some)
-    stage = _stage(
+    search = _search(
         training.neighborhood.chain,
         min(_FINAL_COST / 4 / regression_cost(count), 3000),
         count - training.centered,
@@ -232,6 +232,8 @@ def _train_regressions(trainer: Trainer, training: Training) -> None:
     names = (*named.REGRESSION, *named.NOISE, "variance")
     off = {**trainer.values(named.KERNEL), **named.NO_KERNEL}
     if count < _KERNEL_FIELDS and trainer.fixed.keys().isdisjoint(off):
-        trainer.train(names, [stage], held=off)
+        trainer.train(names, [search], held=off)
     else:
-        trainer.train_if_worth(_WORTH_A_KERNEL, names, stage, off, named.sharp_start(trainer.space))
+        trainer.train_if_worth(
+            _WORTH_A_KERNEL, names, search, off, named.sharp_start(trainer.space)
+        )

@@ -12,9 +12,10 @@ from xtm.memory import require_memory
 from xtm.transport import local, tails
 from xtm.transport.kernel import Kernel
 from xtm.transport.likelihoods import Residuals, cells_per_block, noise_gain
-from xtm.transport.neighborhood import Fields, Neighborhood, Training, block_size
+from xtm.transport.neighborhood import Fields, Neighborhood, block_size
 from xtm.transport.parameters import Values
 from xtm.transport.regression import Posterior, predictive_t, support
+from xtm.transport.training import Training
 from xtm.transport.workers import Workers
 
 _UNRESTRAINED_SD = 5.0

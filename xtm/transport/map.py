@@ -11,9 +11,9 @@ from xtm.geometry.ordering import Ordering, maximin
 from xtm.transport import student
 from xtm.transport.chain import Chain
 from xtm.transport.links import Links
-from xtm.transport.neighborhood import Training
 from xtm.transport.parameters import as_tensors
 from xtm.transport.regression import support
+from xtm.transport.training import Training
 from xtm.transport.workers import Workers
 
 _VALUES_AT_ONCE = 2**22

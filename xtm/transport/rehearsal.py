@@ -6,7 +6,7 @@ import numpy as np
 
 from xtm.transport import student
 from xtm.transport.links import Links
-from xtm.transport.neighborhood import Training
+from xtm.transport.training import Training
 
 _VALUES = 60_000
 _MOST_FIELDS = 200

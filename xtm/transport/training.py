@@ -1,181 +1,113 @@
-"""Maximize a likelihood that is a sum over blocks of cells."""
+"""The training fields on a chain, as the later stages of the map see them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from xtm.transport.kriging import FactorizationError
-from xtm.transport.optimize import minimize
-from xtm.transport.parameters import Parameter, Values, as_tensors
+from xtm.transport import local
+from xtm.transport.base import base_regression, directions
+from xtm.transport.chain import Chain, Rows
+from xtm.transport.likelihoods import Anomalies, Innovations, Residuals, cells_per_block
+from xtm.transport.neighborhood import Fields, Neighborhood
+from xtm.transport.parameters import DIRECTIONS, OFF, Values
+from xtm.transport.refine import FEWEST_FIELDS
 from xtm.transport.workers import Workers
-
-_WALL = 0.05  # stiffness, in nats a value
-
-
-class Block(Protocol):
-    """Some cells' data. `weight` (cells,) says how many cells each one stands for."""
-
-    @property
-    def weight(self) -> Tensor: ...
-
-    def log_likelihood(self, values: Values) -> Tensor: ...
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One search. It stops when under `tolerance` nats a value are left to gain."""
+class Training:
+    """The training fields on a chain.
 
-    blocks: Sequence[Block]
-    values: int  # cells × fields that the blocks stand for
-    tolerance: float
-
-
-def stratified(cells: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` positions in the maximin order, and how many each stands for.
-
-    The first cells are few but alone show the large scales, so they are taken more densely.
+    About an estimated mean, training anomalies are too small by √(1 − 1/n) and new ones too
+    large by √(1 + 1/n). The local model reads both with that factor, `size`, divided out.
     """
-    if count >= 0.8 * cells:
-        return np.arange(cells), np.ones(cells)
-    edges = np.unique(np.ceil(cells * np.linspace(0, 1, count + 1) ** 1.7).astype(int))
-    return (edges[:-1] + edges[1:] - 1) // 2, np.diff(edges).astype(float)
 
+    neighborhood: Neighborhood
+    fields: Fields
+    centered: bool
+    size: float
 
-@dataclass
-class Trainer:
-    """Estimates the parameters in `space` that are not `fixed`, a group at a time."""
-
-    method: str
-    space: Mapping[str, Parameter]
-    fixed: Mapping[str, float]
-    device: torch.device
-    workers: Workers = field(default_factory=Workers)
-    report: Callable[[], object] = lambda: None
-    estimates: dict[str, float] = field(default_factory=dict)
-    curve: list[tuple[int, float]] = field(default_factory=list)  # (search, loss a value)
-    converged: bool = True
-
-    def values(self, names: Iterable[str]) -> dict[str, float]:
-        known = {**self.estimates, **self.fixed}
-        return {name: known.get(name, self.space[name].start) for name in names}
-
-    def tensors(self) -> Values:
-        """The current value of every parameter."""
-        return as_tensors(self.method, self.values(self.space), self.device)
-
-    def train(
-        self,
-        names: Sequence[str],
-        stages: Iterable[Stage],
-        starts: Sequence[Mapping[str, float]] = ({},),
-        curvature: float = 0.05,
-        held: Mapping[str, float] | None = None,
-    ) -> float:
-        """Run the stages in turn, each from the last one's estimate and Hessian; return the loss.
-
-        The first stage is run from each of `starts`, which override the current values, and the
-        best result goes on. The parameters in `held` take those values and are not searched.
-        """
-        current = {**self.values(names), **(held or {}), **self.fixed}
-        current = {name: current[name] for name in names}
-        free = {n: self.space[n] for n in names if n not in self.fixed and n not in (held or {})}
-        problem = _Problem(self.method, free, {n: v for n, v in current.items() if n not in free})
-        origins = [
-            (np.array([p.encode(at[n]) for n, p in free.items()]), np.eye(len(free)) / curvature)
-            for at in ({**current, **start} for start in starts)
-        ]
-        for stage in stages:
-            blocks = self.workers.hold(stage.blocks)
-            searches = (
-                minimize(self._objective(problem, blocks, stage), *origin, stage.tolerance)
-                for origin in origins
+    @classmethod
+    def of(
+        cls,
+        chain: Chain,
+        anomalies: np.ndarray,
+        centered: bool,
+        values: Values,
+        fade: float | None,
+        workers: Workers,
+    ) -> "Training":
+        """`fade` is the ℓ / ℓ₀ at which the local model is half on; None leaves that out."""
+        size = math.sqrt(1 - (centered and fade is not None) / len(anomalies))
+        known = chain.to_rows(anomalies).div_(size)
+        count = chain.neighbors.shape[1]
+        shapes = [(1, count), (1,), (len(anomalies),), (len(DIRECTIONS), min(count, local.STENCIL))]
+        parts = [known.new_empty((len(chain), *s)) for s in shapes[: 3 if fade is None else 4]]
+        blocks = list(chain.blocks(cells_per_block(len(anomalies), count, kernel=False)))
+        data = (Anomalies.of(chain, known, rows, centered) for rows in blocks)
+        for rows, result in zip(blocks, workers.once(_regress, data, values), strict=True):
+            for whole, part in zip(parts, result, strict=True):
+                whole[rows] = part
+        weights, tau, innovations = parts[:3]
+        site = None
+        if fade is not None:
+            unexplained = tau**2 / values["variance"]
+            fading = (1 - unexplained).clamp(min=0) / (
+                1 + (chain.tensor(chain.scale)[:, None] / fade) ** 4
             )
-            optimum = min(searches, key=lambda search: search.loss)
-            origins = [(optimum.x, optimum.inverse_hessian)]
-        if not np.isfinite(optimum.loss):
-            raise ValueError(
-                f"The likelihood cannot be computed at {current}. Fix fewer values with "
-                "parameters=, or choose a shorter range or a lower smoothness."
+            habits = tau.new_zeros((1, local.HABITS)).expand(len(chain), -1)
+            site = local.Site(
+                parts[3], tau, unexplained.log() / 2, fading, habits, float(values["variance"])
             )
-        self.converged &= optimum.converged
-        decoded = problem.decode(torch.as_tensor(optimum.x, device=self.device))
-        self.estimates.update({name: float(decoded[name]) for name in current})
-        return optimum.loss
+        neighborhood = Neighborhood(chain, weights, tau, site)
+        return cls(neighborhood, neighborhood.known(known, innovations=innovations), centered, size)
 
-    def train_if_worth(
-        self,
-        gain: float,
-        names: Sequence[str],
-        stage: Stage,
-        off: Mapping[str, float],
-        start: Mapping[str, float] | None = None,
-        curvature: float = 0.05,
-    ) -> bool:
-        """Train, but settle for the values `off` unless the rest gain so many nats a value.
+    @property
+    def count(self) -> int:
+        return self.fields.values.shape[1]
 
-        A part for which the user has fixed a value is always kept.
-        """
-        before, stage = dict(self.estimates), replace(stage, blocks=self.workers.hold(stage.blocks))
-        if not self.fixed.keys().isdisjoint(off):
-            self.train(names, [stage], [start or {}], curvature)
-            return True
-        loss = self.train(names, [stage], held=off)
-        plain, converged, self.estimates = self.estimates, self.converged, before
-        if loss - self.train(names, [stage], [start or {}], curvature) >= gain:
-            return True
-        self.estimates, self.converged = plain, converged
-        return False
-
-    def _objective(
-        self, problem: "_Problem", held: list[Block], stage: Stage
-    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        search = self.curve[-1][0] + 1 if self.curve else 0
-        start, low, high = (
-            np.array(
-                [[p.encode(v) for v in (p.start, p.low, p.high)] for p in problem.free.values()]
-            )
-            .reshape(-1, 3)
-            .T
+    def with_habits(self, habits: np.ndarray | None) -> "Training":
+        """`habits` is by cell."""
+        if habits is None:
+            return self
+        chain = self.neighborhood.chain
+        return replace(
+            self, neighborhood=self.neighborhood.with_habits(chain.tensor(habits[chain.cells]))
         )
-        precision = np.array([p.prior**-2 for p in problem.free.values()]) / stage.values
 
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            total = np.sum(list(self.workers.map(_loss_and_gradient, held, problem, x)), axis=0)
-            self.report()
-            if not np.isfinite(total).all():
-                return np.inf, np.zeros_like(x)
-            excess = x - np.clip(x, low, high)
-            penalty = precision @ (x - start) ** 2 / 2 + _WALL * excess @ excess / 2
-            loss = total[0] / stage.values + penalty
-            self.curve.append((search, loss))
-            return loss, total[1:] / stage.values + precision * (x - start) + _WALL * excess
+    def innovations(self, rows: Rows, weight: np.ndarray | None = None) -> Innovations:
+        chain = self.neighborhood.chain
+        readings = self.neighborhood.read(self.fields, rows, chain.around(self.fields.values, rows))
+        return Innovations(readings, self.fields.innovations[rows], chain.weights(rows, weight))
 
-        return objective
-
-
-class _Problem:
-    def __init__(
-        self, method: str, free: Mapping[str, Parameter], held: Mapping[str, float]
-    ) -> None:
-        self.method, self.free, self.held = method, free, held
-
-    def decode(self, x: Tensor) -> Values:
-        free = {name: p.decode(v) for (name, p), v in zip(self.free.items(), x, strict=True)}
-        return {**as_tensors(self.method, self.held, x.device), **free}
+    def residuals(self, rows: Rows, values: Values, weight: np.ndarray | None = None) -> Residuals:
+        chain = self.neighborhood.chain
+        around = chain.around(self.fields.values, rows)
+        whitened = self.neighborhood.whiten(self.fields, rows, around, values)
+        return Residuals(
+            around=around.mul_(self.size),
+            residual=whitened.residual * self.size,
+            noise=whitened.noise,
+            tau=self.neighborhood.tau[rows, 0],
+            log_slope=whitened.log_slope.mean(1),
+            scale=chain.tensor(chain.scale[rows]),
+            linked=chain.tensor(chain.neighbors[rows, 0] < len(chain)),
+            centered=self.centered,
+            weight=chain.weights(rows, weight),
+        )
 
 
-def _loss_and_gradient(block: Block, problem: _Problem, x: np.ndarray) -> np.ndarray:
-    """The loss followed by its gradient; infinite where a factorization fails."""
-    # Grad mode belongs to the thread, which may be a worker's or inside the user's no_grad.
-    with torch.inference_mode(False), torch.enable_grad():
-        point = torch.tensor(x, device=block.weight.device, requires_grad=True)
-        try:
-            loss = -(block.weight * block.log_likelihood(problem.decode(point))).sum()
-        except FactorizationError:
-            return np.full(len(x) + 1, np.inf)
-        gradient = torch.autograd.grad(loss, point)[0] if loss.requires_grad else point.detach() * 0
-    return torch.cat([loss.detach()[None], gradient]).cpu().numpy()
+def _regress(block: Anomalies, values: Values) -> list[Tensor]:
+    """ξ, τ, the innovations and, for the adaptive method, the directions."""
+    if values.get("refine", OFF) > OFF and block.own.shape[1] >= FEWEST_FIELDS:
+        weights, tau, refinement = block.refinement(values)
+        change, innovation = refinement.result(values)
+        weights = weights + change * tau[..., None]
+    else:
+        weights, tau, innovation = block.innovations(*base_regression(block.stencils, values))
+    if "tail" not in values:
+        return [weights, tau, innovation]
+    deformed = directions(block.stencils.nearest(local.STENCIL), values)
+    return [weights, tau, innovation, deformed / tau[..., None]]
