@@ -82,13 +82,14 @@ def test_tiny_grids(method, cells):
     assert float(samples.std()) == pytest.approx(float(da.std()), rel=0.35)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "shrink"])
-def test_the_kernel_learns_a_nonlinearity(method):
+def test_the_kernel_learns_a_nonlinearity():
     da, options = xtm.datasets.nr900(70, rng=0), {"standardize": False, "xy": ("x", "y")}
-    scores = [
-        fit(da[:50], method=m, **options).log_prob(da[50:]).mean() for m in (method, "gaussian")
-    ]
-    assert scores[0] > scores[1] + 100
+    adaptive, shrink, gaussian = (
+        fit(da[:50], method=method, **options).log_prob(da[50:]).mean()
+        for method in ("adaptive", "shrink", "gaussian")
+    )
+    assert shrink > gaussian + 300
+    assert adaptive > shrink - 15
 
 
 def test_beyond_100_fields_every_field_counts():

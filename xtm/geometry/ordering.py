@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from xtm.geometry import tree
 from xtm.geometry.space import extent, surface_distance
@@ -67,16 +66,14 @@ def maximin(points: np.ndarray, neighbors: int, first: np.ndarray | None = None)
     if first is None or not first.any():
         first = np.ones(len(points), dtype=bool)
 
-    leading, rest = cells[first], cells[~first]
+    leading = cells[first]
     from_mean = np.linalg.norm(steps[leading] - steps[leading].mean(axis=0), axis=1)
     centre = leading[tree.keys(from_mean, leading).argmin()]
-    start = np.where(first, tree.keys(np.linalg.norm(steps - steps[centre], axis=1), cells), -1)
-    start[centre] = -1
-    order = np.concatenate([[centre], tree.farthest_first(index, steps, start)])
-    if len(rest):
-        start = np.full(len(points), -1)
-        start[rest] = tree.keys(KDTree(steps[leading]).query(steps[rest])[0], rest)
-        order = np.concatenate([order, tree.farthest_first(index, steps, start)])
+    from_centre = tree.keys(np.linalg.norm(steps - steps[centre], axis=1), cells)
+    from_centre[centre] = -1
+    order = tree.farthest_first(index, steps, np.where(first, from_centre, -1), centre[None])
+    if not first.all():
+        order = tree.farthest_first(index, steps, np.where(first, -1, from_centre), order)
 
     count = max(1, min(neighbors, len(points) - 1))
     return Ordering(order, tree.nearest_earlier(index, steps, np.argsort(order), count))

@@ -72,14 +72,17 @@ def keys(distance: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.rint(distance).astype(np.int64) * _TIE + (cells * 1327217885 + 1) % _TIE
 
 
-def farthest_first(tree: Tree, steps: np.ndarray, start: np.ndarray) -> np.ndarray:
+def farthest_first(
+    tree: Tree, steps: np.ndarray, start: np.ndarray, taken: np.ndarray
+) -> np.ndarray:
     """Order the cells by largest key, lowering keys as cells are chosen.
 
-    `start` (cells,) holds each cell's key; a cell with -1 is left out.
+    `start` (cells,) holds each cell's key; a cell with -1 is left out. The order opens
+    with the cells `taken`, which must be among those.
     """
     key = np.where(tree.cells >= 0, start[tree.cells], -1)
     best = _gather_upward(key.max(axis=1), np.maximum)
-    order = np.empty(np.count_nonzero(start >= 0), dtype=np.int64)
+    order = np.append(taken, np.full(np.count_nonzero(start >= 0), -1)).astype(np.int64)
     _choose(tree.cells, tree.points, tree.low, tree.high, steps, key, best, order)
     return order
 
@@ -126,14 +129,16 @@ def _choose(
     leaves, width = cells.shape
     stack = np.empty(128, dtype=np.int64)
     for position in range(len(order)):
-        node = 1
-        while node < leaves:
-            node = 2 * node if best[2 * node] == best[1] else 2 * node + 1
-        slot = 0
-        while key[node - leaves, slot] != best[1]:
-            slot += 1
-        cell = order[position] = cells[node - leaves, slot]
-        key[node - leaves, slot] = -1
+        if order[position] < 0:
+            node = 1
+            while node < leaves:
+                node = 2 * node if best[2 * node] == best[1] else 2 * node + 1
+            slot = 0
+            while key[node - leaves, slot] != best[1]:
+                slot += 1
+            order[position] = cells[node - leaves, slot]
+            key[node - leaves, slot] = -1
+        cell = order[position]
         stack[0], top = 1, 1
         while top:
             top -= 1

@@ -114,24 +114,24 @@ class Trainer:
         off: Mapping[str, float],
         start: Mapping[str, float] | None = None,
         curvature: float = 0.05,
-    ) -> bool:
+    ) -> float:
         """Train, but settle for the values `off` unless the rest gain so many nats a value.
 
-        A part for which the user has fixed a value is always kept.
+        Returns the gain that is kept: 0 if off, and infinite for a part in which the user has
+        fixed a value, since that is always kept.
         """
-        before, search = (
-            dict(self.estimates),
-            replace(search, blocks=self.workers.hold(search.blocks)),
-        )
+        before = dict(self.estimates)
+        search = replace(search, blocks=self.workers.hold(search.blocks))
         if not self.fixed.keys().isdisjoint(off):
             self.train(names, [search], [start or {}], curvature)
-            return True
+            return np.inf
         loss = self.train(names, [search], held=off)
         plain, converged, self.estimates = self.estimates, self.converged, before
-        if loss - self.train(names, [search], [start or {}], curvature) >= gain:
-            return True
+        found = loss - self.train(names, [search], [start or {}], curvature)
+        if found >= gain:
+            return found
         self.estimates, self.converged = plain, converged
-        return False
+        return 0.0
 
     def _objective(
         self, problem: "_Problem", held: list[Block], search: Search
