@@ -94,10 +94,10 @@ def runs():
     return {"fit": seconds, "draw": timed(lambda: model.sample(100, rng=0))[0]}
 
 
-def stream(path):
-    model = fit(log_rain(xtm.datasets.cesm_le_global()))
-    seconds, _ = timed(lambda: model.sample(20_000, rng=0, chunks=200).to_netcdf(path))
-    return {"write": seconds, "size": path.stat().st_size / 1e9}
+def stream(path, method, size):
+    model = fit(log_rain(xtm.datasets.cesm_le_global()), method=method)
+    model.sample(size, rng=0, chunks=200).to_netcdf(path)
+    return {"size": path.stat().st_size / 1e9}
 
 
 def factorizations():

@@ -105,12 +105,11 @@ def fields():
 
 
 def stream():
-    with tempfile.TemporaryDirectory() as folder:
-        result = alone(cases.stream, Path(folder, "ensemble.nc"))
-    print(
-        f"\n20,000 global fields: {result['size']:.1f} GB written in {result['write']:.0f} s, peak "
-        f"{result['GB']:.2f} GB."
-    )
+    heading("Streaming global fields", "method", "fields", "file, GB", "peak memory, GB")
+    for method, size in (("gaussian", 20_000), ("adaptive", 2_000)):
+        with tempfile.TemporaryDirectory() as folder:
+            result = alone(cases.stream, Path(folder, "ensemble.nc"), method, size)
+        row(method, f"{size:,}", f"{result['size']:.1f}", f"{result['GB']:.2f}")
 
 
 def floor():
