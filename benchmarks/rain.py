@@ -71,10 +71,8 @@ def compare(name, train, test):
 
 
 def main():
-    rain, days = (
-        opened("pr_day_HadGEM2-CC_*.nc", "pr").transpose("time", ...),
-        np.arange(0, 360, 12),
-    )
+    iberia = opened("eobs_iberia_winters.nc", "pr")
+    iberia, days = iberia.where(iberia.notnull().all("time")), np.arange(0, 1800, 60)
     snow = opened("prsn_day_*.nc", "prsn")
     january = snow[snow["time"].dt.month == 1]
     americas = (np.exp(xtm.datasets.cesm_le_americas()) - 1e-10).clip(min=0)
@@ -87,16 +85,11 @@ def main():
         "CRPS ÷ log's: cell, area",
         "time ÷ unbounded",
     )
-    model = compare("HadGEM2, 30 days", rain[days], rain.drop_isel(time=days))
+    compare("E-OBS, 30 days", iberia[days], iberia.drop_isel(time=days))
     compare("January snow, 310 days", january[:310], january[310:])
-    for n in (10, 50):
-        compare(f"CESM-LE, n = {n}", americas[:n], americas[50:])
-
-    held_out = rain.drop_isel(time=days)
-    patchy = held_out[
-        ((held_out == 0).mean(["lat", "lon"]) > 0.1) & (held_out.max(["lat", "lon"]) > 1e-5)
-    ]
-    draw(patchy, model.sample(1000, rng=0))
+    model = compare("CESM-LE, n = 10", americas[:10], americas[50:])
+    compare("CESM-LE, n = 50", americas[:50], americas[50:])
+    draw(americas[80:85], model.sample(5, rng=0))
 
     ice = opened("sic_SImon_*.nc", "siconc")
     samples = fit(ice, bounds=(0, 100)).sample(100, rng=0)
@@ -108,13 +101,12 @@ def main():
 
 
 def draw(real, samples):
-    """Days that are partly dry, the first five of each."""
-    patchy = samples[
-        ((samples == 0).mean(["lat", "lon"]) > 0.1) & (samples.max(["lat", "lon"]) > 1e-5)
-    ]
-    both = samples[:10].copy(data=86400 * np.concatenate([real[:5], patchy[:5]]))
+    """Five fields of each, in m/s."""
+    both = real[[0] * 10].copy(data=86_400_000 * np.concatenate([real, samples]))
     both.attrs = {"long_name": "precipitation; white is dry", "units": "mm/day"}
-    figure = both.where(both > 0).tm.plot(col_wrap=5, norm="log", vmin=0.01, vmax=20, cmap="YlGnBu")
+    figure = both.where(both > 0).tm.plot(
+        col_wrap=5, norm="log", vmin=0.01, vmax=100, cmap="YlGnBu"
+    )
     for k, ax in enumerate(figure.axes[:10]):
         ax.set_title("real" if k < 5 else "emulated")
     figure.savefig(FIGURES / "rain.png", dpi=70)

@@ -28,7 +28,7 @@ FILES = {
     "ihesp14.*": ("TS", {"time": slice(2)}, {"lat": "lat", "lon": "lon"}),
     "triangular_grid_*": ("S", {"depth": 0}, {}),
     "sstdata_*": ("sst", {"time": slice(3)}, {"lat": "lat", "lon": "lon"}),
-    "pr_day_*": ("pr", {"time": slice(0, 360, 30)}, {"missing": "drop"}),
+    "eobs_*": ("pr", {"time": slice(0, None, 150)}, {"missing": "drop"}),
     "prsn_day_*": ("prsn", {"time": slice(120)}, {}),
     "ahccd_*": ("pr", {"time": slice(30)}, {"missing": "drop"}),
 }
