@@ -1,5 +1,6 @@
 """The ``da.tm`` accessor. It holds no state, and imports the heavy parts only when called."""
 
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -22,8 +23,43 @@ class Accessor:
     def __init__(self, da: xr.DataArray) -> None:
         self._da = da
 
-    def fit(self, dim: Dims = None, **options: Any) -> "Emulator":
-        return fitting.fit(self._da, dim, **options)
+    def fit(
+        self,
+        dim: Dims = None,
+        *,
+        method: Literal["adaptive", "shrink", "simple", "gaussian"] = "adaptive",
+        standardize: bool | tuple[xr.DataArray | float, xr.DataArray | float] = True,
+        parameters: Mapping[str, float] | None = None,
+        lat: Coordinate | None = None,
+        lon: Coordinate | None = None,
+        xy: tuple[Coordinate, Coordinate] | None = None,
+        missing: Literal["raise", "drop"] = "raise",
+        bounds: tuple[float | None, float | None] | None = None,
+        time: Hashable | None = None,
+        forcing: xr.DataArray | xr.Dataset | None = None,
+        neighbors: int = 30,
+        device: Any = "cpu",
+        progress: bool = True,
+        client: Any = None,
+    ) -> "Emulator":
+        return fitting.fit(
+            self._da,
+            dim,
+            method=method,
+            standardize=standardize,
+            parameters=parameters,
+            lat=lat,
+            lon=lon,
+            xy=xy,
+            missing=missing,
+            bounds=bounds,
+            time=time,
+            forcing=forcing,
+            neighbors=neighbors,
+            device=device,
+            progress=progress,
+            client=client,
+        )
 
     fit.__doc__ = fitting.fit.__doc__
 
@@ -40,7 +76,7 @@ class Accessor:
 
         Constant cells get 0 and masked ones NaN. The arguments are those of `fit`.
         """
-        from xtm.fitting.previews import standardized
+        from xtm.fitting.anomalies import standardized
 
         return standardized(self._da, dim, {"lat": lat, "lon": lon, "xy": xy}, missing)
 
@@ -54,9 +90,9 @@ class Accessor:
         """Each cell's rank in the maximin order, from 0.
 
         The coordinate ``distance`` is the distance to the nearest earlier cell, in km on the
-        sphere. Cells at one site share a rank, and cells that are always NaN get NaN.
+        sphere. Cells at one location share a rank, and cells that are always NaN get NaN.
         """
-        from xtm.fitting.previews import ranks
+        from xtm.labels.ranks import ranks
 
         return ranks(self._da, {"lat": lat, "lon": lon, "xy": xy})
 

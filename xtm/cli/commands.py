@@ -67,7 +67,7 @@ def sample(given: Namespace) -> None:
             sources.variable(sources.open_file(given.given), given.var, given.given)
         )
     elif given.given is not None:
-        source = model.condition(sources.only_or_named(given.given, model._stages.frame.name))
+        source = model.condition(sources.only_or_named(given.given, model._model.frame.name))
     seed = secrets.randbits(32) if given.seed is None else given.seed
     forcing = sources.forcing(given.forcing, given.forcing_var)
     ensemble = source.sample(given.size, seed, chunks="auto", forcing=forcing)

@@ -1,5 +1,5 @@
-"""The fitted model: what it can do, and its file."""
+"""What users hold: the emulator, its conditionals and its pictures."""
 
-from xtm.emulator.model import Emulator, load
+from xtm.emulator.emulator import Emulator, load
 
 __all__ = ["Emulator", "load"]

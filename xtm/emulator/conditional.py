@@ -6,86 +6,95 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xtm.emulator import density, drawing
-from xtm.emulator.evidence import Evidence, Patterns
-from xtm.emulator.inputs import Given, on_model_grid, time_axis, warn_of_ignored
-from xtm.emulator.stages import Stages
+from xtm.emulator import samples
 from xtm.labels.clock import nearest
 from xtm.labels.forcing import Forcing
+from xtm.labels.matching import Matched
 from xtm.labels.timeline import Period
-from xtm.margins.steps import Steps
+from xtm.model import density
+from xtm.model.inputs import Given, in_cells, on_model_grid, time_axis, warn_of_ignored
+from xtm.model.model import Model
+from xtm.model.sampler import Sampler, steps_of
 from xtm.notices import counted
+from xtm.observations.observations import Observations
+from xtm.observations.sampler import ConditionalSampler
 from xtm.seeds import Seed
 
-_WHAT = "The observed field"
+OBSERVED = "The observed field"
+
+
+def observed_field(model: Model, observed: xr.DataArray) -> Matched | None:
+    """On the model's grid, or None for an empty list of stations."""
+    if isinstance(observed, xr.DataArray) and not observed.size:
+        return None
+    return on_model_grid(model, observed, OBSERVED)
 
 
 class Conditional:
     """The distribution of a field, or a run, given its observed cells. See `Emulator.condition`."""
 
-    def __init__(self, stages: Stages, observed: xr.DataArray) -> None:
-        self._stages, self._on_grid = stages, np.empty((0, len(stages.cells.source)))
-        self._patterns: Patterns = {}
-        if isinstance(observed, xr.DataArray) and not observed.size:  # an empty list of stations
+    def __init__(self, model: Model, observed: Matched | None) -> None:
+        self._model, timeline = model, model.timeline
+        self._observations: Observations | None = None
+        if observed is None:
             return
-        matched, timeline = on_model_grid(stages, observed, _WHAT), stages.timeline
         extra = {
-            d: n for d, n in matched.sizes.items() if n > 1 and (not timeline or d != timeline.dim)
+            d: n for d, n in observed.sizes.items() if n > 1 and (not timeline or d != timeline.dim)
         }
         if extra:
             raise ValueError(
                 f"condition takes one {'run' if timeline else 'field'}, but this has {extra} "
                 f"besides. Select one, as in .isel({next(iter(extra))}=0)."
             )
-        warn_of_ignored(stages, matched.values, _WHAT)
-        if timeline is None:
-            self._on_grid = matched.values
-            self._evidence(None)
+        informative = np.flatnonzero(~np.isnan(observed.values).all(axis=1))
+        if timeline is not None:
+            self._axis = time_axis(observed, timeline.dim, OBSERVED)[informative]
+        if not len(informative):
             return
-        informative = np.flatnonzero(~np.isnan(matched.values).all(axis=1))
-        self._axis = time_axis(matched, timeline.dim, _WHAT)[informative]
-        self._on_grid = matched.values[informative]
-        if len(informative):
+        if timeline is not None:
             timeline.require_kind(self._axis)
+        on_grid = observed.values[informative]
+        values = in_cells(model, on_grid)
+        warn_of_ignored(model, on_grid, values, OBSERVED)
+        self._observations = Observations.of(model, on_grid, values)
 
     def sample(
         self,
         size: int,
         rng: Seed = None,
         *,
-        chunks: drawing.Chunks = None,
+        chunks: samples.Chunks = None,
         dim: Hashable = "realization",
         time: Any = None,
         forcing: Forcing | None = None,
     ) -> xr.DataArray:
         """As `Emulator.sample`. The observed cells come back exactly."""
-        period = self._stages.period(time, forcing)
-        return drawing.sample(self._stages, period, self._evidence(period), size, rng, chunks, dim)
+        period = self._model.period(time, forcing)
+        sampler = Sampler(self._model, steps_of(period))
+        if self._observations is not None:
+            at = self._places(period)
+            sampler = ConditionalSampler(self._model, sampler.steps, self._observations, at)
+        return samples.sample(sampler, period, size, rng, chunks, dim)
 
     def log_prob(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
         """The log density of the unobserved cells of each field or run.
 
         The observed cells are taken as observed, whatever `fields` holds there.
         """
-        given = Given.of(self._stages, fields, "The input", forcing)
-        return density.log_prob(given, self._evidence(given.period))
+        given = Given.of(self._model, fields, "The input", forcing)
+        if self._observations is None:
+            return density.log_prob(given)
+        return self._observations.log_prob(given, self._places(given.period))
 
     def __repr__(self) -> str:
-        count = np.count_nonzero(~np.isnan(self._on_grid))
-        return f"<xtm.Emulator given {counted(int(count), 'observed value')}>"
+        count = 0 if self._observations is None else self._observations.count
+        return f"<xtm.Emulator given {counted(count, 'observed value')}>"
 
-    def _evidence(self, period: Period | None) -> Evidence | None:
-        if np.isnan(self._on_grid).all():
-            return None
-        steps, at = Steps.independent(1), np.zeros(1, dtype=int)
-        if period is not None:
-            steps, at = period.one_run, self._places(period)
-        return Evidence.of(self._stages, steps, at, self._on_grid, self._patterns)
-
-    def _places(self, period: Period) -> np.ndarray:
+    def _places(self, period: Period | None) -> np.ndarray:
         """The step of `period` at which each observation falls."""
-        assert self._stages.timeline is not None
-        step, axis = self._stages.timeline.step, period.runs.axis
+        if period is None or self._model.timeline is None:
+            return np.zeros(1, dtype=int)
+        step, axis = self._model.timeline.step, period.runs.axis
         at, distance = nearest(axis.centered(step), self._axis.centered(step))
         if (astray := distance >= step / 2).any():
             raise ValueError(

@@ -4,12 +4,12 @@ from html import escape
 
 import numpy as np
 
-from xtm.emulator.stages import Stages
+from xtm.model.model import Model
 from xtm.notices import counted
 
 
-def facts(stages: Stages) -> dict[str, str]:
-    frame, cells, record, fitted = stages.frame, stages.cells, stages.record, stages.map
+def facts(model: Model) -> dict[str, str]:
+    frame, cells, record, fitted = model.frame, model.cells, model.record, model.map
     about = [
         str(frame.attrs[key]) for key in ("long_name", "units") if frame.attrs.get(key, "1") != "1"
     ]
@@ -23,7 +23,6 @@ def facts(stages: Stages) -> dict[str, str]:
     }
     lines = {
         "variable": f"{frame.name or 'unnamed'}" + (f" ({'; '.join(about)})" if about else ""),
-        "method": f"{fitted.method}, {counted(fitted.ordering.neighbors.shape[1], 'neighbour')}",
         "trained on": counted(len(fitted.anomalies), "field") + replicates,
         "grid": f"{grid or 'one cell'} on {'a plane' if frame.positions.planar else 'the sphere'}",
         "cells": ", ".join(
@@ -32,45 +31,36 @@ def facts(stages: Stages) -> dict[str, str]:
                 *(f"{n:,} {why}" for why, n in left_out.items() if n),
             ]
         ),
-        "mean and sd": _standardization(stages),
     }
-    if (warp := stages.margins.warp) is not None:
-        lines["bounds"] = f"{warp.low:g} to {warp.high:g}"
-    if (timeline := stages.timeline) is not None:
-        axis, (year, day) = timeline.axis, stages.margins.climate.design.harmonics
+    if (timeline := model.timeline) is not None:
+        axis = timeline.axis
         lines["time"] = (
             f"{len(axis):,} {timeline.cadence} steps, {axis.label(0)} to {axis.label(-1)}"
         )
         lines["forcing"] = ", ".join(map(str, timeline.forcing)) or "none"
-        lines["cycles"] = f"{counted(year, 'harmonic')} of the year, {day} of the day"
-        lines["persistence"] = f"autoregression of order {stages.margins.persistence.order}"
+    for layer in model.layers:
+        lines |= layer.summary()
     outcome = "converged" if record.converged else "did not converge"
     lines["training"] = f"{outcome}; log marginal likelihood {record.log_marginal_likelihood:,.1f}"
     return lines
 
 
-def _standardization(stages: Stages) -> str:
-    if not stages.record.standardized:
-        return "given"
-    return "estimated in each cell" if len(stages.map.anomalies) > 1 else "one for all cells"
-
-
-def as_text(stages: Stages) -> str:
+def as_text(model: Model) -> str:
     return "\n".join(
-        ["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(stages).items())]
+        ["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(model).items())]
     )
 
 
-def as_html(stages: Stages) -> str:
+def as_html(model: Model) -> str:
     parameters = {
-        name: f"{value:.4g}" + (" (fixed)" if name in stages.record.fixed else "")
-        for name, value in stages.map.parameters.items()
+        name: f"{value:.4g}" + (" (fixed)" if name in model.record.fixed else "")
+        for name, value in model.map.parameters.items()
     }
     details = (
         f"<details><summary>{title}</summary>{_table(rows)}</details>"
-        for title, rows in (("Parameters", parameters), ("Attributes", stages.frame.attrs))
+        for title, rows in (("Parameters", parameters), ("Attributes", model.frame.attrs))
     )
-    return f"<div><strong>xtm.Emulator</strong>{_table(facts(stages))}{''.join(details)}</div>"
+    return f"<div><strong>xtm.Emulator</strong>{_table(facts(model))}{''.join(details)}</div>"
 
 
 def _table(rows: dict[str, str]) -> str:

@@ -7,10 +7,11 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from xtm.emulator import drawing, evaluation
-from xtm.emulator.conditional import Conditional
-from xtm.emulator.inputs import Given, on_model_grid, time_axis
-from xtm.emulator.stages import Stages
+from xtm.emulator.conditional import OBSERVED, Conditional
+from xtm.evaluation.evaluate import evaluate
+from xtm.model.inputs import Given, on_model_grid, time_axis
+from xtm.model.model import Model
+from xtm.model.sampler import Sampler
 from xtm.notices import label_of
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
@@ -20,9 +21,9 @@ from xtm.seeds import Seed, entropy_from
 class Views:
     """Each method returns its figure, and draws in `ax` if given: one axes for each panel."""
 
-    def __init__(self, stages: Stages) -> None:
-        self._stages = stages
-        self._label = quantity(stages.frame.name, stages.frame.attrs)
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._label = quantity(model.frame.name, model.frame.attrs)
 
     def fields(
         self,
@@ -38,24 +39,19 @@ class Views:
 
         With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
         """
-        stages = self._stages
-        given = Given.of(stages, real, "The input", None)
+        model = self._model
+        given = Given.of(model, real, "The input", None)
         shown = given.on_grid[:size]
-        draws = 200 if anomalies else len(shown)
-        if given.period is None:
-            drawn = drawing.sample(stages, None, None, draws, rng, None, "draw").values.reshape(
-                draws, -1
-            )
-            emulated, mean = drawn[: len(shown)], drawn.mean(axis=0)
-        else:
-            sampler = drawing.Sampler(stages, given.steps[: len(shown)], None, entropy_from(rng))
-            drawn = sampler.on_grid(0, draws)
-            emulated, mean = drawn[0], drawn.mean(axis=0)
-        fields = np.concatenate([shown, emulated])
+        # A row is the first steps of one run, or else the first draws of one field.
+        steps = given.steps[: 1 if given.period is None else len(shown)]
+        draws = max(200 * anomalies, len(shown) // len(steps))
+        drawn = Sampler(model, steps).on_grid(entropy_from(rng), 0, draws)
+        mean = drawn.mean(axis=0)
+        fields = np.concatenate([shown, drawn.reshape(-1, shown.shape[1])[: len(shown)]])
         if anomalies:
             fields = (fields.reshape(2, len(shown), -1) - mean).reshape(fields.shape)
         titles = [f"{kind} {k + 1}" for kind in ("real", "emulated") for k in range(len(shown))]
-        panels = Panels(stages.frame.positions, fields, ax=ax, col_wrap=len(shown))
+        panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=len(shown))
         panels.fill(
             range(len(fields)), fields, titles, "anomaly of " * anomalies + self._label, **style
         )
@@ -74,18 +70,18 @@ class Views:
 
         For a model of runs, `observed` is one time.
         """
-        stages, time, when = self._stages, None, ""
-        matched = on_model_grid(stages, observed, "The observed field")
+        model, time, when = self._model, None, ""
+        matched = on_model_grid(model, observed, OBSERVED)
         if len(matched.values) > 1:
             raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
-        if stages.timeline is not None:
-            time = time_axis(matched, stages.timeline.dim, "The observed field").stamps.values
+        if model.timeline is not None:
+            time = time_axis(matched, model.timeline.dim, OBSERVED).stamps.values
             when = f", {label_of(time[0])}"
-        draws = Conditional(stages, observed).sample(size, rng, time=time).values.reshape(size, -1)
+        draws = Conditional(model, matched).sample(size, rng, time=time).values.reshape(size, -1)
         fields = np.stack(
             [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
         )
-        panels = Panels(stages.frame.positions, fields, ax=ax)
+        panels = Panels(model.frame.positions, fields, ax=ax)
         panels.fill(
             range(3), fields[:3], [f"observed{when}", "mean", "one draw"], self._label, **style
         )
@@ -102,9 +98,9 @@ class Views:
 
     def ordering(self, *, ax: Any = None) -> Figure:
         """The order in which cells are drawn: a few spread widely, then ever finer."""
-        cells = self._stages.cells
-        ranks = cells.spread(self._stages.map.ordering.rank[None] + 1.0, np.nan * cells.fill)
-        panels = Panels(self._stages.frame.positions, ranks, ax=ax)
+        cells = self._model.cells
+        ranks = cells.spread(self._model.map.ordering.rank[None] + 1.0, np.nan * cells.fill)
+        panels = Panels(self._model.frame.positions, ranks, ax=ax)
         panels.fill(
             [0], ranks, ["maximin order"], "place in the order", norm=LogNorm(), cmap="magma"
         )
@@ -112,12 +108,12 @@ class Views:
 
     def training(self, *, ax: Any = None) -> Figure:
         """How the loss fell in each search for hyperparameters."""
-        return diagnostics.training(self._stages.record.curve, ax)
+        return diagnostics.training(self._model.record.curve, ax)
 
     def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
             return scores
-        return evaluation.evaluate(Given.of(self._stages, scores, "The input", None), 200, 0)  # type: ignore[arg-type]
+        return evaluate(Given.of(self._model, scores, "The input", None), 200, 0)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         return "<model.plot: .fields, .conditional, .calibration, .variogram, .ordering, .training>"

@@ -1,4 +1,4 @@
-"""Join the stages: from a DataArray to a fitted Emulator."""
+"""From a DataArray to a fitted Emulator: which layers are fitted, and in what order."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -44,7 +44,8 @@ def fit(
         True estimates each cell's mean and sd. False says that the fields are anomalies already.
         A pair of numbers or DataArrays gives known values.
     parameters : mapping, optional
-        Hyperparameters to hold fixed, such as ``{"smoothness": 0.5}``.
+        Hyperparameters to hold fixed, such as ``{"smoothness": 0.5}``. A part of the model with
+        a fixed value is always kept, however few the fields.
     lat, lon : name or DataArray, optional
         The cells' positions, where they cannot be detected.
     xy : pair of names or DataArrays, optional

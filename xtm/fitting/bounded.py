@@ -1,80 +1,76 @@
 """Fit the margins of bounded data, in which a value on a bound is a censored latent value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from xtm.geometry.ordering import Ordering
-from xtm.geometry.pooling import Pools
+from xtm.dynamics.autoregression import fit_autoregression
+from xtm.fitting.forced import Plan
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.steps import Steps
+from xtm.layers.training import Training
 from xtm.margins.censored import censoring, choose_warp, fit_tobit
-from xtm.margins.imputation import impute
-from xtm.margins.margins import Margins, fit_margins
-from xtm.margins.steps import Design, Steps
-from xtm.transport.learn import Options, learn_base
+from xtm.margins.climatology import fit_climatology
+from xtm.margins.design import Design
+from xtm.margins.warp import Warp
+from xtm.observations.imputation import impute
 from xtm.transport.map import TransportMap
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import fit_whitening
 
 _ROUNDS, _SWEEPS = 6, 40
 _UPDATES = 2e6  # a round; many censored values get fewer sweeps
 _MATCHED_VALUES = 600_000
 
 
-def fit_bounded(
-    values: np.ndarray,
-    bounds: tuple[float, float],
-    steps: Steps,
-    design: Design | None,
-    ordering: Ordering,
-    pools: Pools,
-    options: Options,
-) -> tuple[Margins, np.ndarray]:
-    """The margins, and the latent fields with their censored values drawn.
+def fit_warp(
+    training: Training, bounds: tuple[float, float], plan: Plan, options: Options
+) -> tuple[Warp, np.ndarray]:
+    """The warp, and the latent fields with their censored values drawn.
 
-    This is stochastic EM: margins and a Gaussian base are fitted, the censored values are drawn
-    again under them, and so on. The random numbers are always the same.
+    This is stochastic EM: a Gaussian model is fitted, the censored values are drawn again under
+    it, and so on. The random numbers are always the same.
     """
-    regressors = (design or Design()).required(steps)
-    warp = choose_warp(values, bounds, regressors, pools)
-    limits, sides = censoring(values, warp)
+    steps, pools = training.steps, training.pools
+    regressors = (plan.design or Design()).required(steps)
+    warp = choose_warp(training.values, bounds, regressors, pools)
+    limits, sides = censoring(training.values, warp)
     censored = np.count_nonzero(sides)
     latent = fit_tobit(
         limits, sides, regressors, pools, rounds=5 + round(40 * censored / sides.size)
     ).filled
-    margins = fit_margins(latent, steps, design, pools)
     generator = np.random.default_rng(0)
     for _ in range(0 if not censored else _ROUNDS if censored > 0.05 * sides.size else 2):
-        whitening = learn_base(
-            pools.points, ordering, margins.training_innovations(latent, steps), options
-        )
-        mean, sd = margins.climate.at(steps, training=True)
-        sweeps = int(np.clip(_UPDATES / censored, 5, _SWEEPS))
+        moments = fit_climatology(latent, steps, plan.design, pools).at(steps)
+        anomalies = replace(training, values=moments.forward(latent, steps)[0])
+        memory = fit_autoregression(anomalies, plan.slow_terms)
+        innovations = anomalies.then(memory).values
         drawn = impute(
-            (latent - mean) / sd,
-            (limits - mean) / sd,
+            anomalies.values,
+            moments.forward(limits, steps)[0],
             sides,
-            whitening,
-            margins.persistence,
-            steps.history,
+            fit_whitening(pools.points, training.ordering, innovations, options),
             generator,
-            sweeps,
+            int(np.clip(_UPDATES / censored, 5, _SWEEPS)),
+            None if memory is None else (memory, steps.history),
         )
-        latent = mean + sd * drawn
-        margins = fit_margins(latent, steps, design, pools)
-    return replace(margins, warp=warp), latent
+        latent = moments.inverse(drawn, steps)
+    return warp, latent
 
 
 def match_quantiles(
-    margins: Margins, fitted: TransportMap, values: np.ndarray, steps: Steps
-) -> Margins:
-    """Adjust the warp so that samples, over all cells, are distributed like the training values.
+    layers: Sequence[Layer], transport_map: TransportMap, values: np.ndarray, plan: Plan
+) -> Warp:
+    """The first of `layers`, adjusted so that samples are distributed like the training values.
 
     A power leaves some skew, and small errors in the latent tails become large ones in rain.
     """
-    assert margins.warp is not None
+    warp, *rest = layers
+    assert isinstance(warp, Warp)
     fields = int(np.clip(_MATCHED_VALUES / values.shape[1], 4, 2000))
-    if steps.history.any() or len(margins.climate.mean) > 1:
-        steps = steps.repeated(-(-fields // len(steps)))
-    else:
-        steps = Steps.independent(fields)
-    innovations = fitted.sample(np.random.default_rng(0), len(steps))
-    latent = replace(margins, warp=None).from_innovations(innovations, steps)
-    return replace(margins, warp=margins.warp.matched(latent, values))
+    steps = Steps.independent(fields)
+    if plan.timeline is not None:
+        steps = plan.steps.repeated(-(-fields // len(plan.steps)))
+    innovations = transport_map.sample(np.random.default_rng(0), len(steps))
+    return warp.matched(inverse(rest, innovations, steps), values)

@@ -10,8 +10,9 @@ from xtm.geometry.area import areas
 from xtm.labels.clock import DAY, MONTH, is_about
 from xtm.labels.forcing import Forcing, as_dataset, on_axis
 from xtm.labels.timeline import Timeline
-from xtm.margins.climate import choose_design
-from xtm.margins.steps import Design, Steps
+from xtm.layers.steps import Steps
+from xtm.margins.climatology import choose_design
+from xtm.margins.design import Design
 from xtm.margins.trend import smoothed_mean
 
 _FEWEST_FIELDS = 8
@@ -34,6 +35,11 @@ class Plan:
     timeline: Timeline | None = None
     design: Design | None = None
     areas: np.ndarray | None = None
+
+    @property
+    def slow_terms(self) -> int:
+        """The constant and the forcings, whose fit takes some of a run's memory with it."""
+        return 1 + self.steps.forcing.shape[1]
 
 
 def plan_time(data: Data, forcing: Forcing | None) -> Plan:

@@ -1,29 +1,27 @@
-"""The steps of a fit, in order."""
+"""A fit from end to end: read and check the input, fit the layers, and report."""
 
 from collections.abc import Hashable
 
-import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
 from xtm.emulator import Emulator
-from xtm.emulator.stages import Record, Stages
-from xtm.fitting.bounded import fit_bounded, match_quantiles
+from xtm.fitting.anomalies import warn_of_one_field
 from xtm.fitting.forced import plan_time
-from xtm.fitting.previews import warn_of_one_field
+from xtm.fitting.layers import fit_layers
 from xtm.fitting.reading import Data, read
 from xtm.fitting.request import Request
-from xtm.geometry.ordering import maximin
-from xtm.geometry.pooling import Pools
 from xtm.labels.coordinates import locate
 from xtm.labels.dimensions import replicate_dims, require_array
 from xtm.labels.hints import hint_bounds, hint_time
-from xtm.margins.margins import fit_margins
 from xtm.memory import require_memory
+from xtm.model.model import Model, Record
 from xtm.notices import counted, warn
-from xtm.transport.learn import Learned, Options, learn
+from xtm.storage.file import VERSION
 from xtm.transport.map import memory_needed
-from xtm.transport.workers import Workers
+from xtm.transport.numerics.workers import Workers
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import Outcome
 
 _TOO_WIDE = 1.5
 
@@ -49,11 +47,23 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
     )
     sizes = {dim: da.sizes[dim] for dim in replicates}
     _advise(data, sizes, request)
+    data = data.distinct()
+    plan = plan_time(data, request.forcing)
     with tqdm(desc="Fitting", unit=" steps", leave=False, disable=not request.progress) as bar:
-        options = Options(
-            request.method, request.parameters, request.device, Workers(request.client), bar.update
-        )
-        return Emulator(_fit_stages(data.distinct(), sizes, request, options))
+        how = request.method, request.parameters, request.device
+        options = Options(*how, workers=Workers(request.client), report=bar.update)
+        layers, outcome = fit_layers(data, plan, request, options)
+    _warn_of_faults(outcome, request.method)
+    record = Record(
+        replicates={str(dim): size for dim, size in sizes.items()},
+        dropped=data.dropped,
+        fixed=tuple(request.parameters),
+        converged=outcome.converged,
+        log_marginal_likelihood=outcome.log_likelihood,
+        curve=outcome.curve,
+        first_format=VERSION,
+    )
+    return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record))
 
 
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:
@@ -74,62 +84,15 @@ def _advise(data: Data, sizes: dict[Hashable, int], request: Request) -> None:
         hint_time(data.values, sizes)
 
 
-def _fit_stages(
-    data: Data, sizes: dict[Hashable, int], request: Request, options: Options
-) -> Stages:
-    points, values = data.cells.points, data.values
-    plan = plan_time(data, request.forcing)
-    steps, design = plan.steps, plan.design
-    ordering = maximin(points, request.neighbors)
-    pools = Pools(points, ordering.order)
-    if request.bounds is None:
-        margins, latent = fit_margins(values, steps, design, pools, data.known), values
-    else:
-        margins, latent = fit_bounded(
-            values, request.bounds, steps, design, ordering, pools, options
-        )
-    if plan.areas is not None:
-        margins = margins.with_swing(latent, plan.as_new, plan.areas)
-    innovations = np.ascontiguousarray(margins.training_innovations(latent, plan.as_new))
-    _require_anomalies(innovations, data)
-    centered = data.known is None and design is None and len(values) > 1
-    learned = learn(pools, ordering, innovations, centered, options)
-    _warn_of_faults(learned)
-    if request.bounds is not None:
-        margins = match_quantiles(margins, learned.map, values, steps)
-    record = Record(
-        replicates={str(dim): size for dim, size in sizes.items()},
-        standardized=data.known is None,
-        dropped=data.dropped,
-        fixed=tuple(request.parameters),
-        converged=learned.converged,
-        log_marginal_likelihood=learned.map.links.log_likelihood,
-        curve=learned.curve,
-    )
-    return Stages(data.frame, data.cells, margins, learned.map, plan.timeline, record)
-
-
-def _require_anomalies(innovations: np.ndarray, data: Data) -> None:
-    if not innovations.any():
-        raise ValueError(
-            "The fields equal the mean given in standardize=, so there is nothing to learn."
-        )
-    if data.known is not None and abs(innovations.mean()) > 5 * innovations.std() > 0:
-        warn(
-            f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and "
-            f"their sd {innovations.std():.4g}. Samples will centre on zero; use standardize=True."
-        )
-
-
-def _warn_of_faults(learned: Learned) -> None:
-    if not learned.converged:
+def _warn_of_faults(outcome: Outcome, method: str) -> None:
+    if not outcome.converged:
         warn(
             "Training did not converge; the best values found are used. Check the samples with "
             "model.evaluate and model.plot, or hold an unstable parameter with parameters=."
         )
-    if learned.spread > _TOO_WIDE:
-        remedy = "" if learned.map.method == "adaptive" else ', and try method="adaptive"'
+    if outcome.spread > _TOO_WIDE:
+        remedy = "" if method == "adaptive" else ', and try method="adaptive"'
         warn(
-            f"Samples of this model are about {learned.spread:.1f} times as wide as the training "
+            f"Samples of this model are about {outcome.spread:.1f} times as wide as the training "
             f"fields. Compare them with model.plot.fields before use{remedy}."
         )

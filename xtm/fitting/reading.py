@@ -17,7 +17,8 @@ from xtm.labels.dimensions import describe_fields, table
 from xtm.labels.frame import Frame
 from xtm.labels.matching import match
 from xtm.labels.timeline import Timeline
-from xtm.margins.climate import Climate, known_climate
+from xtm.layers.bounds import Bounds
+from xtm.margins.climatology import Climatology, given_climatology
 from xtm.notices import counted
 
 _SURELY_CONSTANT = 8  # fields
@@ -30,7 +31,7 @@ class Data:
     Attributes
     ----------
     values : (fields, cells)
-    known : Climate or None
+    known : Climatology or None
         The mean and sd, if the user gave them.
     timeline, runs : None unless time is modelled
         The timeline has no forcing yet.
@@ -42,7 +43,7 @@ class Data:
     frame: Frame
     cells: Cells
     values: np.ndarray
-    known: Climate | None
+    known: Climatology | None
     timeline: Timeline | None
     runs: Runs | None
     dropped: int
@@ -81,8 +82,8 @@ def read(
     complete = screening.complete_cells(values, positions, missing, describe)
     dropped = int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=0)))
     if bounds is not None:
-        size = np.nanmax(values) - np.nanmin(values)
-        values = screening.within_bounds(values, bounds, size, positions, "The input")
+        span = np.nanmax(values) - np.nanmin(values)
+        values = screening.within_bounds(values, Bounds(*bounds, span), positions, "The input")
     constant = constant_cells(values, positions, complete, float(np.finfo(frame.dtype).eps), bounds)
     moments = (
         None
@@ -96,7 +97,9 @@ def read(
     cells = select_cells(values, positions, complete, constant)
     values = values[:, cells.home]
     repeats = screening.repeated_fields(values, describe, missing == "drop" and time is None)
-    known = None if moments is None else known_climate(*(moment[cells.home] for moment in moments))
+    known = (
+        None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))
+    )
     return Data(frame, cells, values, known, timeline, runs, dropped, repeats)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from xtm.labels.dimensions import Dims
 from xtm.labels.forcing import Forcing
-from xtm.transport import parameters as hyperparameters
-from xtm.transport.workers import usable_device
+from xtm.transport import methods
+from xtm.transport.numerics.workers import usable_device
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Request:
         given = cls(**arguments)
         request = replace(
             given,
-            parameters=hyperparameters.checked(given.method, given.parameters),
+            parameters=methods.checked(given.method, given.parameters),
             standardize=_standardize(given.standardize),
             bounds=_bounds(given.bounds),
             neighbors=_neighbors(given.neighbors),

@@ -51,9 +51,12 @@ class Pools:
         # The nudge settles a regular grid's ties the same way whatever the round-off.
         nudge = 1e-7 * extent(self.points) * np.array([1.0, 0.618, 0.27])[: self.points.shape[1]]
         ranks = np.arange(1, min(count, len(self.points)) + 1)
-        return KDTree(self.points, balanced_tree=False).query(self.points[cells] + nudge, k=ranks)[
-            1
-        ]
+        return self.order[self._tree.query(self.points[cells] + nudge, k=ranks)[1]]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        """Of all cells, by rank."""
+        return KDTree(self.points[self.order])
 
     @cached_property
     def _pools(self) -> list[Pool]:
@@ -65,9 +68,8 @@ class Pools:
         return [Pool(_normalized(w.T), _normalized(w)) for w in [*local, whole]]
 
     def _weights(self, count: int) -> sparse.csr_array:
-        distance, knot = KDTree(self.points[self.order[:count]]).query(
-            self.points, k=_KNOTS_PER_CELL
-        )
+        tree = self._tree if count == len(self.order) else KDTree(self.points[self.order[:count]])
+        distance, knot = tree.query(self.points, k=_KNOTS_PER_CELL)
         # Weights fall to zero at the last knot found, so it does not matter how ties fell.
         reach = distance[:, -1:] * (1 + 1e-9)
         weight = np.maximum(1 - (distance / reach) ** 2, 0) ** 2

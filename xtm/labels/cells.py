@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from xtm.geometry.space import EARTH_RADIUS, compass, extent, is_planar
+from xtm.geometry.locations import Locations
+from xtm.geometry.space import EARTH_RADIUS, compass
 from xtm.labels.coordinates import Positions
 
 _NEGLIGIBLE = 1e-10  # of the largest range of any cell
@@ -65,13 +64,12 @@ def select_cells(
             "and that no member was given twice."
         )
     varying = varying[_by_place(positions, varying, values)]
-    points = positions.points[varying]
-    site = sites(points)
-    twin = _twins(values, varying, site)
+    locations = Locations(positions.points[varying])
+    twin = _twins(values, varying, locations.number)
     own = twin == np.arange(len(twin))
     source = np.full(len(complete), -1)
     source[varying] = (np.cumsum(own) - 1)[twin]
-    points = _separated(points[own], site[own], values[:, varying[own]], positions, varying[own])
+    points = _separated(locations, own, values, positions, varying[own])
     return Cells(source, np.where(complete & constant, values[0], np.nan), points)
 
 
@@ -124,35 +122,17 @@ def _rungs(coordinate: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(np.diff(distinct) > 1e-11 * np.ptp(distinct)))[which]
 
 
-def coincidence(points: np.ndarray) -> float:
-    """Cells closer than this are at one site. 5 m covers a longitude in float32."""
-    return (
-        1e-7 * extent(points)
-        if is_planar(points)
-        else float(np.clip(1e-5 * extent(points), 1e-6, 5e-3))
-    )
+def _shared_locations(location: np.ndarray) -> list[np.ndarray]:
+    shared = np.flatnonzero(np.bincount(location)[location] > 1)
+    shared = shared[np.argsort(location[shared], kind="stable")]
+    return np.split(shared, np.flatnonzero(np.diff(location[shared])) + 1) if len(shared) else []
 
 
-def sites(points: np.ndarray) -> np.ndarray:
-    """(cells,): a number for each location, shared by cells that coincide."""
-    pairs = KDTree(points, balanced_tree=False).query_pairs(
-        coincidence(points), output_type="ndarray"
-    )
-    graph = sparse.coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(len(points),) * 2)
-    return connected_components(graph, directed=False)[1]
-
-
-def _shared_sites(site: np.ndarray) -> list[np.ndarray]:
-    shared = np.flatnonzero(np.bincount(site)[site] > 1)
-    shared = shared[np.argsort(site[shared], kind="stable")]
-    return np.split(shared, np.flatnonzero(np.diff(site[shared])) + 1) if len(shared) else []
-
-
-def _twins(values: np.ndarray, cells: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """For each cell, the first at its site that has the same values."""
+def _twins(values: np.ndarray, cells: np.ndarray, location: np.ndarray) -> np.ndarray:
+    """For each cell, the first at its location that has the same values."""
     twin = np.arange(len(cells))
     overall = np.ptp(values[0, cells])
-    for group in _shared_sites(site):
+    for group in _shared_locations(location):
         while len(group) > 1:
             here = values[:, cells[group]]
             span = np.ptp(here[:, 0]) if len(here) > 1 else overall / 100
@@ -163,28 +143,27 @@ def _twins(values: np.ndarray, cells: np.ndarray, site: np.ndarray) -> np.ndarra
 
 
 def _separated(
-    points: np.ndarray,
-    site: np.ndarray,
+    locations: Locations,
+    own: np.ndarray,
     values: np.ndarray,
     positions: Positions,
     cells: np.ndarray,
 ) -> np.ndarray:
-    """Move apart cells that share a site but differ, as far as their difference suggests.
+    """Move apart the `own` cells that share a location but differ, as far as their difference suggests.
 
-    They go on a ring about the site; at a pole, each toward its own longitude.
+    They go on a ring about the location; at a pole, each toward its own longitude.
     """
-    groups = _shared_sites(site)
+    points, location = locations.points[own], locations.number[own]
+    groups = _shared_locations(location)
     if not groups:
         return points
-    points = points.copy()
-    firsts = np.unique(site, return_index=True)[1]
-    tree = KDTree(points[firsts], balanced_tree=False)
+    firsts, values = np.unique(location, return_index=True)[1], values[:, cells]
     anomalies = values - values.mean(axis=0) if len(values) > 1 else values
     for group in groups:
         center, here = points[group[0]].copy(), anomalies[:, group]
         radius = 1.0
         if len(firsts) > 1:
-            (distance,), other = tree.query(center, k=[2])
+            (distance,), other = locations.tree.query(center, k=[2])
             between = np.mean((here - anomalies[:, firsts[other]]) ** 2)
             ratio = np.mean(here.var(axis=1)) / between if between else 1.0
             radius = distance * np.clip(np.sqrt(ratio), 0.01, 0.4)

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xtm.geometry.locations import Locations
 from xtm.geometry.space import on_sphere
 
 Coordinate = Hashable | xr.DataArray
@@ -67,11 +69,21 @@ class Positions:
         """The spatial dimensions, in the array's order."""
         return self.x.dims
 
-    @property
+    @cached_property
     def points(self) -> np.ndarray:
         """(cells, axes), flattened over `dims`; NaN where a cell has no coordinates."""
         x, y = self.x.values.ravel(), self.y.values.ravel()
         return np.stack([x, y], axis=-1) if self.planar else on_sphere(y, x)
+
+    @property
+    def placed(self) -> np.ndarray:
+        """(cells,): False where a cell has no coordinates."""
+        return ~np.isnan(self.points).any(axis=1)
+
+    @cached_property
+    def locations(self) -> Locations:
+        """Of the placed cells, for matching any number of inputs to them."""
+        return Locations(self.points[self.placed])
 
     def describe(self, cells: np.ndarray) -> str:
         """The first few of some flat cell indices, for a message."""

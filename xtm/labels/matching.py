@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
 
 from xtm.geometry.space import on_sphere
 from xtm.labels.attributes import carried_coordinate, require_units
-from xtm.labels.cells import coincidence, sites
 from xtm.labels.coordinates import Positions, locate
 from xtm.labels.dimensions import require_array, table
 from xtm.labels.frame import Frame
@@ -63,7 +61,7 @@ def _is_stacked(da: xr.DataArray, name: Hashable) -> bool:
 
 
 def _by_station_label(frame: Frame, da: xr.DataArray) -> xr.DataArray:
-    """In the model's order, if both name the same stations: that tells apart two at one site."""
+    """In the model's order, if both name the same stations: that tells apart two at one location."""
     if len(frame.positions.dims) != 1 or (dim := frame.positions.dims[0]) not in da.indexes:
         return da
     if dim not in frame.coords or not da.indexes[dim].is_unique or _is_stacked(da, dim):
@@ -113,8 +111,8 @@ def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str
         raise ValueError(
             f"{what} is on another grid: {counted(stray.sum(), 'cell')} of {len(stray):,} not on "
             f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut "
-            "it "
-            'to the model\'s region first; for stations, .sel(..., method="nearest") finds cells.'
+            'it to the model\'s region first; for stations, .sel(..., method="nearest") finds '
+            "cells."
         )
     fields, cells = np.nonzero(given)
     result = np.full((len(values), ours.x.size), np.nan)
@@ -130,27 +128,24 @@ def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str
 
 def _targets(ours: Positions, theirs: Positions) -> np.ndarray:
     """For each of their cells, the index of ours at the same place, or −1."""
-    mine, other = ours.points, theirs.points
-    placed, asked = (np.flatnonzero(~np.isnan(points).any(axis=1)) for points in (mine, other))
-    site = sites(mine[placed])
-    firsts = np.unique(site, return_index=True)[1]
-    tree = KDTree(mine[placed[firsts]], balanced_tree=False)
+    placed, asked, other = np.flatnonzero(ours.placed), np.flatnonzero(theirs.placed), theirs.points
+    location, firsts, tree = ours.locations.number, ours.locations.firsts, ours.locations.tree
     distance, nearest = tree.query(other[asked])
     spacing = tree.query(tree.data[nearest], k=[2])[0][:, 0]
     tolerance = np.maximum(
-        np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), coincidence(tree.data)
+        np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), ours.locations.coincidence
     )
     found = distance <= tolerance
     asked, nearest = asked[found], nearest[found]
     target = np.full(len(other), -1)
     target[asked] = placed[firsts[nearest]]
-    for shared in np.intersect1d(np.flatnonzero(np.bincount(site) > 1), nearest):
+    for shared in np.intersect1d(np.flatnonzero(np.bincount(location) > 1), nearest):
         seekers = asked[nearest == shared]
-        target[seekers] = _within_site(ours, placed[site == shared], theirs, seekers)
+        target[seekers] = _within_location(ours, placed[location == shared], theirs, seekers)
     return target
 
 
-def _within_site(
+def _within_location(
     ours: Positions, offered: np.ndarray, theirs: Positions, seekers: np.ndarray
 ) -> np.ndarray:
     """At a pole, cells go by longitude. Cells alike even in that go in turn, from the west."""

@@ -1,15 +1,26 @@
 """The maximin order as a DataArray."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
-from xtm.geometry.ordering import Ordering
-from xtm.labels.cells import Cells
+from xtm.geometry.ordering import maximin
+from xtm.labels.cells import select_cells
+from xtm.labels.coordinates import locate
+from xtm.labels.dimensions import require_array
 from xtm.labels.frame import Frame
 
 
-def labelled_ranks(frame: Frame, cells: Cells, ordering: Ordering) -> xr.DataArray:
+def ranks(da: xr.DataArray, where: dict[str, Any]) -> xr.DataArray:
     """Whole numbers, or floats with NaN if some cells are not modelled."""
+    positions = locate(require_array(da, "The input"), **where)
+    others = [dim for dim in da.dims if dim not in positions.dims]
+    present = da.variable.notnull().any(others).values.ravel() & positions.placed
+    if not present.any():
+        raise ValueError("Every value is NaN. Check the selection and the mask.")
+    cells = select_cells(np.zeros((1, len(present))), positions, present, ~present)
+    frame, ordering = Frame.of(da, positions, others), maximin(cells.points, 1)
     both = np.stack([ordering.rank, ordering.distance(cells.points)[ordering.rank]])
     rank, distance = cells.spread(both, np.full_like(cells.fill, np.nan)).reshape(2, *frame.shape)
     if not np.isnan(rank).any():

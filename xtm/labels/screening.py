@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xtm.labels.coordinates import Positions
+from xtm.layers.bounds import Bounds
 from xtm.notices import counted, warn
 
 DescribeFields = Callable[[np.ndarray], str]
@@ -103,7 +104,7 @@ def complete_cells(
             f"{counted(len(fields), 'field')}: {describe(fields)}. {remedy}; to leave those "
             "fields out instead, use da.dropna(dim)."
         )
-    if (lost := complete & np.isnan(positions.points).any(axis=1)).any():
+    if (lost := complete & ~positions.placed).any():
         raise ValueError(
             f"{counted(lost.sum(), 'cell')} with values but no position: a coordinate is NaN or a "
             "fill value there. Mask those cells, or repair the coordinates."
@@ -157,11 +158,11 @@ def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: boo
 
 
 def within_bounds(
-    values: np.ndarray, bounds: tuple[float, float], size: float, positions: Positions, what: str
+    values: np.ndarray, bounds: Bounds, positions: Positions, what: str
 ) -> np.ndarray:
-    """`values` with round-off past a bound removed. `size` is the range of the training data."""
-    low, high = bounds
-    slack = [_ROUND_OFF * size + 2e-7 * abs(bound) for bound in bounds]
+    """`values` with round-off past a bound removed."""
+    low, high, span = bounds
+    slack = [_ROUND_OFF * span + 2e-7 * abs(bound) for bound in (low, high)]
     if (outside := (values < low - slack[0]) | (values > high + slack[1])).any():
         raise ValueError(
             f"{what} has {counted(outside.sum(), 'value')} outside bounds=({low:g}, {high:g}), at "
@@ -169,6 +170,6 @@ def within_bounds(
             f"{np.nanmin(values):g} to {np.nanmax(values):g}. Correct the bounds or the units, or "
             "use da.clip(low, high) if these are artefacts."
         )
-    for bound in filter(np.isfinite, bounds):  # a bound such as 0.1 is not a float32
+    for bound in filter(np.isfinite, (low, high)):  # a bound such as 0.1 is not a float32
         values = np.where(values == np.float32(bound), bound, values)
     return values.clip(low, high)

@@ -20,7 +20,7 @@ from xtm.labels.clock import (
     usual_step,
 )
 from xtm.labels.forcing import Forcing, as_dataset, on_axis
-from xtm.margins.steps import Steps
+from xtm.layers.steps import Steps
 from xtm.notices import warn
 
 

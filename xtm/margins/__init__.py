@@ -1,1 +1,1 @@
-"""Each cell's values ⇄ anomalies: bounds, mean, spread, trend, seasons, persistence."""
+"""Each cell's own distribution: bounds, and mean and spread by season and forcing."""

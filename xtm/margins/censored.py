@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xtm.geometry.pooling import Pools
-from xtm.margins.steps import solver
+from xtm.margins.design import solver
 from xtm.margins.warp import Warp
 
 _EXPONENTS = (1.0, 0.7, 0.5, 0.38, 0.3, 0.24, 0.19, 0.15)
@@ -24,8 +24,8 @@ class Tobit(NamedTuple):
 
 def censoring(values: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
     """The latent values, censored ones at their limit, and which side each is censored on."""
-    margin = _NEGLIGIBLE * np.ptp(warp.values)
-    sides = warp.sides(values, margin)
+    margin = _NEGLIGIBLE * warp.bounds.span
+    sides = warp.bounds.sides(values, margin)
     return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xtm.margins.steps import cycles, solver
+from xtm.margins.design import cycles, solver
 
 _KNOTS = 400
 
@@ -21,7 +21,7 @@ def smoothed_mean(
     run cannot tell forcing from chance, and uses `widths[1]`.
 
     Returns the smooth of all runs, and that of the other runs alone. Against the second,
-    a run shows its own slow swings in full; the first has partly absorbed them.
+    a run shows its own slow variations in full; the first has partly absorbed them.
     """
     waves = cycles(phases, harmonics)[:, 1:]
     regressors = np.column_stack([waves, np.vander((times - times.mean()) / np.ptp(times), 2)])

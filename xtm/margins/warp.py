@@ -1,16 +1,21 @@
 """Bounded, skewed values ⇄ an unbounded latent field, by one rising curve for all cells."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy import special
+
+from xtm.layers.bounds import Bounds
+from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.steps import Steps
 
 _KNOTS = 400
 _TAIL_VALUES = 15  # quantiles are matched while at least this many values lie beyond
 
 
 @dataclass(frozen=True)
-class Warp:
+class Warp(Layer):
     """Straight pieces between knots, continued straight beyond them as far as the bounds.
 
     Every latent value past a bound's own stands for that bound. The straight continuation lets
@@ -20,13 +25,16 @@ class Warp:
     ----------
     low, high : float
         The bounds, infinite where there is none.
-    values, latent : (knots,)
+    values, latent
+        The knots.
     """
+
+    kind = "warp"
 
     low: float
     high: float
-    values: np.ndarray
-    latent: np.ndarray
+    values: Annotated[np.ndarray, Saved(("knot",))]
+    latent: Annotated[np.ndarray, Saved(("knot",))]
 
     @classmethod
     def power(cls, data: np.ndarray, low: float, high: float, exponent: float) -> "Warp":
@@ -41,20 +49,32 @@ class Warp:
         latent = np.isfinite(low) * share**exponent - np.isfinite(high) * (1 - share) ** exponent
         return _rising(low, high, np.append(start + (stop - start) * share[:-1], stop), latent)
 
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.low, self.high, np.ptp(self.values))
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        return self.to_latent(values), self.log_slope(values)
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return _through(values, self.latent, self.values).clip(self.low, self.high)
+
+    def summary(self) -> dict[str, str]:
+        return {"bounds": f"{self.low:g} to {self.high:g}"}
+
+    def check(self) -> None:
+        rises = np.diff([self.values, self.latent])
+        require(rises.size and (rises > 0).all(), "the warp does not rise")
+        inside = self.low <= self.values[0] and self.values[-1] <= self.high
+        require(inside, "the warp passes its bounds")
+
     def to_latent(self, values: np.ndarray) -> np.ndarray:
         return _through(values, self.values, self.latent)
-
-    def to_values(self, latent: np.ndarray) -> np.ndarray:
-        return _through(latent, self.latent, self.values).clip(self.low, self.high)
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """The log Jacobian of `to_latent`."""
         slopes = np.log(np.diff(self.latent) / np.diff(self.values))
         return slopes[np.searchsorted(self.values[1:-1], values)]
-
-    def sides(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
-        """−1 on the lower bound, 1 on the upper, and 0 elsewhere."""
-        return (values >= self.high - margin).astype(np.int8) - (values <= self.low + margin)
 
     def matched(self, drawn: np.ndarray, data: np.ndarray) -> "Warp":
         """The warp that gives latent draws the quantiles of `data`, and its shares on bounds."""

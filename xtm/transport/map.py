@@ -1,115 +1,132 @@
-"""The fitted transport map."""
+"""The fitted transport map: the last layer of every model."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 import torch
 
 from xtm.geometry.ordering import Ordering, maximin
-from xtm.transport import student
-from xtm.transport.chain import Chain
-from xtm.transport.links import Links
-from xtm.transport.parameters import as_tensors
-from xtm.transport.regression import support
-from xtm.transport.training import Training
-from xtm.transport.workers import Workers
+from xtm.layers.contract import Layer, NotSaved, Saved, require
+from xtm.layers.steps import Steps
+from xtm.notices import counted
+from xtm.transport import methods
+from xtm.transport.adaptive.local_features import EFFECTS
+from xtm.transport.numerics import student
+from xtm.transport.numerics.graph import Graph
+from xtm.transport.numerics.workers import Workers
+from xtm.transport.posterior import Posterior
+from xtm.transport.published.regression import support
+from xtm.transport.training_fields import TrainingFields
 
 _VALUES_AT_ONCE = 2**22
+_CPU = torch.device("cpu")
 
 
 def memory_needed(method: str, fields: int, cells: int, neighbors: int) -> float:
     """Bytes, roughly, to fit a map or to rebuild it in another order."""
     neighbors = min(neighbors, cells)
     adaptive = method == "adaptive"
-    # The adaptive method seldom keeps its kernel; `Links` checks again if it does.
+    # The adaptive method seldom keeps its kernel; `Posterior` checks again if it does.
     width = 0 if method in ("adaptive", "gaussian") else len(support(fields))
     per_cell = 3 * neighbors + (width + 2) ** 2 + (12 if adaptive else 7) * fields + 150 * adaptive
     return 8.0 * (cells * per_cell + 12 * min(cells, 150) * neighbors**2)
 
 
 @dataclass(frozen=True)
-class TransportMap:
-    """Anomalies (fields, cells) ⇄ normal scores.
+class TransportMap(Layer):
+    """Anomalies ⇄ normal scores: z = Φ⁻¹(F_t(t)), with each cell's t from its `LocalConditional`.
+
+    As the last layer it also has the density and the draws, neither of which needs Φ.
 
     Attributes
     ----------
-    points : (cells, axes)
-    anomalies : (training fields, cells)
+    parts : tuple
+        The names of the method's parts that are present.
+    order, neighbors
+        As in `Ordering`.
     centered : bool
         Whether the anomalies are about their own mean, which is then integrated out.
     unit : float
         ℓ₀ of the fitted order.
-    fade : float or None
-        ℓ / ℓ₀ at which the local model is half on; None for the published methods.
-    habits : (cells, 5) or None
+    taper_scale : float
+        ℓ / ℓ₀ at which the local model is half on.
     observed : int
         How many cells at the start of the order are given rather than drawn.
     """
 
+    kind = "transport_map"
+
     method: str
-    parameters: Mapping[str, float]
-    points: np.ndarray
-    ordering: Ordering
-    anomalies: np.ndarray
+    parts: tuple[str, ...]
+    parameters: dict[str, float]
+    points: Annotated[np.ndarray, Saved(("cell", "axis"))]
+    order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
+    neighbors: Annotated[np.ndarray, Saved(("cell", "neighbor"), np.int32)]
+    anomalies: Annotated[np.ndarray, Saved(("field", "cell"))]
     centered: bool
     unit: float
-    fade: float | None
-    habits: np.ndarray | None
-    device: torch.device
-    observed: int = 0
-    _cache: list[Links] = field(default_factory=list, init=False, repr=False, compare=False)
+    taper_scale: float
+    spatial_effects: Annotated[np.ndarray | None, Saved(("cell", "effect"))] = None
+    device: Annotated[torch.device, NotSaved] = _CPU
+    observed: Annotated[int, NotSaved] = 0
 
     @property
-    def links(self) -> Links:
-        """The posterior, which follows from the fields above and is worked out when first used."""
-        if not self._cache:
-            chain = Chain.of(self.points, self.ordering, self.unit, self.device, self.observed)
-            values = as_tensors(self.method, self.parameters, self.device)
-            training = Training.of(
-                chain, self.anomalies, self.centered, values, self.fade, Workers()
-            )
-            self._cache.append(Links.of(training.with_habits(self.habits), values, Workers()))
-        return self._cache[0]
+    def ordering(self) -> Ordering:
+        return Ordering(self.order, self.neighbors)
 
-    def with_links(self, links: Links) -> "TransportMap":
-        """The same map, spared from working out `links` again."""
-        linked = replace(self)
-        linked._cache.append(links)
-        return linked
+    @cached_property
+    def posterior(self) -> Posterior:
+        """It follows from the fields above, and is worked out when first used."""
+        graph = Graph.of(self.points, self.ordering, self.unit, self.device, self.observed)
+        parts = methods.Parts.of(self.method, self.parts, self.parameters, self.device)
+        training = TrainingFields.of(
+            graph, self.anomalies, self.centered, parts, self.taper_scale, Workers()
+        )
+        if parts.local is not None:
+            training = training.with_local(parts.local, self.spatial_effects)
+        return Posterior.of(training, parts, Workers())
+
+    def with_posterior(self, posterior: Posterior) -> "TransportMap":
+        """The same map, spared from working out `posterior` again."""
+        ready = replace(self)
+        vars(ready)["posterior"] = posterior
+        return ready
 
     def given(self, observed: np.ndarray) -> "TransportMap":
         """The map reordered so that the cells in the mask `observed` come first."""
-        count = int(observed.sum())
+        count, ordering = int(observed.sum()), self.ordering
         if not count:
             return self
-        ordering = self.ordering
-        if not observed[ordering.order[:count]].all():
-            ordering = maximin(self.points, ordering.neighbors.shape[1], first=observed)
-        return replace(self, ordering=ordering, observed=count)
+        if not observed[self.order[:count]].all():
+            ordering = maximin(self.points, self.neighbors.shape[1], first=observed)
+        return replace(self, order=ordering.order, neighbors=ordering.neighbors, observed=count)
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        z, log_slope = np.empty((2, *values.shape))
+        for some in self._batches(len(z)):
+            t, log_slope[some] = self.posterior.forward(values[some])
+            z[some] = student.to_normal(t, self.posterior.dof)
+            log_slope[some] += student.log_density(t, self.posterior.dof)
+        return z, log_slope - student.log_density(z, np.inf)
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        anomalies = np.empty(values.shape)
+        for some in self._batches(len(values)):
+            t = student.from_normal(values[some].T[self._unobserved], self.posterior.dof)
+            anomalies[some] = self.posterior.inverse(t)
+        return anomalies
 
     def log_prob(self, anomalies: np.ndarray) -> np.ndarray:
         """(fields,): the log density of the unobserved cells."""
         total = np.empty(len(anomalies))
         for some in self._batches(len(anomalies)):
-            t, log_jacobian = self.links.studentize(anomalies[some])
-            densities = student.log_density(t[:, self._unobserved], self.links.dof)
-            total[some] = densities.sum(axis=1) + log_jacobian
+            t, log_slope = self.posterior.forward(anomalies[some])
+            densities = student.log_density(t[:, self._unobserved], self.posterior.dof)
+            total[some] = densities.sum(axis=1) + log_slope.sum(axis=1)
         return total
-
-    def to_normal(self, anomalies: np.ndarray) -> np.ndarray:
-        z = np.empty(anomalies.shape)
-        for some in self._batches(len(z)):
-            z[some] = student.to_normal(self.links.studentize(anomalies[some])[0], self.links.dof)
-        return z
-
-    def from_normal(self, z: np.ndarray) -> np.ndarray:
-        anomalies = np.empty(z.shape)
-        for some in self._batches(len(z)):
-            t = student.from_normal(z[some].T[self._unobserved], self.links.dof)
-            anomalies[some] = self.links.generate(t)
-        return anomalies
 
     def sample(
         self, generator: np.random.Generator, size: int, observed: np.ndarray | None = None
@@ -117,15 +134,41 @@ class TransportMap:
         """(size, cells). `observed`, of the same shape, is read at the observed cells."""
         anomalies = np.empty((size, len(self.points)))
         for some in self._batches(size):
-            t = student.draw(
-                generator, self.links.dof, (len(self._unobserved), some.stop - some.start)
-            )
-            anomalies[some] = self.links.generate(t, None if observed is None else observed[some])
+            shape = len(self._unobserved), some.stop - some.start
+            t = student.draw(generator, self.posterior.dof, shape)
+            known = None if observed is None else observed[some]
+            anomalies[some] = self.posterior.inverse(t, known)
         return anomalies
 
-    @cached_property
+    def summary(self) -> dict[str, str]:
+        return {"method": f"{self.method}, {counted(self.neighbors.shape[1], 'neighbour')}"}
+
+    def check(self) -> None:
+        names = methods.checked(self.method, self.parameters).keys()
+        require(names == set(methods.parameter_names(self.method)), "some parameters are missing")
+        possible = methods.METHODS[self.method].keys()
+        require(
+            possible - methods.OPTIONAL_PARTS <= set(self.parts) <= possible,
+            f"method={self.method!r} cannot have the parts {self.parts}",
+        )
+        require(self.points.shape[1] in (2, 3), "'points' are neither on a plane nor on the sphere")
+        require(self.unit > 0 and self.taper_scale > 0, "its scales are invalid")
+        require(len(self.anomalies) > self.centered, "one field cannot be about its own mean")
+        effects = self.spatial_effects
+        require(effects is None or effects.shape[1] == EFFECTS, "a cell has the wrong effects")
+        every, neighbors = np.arange(len(self.order)), self.neighbors
+        require(np.array_equal(np.sort(self.order), every), "'order' does not list each cell once")
+        earlier = (neighbors >= 0) & (neighbors < every[:, None])
+        require(
+            np.where(
+                np.arange(neighbors.shape[1]) < every[:, None], earlier, neighbors == -1
+            ).all(),
+            "'neighbors' names cells that are not earlier in the order",
+        )
+
+    @property
     def _unobserved(self) -> np.ndarray:
-        return self.links.neighborhood.chain.cells[self.observed :]
+        return self.posterior.prior.graph.cells[self.observed :]
 
     def _batches(self, fields: int) -> Iterator[slice]:
         count = -(-fields // max(10, _VALUES_AT_ONCE // len(self.points)))

@@ -1,0 +1,1 @@
+"""How one step of a run follows from those before."""

@@ -1,0 +1,145 @@
+"""The fitted model that users hold."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xtm.emulator import samples, summary
+from xtm.emulator.conditional import Conditional, observed_field
+from xtm.evaluation.evaluate import evaluate
+from xtm.files import PathLike
+from xtm.labels.forcing import Forcing
+from xtm.model import density
+from xtm.model.inputs import Given
+from xtm.model.model import Model
+from xtm.model.sampler import Sampler, steps_of
+from xtm.seeds import Seed
+from xtm.storage import file
+from xtm.transport.numerics.workers import usable_device
+
+if TYPE_CHECKING:
+    from xtm.emulator.views import Views
+
+
+class Emulator:
+    """The learned distribution of a field or a run. Make one with ``da.tm.fit()`` or `load`.
+
+    Methods that take fields match their cells to the model's by position, keep their other
+    dimensions, and return fields on the model's grid. For a model of runs they take `forcing`,
+    where the runs lie outside the training period or scenario.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The hyperparameters by name. Lengths are in km, or in the units of ``xy``."""
+        return dict(self._model.map.parameters)
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """Of the standardized training fields."""
+        return self._model.record.log_marginal_likelihood
+
+    @property
+    def forcing(self) -> xr.Dataset | None:
+        """The predictors of the forced response over the training period, if there are any."""
+        timeline = self._model.timeline
+        return timeline.forcing.copy(deep=True) if timeline and len(timeline.forcing) else None
+
+    @property
+    def plot(self) -> "Views":
+        """Pictures: fields, conditional, calibration, variogram, ordering, training."""
+        from xtm.emulator.views import Views
+
+        return Views(self._model)
+
+    def sample(
+        self,
+        size: int,
+        rng: Seed = None,
+        *,
+        chunks: samples.Chunks = None,
+        dim: Hashable = "realization",
+        time: Any = None,
+        forcing: Forcing | None = None,
+    ) -> xr.DataArray:
+        """Draw new fields, or new runs, in the input's units.
+
+        Parameters
+        ----------
+        size : int
+        rng : int or numpy.random.Generator, optional
+            Draw k depends on the seed and k alone, not on `size` or `chunks`.
+        chunks : int, "auto" or mapping, optional
+            Realizations in a chunk. The result is then a lazy dask array of the same values.
+        dim : name
+            Of the new, leftmost dimension.
+        time : array of times, or slice of the training period, optional
+            For a model of runs; by default the times of `forcing`, or else those of training.
+        forcing : DataArray or Dataset, optional
+            Another scenario, in the terms of `Emulator.forcing`.
+        """
+        period = self._model.period(time, forcing)
+        sampler = Sampler(self._model, steps_of(period))
+        return samples.sample(sampler, period, size, rng, chunks, dim)
+
+    def condition(self, observed: xr.DataArray) -> Conditional:
+        """The distribution given the cells of `observed` that are not NaN.
+
+        `observed` may be a whole field, a sub-region, or stations that lie on cells. The map is
+        rebuilt with those cells first, which approximates the fitted one. In a run, each step is
+        drawn given the observations up to and including it; later ones do not inform it.
+        """
+        return Conditional(self._model, observed_field(self._model, observed))
+
+    def log_prob(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+        """The log density of each field or run, in the input's units, over the modelled cells."""
+        return density.log_prob(Given.of(self._model, fields, "The input", forcing))
+
+    def to_normal(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+        """The transport map: independent standard normal scores, if the model is right.
+
+        Constant cells get 0.
+        """
+        return density.to_normal(Given.of(self._model, fields, "The input", forcing))
+
+    def from_normal(self, z: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+        """The inverse of `to_normal`."""
+        return density.from_normal(Given.of(self._model, z, "z", forcing, physical=False))
+
+    def evaluate(
+        self,
+        fields: xr.DataArray,
+        *,
+        size: int = 200,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+    ) -> xr.Dataset:
+        """Compare `size` samples with fields or runs that were held out of training.
+
+        Returns
+        -------
+        Dataset
+            ``log_score`` (higher is better; left out if a value sits on a bound), ``crps`` (lower
+            is better), ``coverage`` of 90% intervals, ``spread_ratio`` (ideally 1),
+            ``rank_histogram`` (ideally flat), and the ``variogram`` of both.
+        """
+        return evaluate(Given.of(self._model, fields, "The input", forcing), size, rng)
+
+    def save(self, path: PathLike) -> None:
+        """Write one NetCDF file. An old one is replaced only once the new one is whole."""
+        file.write(self._model, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._model)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._model)
+
+
+def load(path: PathLike, *, device: Any = "cpu") -> Emulator:
+    """Open a model written by `Emulator.save`. Nothing in the file is ever run as code."""
+    return Emulator(file.read(path, usable_device(device)))

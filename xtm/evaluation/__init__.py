@@ -1,0 +1,1 @@
+"""Skill and calibration against held-out fields."""

@@ -1,0 +1,40 @@
+"""``da.tm.standardize``: the anomalies that a fit would learn from."""
+
+from typing import Any
+
+import xarray as xr
+
+from xtm.fitting.reading import read
+from xtm.geometry.ordering import maximin
+from xtm.geometry.pooling import Pools
+from xtm.labels.coordinates import locate
+from xtm.labels.dimensions import Dims, replicate_dims, require_array
+from xtm.layers.steps import Steps
+from xtm.margins.climatology import fit_climatology
+from xtm.notices import warn
+
+
+def warn_of_one_field() -> None:
+    warn(
+        "One field cannot show each cell's mean and spread, so one mean and one sd are used for "
+        "all cells, and samples need not keep this field's pattern. If you know the climatology, "
+        "pass standardize=(mean, sd)."
+    )
+
+
+def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: str) -> xr.DataArray:
+    positions = locate(require_array(da, "The input"), **where)
+    replicates = replicate_dims(da, positions.dims, dim, None)
+    data = read(da, positions, replicates, missing=missing)
+    if len(data.values) == 1:
+        warn_of_one_field()
+    cells, frame = data.cells, data.frame
+    steps = Steps.independent(len(data.values))
+    pools = Pools(cells.points, maximin(cells.points, 1).order)
+    climatology = fit_climatology(data.distinct().values, steps, None, pools)
+    anomalies = climatology.standardize(data.values, steps)
+    shape = *(da.sizes[d] for d in replicates), *frame.shape
+    on_grid = cells.spread(anomalies.astype(frame.dtype), 0 * cells.fill).reshape(shape)
+    attrs = {"long_name": f"standardized anomaly of {da.name or 'the field'}", "units": "1"}
+    own = {n: c for n, c in da.coords.items() if not set(c.dims).isdisjoint(replicates)}
+    return frame.dress(on_grid, tuple(replicates), {}, attrs).assign_coords(own).transpose(*da.dims)

@@ -1,0 +1,72 @@
+"""Which layers are fitted, and in what order."""
+
+import numpy as np
+
+from xtm.dynamics.area_mean import fit_area_mean
+from xtm.dynamics.autoregression import fit_autoregression
+from xtm.fitting.bounded import fit_warp, match_quantiles
+from xtm.fitting.forced import Plan
+from xtm.fitting.reading import Data
+from xtm.fitting.request import Request
+from xtm.geometry.ordering import maximin
+from xtm.geometry.pooling import Pools
+from xtm.layers.contract import Layer
+from xtm.layers.steps import Steps
+from xtm.layers.training import Training
+from xtm.margins.climatology import Climatology, fit_climatology
+from xtm.notices import warn
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import Outcome, fit_map
+
+
+def fit_layers(
+    data: Data, plan: Plan, request: Request, options: Options
+) -> tuple[tuple[Layer, ...], Outcome]:
+    """Each layer is fitted to what those before it leave. A new layer gets a line here."""
+    ordering = maximin(data.cells.points, request.neighbors)
+    pools = Pools(data.cells.points, ordering.order)
+    training = Training(data.values, plan.steps, ordering, pools)
+
+    if request.bounds is not None:
+        training = training.then(*fit_warp(training, request.bounds, plan, options))
+    climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
+    if plan.timeline is None:
+        training = training.then(climatology, climatology.standardize(training.values, plan.steps))
+    else:
+        training = _through_time(training, climatology, plan)
+
+    _require_anomalies(training.values, data)
+    centered = climatology.source == "cells" and plan.timeline is None
+    transport_map, outcome = fit_map(training, centered, options)
+    layers = (*training.layers, transport_map)
+    if request.bounds is not None:
+        layers = (match_quantiles(training.layers, transport_map, data.values, plan), *layers[1:])
+    return layers, outcome
+
+
+def _through_time(training: Training, climatology: Climatology, plan: Plan) -> Training:
+    """The climatology, then the memory of each cell, then that of the area mean."""
+
+    def standardized(steps: Steps) -> Training:
+        return training.then(climatology, climatology.standardize(training.values, steps))
+
+    terms = 0 if climatology.source == "given" else plan.slow_terms
+    autoregression = fit_autoregression(anomalies := standardized(plan.steps), terms)
+    # From here on each run is seen as a new one would be, with its slow variations in full.
+    if plan.as_new is not plan.steps:
+        anomalies = standardized(plan.as_new)
+    innovations = anomalies.then(autoregression)
+    sd = np.exp(climatology.log_sd[0]) * (autoregression.sd if autoregression else 1)
+    return innovations.then(fit_area_mean(innovations, plan.areas * sd))
+
+
+def _require_anomalies(innovations: np.ndarray, data: Data) -> None:
+    if not innovations.any():
+        raise ValueError(
+            "The fields equal the mean given in standardize=, so there is nothing to learn."
+        )
+    if data.known is not None and abs(innovations.mean()) > 5 * innovations.std() > 0:
+        warn(
+            f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and "
+            f"their sd {innovations.std():.4g}. Samples will centre on zero; use standardize=True."
+        )

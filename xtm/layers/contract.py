@@ -1,0 +1,108 @@
+"""The contract that every layer keeps. Scoring runs down a list of them, and drawing back up."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from xtm.layers.bounds import Bounds
+from xtm.layers.steps import Steps
+
+LogSlope = np.ndarray | float
+
+
+class Transform(ABC):
+    """An invertible map of tables (fields, cells). Neither direction changes its argument."""
+
+    @abstractmethod
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
+        """A step toward normal scores, and its log Jacobian, which broadcasts to one a value."""
+
+    @abstractmethod
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """A step back toward the data."""
+
+
+class Layer(Transform):
+    """One fitted step of a model: a frozen dataclass, whose fields are what is saved.
+
+    An array field is annotated with `Saved`. The others hold numbers, text, or tuples, dicts and
+    dataclasses of those. `kind` names the layer in files, and so must never change.
+
+    Only the last layer, the transport map, may mix the cells of one field: conditioning takes
+    observed cells through the others one by one.
+    """
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def summary(self) -> dict[str, str]:
+        """Lines for the model's summary, by heading."""
+
+    def check(self) -> None:
+        """`require` what a loaded layer needs beyond its fields' types and dimensions."""
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """Limits on which its input can sit, if it is the first layer and there are any."""
+        return None
+
+    @property
+    def memory(self) -> int:
+        """How many earlier steps of a run it reads."""
+        return 0
+
+    def after(self, past: Sequence[np.ndarray]) -> Transform:
+        """What it does to one step of several runs, given up to `memory` inputs, latest first."""
+        return self
+
+
+class Saved(NamedTuple):
+    """Marks an array field, as in ``Annotated[np.ndarray, Saved(("lag", "cell"))]``."""
+
+    dims: tuple[str, ...]
+    dtype: type = np.float64
+
+
+class NotSaved:
+    """Marks a field that has its default again in a loaded model."""
+
+
+@dataclass(frozen=True)
+class Standardize(Transform):
+    """(values − mean) / sd."""
+
+    mean: np.ndarray | float
+    sd: np.ndarray | float
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
+        return (values - self.mean) / self.sd, -np.log(self.sd)
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return self.mean + self.sd * values
+
+
+def forward(
+    layers: Sequence[Transform], values: np.ndarray, steps: Steps
+) -> tuple[np.ndarray, np.ndarray]:
+    """Down through `layers`, with the log Jacobian of each value."""
+    total: LogSlope = 0.0
+    for layer in layers:
+        values, log_slope = layer.forward(values, steps)
+        total = total + log_slope
+    return values, np.broadcast_to(total, values.shape)
+
+
+def inverse(layers: Sequence[Transform], values: np.ndarray, steps: Steps) -> np.ndarray:
+    """Back up through `layers`."""
+    for layer in reversed(layers):
+        values = layer.inverse(values, steps)
+    return values
+
+
+def require(condition: object, fault: str) -> None:
+    """For checks of what was loaded; `fault` completes "the model is damaged: ..."."""
+    if not condition:
+        raise ValueError(fault)

@@ -1,0 +1,172 @@
+"""Fields handed to a fitted model: read, checked, and laid out again as they came."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels.clock import Axis
+from xtm.labels.forcing import Forcing
+from xtm.labels.matching import Matched, match
+from xtm.labels.screening import within_bounds
+from xtm.labels.timeline import Period
+from xtm.layers.steps import Steps
+from xtm.model.model import Model
+from xtm.notices import counted, warn
+
+
+@dataclass(frozen=True)
+class Given:
+    """Fields on the model's grid.
+
+    Attributes
+    ----------
+    on_grid : (fields, grid)
+    sizes, coords
+        Of the dimensions that count fields or, with a period, runs.
+    """
+
+    model: Model
+    what: str
+    on_grid: np.ndarray
+    sizes: dict[Hashable, int]
+    coords: dict[Hashable, xr.Variable]
+    period: Period | None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        da: xr.DataArray,
+        what: str,
+        forcing: Forcing | None,
+        *,
+        physical: bool = True,
+    ) -> "Given":
+        """`physical` is False for normal scores, which have neither units nor bounds."""
+        matched = on_model_grid(model, da, what, physical=physical)
+        timeline = model.timeline
+        if timeline is None:
+            return cls(
+                model,
+                what,
+                matched.values,
+                matched.sizes,
+                matched.coords,
+                model.period(None, forcing),
+            )
+        axis = time_axis(matched, timeline.dim, what)
+        present = ~np.isnan(matched.values).all(axis=1).reshape(-1, len(axis))
+        if not present.any(axis=1).all():
+            raise ValueError(
+                f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all").'
+            )
+        period = timeline.period_of(axis, present, forcing, matched.values)
+        sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
+        coords = {n: c for n, c in matched.coords.items() if c.ndim and timeline.dim not in c.dims}
+        return cls(model, what, matched.values[period.runs.rows], sizes, coords, period)
+
+    @property
+    def steps(self) -> Steps:
+        return Steps.independent(len(self.on_grid)) if self.period is None else self.period.steps
+
+    @property
+    def one_run(self) -> tuple[Steps, np.ndarray]:
+        """The steps of one run over all the times, and the step at which each field falls."""
+        if self.period is None:
+            return Steps.independent(1), np.zeros(len(self.on_grid), dtype=int)
+        return self.period.one_run, self.period.runs.step
+
+    @cached_property
+    def in_cells(self) -> np.ndarray:
+        return in_cells(self.model, self.on_grid)
+
+    def values(self, optional: np.ndarray | None = None) -> np.ndarray:
+        """(fields, cells). Only where `optional` is True may they be NaN."""
+        cells, values = self.model.cells, self.in_cells
+        absent = np.isnan(values) if optional is None else np.isnan(values) & ~optional
+        if (lacking := np.flatnonzero(absent.any(axis=0))).size:
+            raise ValueError(
+                f"{self.what} has no value (NaN, or not on its grid) for "
+                f"{counted(len(lacking), 'cell')} of the model's {len(cells.points):,}, at "
+                f"{self.model.frame.positions.describe(cells.home[lacking])}. Give whole fields; "
+                "model.condition takes partial ones."
+            )
+        return values
+
+    def totals(self, by_field: np.ndarray, name: str, attrs: dict[str, Any]) -> xr.DataArray:
+        """One number for each field, or their sum over each run."""
+        if self.period is not None:
+            by_field = np.bincount(self.period.runs.run, by_field)
+        shaped = by_field.reshape(tuple(self.sizes.values()))
+        return xr.DataArray(shaped, self.coords, tuple(self.sizes), name=name, attrs=attrs)
+
+    def dress(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
+        """(fields, grid) as a DataArray; steps that a run lacked are NaN."""
+        sizes, coords, frame = self.sizes, self.coords, self.model.frame
+        if self.period is not None:
+            runs = self.period.runs
+            whole = np.full(
+                (runs.run[-1] + 1, len(runs.axis), on_grid.shape[1]), np.nan, on_grid.dtype
+            )
+            whole[runs.run, runs.step] = on_grid
+            on_grid, sizes = whole, {**sizes, runs.axis.dim: len(runs.axis)}
+            coords = {**coords, **self.period.coords}
+        return frame.dress(
+            on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
+        )
+
+
+def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:
+    frame, bounds = model.frame, model.bounds
+    last = None if model.timeline is None else model.timeline.dim
+    matched = match(frame, da, what, units=physical, last=last)
+    if bounds is None or not physical:
+        return matched
+    values = within_bounds(matched.values, bounds, frame.positions, what)
+    return Matched(values, matched.sizes, matched.coords)
+
+
+def time_axis(matched: Matched, dim: Hashable, what: str) -> Axis:
+    if dim in matched.coords:
+        return Axis.of(dim, matched.coords[dim])
+    if dim in matched.sizes:
+        return Axis.of(dim, xr.Variable((dim,), np.arange(matched.sizes[dim])))
+    raise ValueError(
+        f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or coordinate."
+    )
+
+
+def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:
+    """(fields, cells). Where several grid cells show one, any that has a value will do."""
+    cells = model.cells
+    values = on_grid[:, cells.home]
+    repeats = np.setdiff1d(np.flatnonzero(cells.source >= 0), cells.home, assume_unique=True)
+    fields, k = np.nonzero(
+        np.isnan(values[:, cells.source[repeats]]) & ~np.isnan(on_grid[:, repeats])
+    )
+    values[fields, cells.source[repeats[k]]] = on_grid[fields, repeats[k]]
+    return values
+
+
+def warn_of_ignored(model: Model, on_grid: np.ndarray, values: np.ndarray, what: str) -> None:
+    """Warn of values that the model cannot have made, and so cannot use. `values` is in cells."""
+    cells = model.cells
+    expected = cells.spread(values)
+    given = ~np.isnan(on_grid)
+    if not given.any():
+        return
+    slack = np.where(cells.source < 0, 1e-7, 3e-3) * np.ptp(on_grid[given]) + 2e-7 * abs(expected)
+    odd = (abs(on_grid - expected) > slack).any(axis=0)
+    if not model.record.dropped:
+        odd |= cells.masked & given.any(axis=0)
+    if odd.any():
+        warn(
+            f"{what} has new values in {counted(odd.sum(), 'cell')} that were constant, masked or "
+            "a copy of another in training, at "
+            f"{model.frame.positions.describe(np.flatnonzero(odd))}. The model says nothing of "
+            "those cells, and leaves them out of account."
+        )

@@ -1,0 +1,84 @@
+"""Everything that a fit produces."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xtm.labels.cells import Cells
+from xtm.labels.forcing import Forcing
+from xtm.labels.frame import Frame
+from xtm.labels.timeline import Period, Timeline
+from xtm.layers.bounds import Bounds
+from xtm.layers.contract import Layer
+from xtm.transport.map import TransportMap
+from xtm.version import __version__
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a model was fitted on, and how that went.
+
+    Attributes
+    ----------
+    replicates : dict
+        The sizes of the pooled dimensions.
+    dropped : int
+        Cells left out for being NaN in some fields.
+    fixed : tuple
+        The names of the hyperparameters that the user held.
+    curve : (evaluations, 2)
+        The search's number, and its loss in nats a value.
+    first_format : int
+        The version of the model file at the time of the fit.
+    """
+
+    replicates: dict[str, int]
+    dropped: int
+    fixed: tuple[str, ...]
+    converged: bool
+    log_marginal_likelihood: float
+    curve: np.ndarray
+    first_format: int
+
+
+@dataclass(frozen=True)
+class Model:
+    """DataArray ⇄ grid ⇄ cells ⇄ `layers` ⇄ normal scores. The last layer is a transport map."""
+
+    frame: Frame
+    cells: Cells
+    timeline: Timeline | None
+    layers: tuple[Layer, ...]
+    record: Record
+
+    @property
+    def map(self) -> TransportMap:
+        assert isinstance(self.layers[-1], TransportMap)
+        return self.layers[-1]
+
+    @property
+    def before_map(self) -> tuple[Layer, ...]:
+        return self.layers[:-1]
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return self.layers[0].bounds
+
+    def period(self, time: Any, forcing: Forcing | None) -> Period | None:
+        """The run to emulate, or None for a model of independent fields."""
+        if self.timeline is not None:
+            return self.timeline.period(time, forcing)
+        if time is not None or forcing is not None:
+            raise ValueError("time= and forcing= need a model of runs; fit one with time=.")
+        return None
+
+    def attrs(self, **more: Any) -> dict[str, Any]:
+        """The attributes of emulated fields: the input's, and where these came from."""
+        return {
+            **self.frame.attrs,
+            "xtm_version": __version__,
+            "xtm_method": self.map.method,
+            "xtm_training_fields": np.int32(len(self.map.anomalies)),
+            **{f"xtm_{name}": value for name, value in more.items()},
+        }

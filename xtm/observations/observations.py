@@ -1,0 +1,101 @@
+"""Observed values, with the maps that put their cells first, and the density of the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xtm.geometry.ordering import maximin
+from xtm.layers.contract import forward
+from xtm.memory import require_memory
+from xtm.model import density
+from xtm.model.inputs import Given
+from xtm.model.model import Model
+from xtm.notices import counted
+from xtm.observations import format1_search
+from xtm.transport.map import TransportMap, memory_needed
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import fit_whitening
+from xtm.transport.training.optimize import minimize
+
+_NEIGHBORS = 30
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A set of observed cells, with the map that puts them first.
+
+    `whitening` is a Gaussian model of those cells, if ever one of them is seen on a bound.
+    """
+
+    seen: np.ndarray
+    map: TransportMap
+    whitening: sparse.csc_array | None
+
+    @classmethod
+    def of(cls, model: Model, seen: np.ndarray, censored: bool) -> "Pattern":
+        fitted, whitening = model.map, None
+        if censored:
+            search = format1_search.minimize if model.record.first_format == 1 else minimize
+            points, options = fitted.points[seen], Options("adaptive", {}, fitted.device, search)
+            ordering = maximin(points, _NEIGHBORS)
+            whitening = fit_whitening(points, ordering, fitted.anomalies[:, seen], options)
+        reordered = fitted.given(seen)
+        _ = reordered.posterior  # now, so that lazy tasks share it
+        return cls(seen, reordered, whitening)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """At some steps of a run, or of one independent field. NaN is not observed.
+
+    Attributes
+    ----------
+    on_grid : (observed steps, grid)
+    values, sides : (observed steps, cells)
+        `sides` is as from `Bounds.sides`.
+    which : (observed steps,)
+        Of `patterns`.
+    """
+
+    on_grid: np.ndarray
+    values: np.ndarray
+    sides: np.ndarray
+    which: np.ndarray
+    patterns: list[Pattern]
+
+    @classmethod
+    def of(cls, model: Model, on_grid: np.ndarray, values: np.ndarray) -> "Observations":
+        fitted, bounds, seen = model.map, model.bounds, ~np.isnan(values)
+        sides = np.zeros(values.shape, np.int8) if bounds is None else bounds.sides(values)
+        numbers: dict[bytes, int] = {}
+        which = np.array([numbers.setdefault(mask.tobytes(), len(numbers)) for mask in seen])
+        each = memory_needed(fitted.method, len(fitted.anomalies), *fitted.neighbors.shape)
+        require_memory(
+            len(numbers) * each,
+            f"Conditioning on {counted(len(numbers), 'different set')} of cells",
+            "Observe the same cells at each time.",
+        )
+        sharing = (which == number for number in numbers.values())
+        patterns = [Pattern.of(model, seen[rows.argmax()], sides[rows].any()) for rows in sharing]
+        return cls(on_grid, values, sides, which, patterns)
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.on_grid)))
+
+    def log_prob(self, given: Given, at: np.ndarray) -> xr.DataArray:
+        """Of the unobserved cells of `given`, whose steps `at` take the observed values."""
+        model, (run, step) = given.model, given.one_run
+        observed, which = np.full((len(run), self.values.shape[1]), np.nan), np.full(len(run), -1)
+        observed[at], which[at] = self.values, self.which
+        observed, which = observed[step], which[step]
+        seen = ~np.isnan(observed)
+        values = density.scorable(given, np.where(seen, observed, given.values(optional=seen)))
+        innovations, log_slope = forward(model.before_map, values, given.steps)
+        total = log_slope.sum(axis=1, where=~seen)
+        for number in np.unique(which):
+            fitted = model.map if number < 0 else self.patterns[number].map
+            total[which == number] += fitted.log_prob(innovations[which == number])
+        return density.labelled(given, total)

@@ -1,0 +1,133 @@
+"""A model ⇄ one flat NetCDF file. The posterior is not stored, since it follows from the rest."""
+
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from xtm.files import PathLike, replacing
+from xtm.layers.contract import Saved, inverse, require
+from xtm.layers.steps import Steps
+from xtm.model.model import Model, Record
+from xtm.storage import format1, labels, layers
+from xtm.storage.layers import StoredLayer
+from xtm.transport.map import TransportMap
+from xtm.version import __version__
+
+FORMAT = "xtm model"
+VERSION = 2
+
+_CURVE = Saved(("evaluation", "search_and_loss"))
+
+
+def write(model: Model, path: PathLike) -> None:
+    description, arrays = labels.pack(model)
+    description["record"] = record = asdict(model.record)
+    if (curve := record.pop("curve")).size:
+        arrays["training_curve"] = xr.Variable(_CURVE.dims, curve)
+    description["layers"] = []
+    for k, layer in enumerate(map(layers.pack, model.layers)):
+        description["layers"].append({"kind": layer.kind, "settings": layer.settings})
+        for name, variable in layer.arrays.items():
+            dims = [dim if dim == "cell" else f"layer{k}_{dim}_size" for dim in variable.dims]
+            arrays[f"layer{k}_{name}"] = xr.Variable(dims, variable.values)
+    file = xr.Dataset(arrays)
+    file.attrs = {
+        "format": FORMAT,
+        "format_version": np.int32(VERSION),
+        "xtm_version": __version__,
+        "description": json.dumps(description),
+    }
+    file.attrs["checksum"] = checksum(file)
+    encoding = {name: {"fletcher32": True, "_FillValue": None} for name in file}
+    with replacing(path) as draft:
+        file.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+
+
+def checksum(file: xr.Dataset) -> str:
+    """Of the description and all arrays, which catches an edit that leaves a plausible model."""
+    total = zlib.crc32(file.attrs["description"].encode())
+    for name in sorted(map(str, file.variables)):
+        values = file.variables[name].values
+        total = zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, total)
+    return f"crc32:{total:08x}"
+
+
+def read(path: PathLike, device: torch.device) -> Model:
+    path = Path(path).expanduser()
+    file = _opened(path)
+    version = file.attrs.get("format_version")
+    if isinstance(version, np.integer) and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the version {VERSION} that "
+            "this xtm reads. Upgrade xtm."
+        )
+    try:
+        require(version in (1, VERSION), f"its format version is {version!r}")
+        with np.errstate(all="ignore"):
+            model = _model(file, device, old=version == 1)
+        unchanged = version == 1 or file.attrs["checksum"] == checksum(file)
+        require(unchanged, "it has been changed since it was saved")
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is a damaged xtm model: {fault}. Copy it again, or fit and save again."
+        ) from error
+    return model
+
+
+def _opened(path: Path) -> xr.Dataset:
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no file at {path}. Give the path that was passed to model.save."
+        )
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as file:
+            if str(file.attrs.get("format")) == FORMAT:
+                return file.load()
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"{path} cannot be read: it is truncated, damaged or not a NetCDF file. Copy it again, "
+            "or fit and save the model again."
+        ) from error
+    raise ValueError(
+        f"{path} is not an xtm model. Open data with xarray.open_dataset; xtm.load takes a "
+        "file written by model.save."
+    )
+
+
+def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
+    about, arrays = json.loads(file.attrs["description"]), file.variables
+    stored = format1.layers(about, arrays) if old else _stored_layers(about, arrays)
+    classes = layers.layer_classes()
+    *before_map, last = (layers.unpack(layer, file.sizes["cell"], classes) for layer in stored)
+    if not isinstance(last, TransportMap):
+        raise ValueError("its last layer is not a transport map")
+    frame, cells, timeline = labels.unpack(about, arrays, last.points)
+    probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))
+    field = inverse(before_map, np.ones((1, len(cells.points))), probe).astype(frame.dtype)
+    require(np.isfinite(field).all(), "its layers give values that are not finite")
+    curve = np.empty((0, 2))
+    if "training_curve" in arrays:
+        curve = layers.checked_array("training_curve", arrays["training_curve"], _CURVE)
+    record = {**(format1.record(about) if old else about["record"]), "curve": curve}
+    fitted = *before_map, replace(last, device=device)
+    return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"))
+
+
+def _stored_layers(about: Mapping[str, Any], arrays: labels.Arrays) -> Iterator[StoredLayer]:
+    for k, layer in enumerate(about["layers"]):
+        prefix, own = f"layer{k}_", {}
+        for name, variable in arrays.items():
+            if str(name).startswith(prefix):
+                dims = [str(d).removeprefix(prefix).removesuffix("_size") for d in variable.dims]
+                own[str(name).removeprefix(prefix)] = xr.Variable(dims, variable.values)
+        yield StoredLayer(layer["kind"], layer["settings"], own)

@@ -1,0 +1,132 @@
+"""A model's grid, cells and time axis ⇄ a description and arrays."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels.cells import Cells
+from xtm.labels.coordinates import Positions
+from xtm.labels.frame import Frame
+from xtm.labels.timeline import Timeline
+from xtm.layers.contract import Saved, require
+from xtm.model.model import Model
+from xtm.storage.layers import checked_array, typed
+from xtm.storage.variables import (
+    pack_attrs,
+    pack_name,
+    pack_variable,
+    unpack_attrs,
+    unpack_variable,
+)
+
+Arrays = Mapping[Hashable, xr.Variable]
+Name = str | int
+
+_GRID = {
+    "cell_of_grid": Saved(("grid",), np.int32),
+    "constant": Saved(("grid",)),
+    "grid_position": Saved(("xy", "grid")),
+}
+
+
+class _Time(TypedDict):
+    dim: Name
+    step: float
+
+
+class _Labels(TypedDict):
+    name: Name | None
+    attrs: dict[str, Any]
+    dtype: Literal["float32", "float64"]
+    sizes: list[tuple[Name, int]]
+    stacked: list[tuple[Name, list[Name]]]
+    spatial_dims: list[Name]
+    position_names: tuple[Name, Name]
+    grid_mapping: Name | None
+    time: _Time | None
+
+
+def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
+    frame, positions, timeline = model.frame, model.frame.positions, model.timeline
+    description: dict[str, Any] = {
+        "name": pack_name(frame.name),
+        "attrs": pack_attrs(frame.attrs),
+        "dtype": frame.dtype.name,
+        "sizes": [[pack_name(dim), size] for dim, size in frame.sizes.items()],
+        "stacked": [[pack_name(d), [*map(pack_name, x)]] for d, x in frame.stacked.items()],
+        "spatial_dims": [*map(pack_name, positions.dims)],
+        "position_names": [*map(pack_name, positions.coords)],
+        "grid_mapping": pack_name(frame.grid_mapping),
+        "time": timeline and {"dim": pack_name(timeline.dim), "step": timeline.step},
+    }
+    xy = np.stack([positions.x.values.ravel(), positions.y.values.ravel()])
+    arrays = {
+        name: xr.Variable(saved.dims, array.astype(saved.dtype))
+        for (name, saved), array in zip(
+            _GRID.items(), (model.cells.source, model.cells.fill, xy), strict=True
+        )
+    }
+    groups = {"grid_coords": frame.coords}
+    if timeline is not None:
+        groups["time_coords"] = timeline.coords
+        groups["forcing"] = {name: timeline.forcing[name].variable for name in timeline.forcing}
+    for group, variables in groups.items():
+        description[group] = []
+        for k, (name, variable) in enumerate(variables.items()):
+            about, numbers = pack_variable(name, variable)
+            description[group].append(about)
+            arrays[f"{group}_{k}"] = xr.Variable((f"{group}_{k}_size",), numbers)
+    return description, arrays
+
+
+def unpack(
+    description: Mapping[str, Any], arrays: Arrays, points: np.ndarray
+) -> tuple[Frame, Cells, Timeline | None]:
+    about: _Labels = typed(description, _Labels, "description")
+    source, fill, xy = (checked_array(n, arrays[n], s, finite=False) for n, s in _GRID.items())
+    require(
+        source.min() >= -1 and np.array_equal(np.unique(source[source >= 0]), range(len(points))),
+        "'cell_of_grid' does not index the cells",
+    )
+
+    def variables(group: str) -> dict[Hashable, xr.Variable]:
+        described = enumerate(description[group])
+        return dict(unpack_variable(a, arrays[f"{group}_{k}"].values) for k, a in described)
+
+    frame = _frame(about, variables("grid_coords"), xy, planar=points.shape[1] == 2)
+    timeline, time = None, about["time"]
+    require((time is None) == ("time_coords" not in description), "its time axis is incomplete")
+    if time is not None:
+        timeline = _timeline(time, variables("time_coords"), variables("forcing"))
+    return frame, Cells(source, fill, points), timeline
+
+
+def _frame(
+    about: _Labels, coords: dict[Hashable, xr.Variable], xy: np.ndarray, planar: bool
+) -> Frame:
+    sizes, dims = dict[Hashable, int](about["sizes"]), about["spatial_dims"]
+    require(np.prod([*sizes.values()]) == xy.shape[1], "the grid's sizes do not match its cells")
+    for name, coord in coords.items():
+        require(
+            coord.sizes.items() <= sizes.items(), f"the coordinate {name!r} does not fit the grid"
+        )
+    x, y = (xr.Variable(dims, row.reshape([sizes[dim] for dim in dims])) for row in xy)
+    positions = Positions(x, y, planar, {name: coords[name] for name in about["position_names"]})
+    require(len(positions.coords) == 2, "its positions have one name")
+    stacked: dict[Hashable, list[Hashable]] = {dim: [*levels] for dim, levels in about["stacked"]}
+    name, attrs, dtype = about["name"], unpack_attrs(about["attrs"]), np.dtype(about["dtype"])
+    return Frame(sizes, coords, stacked, positions, name, attrs, about["grid_mapping"], dtype)
+
+
+def _timeline(
+    time: _Time, coords: dict[Hashable, xr.Variable], predictors: dict[Hashable, xr.Variable]
+) -> Timeline:
+    dim = time["dim"]
+    require(0 < time["step"] < np.inf, "its time step is not positive")
+    for name, variable in (*coords.items(), *predictors.items()):
+        require(variable.sizes == {dim: coords[dim].size}, f"{name!r} does not fit the time axis")
+    forcing = xr.Dataset(predictors, {dim: coords[dim]} if predictors else {})
+    require(np.isfinite([v.values for v in predictors.values()]).all(), "its forcing holds NaN")
+    return Timeline(dim, time["step"], coords, forcing)

@@ -1,0 +1,1 @@
+"""The parts that the adaptive method adds to the published ones."""

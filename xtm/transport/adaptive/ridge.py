@@ -1,0 +1,99 @@
+"""Correct each cell's ξ by a ridge regression on its own training fields.
+
+The regressors are the neighbours, whitened under the base, so the prior is equally doubtful of
+every direction in which they can vary. Fields that are locally rough count for less.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from xtm.transport.numerics.kriging import cholesky
+
+_COARSE = 0.15  # ℓ / ℓ₀
+
+
+class RidgePrior(NamedTuple):
+    """Neighbour k's slope has the log variance refine + refine_depth log τ − refine_decay log k."""
+
+    refine: Tensor
+    refine_depth: Tensor
+    refine_decay: Tensor
+
+    def precision(self, log_tau: Tensor, scale: Tensor, neighbors: int) -> Tensor:
+        k = torch.arange(1, neighbors + 1, dtype=scale.dtype, device=scale.device)
+        log_variance = self.refine + self.refine_depth * log_tau - self.refine_decay * k.log()
+        # Noise in the first cells' weights gains no score, and widens whole fields.
+        return ((scale / _COARSE).pow(4).log1p() - log_variance).exp()
+
+
+@dataclass(frozen=True)
+class RidgeRegressions:
+    """Of some cells' innovations on their neighbours.
+
+    Attributes
+    ----------
+    factor : (cells, m, m)
+        The Cholesky factor of the neighbours' covariance.
+    regressors : (cells, m + 1, fields)
+        The last is the intercept's, or zero.
+    innovation, weight : (cells, fields)
+    log_tau, scale : (cells, 1)
+        Of τ relative to the anomalies' sd, and ℓ / ℓ₀.
+    """
+
+    factor: Tensor
+    regressors: Tensor
+    innovation: Tensor
+    weight: Tensor
+    log_tau: Tensor
+    scale: Tensor
+    centered: bool
+
+    @classmethod
+    def of(
+        cls,
+        factor: Tensor,
+        around: Tensor,
+        innovation: Tensor,
+        log_tau: Tensor,
+        scale: Tensor,
+        centered: bool,
+    ) -> "RidgeRegressions":
+        white = torch.linalg.solve_triangular(factor, around, upper=False)
+        roughness = white.square().mean(1)
+        typical = roughness.mean(1, keepdim=True) + 1e-6
+        regressors = torch.cat([white, torch.full_like(white[:, :1], centered)], dim=1)
+        weight = 1 / (roughness + typical / 2)
+        return cls(factor, regressors, innovation, weight, log_tau, scale, centered)
+
+    def log_likelihood(self, prior: RidgePrior | None) -> Tensor:
+        """That of Laplace errors for fields left out; without a prior, of the intercept alone.
+
+        A marginal likelihood would favour a wide prior, as a way to mimic uneven roughness.
+        """
+        errors = self._solve(prior)[1] * self.weight.sqrt()
+        size = (errors.square() + 1e-3).sqrt().mean(1)
+        return -(errors.shape[1] - self.centered) * size.log()
+
+    def result(self, prior: RidgePrior) -> tuple[Tensor, Tensor]:
+        """The change in ξ / τ, (cells, 1, m), and each field's innovation when it is left out."""
+        slopes, left_out = self._solve(prior)
+        change = torch.linalg.solve_triangular(self.factor.mT, slopes[:, :-1], upper=True)
+        return change.mT, left_out
+
+    def _solve(self, prior: RidgePrior | None) -> tuple[Tensor, Tensor]:
+        x, precision = self.regressors[:, -1:], torch.full_like(self.scale, not self.centered)
+        if prior is not None:
+            of_slopes = prior.precision(self.log_tau, self.scale, self.factor.shape[1])
+            x, precision = self.regressors, torch.cat([of_slopes, precision], 1)
+        weighted = x * self.weight[:, None]
+        gains = torch.cholesky_solve(
+            weighted, cholesky(weighted @ x.mT + torch.diag_embed(precision))
+        )
+        slopes = gains @ self.innovation[..., None]
+        error = (self.innovation - (slopes.mT @ x)[:, 0]) / (1 - (gains * x).sum(1))
+        # The intercept is put back: the regression that follows has its own.
+        return slopes, error + slopes[:, -1] - gains[:, -1] * error

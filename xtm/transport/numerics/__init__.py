@@ -1,0 +1,1 @@
+"""Linear algebra, special functions and workers, which know nothing of the model."""

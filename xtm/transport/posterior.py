@@ -1,0 +1,163 @@
+"""Every cell's conditional after training, and the passes that read or draw whole fields."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xtm.memory import require_memory
+from xtm.transport.adaptive import tails
+from xtm.transport.adaptive.local_features import statistics
+from xtm.transport.adaptive.noise import with_sd_error
+from xtm.transport.conditional import LocalConditional
+from xtm.transport.likelihood import Residuals, cells_per_block
+from xtm.transport.methods import Parts
+from xtm.transport.numerics.graph import block_size
+from xtm.transport.numerics.workers import Workers
+from xtm.transport.prior import Fields, Prior
+from xtm.transport.published.kernel import Kernel
+from xtm.transport.published.regression import Predictive, support
+from xtm.transport.training_fields import TrainingFields
+
+_UNCOMPRESSED_SD = 5.0
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Anomalies ⇄ t statistics, along one graph. Observed rows have no regression.
+
+    Attributes
+    ----------
+    support : (rows + 1, support fields)
+        The training values that the kernel compares with.
+    gain : (rows, 1)
+        The unit of each regression's residual, over τ and over `size`.
+    size : float
+        What new anomalies are divided by before the local model reads them.
+    limit : float
+        The value beyond which draws are compressed; no training value is.
+    dof : float
+        Of the t statistics: 2α̃ in the published methods.
+    """
+
+    prior: Prior
+    kernel: Kernel | None
+    predictive: Predictive
+    support: Tensor
+    gain: Tensor
+    size: float
+    limit: float
+    dof: float
+    log_likelihood: float
+
+    @classmethod
+    def of(cls, training: TrainingFields, parts: Parts, workers: Workers) -> "Posterior":
+        graph, tau, values = training.graph, training.prior.tau, training.fields.values
+        gain, kernel, kept = parts.noise_gain(tau), None, np.arange(0)
+        if parts.kernel is not None:
+            geometry = (
+                graph.tensor(graph.scale),
+                (gain * tau)[:, 0],
+                graph.has_neighbors(slice(None)),
+            )
+            kernel = parts.kernel.at(*geometry, graph.neighbors.shape[1])
+            kept = support(training.count)
+        predictive, log_likelihood = _regress(training, parts, len(kept), workers)
+        dof = limit = math.inf
+        if parts.noise_prior is not None:
+            dof = 2 * float(parts.noise_prior.alpha) + training.count - training.centered
+        if parts.local is not None:
+            limit = float(max(_UNCOMPRESSED_SD * parts.mixture.variance.sqrt(), values.abs().max()))
+            if training.centered:
+                dof, narrowing = with_sd_error(dof, training.count)
+                predictive.d_sq.mul_(narrowing)
+        size, known = math.sqrt(2 - training.size**2), values[:, kept] * training.size
+        return cls(
+            training.prior, kernel, predictive, known, gain / size, size, limit, dof, log_likelihood
+        ).roughened(training, parts)
+
+    def roughened(self, training: TrainingFields, parts: Parts) -> "Posterior":
+        """With the roughening of `parts`, which the regressions do not depend on."""
+        if parts.local is None or parts.roughening is None:
+            return self
+        local = parts.local.at(parts.roughening.applied(training.covariates))
+        return replace(self, prior=replace(self.prior, local=local))
+
+    def conditional(self, fields: Fields, rows: slice) -> LocalConditional:
+        graph, covariances = self.prior.graph, None
+        around = graph.around(fields.values, rows)
+        conditional = self.prior.conditional(fields, rows, around)
+        if self.kernel is not None:
+            kernel = self.kernel[rows]
+            inputs = kernel.inputs(around).mul_(self.size)
+            known = kernel.inputs(graph.around(self.support, rows, len(kernel.relevance)))
+            covariances = kernel.between(known, inputs), kernel.diagonal(inputs)
+        scale = conditional.scale
+        location, spread = self.predictive(self._unobserved(rows), scale.square(), covariances)
+        unit = self.gain[rows] / scale
+        return conditional._replace(regression=(location * unit, spread * unit))
+
+    def forward(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's t statistic and log Jacobian, (fields, cells); 0 at observed cells."""
+        graph = self.prior.graph
+        values, log_slope = tails.expand(graph.to_rows(anomalies).div_(self.size), self.limit)
+        fields, t = self.prior.known(values), torch.zeros_like(values)
+        for rows in graph.blocks(self._block_size(len(anomalies)), start=graph.observed):
+            t[rows], of_conditional = self.conditional(fields, rows).forward(values[rows])
+            log_slope[rows] += of_conditional - math.log(self.size)
+        log_slope[: graph.observed] = 0
+        return graph.to_fields(t), graph.to_fields(log_slope)
+
+    def inverse(self, t: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
+        """Anomalies (fields, cells), from t statistics (unobserved rows, fields).
+
+        `observed` (fields, cells) is read at the observed cells.
+        """
+        values = self.simulate(t, observed).values
+        return self.prior.graph.to_fields(tails.compress(values, self.limit).mul_(self.size))
+
+    def simulate(self, t: np.ndarray, observed: np.ndarray | None = None) -> Fields:
+        """`inverse`, short of compressing the values and restoring their size."""
+        graph = self.prior.graph
+        draws, width = graph.tensor(t), t.shape[1]
+        values = draws.new_zeros((len(graph) + 1, width))
+        if observed is not None:
+            known = graph.tensor(observed.T[graph.cells[: graph.observed]] / self.size)
+            values[: graph.observed] = tails.expand(known, self.limit)[0]
+        fields = self.prior.known(values, stop=graph.observed)
+        with torch.inference_mode():
+            for rows in graph.levels(self._block_size(width)):
+                conditional = self.conditional(fields, rows)
+                values[rows] = drawn = conditional.inverse(draws[self._unobserved(rows)])
+                if conditional.shape is not None:
+                    responses = conditional.shape.features.responses
+                    fields.statistics[rows] = statistics(conditional.innovation(drawn), responses)
+        return fields
+
+    def _unobserved(self, rows: slice) -> slice:
+        observed = self.prior.graph.observed
+        return slice(rows.start - observed, rows.stop - observed)
+
+    def _block_size(self, fields: int) -> int:
+        return max(1, block_size(fields) * 32 // max(32, self.support.shape[1]))
+
+
+def _regress(
+    training: TrainingFields, parts: Parts, width: int, workers: Workers
+) -> tuple[Predictive, float]:
+    """The regressions of all unobserved cells, on `width` support fields."""
+    graph = training.graph
+    wanted = len(graph) - graph.observed
+    if not wanted:
+        return Predictive(training.prior.tau[:0], training.prior.tau[:0]), 0.0
+    require_memory(
+        8.0 * wanted * (width + 2) ** 2,
+        f"The regressions of {wanted:,} cells on {training.count:,} fields",
+        'Fit a region or a coarser grid, use fewer fields, or choose method="gaussian".',
+    )
+    size = cells_per_block(training.count, graph.neighbors.shape[1], kernel=width > 0)
+    blocks = map(training.residuals, graph.blocks(size, start=graph.observed))
+    matrix, d_sq, log_likelihood = workers.stack(Residuals.posterior, blocks, wanted, parts)
+    return Predictive(matrix, d_sq), float(log_likelihood.sum())

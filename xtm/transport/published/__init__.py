@@ -1,0 +1,1 @@
+"""The parts of ShrinkTM, SimpleTM and MatCov: the base, the kernel and the regression."""

@@ -1,0 +1,1 @@
+"""Estimate the hyperparameters. A fitted map needs nothing from here."""

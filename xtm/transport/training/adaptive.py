@@ -1,0 +1,182 @@
+"""The stages in which the adaptive method is trained, on top of its base."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from xtm.geometry.pooling import Pools
+from xtm.transport.adaptive.local_features import Covariates, Features
+from xtm.transport.adaptive.ridge import RidgeRegressions
+from xtm.transport.conditional import LocalConditional
+from xtm.transport.likelihood import Anomalies, cells_per_block
+from xtm.transport.methods import Parts, parameter_names, parts_allowed
+from xtm.transport.numerics.graph import Graph
+from xtm.transport.published.regression import kernel_entries
+from xtm.transport.training.estimator import Estimate, Estimator, Search
+from xtm.transport.training.search_space import nonlinear_start
+from xtm.transport.training.spatial_effects import estimate_effects
+from xtm.transport.training.subsets import FINAL_COST, search_over, some_fields
+from xtm.transport.training_fields import TrainingFields
+
+RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
+_KERNEL_TRIAL_FIELDS = 100
+_LOCAL_VALUES = 60_000
+_TAPER_RANK = 20
+# What a part must gain, in nats a value, to be worth its noise and its time.
+_WORTH_A_RIDGE, _WORTH_A_KERNEL = 0.004, 0.002
+
+_RIDGE, _LOCAL, _KERNEL = (parameter_names("adaptive", p) for p in ("ridge", "local", "kernel"))
+_NOISE = parameter_names("adaptive", "noise_prior", "noise_level")
+
+
+def taper_scale(graph: Graph) -> float:
+    """The ℓ / ℓ₀ at which the local model is half on."""
+    return float(graph.scale[graph.by_rank[min(_TAPER_RANK, len(graph) // 5)]])
+
+
+class Trained(NamedTuple):
+    """An estimate, the training fields under it, and the spatial effects by cell."""
+
+    estimate: Estimate
+    training: TrainingFields
+    effects: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Each stage keeps its part only if that gains enough, or has a value that the user fixed."""
+
+    estimator: Estimator
+    graph: Graph
+    anomalies: np.ndarray
+    centered: bool
+    pools: Pools
+
+    def train(self, base: Estimate) -> Trained:
+        with_ridge, linear_gain = self._ridge(base)
+        trained, nonlinear_gain = self._kernel(self._local(with_ridge))
+        if 0 < linear_gain < nonlinear_gain < math.inf:
+            # The ridge's noise would blur a strong nonlinearity, and the kernel has a linear part.
+            trained, _ = self._kernel(self._local(base))
+        return trained
+
+    def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
+        graph, count, neighbors = self.graph, len(self.anomalies), self.graph.neighbors.shape[1]
+        if not self._worth_trying("ridge", _RIDGE, count >= RIDGE_FIELDS):
+            return base, 0.0
+        values, mixture = graph.to_rows(self.anomalies), base.parts.mixture
+        search = search_over(
+            graph,
+            FINAL_COST / 6 / (neighbors * (neighbors + count)),
+            count - self.centered,
+            cells_per_block(count, neighbors, kernel=False),
+            lambda rows: _Ridges(
+                Anomalies.of(graph, values, rows, self.centered).ridge(mixture)[2]
+            ),
+            self.estimator.options.workers,
+        )
+        search = replace(search, tolerance=search.tolerance / 4)  # its valley is long and flat
+        full = self.estimator.improve(base.adding("ridge"), _RIDGE, [search], curvature=0.01)
+        if (gain := self._gain(full, _RIDGE, base, [], search)[0]) < _WORTH_A_RIDGE:
+            return base, 0.0
+        # The local model explains part of what the ridge finds, so less is better on new fields.
+        return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
+
+    def _local(self, before: Estimate) -> Trained:
+        """The local model, then the spatial effects that it leaves, then the local model again."""
+        graph, count, workers = self.graph, len(self.anomalies), self.estimator.options.workers
+        start = before.adding("local")
+        training = TrainingFields.of(
+            graph, self.anomalies, self.centered, start.parts, taper_scale(graph), workers
+        )
+
+        def search(training: TrainingFields) -> Search:
+            sizes = _LOCAL_VALUES / count, count, 2**15 // count + 1
+            return search_over(graph, *sizes, lambda rows: _Innovations.of(training, rows), workers)
+
+        def under(estimate: Estimate, effects: np.ndarray | None) -> TrainingFields:
+            local = estimate.parts.local
+            assert local is not None
+            return training.with_local(local, effects)
+
+        first = search(training)
+        estimate = self.estimator.improve(start, _LOCAL, [first], curvature=0.5)
+        gain, zero = self._gain(estimate, _LOCAL, start.at(dict.fromkeys(_LOCAL, 0.0)), [], first)
+        kept = gain >= len(_LOCAL) / min(_LOCAL_VALUES, len(graph) * count)  # Akaike's allowance
+        estimate = estimate if kept else zero
+        effects = estimate_effects(under(estimate, None), self.pools)
+        if kept and effects is not None:
+            again = search(under(estimate, effects))
+            estimate = self.estimator.improve(estimate, _LOCAL, [again], curvature=0.5)
+        return Trained(estimate, under(estimate, effects), effects)
+
+    def _kernel(self, before: Trained) -> tuple[Trained, float]:
+        """The regression's noise, and its kernel."""
+        some = some_fields(len(self.anomalies), _KERNEL_TRIAL_FIELDS)
+        search = search_over(
+            self.graph,
+            min(FINAL_COST / 4 / kernel_entries(len(some)), 3000),
+            len(some) - self.centered,
+            cells_per_block(len(some)),
+            lambda rows: before.training.residuals(rows).of_fields(some),
+            self.estimator.options.workers,
+        )
+        plain = before.estimate.adding("noise_prior", "noise_level")
+        if not self._worth_trying("kernel", _KERNEL, len(some) >= KERNEL_FIELDS):
+            return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
+        starts = [nonlinear_start(self.estimator.space)]
+        full = self.estimator.improve(plain.adding("kernel"), _KERNEL + _NOISE, [search], starts)
+        gain, plain = self._gain(full, _KERNEL, plain, _NOISE, search)
+        estimate, gain = (full, gain) if gain >= _WORTH_A_KERNEL else (plain, 0.0)
+        return before._replace(estimate=estimate), gain
+
+    def _worth_trying(self, part: str, names: list[str], enough_fields: bool) -> bool:
+        fixed = self.estimator.options.fixed
+        asked_for = not fixed.keys().isdisjoint(names)
+        return part in parts_allowed("adaptive", fixed) and (enough_fields or asked_for)
+
+    def _gain(
+        self, full: Estimate, names: list[str], plain: Estimate, others: list[str], search: Search
+    ) -> tuple[float, Estimate]:
+        """What `full` gains by `names` over `plain`, and `plain` with its `others` searched for.
+
+        The gain is infinite if the user has fixed one of `names`.
+        """
+        if not self.estimator.options.fixed.keys().isdisjoint(names):
+            return math.inf, plain
+        plain = self.estimator.improve(plain, others, [search])
+        return plain.loss - full.loss, plain
+
+
+@dataclass(frozen=True)
+class _Ridges:
+    regressions: RidgeRegressions
+
+    def log_likelihood(self, parts: Parts) -> Tensor:
+        return self.regressions.log_likelihood(parts.ridge)
+
+
+@dataclass(frozen=True)
+class _Innovations:
+    """The local model alone, given the base and with standard normal noise."""
+
+    own: Tensor
+    prediction: Tensor
+    covariates: Covariates
+    features: Features
+
+    @classmethod
+    def of(cls, training: TrainingFields, rows: np.ndarray) -> "_Innovations":
+        conditional, covariates = training.conditional(rows)[0], training.covariates.rows(rows)
+        assert conditional.shape is not None
+        own = training.fields.values[rows]
+        return cls(own, conditional.prediction, covariates, conditional.shape.features)
+
+    def log_likelihood(self, parts: Parts) -> Tensor:
+        assert parts.local is not None
+        shape = parts.local.at(self.covariates).shape(self.features)
+        conditional = LocalConditional(self.prediction, self.covariates.tau, shape)
+        return conditional.normal_log_density(self.own).sum(1)

@@ -1,0 +1,116 @@
+"""Train a transport map: the searches, then the posterior, then a predictive check."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from xtm.geometry.ordering import Ordering
+from xtm.geometry.space import extent
+from xtm.layers.training import Training
+from xtm.transport.map import TransportMap
+from xtm.transport.methods import as_reported, parameter_names, parts_allowed
+from xtm.transport.numerics.graph import Graph
+from xtm.transport.posterior import Posterior
+from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, taper_scale
+from xtm.transport.training.estimator import Estimator, Options
+from xtm.transport.training.predictive_check import PredictiveCheck
+from xtm.transport.training.search_space import nonlinear_start, search_space
+from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_searches, some_fields
+from xtm.transport.training_fields import TrainingFields
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How training went.
+
+    Attributes
+    ----------
+    curve : (evaluations, 2)
+        The search's number, and its loss in nats a value.
+    spread : float
+        The size of a typical sample, over that of the training fields.
+    """
+
+    curve: np.ndarray
+    converged: bool
+    log_likelihood: float
+    spread: float
+
+
+def fit_map(data: Training, centered: bool, options: Options) -> tuple[TransportMap, Outcome]:
+    """`centered` says that the values are anomalies about their own mean."""
+    method, pools, points, ordering = options.method, data.pools, data.pools.points, data.ordering
+    anomalies = np.ascontiguousarray(data.values)
+    graph, estimator = _prepare(points, ordering, anomalies, centered, options)
+    searches = base_searches(graph, anomalies, centered, options)
+    if method == "adaptive":
+        base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
+        estimate, training, effects = Stages(estimator, graph, anomalies, centered, pools).train(
+            base
+        )
+        estimate = estimate.adding("roughening")
+    else:
+        estimate = estimator.first(*parts_allowed(method, options.fixed))
+        starts: list[dict[str, float]] = [{}]
+        if method == "shrink" and len(anomalies) >= KERNEL_FIELDS:
+            starts.append(nonlinear_start(estimator.space))
+        estimate = estimator.improve(estimate, parameter_names(method), searches, starts)
+        training = TrainingFields.of(
+            graph, anomalies, centered, estimate.parts, taper_scale(graph), options.workers
+        )
+        effects = None
+
+    posterior = Posterior.of(training, estimate.parts, options.workers)
+    check = PredictiveCheck.of(posterior, training)
+    if effects is not None and "boost" not in options.fixed:
+        limits = estimator.space["boost"]
+        estimate = estimate.at({"boost": min(max(check.roughening(), limits.low), limits.high)})
+        posterior = posterior.roughened(training, estimate.parts)
+    fitted = TransportMap(
+        method=method,
+        parts=estimate.present,
+        parameters=as_reported(method, estimate.present, estimate.values),
+        points=points,
+        order=ordering.order,
+        neighbors=ordering.neighbors,
+        anomalies=anomalies,
+        centered=centered,
+        unit=float(ordering.distance(points)[0]),
+        taper_scale=taper_scale(graph),
+        spatial_effects=effects,
+        device=options.device,
+    )
+    curve = np.reshape(estimator.curve, (-1, 2))
+    outcome = Outcome(curve, estimate.converged, posterior.log_likelihood, check.spread())
+    return fitted.with_posterior(posterior), outcome
+
+
+def fit_whitening(
+    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
+) -> sparse.csc_array:
+    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`."""
+    anomalies = anomalies[some_fields(len(anomalies), FINAL_FIELDS)]
+    options = replace(options, method="adaptive", fixed={})
+    nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
+    graph, estimator = _prepare(points, nearest, anomalies, False, options)
+    rough = next(base_searches(graph, anomalies, False, options))
+    base = estimator.improve(estimator.first("base"), parameter_names("adaptive", "base"), [rough])
+    training = TrainingFields.of(
+        graph, anomalies[:1], False, base.parts, taper_scale(graph), options.workers
+    )
+    return training.prior.whitening()
+
+
+def _prepare(
+    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, centered: bool, options: Options
+) -> tuple[Graph, Estimator]:
+    distance = ordering.distance(points)
+    graph = Graph.of(points, ordering, distance[0], options.device)
+    square = (
+        float(np.einsum("ij,ij", anomalies, anomalies)) / (len(anomalies) - centered) / len(graph)
+    )
+    space = search_space(options.method, square, float(np.median(distance)), extent(points))
+    if options.method == "adaptive":
+        options = replace(options, fixed={"variance": square, **options.fixed})
+    return graph, Estimator(options, space)

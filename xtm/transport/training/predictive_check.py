@@ -1,0 +1,46 @@
+"""Draw a few fields and compare them with the training fields, which a likelihood never does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xtm.transport.numerics import student
+from xtm.transport.posterior import Posterior
+from xtm.transport.prior import Fields
+from xtm.transport.training_fields import TrainingFields
+
+_VALUES = 60_000
+_MOST_FIELDS = 200
+_FEEDBACK = 1.8  # rough cells make their neighbours rough, so roughening goes further than it says
+
+
+@dataclass(frozen=True)
+class PredictiveCheck:
+    """Always with the same random numbers, so that fitting stays deterministic."""
+
+    drawn: Fields
+    training: TrainingFields
+
+    @classmethod
+    def of(cls, posterior: Posterior, training: TrainingFields) -> "PredictiveCheck":
+        cells = len(training.graph)
+        shape = cells, min(_MOST_FIELDS, -(-_VALUES // cells))
+        t = student.draw(np.random.default_rng(0), posterior.dof, shape)
+        return cls(posterior.simulate(t), training)
+
+    def spread(self) -> float:
+        """The RMS of a typical sample, over that of the training fields."""
+        training = self.training
+        ratio = self.drawn.values.square().mean(0).median() / training.fields.values.square().mean()
+        if training.centered and training.prior.local is None:  # else `size` has seen to this
+            ratio *= (training.count - 1) / (training.count + 1)
+        return float(ratio.sqrt())
+
+    def roughening(self) -> float:
+        """The rise in log scale that gives samples the mean |e| of the training fields.
+
+        Real fields have sharper fronts than samples do. The local model reads fronts as a sign of
+        roughness, so on its own samples it would settle at too smooth a level.
+        """
+        drawn, real = (x.statistics[:, 0].mean() for x in (self.drawn, self.training.fields))
+        return float((real / drawn).log()) / _FEEDBACK
