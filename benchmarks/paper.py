@@ -9,7 +9,7 @@ import pandas as pd
 import xtm
 from benchmarks.common import FIGURES, fit, heading, row, standardized_americas
 from benchmarks.skill import METHODS
-from xtm.transport.kernel import active_neighbors
+from xtm.transport.published.kernel import active_neighbors
 
 SIZES = (1, 2, 5, 10, 20, 50, 80)
 HELD_OUT, CONDITIONED = 18, 3

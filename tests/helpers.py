@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,13 +10,26 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from xtm.geometry.space import on_sphere
+from xtm.model.sampler import Sampler
+from xtm.observations.sampler import ConditionalSampler
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = ["adaptive", "shrink", "simple", "gaussian"]
+# Every part of the adaptive model switched on.
+EVERYTHING = {
+    **{"tail": 0.2, "scale_roughness": 0.3, "scale_level": -0.2, "lean_stretch": 1.0},
+    **{"shift_range": 0.1, "refine": -3.0, "theta_sigma1": -2.0, "boost": 0.05},
+}
 
 
 def fit(da, *dim, **options):
     return da.tm.fit(*dim, progress=False, **options)
+
+
+def drawn_given(model, observed, size=20, **options):
+    """Conditional draws as the layers make them, before the observed values are laid over them."""
+    with mock.patch.object(ConditionalSampler, "on_grid", Sampler.on_grid):
+        return model.condition(observed).sample(size, rng=0, **options)
 
 
 def chords(da):
@@ -68,3 +82,19 @@ def real_data():
 
 def real_file(pattern, **options):
     return xr.load_dataset(min((real_data() / "files").glob(pattern)), **options)
+
+
+def snowy_runs():
+    """Bounded and seasonal, with a memory in each cell and a longer one in the area mean."""
+    time, grid = months(10), {"lat": [0, 6], "lon": [0, 6, 12], "range_km": 400.0}
+    slow = runs(time, lag_one=0.9, seed=1, lat=[0], lon=[0]).squeeze(drop=True)
+    latent = runs(time, lag_one=0.3, **grid) + 0.6 * slow
+    latent += np.cos(2 * np.pi * latent["time"].dt.month / 12)
+    return ((latent + 1.5).clip(min=0) ** 2).rename("snow")
+
+
+def jacobian(function, values, step=1e-6):
+    """By central differences, (outputs, inputs), both flattened."""
+    nudges = step * np.eye(values.size).reshape(-1, *values.shape)
+    columns = [(function(values + x) - function(values - x)).ravel() for x in nudges]
+    return np.transpose(columns) / (2 * step)

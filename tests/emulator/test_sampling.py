@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xtm
 from helpers import METHODS, fit, gaussian_fields
 
 
@@ -97,6 +99,14 @@ def test_member_labels_are_never_aligned(fields):
     scores = model.log_prob(fields[:3].assign_coords(member=[7, 7, 99]))
     assert list(scores["member"]) == [7, 7, 99]
     np.testing.assert_allclose(scores, model.log_prob(fields)[:3])
+
+
+def test_the_accessor_shows_and_passes_on_every_option_of_fit(fields, monkeypatch):
+    _, *expected = inspect.signature(xtm.fit).parameters.values()
+    assert list(inspect.signature(fields.tm.fit).parameters.values()) == expected
+    monkeypatch.setattr(xtm.fitting, "fit", lambda da, dim, **options: {"dim": dim, **options})
+    options = {parameter.name: object() for parameter in expected}
+    assert fields.tm.fit(**options) == options
 
 
 def test_import_is_light():

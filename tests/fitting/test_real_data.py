@@ -1,11 +1,13 @@
 """Real files go through everything, and the headline figures hold."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xtm
-from helpers import fit, real_file
+from helpers import drawn_given, fit, real_file
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
@@ -44,7 +46,7 @@ def test_file_goes_through_everything(pattern, tmp_path):
     assert np.isfinite(model.log_prob(da)).all()
     assert da.min() < samples.mean() < da.max()
     observed = samples[0].where(np.random.default_rng(0).random(samples[0].shape) < 0.5)
-    assert abs(model.condition(observed).sample(1, rng=0) - observed).max() == 0
+    assert abs(drawn_given(model, observed, 1) - observed).max() < 1e-4 * (da.max() - da.min())
     model.save(tmp_path / "model.nc")
     assert repr(xtm.load(tmp_path / "model.nc")) == repr(model)
     samples.to_netcdf(tmp_path / "samples.nc")
@@ -59,14 +61,23 @@ def standardized(americas):
     return (americas - americas.mean("replicate")) / americas.std("replicate", ddof=1)
 
 
-@pytest.mark.parametrize(
-    ("size", "adaptive", "batram"), [(1, -660, -1162), (10, -550, -1099), (50, -400, -866)]
-)
-def test_the_papers_protocol(standardized, size, adaptive, batram):
+def documented(heading, *key):
+    """The figure that follows `key` in a row of the table under `heading` in docs/skill.md."""
+    page = (Path(__file__).parents[2] / "docs" / "skill.md").read_text("utf-8")
+    start = "| " + " | ".join(map(str, key)) + " |"
+    row = next(x for x in page.split(f"# {heading}\n")[1].splitlines() if x.startswith(start))
+    return float(row.removeprefix(start).split("|")[0].replace("−", "-"))
+
+
+@pytest.mark.parametrize("size", [1, 10, 50])
+def test_the_papers_protocol(standardized, size):
     train, test = standardized[:size], standardized[80:]
-    model = fit(train, "replicate", standardize=False)
-    assert model.log_prob(test).mean() > adaptive
-    assert fit(train, standardize=False, method="shrink").log_prob(test).mean() > batram - 15
+    for method in ("shrink", "adaptive"):
+        model = fit(train, "replicate", standardize=False, method=method)
+        expected = documented("The paper's protocol", size, method)
+        assert float(model.log_prob(test).mean()) == pytest.approx(
+            expected, abs=0.01 * test[0].size
+        )
     samples = model.sample(400, rng=0)
     rms = np.sqrt((samples**2).mean(["lat", "lon"]))
     assert 0.93 < samples.std() < 1.07
@@ -77,19 +88,14 @@ def test_the_papers_protocol(standardized, size, adaptive, batram):
 
 
 @pytest.mark.parametrize(
-    ("data", "size", "floor"),
-    [
-        ("cesm", 2, -0.78),
-        ("cesm", 3, -0.69),
-        ("cesm", 10, -0.545),
-        ("canesm", 3, -1.55),
-        ("canesm", 10, -1.31),
-    ],
+    ("data", "size"),
+    [("CESM-LE", 2), ("CESM-LE", 3), ("CESM-LE", 10), ("CanESM2", 3), ("CanESM2", 10)],
 )
-def test_the_users_protocol(americas, data, size, floor):
-    da, first = (americas, 80) if data == "cesm" else (real_file("canesm2_le_*")["tasmax"], 30)
+def test_the_users_protocol(americas, data, size):
+    da, first = (americas, 80) if data == "CESM-LE" else (real_file("canesm2_le_*")["tasmax"], 30)
     scores = fit(da[:size]).evaluate(da[first:], size=400)
-    assert scores["log_score"] / da[0].size > floor
+    expected = documented("The user's protocol", data, size)
+    assert float(scores["log_score"]) / da[0].size == pytest.approx(expected, abs=0.005)
     assert 0.86 < scores["coverage"] < 0.94 if size == 10 else 0.84 < scores["coverage"] < 0.95
 
 

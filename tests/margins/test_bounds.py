@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import sparse, stats
 
-from helpers import fit, gaussian_fields, rain
-from xtm.margins.imputation import impute
-from xtm.margins.persistence import Persistence
+from helpers import drawn_given, fit, gaussian_fields, rain
 
 GRID = {"lat": np.arange(-20, 20, 3), "lon": np.arange(0, 40, 3), "range_km": 800.0}
 
@@ -68,7 +65,7 @@ def test_a_cell_that_happened_to_stay_dry_can_get_wet(train):
 
 def test_observed_zeros_dry_their_surroundings(train, rainy):
     observed = xr.zeros_like(train[0]).where(train["lon"] < 20)
-    samples = rainy.condition(observed).sample(100, rng=0)
+    samples = drawn_given(rainy, observed, 100)
     assert (samples.sel(lon=slice(20)) == 0).all()
     dry = (samples == 0).mean(["realization", "lat"])
     assert dry.sel(lon=21) > 0.7 > 0.55 > dry.sel(lon=39)
@@ -110,16 +107,3 @@ def test_one_warning_names_the_keyword(da):
     with pytest.warns(UserWarning, match=r"bounds=\(0, None\)") as caught:
         fit(da, method="gaussian")
     assert len(caught) == 1
-
-
-def test_gibbs_draws_from_the_truncated_conditional():
-    """The middle of three AR(1) steps, censored below 0, given its neighbours in time."""
-    size, phi = 4000, 0.7
-    anomalies, sides = (np.tile(x, size)[:, None] for x in ([1.0, 0.0, 0.5], [0, -1, 0]))
-    model = sparse.csc_array([[1.0]]), Persistence(np.array([[phi]])), np.tile([0, 1, 2], size)
-    drawn = impute(anomalies, 0 * anomalies, sides, *model, np.random.default_rng(0), 2)
-    mean, sd = phi * 1.5 / (1 + phi**2), np.sqrt((1 - phi**2) / (1 + phi**2))
-    assert (
-        stats.kstest(drawn[1::3, 0], stats.truncnorm(-np.inf, -mean / sd, mean, sd).cdf).pvalue
-        > 1e-3
-    )

@@ -8,7 +8,8 @@ from distributed import Client, LocalCluster
 
 import xtm
 from helpers import fit
-from xtm.transport import trainer, workers
+from xtm.transport.numerics import workers
+from xtm.transport.training import estimator
 
 pytestmark = [
     pytest.mark.xdist_group("cluster"),
@@ -46,7 +47,7 @@ def test_cluster_gives_the_same_fit_and_gets_each_block_once(client, da, method,
     )
     assert_same_fit(fit(da, method=method, client=client), fit(da, method=method))
     sent = [id(args[0].content) for work, args in submitted if work is workers._unwrap]
-    steps = [args[0] for work, args in submitted if work is trainer._loss_and_gradient]
+    steps = [args[0] for work, args in submitted if work is estimator._loss_and_gradient]
     assert len(set(sent)) == len(sent) < len(steps)
     assert all(hasattr(block, "key") for block in steps)
 

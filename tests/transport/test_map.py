@@ -7,16 +7,10 @@ import xarray as xr
 from scipy import stats
 
 import xtm
-from helpers import METHODS, fit, gaussian_fields
-from xtm.transport import optimize
+from helpers import EVERYTHING, METHODS, fit, gaussian_fields
+from xtm.transport.training import optimize
 
 pytestmark = pytest.mark.filterwarnings("ignore:Samples of this model")
-
-# Every part of the adaptive model switched on.
-EVERYTHING = {
-    **{"tail": 0.2, "scale_roughness": 0.3, "scale_level": -0.2, "lean_stretch": 1.0},
-    **{"shift_range": 0.1, "refine": -3.0, "theta_sigma1": -2.0, "boost": 0.05},
-}
 
 
 @pytest.fixture(scope="module", params=[*METHODS, "everything"])
@@ -44,7 +38,7 @@ def test_three_cell_density_integrates_to_one(options):
 
 def test_log_prob_is_the_change_of_variables(fitted):
     field = fitted.sample(1, rng=1)[0]
-    field[4, 3] += 40  # far enough out to be restrained
+    field[4, 3] += 40  # far enough out to be compressed
     step = 1e-5 * xr.DataArray(
         np.eye(field.size).reshape(-1, *field.shape), dims=("k", *field.dims)
     )

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 from helpers import FIXTURES, chords, fit, gaussian_fields
-from xtm.transport.kernel import active_neighbors
+from xtm.transport.published.kernel import active_neighbors
 
 REFERENCE = json.loads((FIXTURES / "batram_fixed_parameters.json").read_text())
 

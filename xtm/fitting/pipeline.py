@@ -17,7 +17,6 @@ from xtm.labels.hints import hint_bounds, hint_time
 from xtm.memory import require_memory
 from xtm.model.model import Model, Record
 from xtm.notices import counted, warn
-from xtm.storage.file import VERSION
 from xtm.transport.map import memory_needed
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
@@ -61,7 +60,6 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
         converged=outcome.converged,
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
-        first_format=VERSION,
     )
     return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record))
 

@@ -149,7 +149,7 @@ def _separated(
     positions: Positions,
     cells: np.ndarray,
 ) -> np.ndarray:
-    """Move apart the `own` cells that share a location but differ, as far as their difference suggests.
+    """Move apart `own` cells that share a location, as far as their difference suggests.
 
     They go on a ring about the location; at a pole, each toward its own longitude.
     """

@@ -61,7 +61,7 @@ def _is_stacked(da: xr.DataArray, name: Hashable) -> bool:
 
 
 def _by_station_label(frame: Frame, da: xr.DataArray) -> xr.DataArray:
-    """In the model's order, if both name the same stations: that tells apart two at one location."""
+    """In the model's order, if both name the same stations: that tells apart two at one place."""
     if len(frame.positions.dims) != 1 or (dim := frame.positions.dims[0]) not in da.indexes:
         return da
     if dim not in frame.coords or not da.indexes[dim].is_unique or _is_stacked(da, dim):

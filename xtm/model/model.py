@@ -29,8 +29,6 @@ class Record:
         The names of the hyperparameters that the user held.
     curve : (evaluations, 2)
         The search's number, and its loss in nats a value.
-    first_format : int
-        The version of the model file at the time of the fit.
     """
 
     replicates: dict[str, int]
@@ -39,7 +37,6 @@ class Record:
     converged: bool
     log_marginal_likelihood: float
     curve: np.ndarray
-    first_format: int
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,9 @@ from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.model import Model
 from xtm.notices import counted
-from xtm.observations import format1_search
 from xtm.transport.map import TransportMap, memory_needed
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
-from xtm.transport.training.optimize import minimize
 
 _NEIGHBORS = 30
 
@@ -34,11 +32,10 @@ class Pattern:
     whitening: sparse.csc_array | None
 
     @classmethod
-    def of(cls, model: Model, seen: np.ndarray, censored: bool) -> "Pattern":
-        fitted, whitening = model.map, None
+    def of(cls, fitted: TransportMap, seen: np.ndarray, censored: bool) -> "Pattern":
+        whitening = None
         if censored:
-            search = format1_search.minimize if model.record.first_format == 1 else minimize
-            points, options = fitted.points[seen], Options("adaptive", {}, fitted.device, search)
+            points, options = fitted.points[seen], Options("adaptive", {}, fitted.device)
             ordering = maximin(points, _NEIGHBORS)
             whitening = fit_whitening(points, ordering, fitted.anomalies[:, seen], options)
         reordered = fitted.given(seen)
@@ -78,7 +75,7 @@ class Observations:
             "Observe the same cells at each time.",
         )
         sharing = (which == number for number in numbers.values())
-        patterns = [Pattern.of(model, seen[rows.argmax()], sides[rows].any()) for rows in sharing]
+        patterns = [Pattern.of(fitted, seen[rows.argmax()], sides[rows].any()) for rows in sharing]
         return cls(on_grid, values, sides, which, patterns)
 
     @property

@@ -118,7 +118,7 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     curve = np.empty((0, 2))
     if "training_curve" in arrays:
         curve = layers.checked_array("training_curve", arrays["training_curve"], _CURVE)
-    record = {**(format1.record(about) if old else about["record"]), "curve": curve}
+    record = {**about["record"], "curve": curve}
     fitted = *before_map, replace(last, device=device)
     return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"))
 

@@ -21,10 +21,6 @@ _OPTIONAL = {
 }
 
 
-def record(about: Mapping[str, Any]) -> dict[str, Any]:
-    return {**about["record"], "first_format": 1}
-
-
 def layers(about: Mapping[str, Any], arrays: Arrays) -> Iterator[StoredLayer]:
     for key, name in _OPTIONAL.items():
         require(bool(about[key]) == (name in arrays), f"{key!r} does not agree with {name!r}")

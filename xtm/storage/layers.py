@@ -84,7 +84,7 @@ def _saved_fields(cls: Any) -> Iterator[tuple[str, Any, Saved | None]]:
             yield field.name, plain[field.name], next(iter(marks), None)
 
 
-def _descendants(cls: type) -> Iterator[type[Layer]]:
+def _descendants(cls: Any) -> Iterator[type[Layer]]:
     for child in cls.__subclasses__():
         yield child
         yield from _descendants(child)

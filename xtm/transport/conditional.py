@@ -32,10 +32,6 @@ class LocalConditional(NamedTuple):
     shape: Shape | None = None
     regression: tuple[Tensor, Tensor] | None = None
 
-    @property
-    def scale(self) -> Tensor:
-        return torch.ones_like(self.tau) if self.shape is None else self.shape.scale
-
     def innovation(self, y: Tensor) -> Tensor:
         """e = (y − ξᵀy_g) / τ."""
         return (y - self.prediction) / self.tau

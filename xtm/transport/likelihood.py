@@ -55,7 +55,8 @@ class Residuals:
         centered: bool,
     ) -> "Residuals":
         # The local scale becomes each field's noise level, so that calm fields count for more.
-        (t, log_slope), sd = conditional.forward(own), conditional.scale
+        (t, log_slope), shape = conditional.forward(own), conditional.shape
+        sd = torch.ones_like(conditional.tau) if shape is None else shape.scale
         log_slope, tau = (log_slope + sd.log()).mean(1), conditional.tau[:, 0]
         noise = sd.square().expand_as(t)
         return cls(around, t * sd, noise, log_slope, tau, scale, has_neighbors, centered)

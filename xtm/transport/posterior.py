@@ -32,8 +32,8 @@ class Posterior:
     ----------
     support : (rows + 1, support fields)
         The training values that the kernel compares with.
-    gain : (rows, 1)
-        The unit of each regression's residual, over τ and over `size`.
+    predictive
+        Of the residuals, in units of τ and of `size`.
     size : float
         What new anomalies are divided by before the local model reads them.
     limit : float
@@ -46,7 +46,6 @@ class Posterior:
     kernel: Kernel | None
     predictive: Predictive
     support: Tensor
-    gain: Tensor
     size: float
     limit: float
     dof: float
@@ -74,9 +73,9 @@ class Posterior:
                 dof, narrowing = with_sd_error(dof, training.count)
                 predictive.d_sq.mul_(narrowing)
         size, known = math.sqrt(2 - training.size**2), values[:, kept] * training.size
-        return cls(
-            training.prior, kernel, predictive, known, gain / size, size, limit, dof, log_likelihood
-        ).roughened(training, parts)
+        predictive.rescale(gain[graph.observed :] / size)
+        posterior = cls(training.prior, kernel, predictive, known, size, limit, dof, log_likelihood)
+        return posterior.roughened(training, parts)
 
     def roughened(self, training: TrainingFields, parts: Parts) -> "Posterior":
         """With the roughening of `parts`, which the regressions do not depend on."""
@@ -88,16 +87,17 @@ class Posterior:
     def conditional(self, fields: Fields, rows: slice) -> LocalConditional:
         graph, covariances = self.prior.graph, None
         around = graph.around(fields.values, rows)
-        conditional = self.prior.conditional(fields, rows, around)
         if self.kernel is not None:
             kernel = self.kernel[rows]
             inputs = kernel.inputs(around).mul_(self.size)
             known = kernel.inputs(graph.around(self.support, rows, len(kernel.relevance)))
             covariances = kernel.between(known, inputs), kernel.diagonal(inputs)
-        scale = conditional.scale
-        location, spread = self.predictive(self._unobserved(rows), scale.square(), covariances)
-        unit = self.gain[rows] / scale
-        return conditional._replace(regression=(location * unit, spread * unit))
+        prediction, tau, shape, _ = self.prior.conditional(fields, rows, around)
+        noise = 1.0 if shape is None else shape.scale.square()
+        location, spread = self.predictive(self._unobserved(rows), noise, covariances)
+        if shape is not None:
+            location, spread = location / shape.scale, spread.div_(shape.scale)
+        return LocalConditional(prediction, tau, shape, (location, spread))
 
     def forward(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each value's t statistic and log Jacobian, (fields, cells); 0 at observed cells."""
@@ -151,7 +151,7 @@ def _regress(
     graph = training.graph
     wanted = len(graph) - graph.observed
     if not wanted:
-        return Predictive(training.prior.tau[:0], training.prior.tau[:0]), 0.0
+        return Predictive(training.prior.weights[:0], training.prior.tau[:0]), 0.0
     require_memory(
         8.0 * wanted * (width + 2) ** 2,
         f"The regressions of {wanted:,} cells on {training.count:,} fields",

@@ -54,7 +54,8 @@ class Prior:
     ) -> Fields:
         """Fields that have `values` in the rows before `stop`, or in all."""
         shape = len(values), STATISTICS * (self.local is not None), values.shape[1]
-        fields = Fields(values, values.new_zeros(shape), predictions)
+        fields = Fields(values, values.new_empty(shape), predictions)
+        fields.statistics[-1] = 0
         if self.local is None:
             return fields
         for rows in self.graph.blocks(block_size(values.shape[1]), stop=stop):

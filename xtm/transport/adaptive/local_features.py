@@ -70,7 +70,7 @@ class Features(NamedTuple):
 
     Attributes
     ----------
-    terms : (15, cells, fields)
+    terms : (cells, 15, fields)
         Seven for the scale: the logs of the neighbours' squared |e|, of the field's squared slope
         near and wide, and of the squared responses in two pairs; the field's level and its square.
         Eight for the shift: the responses; three of them, each times the neighbours' estimate of
@@ -96,13 +96,14 @@ class Features(NamedTuple):
         weights = _decaying((0.5, 0.1), rise.shape[1], around.device)
         slopes = torch.bmm(weights / covariates.tau[..., None].square(), rise)
         energy = responses.square().view(cells, 2, 2, fields).sum(2)
-        logs = torch.cat([roughness.square(), slopes, energy], dim=1).add_(_FLOOR).log_()
         # The level in sd, eased so that it never passes 3.
         level = prediction * prediction.square().div_(9).add_(covariates.variance).rsqrt_()
         anisotropy = numerators.div_(denominator.add_(0.2)).mul_(responses[:, :_ESTIMATED])
-        lasting = (covariates.effects[:, 1:, None] * responses).sum(1, keepdim=True)
-        terms = logs, level, level.square(), responses, anisotropy, lasting
-        return cls(torch.cat([term.transpose(0, 1) for term in terms]), responses)
+        lasting = torch.bmm(covariates.effects[:, None, 1:], responses)
+        of_scale = roughness.square(), slopes, energy, level, level.square()
+        terms = torch.cat([*of_scale, responses, anisotropy, lasting], dim=1)
+        terms[:, :5].add_(_FLOOR).log_()
+        return cls(terms, responses)
 
 
 @cache

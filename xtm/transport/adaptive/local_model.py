@@ -17,7 +17,7 @@ _LOG_CEILING = math.log(2.5)  # on the scale, so that rough neighbours cannot st
 
 
 class LocalParameters(NamedTuple):
-    """The coefficients of `Features.terms`, in their order, between a trend in log τ and the tail."""
+    """A trend of log scale in log τ, the coefficients of `Features.terms`, and the tail."""
 
     scale_constant: Tensor
     scale_depth: Tensor
@@ -87,7 +87,6 @@ class LocalModel(NamedTuple):
         return LocalModel(self.weights, self.headroom[rows], self.tail, self.covariates.rows(rows))
 
     def shape(self, features: Features) -> Shape:
-        linear = (self.weights @ features.terms.flatten(1)).view(2, *features.terms.shape[1:])
-        rise, shift = linear * self.covariates.taper
+        rise, shift = (self.weights @ features.terms * self.covariates.taper[..., None]).unbind(1)
         scale = (_LOG_CEILING - softplus(self.headroom - rise, beta=4)).exp()
         return Shape(shift, scale, self.tail, features)

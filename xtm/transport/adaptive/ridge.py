@@ -90,9 +90,12 @@ class RidgeRegressions:
             of_slopes = prior.precision(self.log_tau, self.scale, self.factor.shape[1])
             x, precision = self.regressors, torch.cat([of_slopes, precision], 1)
         weighted = x * self.weight[:, None]
-        gains = torch.cholesky_solve(
-            weighted, cholesky(weighted @ x.mT + torch.diag_embed(precision))
-        )
+        factor = cholesky(weighted @ x.mT + torch.diag_embed(precision.detach()))
+        gains = torch.cholesky_solve(weighted, factor)
+        if precision.requires_grad:
+            # This term is zero, and has the solve's gradient at a fraction of the cost.
+            change = (precision - precision.detach())[..., None] * gains
+            gains = gains - torch.cholesky_inverse(factor) @ change
         slopes = gains @ self.innovation[..., None]
         error = (self.innovation - (slopes.mT @ x)[:, 0]) / (1 - (gains * x).sum(1))
         # The intercept is put back: the regression that follows has its own.

@@ -55,6 +55,11 @@ class Predictive(NamedTuple):
     matrix: Tensor
     d_sq: Tensor
 
+    def rescale(self, factor: Tensor) -> None:
+        """Multiply each cell's location and scale by its `factor` (cells, 1), in place."""
+        self.matrix[:, -1].mul_(factor)
+        self.d_sq.mul_(factor.square())
+
     def __call__(
         self, rows: slice, noise: Tensor | float, kernel: tuple[Tensor, Tensor] | None
     ) -> tuple[Tensor, Tensor]:

@@ -110,7 +110,7 @@ class Stages:
         effects = estimate_effects(under(estimate, None), self.pools)
         if kept and effects is not None:
             again = search(under(estimate, effects))
-            estimate = self.estimator.improve(estimate, _LOCAL, [again], curvature=0.5)
+            estimate = self.estimator.improve(estimate, _LOCAL, [again], curvature=None)
         return Trained(estimate, under(estimate, effects), effects)
 
     def _kernel(self, before: Trained) -> tuple[Trained, float]:
@@ -127,9 +127,14 @@ class Stages:
         plain = before.estimate.adding("noise_prior", "noise_level")
         if not self._worth_trying("kernel", _KERNEL, len(some) >= KERNEL_FIELDS):
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
-        starts = [nonlinear_start(self.estimator.space)]
-        full = self.estimator.improve(plain.adding("kernel"), _KERNEL + _NOISE, [search], starts)
+        # Most trials end with no kernel, so only a promising one is followed to its end.
+        improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]
+        rough = replace(search, tolerance=_WORTH_A_KERNEL / 4)
+        full = improve(plain.adding("kernel"), _KERNEL + _NOISE, [rough], starts)
         gain, plain = self._gain(full, _KERNEL, plain, _NOISE, search)
+        if gain > 0:
+            finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
+            full, gain = finished, gain + full.loss - finished.loss
         estimate, gain = (full, gain) if gain >= _WORTH_A_KERNEL else (plain, 0.0)
         return before._replace(estimate=estimate), gain
 
@@ -172,8 +177,10 @@ class _Innovations:
     def of(cls, training: TrainingFields, rows: np.ndarray) -> "_Innovations":
         conditional, covariates = training.conditional(rows)[0], training.covariates.rows(rows)
         assert conditional.shape is not None
-        own = training.fields.values[rows]
-        return cls(own, conditional.prediction, covariates, conditional.shape.features)
+        terms, responses = conditional.shape.features
+        # Laid out by term, so that every evaluation is one product of two matrices.
+        features = Features(terms.mT.contiguous().mT, responses)
+        return cls(training.fields.values[rows], conditional.prediction, covariates, features)
 
     def log_likelihood(self, parts: Parts) -> Tensor:
         assert parts.local is not None

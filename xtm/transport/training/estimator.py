@@ -11,7 +11,7 @@ from torch import Tensor
 from xtm.transport.methods import Parts
 from xtm.transport.numerics.kriging import FactorizationError
 from xtm.transport.numerics.workers import Workers
-from xtm.transport.training.optimize import Minimizer, Objective, minimize
+from xtm.transport.training.optimize import Minimizer, Objective
 from xtm.transport.training.search_space import Parameter
 
 _WALL = 0.05  # stiffness, in nats a value
@@ -42,7 +42,6 @@ class Options:
     method: str
     fixed: Mapping[str, float]
     device: torch.device
-    minimize: Minimizer = minimize
     workers: Workers = field(default_factory=Workers)
     report: Callable[[], object] = lambda: None
 
@@ -57,6 +56,7 @@ class Estimate:
     device: torch.device
     loss: float = np.inf
     converged: bool = True
+    inverse_hessian: np.ndarray | None = None
 
     @property
     def parts(self) -> Parts:
@@ -75,6 +75,7 @@ class Estimator:
 
     options: Options
     space: Mapping[str, Parameter]
+    minimize: Minimizer
     curve: list[tuple[int, float]] = field(default_factory=list)  # (search, loss a value)
 
     def first(self, *parts: str) -> Estimate:
@@ -89,21 +90,24 @@ class Estimator:
         names: Sequence[str],
         searches: Iterable[Search],
         starts: Sequence[Mapping[str, float]] = ({},),
-        curvature: float = 0.05,
+        curvature: float | None = 0.05,
     ) -> Estimate:
         """Search for `names`: each search starts from the last one's optimum and Hessian.
 
         The first is run from each of `starts`, which override `estimate`, and the best goes on.
+        It assumes `curvature`, or with None goes on with that of the estimate's last search.
         """
         free = {name: self.space[name] for name in names if name not in self.options.fixed}
+        inverse = estimate.inverse_hessian if curvature is None else np.eye(len(free)) / curvature
+        assert inverse is not None
         origins = [
-            (np.array([p.encode(at[n]) for n, p in free.items()]), np.eye(len(free)) / curvature)
+            (np.array([p.encode(at[n]) for n, p in free.items()]), inverse)
             for at in (estimate.at(start).values for start in starts)
         ]
         problem = _Problem(estimate, free)
         for search in searches:
             optima = (
-                self.options.minimize(self._objective(problem, search), *origin, search.tolerance)
+                self.minimize(self._objective(problem, search), *origin, search.tolerance)
                 for origin in origins
             )
             optimum = min(optima, key=lambda found: found.loss)
@@ -119,6 +123,7 @@ class Estimator:
             estimate.at({name: float(value) for name, value in found.items()}),
             loss=optimum.loss,
             converged=estimate.converged and optimum.converged,
+            inverse_hessian=optimum.inverse_hessian,
         )
 
     def _objective(self, problem: "_Problem", search: Search) -> Objective:

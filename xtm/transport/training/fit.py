@@ -12,8 +12,10 @@ from xtm.transport.map import TransportMap
 from xtm.transport.methods import as_reported, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.posterior import Posterior
+from xtm.transport.training import frozen_bfgs
 from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, taper_scale
 from xtm.transport.training.estimator import Estimator, Options
+from xtm.transport.training.optimize import Minimizer, minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
 from xtm.transport.training.search_space import nonlinear_start, search_space
 from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_searches, some_fields
@@ -42,7 +44,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     """`centered` says that the values are anomalies about their own mean."""
     method, pools, points, ordering = options.method, data.pools, data.pools.points, data.ordering
     anomalies = np.ascontiguousarray(data.values)
-    graph, estimator = _prepare(points, ordering, anomalies, centered, options)
+    graph, estimator = _prepare(points, ordering, anomalies, centered, options, minimize)
     searches = base_searches(graph, anomalies, centered, options)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
@@ -93,7 +95,7 @@ def fit_whitening(
     anomalies = anomalies[some_fields(len(anomalies), FINAL_FIELDS)]
     options = replace(options, method="adaptive", fixed={})
     nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
-    graph, estimator = _prepare(points, nearest, anomalies, False, options)
+    graph, estimator = _prepare(points, nearest, anomalies, False, options, frozen_bfgs.minimize)
     rough = next(base_searches(graph, anomalies, False, options))
     base = estimator.improve(estimator.first("base"), parameter_names("adaptive", "base"), [rough])
     training = TrainingFields.of(
@@ -103,7 +105,12 @@ def fit_whitening(
 
 
 def _prepare(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, centered: bool, options: Options
+    points: np.ndarray,
+    ordering: Ordering,
+    anomalies: np.ndarray,
+    centered: bool,
+    options: Options,
+    search: Minimizer,
 ) -> tuple[Graph, Estimator]:
     distance = ordering.distance(points)
     graph = Graph.of(points, ordering, distance[0], options.device)
@@ -113,4 +120,4 @@ def _prepare(
     space = search_space(options.method, square, float(np.median(distance)), extent(points))
     if options.method == "adaptive":
         options = replace(options, fixed={"variance": square, **options.fixed})
-    return graph, Estimator(options, space)
+    return graph, Estimator(options, space, search)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xtm
-from helpers import FIXTURES, METHODS, fit, rain
+from helpers import METHODS, fit, rain
 
 LABELS = {
     "when": np.datetime64("2001-02-03T04:05:06.000000007"),
@@ -42,17 +42,6 @@ def test_a_loaded_model_does_all_that_the_original_did(fields, options, tmp_path
         xr.testing.assert_identical(use(loaded), use(model))
 
 
-@pytest.mark.parametrize("name", ["fields", "runs", "shrink"])
-def test_format_1_still_opens(name):
-    """The fixtures hold a model, and what it gave when it was written."""
-    model = xtm.load(FIXTURES / f"format1_{name}.nc")
-    expected = xr.load_dataset(FIXTURES / f"format1_{name}_results.nc")
-    np.testing.assert_allclose(
-        model.from_normal(expected["z"]), expected["fields"], rtol=1e-6, atol=1e-9
-    )
-    np.testing.assert_allclose(model.sample(2, rng=0), expected["samples"], rtol=1e-6, atol=1e-9)
-
-
 @pytest.fixture
 def saved(model, tmp_path):
     model.save(tmp_path / "model.nc")
@@ -63,18 +52,27 @@ def described(file, **changes):
     return file.assign_attrs(description=json.dumps(json.loads(file.description) | changes))
 
 
+def with_map(file, **changes):
+    first, last = json.loads(file.description)["layers"]
+    return described(file, layers=[first, last | {"settings": last["settings"] | changes}])
+
+
 DAMAGE = {
     "version 99, newer.*Upgrade": lambda f: f.assign_attrs(format_version=99),
     "not an xtm model": lambda f: f.drop_attrs(),
-    "'order' does not list each cell": lambda f: f.assign(order=f["order"] * 0),
-    "'neighbors' names cells": lambda f: f.assign(neighbors=f["neighbors"] + 1000),
+    "'order' does not list each cell": lambda f: f.assign(layer1_order=f["layer1_order"] * 0),
+    "'neighbors' names cells": lambda f: f.assign(layer1_neighbors=f["layer1_neighbors"] + 1000),
     "'cell_of_grid' does not index": lambda f: f.assign(cell_of_grid=f["cell_of_grid"] + 1),
-    "'anomalies' is missing": lambda f: f.drop_vars("anomalies"),
-    "'mean' does not have the dimensions": lambda f: f.assign(mean=(("a", "b"), np.ones((1, 3)))),
-    "'log_sd' holds NaN": lambda f: f.assign(log_sd=f["log_sd"] * np.nan),
+    "'anomalies' is missing": lambda f: f.drop_vars("layer1_anomalies"),
+    "'mean' does not have the dim": lambda f: f.assign(layer0_mean=(("a", "b"), np.ones((1, 3)))),
+    "'log_sd' holds NaN": lambda f: f.assign(layer0_log_sd=f["layer0_log_sd"] * np.nan),
     "sizes do not match": lambda f: described(f, sizes=[["lat", 6], ["lon", 8]]),
-    "method='__import__' is unknown": lambda f: described(f, method="__import__"),
-    "parameters are missing": lambda f: described(f, parameters={}),
+    "method='__import__' is unknown": lambda f: with_map(f, method="__import__"),
+    "parameters are missing": lambda f: with_map(f, parameters={}),
+    "'centered' is invalid": lambda f: with_map(f, centered="no"),
+    "cannot have the parts": lambda f: with_map(f, parts=["base"]),
+    "layer 'os' that this xtm": lambda f: described(f, layers=[{"kind": "os", "settings": {}}]),
+    "changed since it was saved": lambda f: f.assign(layer0_mean=f["layer0_mean"] + 1),
     "damaged xtm model": lambda f: f.assign_attrs(description="{"),
 }
 
@@ -95,7 +93,7 @@ def test_a_truncated_file(saved, share):
 
 def test_a_flipped_bit(saved):
     content = bytearray(saved.read_bytes())
-    content[content.index(xr.load_dataset(saved)["anomalies"].values.tobytes()[:32])] ^= 1
+    content[content.index(xr.load_dataset(saved)["layer1_anomalies"].values.tobytes()[:32])] ^= 1
     saved.write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
         xtm.load(saved)

@@ -1,7 +1,7 @@
-"""The search by which a model of format 1 fits its Gaussian model of censored observations.
+"""The one search that must never change: that for the Gaussian model of values on a bound.
 
-Another search would end at slightly other values, and so change that model's conditional draws for
-a seed. Nothing else uses this one.
+It runs when a saved model is conditioned on such values, and their Gibbs draws turn the least
+change in its result into other fields. So neither we nor a release of scipy may alter its steps.
 """
 
 import numpy as np

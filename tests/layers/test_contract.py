@@ -1,0 +1,120 @@
+"""Every layer keeps the contract. One that a fit below produces is tested with no change here."""
+
+import pkgutil
+from dataclasses import FrozenInstanceError, fields
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import xtm
+from helpers import EVERYTHING, fit, jacobian, snowy_runs
+from xtm.layers.contract import Layer, forward
+from xtm.layers.steps import Steps
+from xtm.model.inputs import Given
+from xtm.storage.layers import layer_classes
+
+KINDS = [kind for kind, cls in layer_classes().items() if cls.__module__.startswith("xtm.")]
+
+
+class Example(NamedTuple):
+    layer: Layer
+    loaded: Layer
+    values: np.ndarray
+    steps: Steps
+    is_last: bool
+    summary: str
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    """Each layer of each model, with a few fields as they reach it."""
+    snow, skewed = snowy_runs(), xtm.datasets.skewed_ensemble(12, shape=(3, 3), rng=0)
+    cases = [
+        (fit(snow, time="time", bounds=(0, None)), snow[:2, 3:7] + 0.1),
+        (fit(skewed[:10], parameters=EVERYTHING), skewed[10:]),
+        (fit(skewed[:10], method="shrink"), skewed[10:]),
+    ]
+    found = []
+    for emulator, new in cases:
+        emulator.save(path := tmp_path_factory.mktemp("layers") / "model.nc")
+        layers, loaded = emulator._model.layers, xtm.load(path)._model.layers
+        given = Given.of(emulator._model, new, "The input", None)
+        for k, pair in enumerate(zip(layers, loaded, strict=True)):
+            values = forward(layers[:k], given.values(), given.steps)[0]
+            found.append(Example(*pair, values, given.steps, k == len(layers) - 1, repr(emulator)))
+    return found
+
+
+@pytest.fixture(params=KINDS)
+def cases(request, examples):
+    chosen = [example for example in examples if example.layer.kind == request.param]
+    assert chosen, f"Add a fit to `examples` that has the layer {request.param!r}."
+    return chosen
+
+
+def test_it_inverts_and_leaves_its_arguments(cases):
+    for layer, _, values, steps, *_ in cases:
+        before = values.copy()
+        output = layer.forward(values, steps)[0]
+        kept = output.copy()
+        np.testing.assert_allclose(layer.inverse(output, steps), before, rtol=1e-8, atol=1e-10)
+        np.testing.assert_array_equal([values, output], [before, kept])
+
+
+def test_its_jacobian_agrees_with_finite_differences(cases):
+    for layer, _, values, steps, *_ in cases:
+        slopes = jacobian(lambda x: layer.forward(x, steps)[0], values)  # noqa: B023
+        claimed = forward([layer], values, steps)[1].ravel()
+        assert claimed.sum() == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
+        np.testing.assert_allclose(claimed, np.log(np.diag(slopes)), atol=1e-5)
+
+
+def test_it_reads_no_later_step_no_other_run_and_before_the_map_no_other_cell(cases):
+    for layer, _, values, steps, is_last, _ in cases:
+        slopes = jacobian(lambda x: layer.forward(x, steps)[0], values)  # noqa: B023
+        field, cell = np.indices(values.shape).reshape(2, -1)
+        lag = field[:, None] - field
+        past = (lag > 0) & (lag <= np.minimum(steps.history[field], layer.memory)[:, None])
+        present = (lag == 0) & (is_last | (cell[:, None] == cell))
+        assert abs(slopes[~(past | present)]).max() < 1e-8
+
+
+def test_one_step_given_its_past_is_that_step_of_the_run(cases):
+    for layer, _, values, steps, *_ in cases:
+        output = layer.forward(values, steps)[0]
+        for k, history in enumerate(steps.history):
+            past = [values[[k - lag]] for lag in range(1, 1 + min(history, layer.memory))]
+            step, now = layer.after(past), steps[[k]]
+            np.testing.assert_allclose(step.forward(values[[k]], now)[0], output[[k]], atol=1e-10)
+            np.testing.assert_allclose(step.inverse(output[[k]], now), values[[k]], atol=1e-8)
+
+
+def test_it_survives_saving(cases):
+    for layer, loaded, values, steps, *_ in cases:
+        assert type(loaded) is type(layer)
+        for field in fields(layer):
+            np.testing.assert_equal(getattr(loaded, field.name), getattr(layer, field.name))
+        np.testing.assert_equal(loaded.forward(values, steps), layer.forward(values, steps))
+
+
+def test_it_is_immutable_and_in_the_summary(cases):
+    for layer, *_, summary in cases:
+        with pytest.raises(FrozenInstanceError):
+            layer.kind = "other"
+        assert layer.summary()
+        for heading, line in layer.summary().items():
+            assert any(f"{heading}:" in text and line in text for text in summary.splitlines())
+
+
+def test_loading_finds_every_layer_of_the_package_by_a_kind_of_its_own():
+    modules = (m.name for m in pkgutil.walk_packages(xtm.__path__, "xtm."))
+    defined = {
+        value
+        for name in modules
+        if name != "xtm.__main__"
+        for value in vars(import_module(name)).values()
+        if isinstance(value, type) and issubclass(value, Layer) and value is not Layer
+    }
+    assert sorted(cls.kind for cls in defined) == sorted(KINDS)

@@ -1,0 +1,56 @@
+"""Each fixture holds a model, and beside it what the model gave when it was written."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xtm
+from helpers import FIXTURES
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.fixture(params=["fields", "runs", "shrink"])
+def name(request):
+    return f"format1_{request.param}"
+
+
+@pytest.fixture(params=["as released", "saved again"])
+def old(request, name, tmp_path):
+    model = xtm.load(FIXTURES / f"{name}.nc")
+    if request.param == "as released":
+        return model
+    model.save(tmp_path / "again.nc")
+    return xtm.load(tmp_path / "again.nc")
+
+
+def test_format_1_keeps_its_draws(old, name):
+    expected = xr.load_dataset(FIXTURES / f"{name}_results.nc")
+    assert_close(old.from_normal(expected["z"]), expected["fields"])
+    assert_close(old.sample(2, rng=0), expected["samples"])
+
+
+@pytest.mark.filterwarnings("ignore:.*were constant")
+def test_format_1_keeps_its_scores_and_conditional_draws(old, name):
+    """Of the runs, some observed steps have zeros and some have none."""
+    expected = xr.load_dataset(FIXTURES / f"{name}_conditional.nc")
+    observed, scored = expected["observed"], expected["scored"]
+    time = expected.indexes.get("time")
+    assert_close(old.condition(observed).sample(2, rng=0, time=time), expected["given"])
+    assert_close(old.log_prob(scored), expected["log_prob"])
+    assert_close(old.condition(observed + 0.1).log_prob(scored), expected["log_prob_given"])
+
+
+def test_format_1_had_no_ridge_from_few_fields_whatever_its_parameters_say(tmp_path):
+    file = xr.load_dataset(FIXTURES / "format1_fields.nc")
+    for fields, has_ridge in ((7, False), (8, True)):
+        file.isel(field=slice(fields)).drop_encoding().to_netcdf(tmp_path / "few.nc")
+        assert ("ridge" in xtm.load(tmp_path / "few.nc")._model.map.parts) == has_ridge
+
+
+def test_format_2_keeps_its_draws():
+    """Its fixture is the runs of format 1, saved again."""
+    expected = xr.load_dataset(FIXTURES / "format1_runs_results.nc")
+    assert_close(xtm.load(FIXTURES / "format2_runs.nc").sample(2, rng=0), expected["samples"])
