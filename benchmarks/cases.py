@@ -38,7 +38,8 @@ def americas(method, n):
                 timed(partial(model.sample, 100))[0],
             ]
         )
-    return dict(zip(("fit", "score", "draw"), np.median(rounds, axis=0), strict=True))
+    times = dict(zip(("fit", "score", "draw"), np.median(rounds, axis=0), strict=True))
+    return times | {"log_score": float(model.log_prob(z[80:]).mean())}
 
 
 def one_field(name):

@@ -31,17 +31,15 @@ def batram(train, test, epochs=200, batch=900, **where):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
     options = {"batch_size": batch, "optimizer": optimizer, "scheduler": schedule, "silent": True}
     result = {"fit": timed(lambda: model.fit(epochs, 0.01, **options))[0]}
-    if test is not None:
-        with torch.no_grad():
-            result["score"], scores = timed(lambda: [float(model.score(f)) for f in ordered(test)])
-            result["draw"] = timed(lambda: model.cond_sample(num_samples=100))[0]
-        result["log_score"] = float(np.mean(scores))
-    return result
+    with torch.no_grad():
+        result["score"], scores = timed(lambda: [float(model.score(f)) for f in ordered(test)])
+        result["draw"] = timed(lambda: model.cond_sample(num_samples=100))[0]
+    return result | {"log_score": float(np.mean(scores))}
 
 
 def batram_on_americas(n):
     z = standardized_americas()
-    return batram(z[:n], z[80:] if n == 10 else None)
+    return batram(z[:n], z[80:])
 
 
 def gpboost(name):

@@ -4,6 +4,7 @@ import numpy as np
 
 import xtm
 from benchmarks.common import FIGURES, fit, heading, log_rain, opened, row, timed
+from xtm.evaluation.scores import crps
 
 NAMES = ("dry share", "dry beside dry", "mean", "wet 50%", "wet 90%", "wet 99%")
 ALLOWED = np.array([0.04, 0.06, 0.1, 0.2, 0.2, 0.2])
@@ -25,18 +26,15 @@ def errors(found, expected):
     return np.append(found[:2] - expected[:2], found[2:] / expected[2:] - 1)
 
 
-def crps(samples, truth):
-    size = len(samples)
-    half_gap = np.tensordot(
-        (2 * np.arange(size) - size + 1) / (size * (size - 1)), np.sort(samples, axis=0), 1
-    )
-    return np.nanmean([abs(samples - field).mean(axis=0) - half_gap for field in truth])
+def mean_crps(samples, truth):
+    ensemble = np.sort(samples, axis=0)
+    return np.nanmean([crps(ensemble, field) for field in truth])
 
 
 def both_crps(samples, truth):
     """Of a cell, and of the area mean."""
     areas = (np.nanmean(x, axis=(1, 2)) for x in (samples, truth))
-    return np.array([crps(samples[:300], truth), crps(*areas)])
+    return np.array([mean_crps(samples[:300], truth), mean_crps(*areas)])
 
 
 def compare(name, train, test):
@@ -59,7 +57,9 @@ def compare(name, train, test):
     logs = (
         (fit(log_rain(train, c), missing="drop").sample(1000, rng=0).values, c) for c in offsets
     )
-    by_hand = np.min([both_crps((np.exp(x) - c).clip(min=0), truth) for x, c in logs], axis=0)
+    by_hand = np.min(
+        [both_crps((np.exp(x.astype(float)) - c).clip(min=0), truth) for x, c in logs], axis=0
+    )
     row(
         name,
         *(f"{e:+.2f} ± {s:.2f}{mark}" for e, s, mark in zip(found, noise, marks, strict=True)),

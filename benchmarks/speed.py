@@ -55,14 +55,21 @@ def region():
         "times faster",
         "xtm's peak, GB",
     )
+    scores = {}
     for n in (1, 10, 50):
         theirs = peer("batram", peers.batram_on_americas, n)
-        for method in ("shrink", "adaptive"):
+        scores[n] = []
+        for method in ("adaptive", "shrink"):
             ours = alone(cases.americas, method, n)
+            scores[n].append(f"{ours['log_score']:.0f}")
             versus(f"fit {method}, n = {n}", "fit", ours, theirs)
             if n == 10:
                 versus(f"score 18 fields, {method}", "score", ours, theirs)
                 versus(f"draw 100, {method}", "draw", ours, theirs)
+        scores[n].append(f"{theirs['log_score']:.0f}" if theirs else "not importable")
+    heading("Held-out log scores of those fits", "n", "adaptive", "shrink", "batram")
+    for n, found in scores.items():
+        row(n, *found)
 
 
 def gaussian():

@@ -66,6 +66,7 @@ OPTIONS = {
     "unknown; choose one of": {"method": "best"},
     "no parameter 'smooth'.*'smoothness'": {"parameters": {"smooth": 1}},
     "'range' must be positive": {"parameters": {"range": -1}},
+    "'tilt' must be between": {"parameters": {"tilt": 1e3}},
     "must be a number": {"parameters": {"range": "far"}},
     "'run' is not a dimension": {"dim": "run"},
     "'lat' is a spatial dimension": {"dim": "lat"},

@@ -15,7 +15,7 @@ from helpers import FIXTURES
 from xtm.storage.file import checksum
 
 REMOVED = object()
-REPLACEMENTS = [REMOVED, None, True, 0, -1, 3, 0.5, 1e300, np.nan, "", "lat", [], [1], {}, {"a": 1}]
+REPLACEMENTS = [REMOVED, None, True, 0, -1, 3, 0.5, 1e30, np.nan, "", "lat", [], [1], {}, {"a": 1}]
 EDITS = {
     "dropped": lambda v: None,
     "shortened": lambda v: xr.Variable([f"{d}_" for d in v.dims], v.values[:-1]),
@@ -27,7 +27,7 @@ EDITS = {
     "zero": lambda v: 0 * v,
     "negated": lambda v: -v,
     "shifted": lambda v: v + 1,
-    "huge": lambda v: v * 1e200,
+    "huge": lambda v: v * 1e30,
     "not a number": lambda v: v * np.nan,
 }
 

@@ -27,6 +27,11 @@ def scorable(given: Given, values: np.ndarray) -> np.ndarray:
 
 
 def labelled(given: Given, by_field: np.ndarray) -> xr.DataArray:
+    if count := np.count_nonzero(np.isnan(by_field)):
+        raise ValueError(
+            f"The density of {counted(int(count), 'field')} cannot be computed: the values lie too "
+            "far from the model's. Check their units, and any parameters that were fixed."
+        )
     attrs = {"long_name": "log probability density", "units": "1"}
     return given.totals(by_field, "log_prob", attrs)
 

@@ -12,7 +12,7 @@ import torch
 import xarray as xr
 
 from xtm.files import PathLike, replacing
-from xtm.layers.contract import Saved, inverse, require
+from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
 from xtm.model.model import Model, Record
 from xtm.storage import format1, labels, layers
@@ -114,7 +114,8 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     frame, cells, timeline = labels.unpack(about, arrays, last.points)
     probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))
     field = inverse(before_map, np.ones((1, len(cells.points))), probe).astype(frame.dtype)
-    require(np.isfinite(field).all(), "its layers give values that are not finite")
+    back = forward(before_map, field.astype(float), probe)
+    require(np.isfinite([field, *back]).all(), "its layers give values that are not finite")
     curve = np.empty((0, 2))
     if "training_curve" in arrays:
         curve = layers.checked_array("training_curve", arrays["training_curve"], _CURVE)

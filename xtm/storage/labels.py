@@ -96,6 +96,7 @@ def unpack(
         return dict(unpack_variable(a, arrays[f"{group}_{k}"].values) for k, a in described)
 
     frame = _frame(about, variables("grid_coords"), xy, planar=points.shape[1] == 2)
+    require(frame.positions.placed[source >= 0].all(), "a modelled cell has no position")
     timeline, time = None, about["time"]
     require((time is None) == ("time_coords" not in description), "its time axis is incomplete")
     if time is not None:

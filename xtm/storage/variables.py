@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.attributes import is_cftime
+from xtm.layers.contract import require
 
 _EPOCH = "microseconds since 2000-01-01"
 
@@ -61,6 +62,7 @@ def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any]
 
 def unpack_variable(about: Mapping[str, Any], numbers: np.ndarray) -> tuple[Hashable, xr.Variable]:
     if "calendar" in about:
+        require(numbers.dtype.kind == "i", f"the dates in {about['name']!r} are not whole numbers")
         values = cftime.num2date(numbers, _EPOCH, **about["calendar"])
     elif "text" in about:
         text = [v.encode("latin-1") if about["bytes"] else v for v in about["text"]]
@@ -74,6 +76,5 @@ def unpack_variable(about: Mapping[str, Any], numbers: np.ndarray) -> tuple[Hash
 
 
 def _plain(dtype: str) -> np.dtype:
-    if np.dtype(dtype).kind not in "iufbmM":
-        raise ValueError(f"{dtype!r} is not a numeric type")
+    require(np.dtype(dtype).kind in "iufbmM", f"{dtype!r} is not a numeric type")
     return np.dtype(dtype)

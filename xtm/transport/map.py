@@ -165,6 +165,8 @@ class TransportMap(Layer):
             ).all(),
             "'neighbors' names cells that are not earlier in the order",
         )
+        distance = self.ordering.distance(self.points)
+        require(((distance > 0) & (distance < np.inf)).all(), "'points' are not distinct places")
 
     @property
     def _unobserved(self) -> np.ndarray:

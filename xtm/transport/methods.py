@@ -129,6 +129,8 @@ def _validity(name: str, value: float) -> tuple[bool, str]:
         return 0 < value <= 20, "above 0 and at most 20"
     if name in ("sigma0_sq", "tail"):
         return value >= 0, "zero or positive"
+    if name in ("stretch", "tilt"):
+        return abs(value) <= 15, "between -15 and 15"
     if name in ("long_share", "nugget"):
         return 0 <= value <= 1, "between 0 and 1"
     if name in ("variance", "range", "short_range", "c_d"):
