@@ -38,7 +38,7 @@ WITHOUT = {
     "noise level": zeros("noise"),
     "roughening": zeros("boost"),
     "ceiling": [mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3))],
-    "taper": [mock.patch.object(m, "taper_scale", lambda _: 1e3) for m in (adaptive, training)],
+    "taper": [mock.patch.object(m, "taper_scale", return_value=1e3) for m in (adaptive, training)],
     "compression": [mock.patch.object(posterior, "_UNCOMPRESSED_SD", 1e6)],
 }
 

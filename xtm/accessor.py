@@ -92,7 +92,7 @@ class Accessor:
         The coordinate ``distance`` is the distance to the nearest earlier cell, in km on the
         sphere. Cells at one location share a rank, and cells that are always NaN get NaN.
         """
-        from xtm.labels.ranks import ranks
+        from xtm.labels.ordering import ranks
 
         return ranks(self._da, {"lat": lat, "lon": lon, "xy": xy})
 

@@ -94,7 +94,7 @@ def test_the_response_bends_only_where_the_data_do():
 
 
 @pytest.fixture(scope="module")
-def swinging():
+def slow_mean():
     """Cells forget at once, but their mean remembers."""
     years, grid = np.arange(200), {"lat": [0, 10, 20], "lon": [0, 10, 20, 30], "range_km": 200.0}
     da = runs(years, lag_one=0.0, **grid) + 0.4 * runs(
@@ -103,15 +103,15 @@ def swinging():
     return da, fit(da, time="time", standardize=False)
 
 
-def test_the_area_mean_keeps_its_longer_memory(swinging):
-    da, model = swinging
+def test_the_area_mean_keeps_its_longer_memory(slow_mean):
+    da, model = slow_mean
     means = [x.mean(["lat", "lon"]) for x in (model.sample(60, rng=0), da)]
     emulated, real = (float(xr.corr(x, x.shift(time=2))) for x in means)
     assert emulated == pytest.approx(real, abs=0.1)
 
 
-def test_log_prob_of_a_run_is_the_change_of_variables(swinging):
-    da, model = swinging
+def test_log_prob_of_a_run_is_the_change_of_variables(slow_mean):
+    da, model = slow_mean
     run = da[0, :4]
     step = 1e-5 * xr.DataArray(np.eye(run.size).reshape(-1, *run.shape), dims=("k", *run.dims))
     slopes = (model.to_normal(run + step) - model.to_normal(run - step)).values / 2e-5
@@ -122,9 +122,9 @@ def test_log_prob_of_a_run_is_the_change_of_variables(swinging):
     assert float(model.log_prob(run)) == pytest.approx(expected, abs=1e-4)
 
 
-def test_conditional_draws_and_density_agree(swinging):
+def test_conditional_draws_and_density_agree(slow_mean):
     """Given the first steps in full, the rest must be distributed as the model says."""
-    da, model = swinging
+    da, model = slow_mean
     given = model.condition(da[0, :5] + 1)
     draws = given.sample(400, rng=0, time=np.arange(8))
     z = model.to_normal(draws)[:, 5:]
@@ -191,3 +191,33 @@ def test_pooling_a_time_series_warns_once(signal):
     with pytest.warns(UserWarning, match="pass time='time'") as caught:
         fit(da + extra[:, None, None], method="gaussian")
     assert len(caught) == 1
+
+
+def layer(model, kind):
+    return next(x for x in model._model.layers if x.kind == kind)
+
+
+def test_a_short_run_of_white_noise_shows_no_memory_of_either_sign():
+    grid = {"lat": np.arange(0, 60, 4), "lon": np.arange(0, 60, 4), "range_km": 50.0}
+    model = fit(runs(np.arange(20), members=1, lag_one=0.0, **grid), time="time", method="gaussian")
+    assert abs(layer(model, "autoregression").partial[0].mean()) < 0.04
+
+
+def test_the_area_mean_is_of_the_values_not_of_their_anomalies(slow_mean):
+    da = slow_mean[0] * xr.DataArray([1, 1, 5, 5], dims="lon")
+    weights = layer(fit(da, time="time", method="gaussian"), "area_mean").weights.reshape(3, 4)
+    assert weights[:, 2:].sum() / weights[:, :2].sum() == pytest.approx(5, rel=0.15)
+
+
+def test_slow_variations_that_the_default_forcing_absorbs_are_still_drawn():
+    years = np.arange(1900, 2000)
+    slow = runs(years, members=22, lag_one=0.8, lat=[0], lon=[0]).squeeze(drop=True)
+    da = 0.3 * runs(years, members=22, lag_one=0.0, seed=1, lat=[0, 9], lon=[0, 9]) + slow
+    da += 2 * np.sin(da["time"] / 3)  # so quick a forcing is smoothed but little
+    assert 0.8 < fit(da[:2], time="time", method="gaussian").evaluate(da[2:])["spread_ratio"] < 1.3
+
+
+def test_memory_is_recovered_though_half_the_values_are_zero():
+    latent = runs(np.arange(400), members=1, lag_one=0.8, lat=[0, 30], lon=[0, 30], range_km=50.0)
+    model = fit(latent.clip(min=0), time="time", bounds=(0, None), method="gaussian")
+    assert layer(model, "autoregression").partial[0].mean() == pytest.approx(0.8, abs=0.06)

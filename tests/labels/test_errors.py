@@ -67,6 +67,7 @@ OPTIONS = {
     "no parameter 'smooth'.*'smoothness'": {"parameters": {"smooth": 1}},
     "'range' must be positive": {"parameters": {"range": -1}},
     "'tilt' must be between": {"parameters": {"tilt": 1e3}},
+    "leaves out the ridge.*'refine_depth'": {"parameters": {"refine": -100, "refine_depth": 1}},
     "must be a number": {"parameters": {"range": "far"}},
     "'run' is not a dimension": {"dim": "run"},
     "'lat' is a spatial dimension": {"dim": "lat"},

@@ -81,6 +81,17 @@ def test_it_reads_no_later_step_no_other_run_and_before_the_map_no_other_cell(ca
         assert abs(slopes[~(past | present)]).max() < 1e-8
 
 
+def test_before_the_map_it_lets_unobserved_cells_pass(cases):
+    for layer, _, values, steps, is_last, _ in cases:
+        if not is_last:
+            seen, step = np.arange(values.shape[1]) % 2 == 0, layer.after([])
+            whole, part = (
+                step.forward(x, steps)[0] for x in (values, np.where(seen, values, np.nan))
+            )
+            np.testing.assert_array_equal(part, np.where(seen, whole, np.nan))
+        assert layer.memory == 0 or not is_last
+
+
 def test_one_step_given_its_past_is_that_step_of_the_run(cases):
     for layer, _, values, steps, *_ in cases:
         output = layer.forward(values, steps)[0]

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from helpers import drawn_given, fit, gaussian_fields, rain
+from xtm.margins.warp import Warp
 
 GRID = {"lat": np.arange(-20, 20, 3), "lon": np.arange(0, 40, 3), "range_km": 800.0}
 
@@ -107,3 +108,12 @@ def test_one_warning_names_the_keyword(da):
     with pytest.warns(UserWarning, match=r"bounds=\(0, None\)") as caught:
         fit(da, method="gaussian")
     assert len(caught) == 1
+
+
+def test_the_matched_warp_gives_draws_the_quantiles_and_dry_share_of_the_data():
+    generator = np.random.default_rng(0)
+    data = generator.gamma(0.7, size=20_000) * (generator.random(20_000) > 0.3)
+    latent = 0.3 + 0.1 * generator.standard_normal(20_000)
+    drawn = Warp.power(data, 0, np.inf, 0.5).matched(latent, data).inverse(latent, None)
+    assert np.mean(drawn == 0) == pytest.approx(0.3, abs=0.01)
+    np.testing.assert_allclose(*np.quantile([drawn, data], [0.5, 0.9, 0.99], axis=1).T, rtol=0.05)

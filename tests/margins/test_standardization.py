@@ -75,3 +75,10 @@ def test_a_tie_by_rounding_does_not_freeze_a_cell():
     da = (3 * gaussian_fields(2, **WIDE)).round().astype(int)
     assert (da[0] == da[1]).sum() > 10
     assert fit(da).sample(50, rng=0).std("realization").min() > 0.5
+
+
+def test_new_fields_are_wider_than_the_few_that_the_sd_hugs():
+    da = gaussian_fields(2, **WIDE)
+    climatology, table = fit(da)._model.layers[0], da.values.reshape(2, -1)
+    new, own = climatology.forward(table, None)[0], climatology.standardize(table, None)
+    assert 1.03 < own.std() / new.std() < 1.15

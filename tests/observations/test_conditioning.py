@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
-from helpers import drawn_given, fit, snowy_runs
+from helpers import drawn_given, fit, gaussian_fields, runs, snowy_runs
 from xtm.geometry import locations
 from xtm.observations import observations
 from xtm.transport.map import TransportMap
@@ -41,6 +42,25 @@ def test_the_layers_themselves_return_the_observed_run(snow):
     drawn = drawn_given(model, observed, time=da["time"][:10])
     assert abs(drawn - observed).max() < 1e-9
     assert drawn.std("realization")[[0, 5, 9]].min() > 0.1
+
+
+def test_an_observation_after_a_gap_is_met_and_owes_nothing_to_the_steps_before():
+    da = runs(np.arange(100), lag_one=0.9, lat=[0], lon=[0, 40])
+    model, time = fit(da, time="time", standardize=False), [0, 1, 2, 10, 11]
+    observed = xr.full_like(da[0], 3.0).isel(time=[2, 10], lon=[0])
+    drawn = drawn_given(model, observed, 50, time=time)
+    assert abs(drawn - observed).max() < 1e-9
+    assert drawn.sel(time=11, lon=0).mean() == pytest.approx(2.7, abs=0.3)
+
+
+def test_an_observation_far_out_in_the_tail_is_met_and_leaves_a_proper_density():
+    da = gaussian_fields(20, lat=[0], lon=[0, 5]).squeeze("lat")
+    model, observed = fit(da), xr.full_like(da[0, :1], 9.0)
+    assert abs(drawn_given(model, observed) - observed).max() < 1e-9
+    values = np.linspace(-30, 30, 3001)
+    probe = xr.DataArray(np.stack([values, values], axis=1), da[0].coords, da.dims)
+    density = np.exp(model.condition(observed).log_prob(probe))
+    assert np.trapezoid(density, values) == pytest.approx(1, abs=2e-3)
 
 
 def test_one_zero_fits_one_base_and_each_pattern_is_built_once(snow, calls):

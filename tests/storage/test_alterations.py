@@ -89,7 +89,7 @@ def check(file, alteration, path, sealed):
             origin = traceback.extract_tb(found.__traceback__)[-1]
             assert origin.filename.startswith(xtm.__path__[0]), found
             assert origin.line.startswith("raise"), found
-            assert not sealed or str(found).startswith(f"{path} is a damaged xtm model: ")
+            assert not sealed or str(found).startswith(f"{path} ")
         elif sealed:
             np.testing.assert_equal(found, uses(xtm.load(file.encoding["source"])))
 

@@ -71,7 +71,8 @@ DAMAGE = {
     "parameters are missing": lambda f: with_map(f, parameters={}),
     "'centered' is invalid": lambda f: with_map(f, centered="no"),
     "cannot have the parts": lambda f: with_map(f, parts=["base"]),
-    "layer 'os' that this xtm": lambda f: described(f, layers=[{"kind": "os", "settings": {}}]),
+    "layer 'os' .* Upgrade": lambda f: described(f, layers=[{"kind": "os", "settings": {}}]),
+    "last layer is not": lambda f: described(f, layers=[]),
     "changed since it was saved": lambda f: f.assign(layer0_mean=f["layer0_mean"] + 1),
     "damaged xtm model": lambda f: f.assign_attrs(description="{"),
 }

@@ -54,3 +54,15 @@ def test_format_2_keeps_its_draws():
     """Its fixture is the runs of format 1, saved again."""
     expected = xr.load_dataset(FIXTURES / "format1_runs_results.nc")
     assert_close(xtm.load(FIXTURES / "format2_runs.nc").sample(2, rng=0), expected["samples"])
+
+
+def test_format_1_keeps_its_likelihood(old):
+    assert old._model.map.posterior.log_likelihood == pytest.approx(old.log_marginal_likelihood)
+
+
+def test_format_1_keeps_its_draws_given_hundreds_of_cells_with_zeros():
+    """So many that the Gaussian model of the zeros is searched for on a subset of them."""
+    model = xtm.load(FIXTURES / "format1_rain.nc")
+    expected = xr.load_dataarray(FIXTURES / "format1_rain_conditional.nc")
+    observed = expected[0].where(expected["lon"] < 58)
+    np.testing.assert_allclose(model.condition(observed).sample(2, rng=0), expected, atol=1e-14)

@@ -141,3 +141,12 @@ def test_many_fields_that_tie_on_a_floor_still_factorize():
     with pytest.warns(UserWarning, match="bounds="):
         model = fit(da, method="shrink", parameters=fixed)
     assert np.isfinite(model.log_prob(da[:20])).all()
+
+
+def test_samples_that_overflow_in_the_check_give_a_warning_and_finite_parameters(fields):
+    wild = {"theta_sigma1": 0.0, "sigma0_sq": 1e60, "theta_q": -4.0}
+    with pytest.warns(UserWarning, match="grow without limit"):
+        model = fit(fields, parameters=wild)
+    assert np.isfinite([*model.parameters.values()]).all()
+    with pytest.raises(FloatingPointError, match="not finite"):
+        model.sample(1, rng=0)

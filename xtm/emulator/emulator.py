@@ -19,7 +19,7 @@ from xtm.storage import file
 from xtm.transport.numerics.workers import usable_device
 
 if TYPE_CHECKING:
-    from xtm.emulator.views import Views
+    from xtm.emulator.plots import Views
 
 
 class Emulator:
@@ -52,7 +52,7 @@ class Emulator:
     @property
     def plot(self) -> "Views":
         """Pictures: fields, conditional, calibration, variogram, ordering, training."""
-        from xtm.emulator.views import Views
+        from xtm.emulator.plots import Views
 
         return Views(self._model)
 

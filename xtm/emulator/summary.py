@@ -39,7 +39,8 @@ def facts(model: Model) -> dict[str, str]:
         )
         lines["forcing"] = ", ".join(map(str, timeline.forcing)) or "none"
     for layer in model.layers:
-        lines |= layer.summary()
+        for heading, line in layer.summary().items():
+            lines[heading] = f"{lines[heading]}; {line}" if heading in lines else line
     outcome = "converged" if record.converged else "did not converge"
     lines["training"] = f"{outcome}; log marginal likelihood {record.log_marginal_likelihood:,.1f}"
     return lines
@@ -47,7 +48,7 @@ def facts(model: Model) -> dict[str, str]:
 
 def as_text(model: Model) -> str:
     return "\n".join(
-        ["<xtm.Emulator>", *(f"  {name + ':':13}{fact}" for name, fact in facts(model).items())]
+        ["<xtm.Emulator>", *(f"  {name + ':':12} {fact}" for name, fact in facts(model).items())]
     )
 
 

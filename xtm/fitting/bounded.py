@@ -67,7 +67,7 @@ def match_quantiles(
     A power leaves some skew, and small errors in the latent tails become large ones in rain.
     """
     warp, *rest = layers
-    assert isinstance(warp, Warp)
+    assert isinstance(warp, Warp), "the warp must be the first layer"
     fields = int(np.clip(_MATCHED_VALUES / values.shape[1], 4, 2000))
     steps = Steps.independent(fields)
     if plan.timeline is not None:

@@ -1,5 +1,6 @@
 """A fit from end to end: read and check the input, fit the layers, and report."""
 
+import math
 from collections.abc import Hashable
 
 import xarray as xr
@@ -88,7 +89,12 @@ def _warn_of_faults(outcome: Outcome, method: str) -> None:
             "Training did not converge; the best values found are used. Check the samples with "
             "model.evaluate and model.plot, or hold an unstable parameter with parameters=."
         )
-    if outcome.spread > _TOO_WIDE:
+    if math.isinf(outcome.spread):
+        warn(
+            "Samples of this model can grow without limit, and drawing will then fail. If many "
+            'values sit on a floor or a ceiling, pass bounds=; or try method="gaussian".'
+        )
+    elif outcome.spread > _TOO_WIDE:
         remedy = "" if method == "adaptive" else ', and try method="adaptive"'
         warn(
             f"Samples of this model are about {outcome.spread:.1f} times as wide as the training "

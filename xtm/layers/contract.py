@@ -32,7 +32,7 @@ class Layer(Transform):
     dataclasses of those. `kind` names the layer in files, and so must never change.
 
     Only the last layer, the transport map, may mix the cells of one field: conditioning takes
-    observed cells through the others one by one.
+    observed cells through the others one by one, with NaN in the cells that are not observed.
     """
 
     kind: ClassVar[str]

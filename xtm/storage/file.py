@@ -74,6 +74,11 @@ def read(path: PathLike, device: torch.device) -> Model:
             model = _model(file, device, old=version == 1)
         unchanged = version == 1 or file.attrs["checksum"] == checksum(file)
         require(unchanged, "it has been changed since it was saved")
+    except layers.UnknownLayerError as error:
+        raise ValueError(
+            f"{path} has a layer {error.args[0]!r} that xtm {__version__} does not know; it was "
+            f"written by {file.attrs.get('xtm_version')}. Upgrade xtm."
+        ) from None
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
@@ -108,8 +113,8 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     about, arrays = json.loads(file.attrs["description"]), file.variables
     stored = format1.layers(about, arrays) if old else _stored_layers(about, arrays)
     classes = layers.layer_classes()
-    *before_map, last = (layers.unpack(layer, file.sizes["cell"], classes) for layer in stored)
-    if not isinstance(last, TransportMap):
+    before_map = [layers.unpack(layer, file.sizes["cell"], classes) for layer in stored]
+    if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
     frame, cells, timeline = labels.unpack(about, arrays, last.points)
     probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))

@@ -15,6 +15,10 @@ from xtm.layers.contract import Layer, NotSaved, Saved, require
 _HOMES = ("xtm.margins", "xtm.dynamics", "xtm.transport")  # the folders in which layers are found
 
 
+class UnknownLayerError(Exception):
+    """Its argument is the kind."""
+
+
 class StoredLayer(NamedTuple):
     kind: str
     settings: dict[str, Any]
@@ -42,7 +46,8 @@ def pack(layer: Layer) -> StoredLayer:
 
 def unpack(stored: StoredLayer, cells: int, classes: dict[str, type[Layer]]) -> Layer:
     """Raises ValueError, saying what is wrong, unless the layer can be trusted."""
-    require(stored.kind in classes, f"it has a layer {stored.kind!r} that this xtm does not know")
+    if stored.kind not in classes:
+        raise UnknownLayerError(stored.kind)
     cls, values = classes[stored.kind], dict[str, Any]()
     for name, hint, saved in _saved_fields(cls):
         if saved is None:

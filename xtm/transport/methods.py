@@ -121,7 +121,16 @@ def checked(method: str, given: Mapping[str, float] | None) -> dict[str, float]:
         valid, demand = _validity(name, float(value))
         if not (valid and math.isfinite(value)):
             raise ValueError(f"Parameter {name!r} must be {demand}; got {value!r}.")
-    return {name: float(value) for name, value in (given or {}).items()}
+    fixed = {name: float(value) for name, value in (given or {}).items()}
+    for part in METHODS[method].keys() - set(parts_allowed(method, fixed)):
+        # All of them together are how `model.parameters` reports an absent part.
+        idle = set(parameter_names(method, part)) - _ABSENT[part].keys()
+        if 0 < len(idle & fixed.keys()) < len(idle):
+            raise ValueError(
+                f"{_ABSENT[part]} leaves out the {part}, so {sorted(idle & fixed.keys())} would "
+                "have no effect. Drop the one or the other from parameters=."
+            )
+    return fixed
 
 
 def _validity(name: str, value: float) -> tuple[bool, str]:

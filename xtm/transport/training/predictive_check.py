@@ -1,5 +1,6 @@
 """Draw a few fields and compare them with the training fields, which a likelihood never does."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,9 @@ class PredictiveCheck:
         return cls(posterior.simulate(t), training)
 
     def spread(self) -> float:
-        """The RMS of a typical sample, over that of the training fields."""
+        """The RMS of a typical sample, over that of the training fields; or infinite."""
+        if not self.drawn.values.isfinite().all():
+            return math.inf
         training = self.training
         ratio = self.drawn.values.square().mean(0).median() / training.fields.values.square().mean()
         if training.centered and training.prior.local is None:  # else `size` has seen to this
@@ -43,4 +46,5 @@ class PredictiveCheck:
         roughness, so on its own samples it would settle at too smooth a level.
         """
         drawn, real = (x.statistics[:, 0].mean() for x in (self.drawn, self.training.fields))
-        return float((real / drawn).log()) / _FEEDBACK
+        # Samples that overflowed are anything but too smooth.
+        return float((real / drawn).log()) / _FEEDBACK if drawn.isfinite() else 0.0
