@@ -57,7 +57,8 @@ def search_space(
         "nugget": Parameter("logit", 1e-3, 1e-8, 0.99, 2 * weak),
         "stretch": Parameter("plain", 0.0, -3, 3, 0.5),
         "tilt": Parameter("plain", 0.0, -3, 3, 0.5),
-        "theta_q": Parameter("plain", -0.5, -4, 1.5, weak),
+        # One field says almost nothing of theta_q, and a high value is then wildly overconfident.
+        "theta_q": Parameter("plain", -0.5, -4, 1.5, 1.5),
         "theta_sigma1": Parameter("plain", log_square - 2, log_square - 25, highest_sigma),
         "theta_sigma2": Parameter("plain", 0.5, -4, 8, 2 * weak),
         "theta_gamma": Parameter(
