@@ -1,29 +1,32 @@
 PYTHON ?= python3
+VENV := $(PYTHON) tools/make_venv.py
 BIN := .venv/bin
+# Two processes of one thread each are quicker than one process of two.
+PYTEST := -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-oldest lint docs dev
 
-demo: .venv/installed
+demo:
+	@$(VENV) .venv
 	$(BIN)/xtm demo --force
 
-# Two processes of one thread each are quicker than one process of two.
-test: .venv/installed-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+test:
+	@$(VENV) .venv --extra test
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
 
-lint: .venv/installed-dev
+# With the lower bound of every dependency.
+test-oldest:
+	@$(VENV) .venv-oldest --extra test --oldest
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST)
+
+lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: .venv/installed-dev
+docs: dev
 	$(BIN)/mkdocs build --strict
 
-.venv/installed: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0 -e .
-	touch $@
-
-.venv/installed-%: .venv/installed
-	$(BIN)/pip install --quiet -e ".[$*]"
-	touch $@
+dev:
+	@$(VENV) .venv --extra dev

@@ -6,7 +6,7 @@ from benchmarks.cases import one_field
 from benchmarks.common import opened, standardized_americas, timed
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import EARTH_RADIUS
-from xtm.labels.coordinates import locate
+from xtm.labels.place.coordinates import locate
 
 
 def batram(train, test, epochs=200, batch=900, **where):

@@ -26,6 +26,17 @@ def fit(da, *dim, **options):
     return da.tm.fit(*dim, progress=False, **options)
 
 
+def quick_fit(da, *dim, **options):
+    """For tests of what is read, rather than of what is learned."""
+    return fit(da, *dim, **{"method": "gaussian", "neighbors": 8, **options})
+
+
+def changed(da, index, value):
+    da = da.copy()
+    da[index] = value
+    return da
+
+
 def drawn_given(model, observed, size=20, **options):
     """Conditional draws as the layers make them, before the observed values are laid over them."""
     with mock.patch.object(ConditionalSampler, "on_grid", Sampler.on_grid):

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xtm import fitting
-from xtm.labels.coordinates import Coordinate
-from xtm.labels.dimensions import Dims
+from xtm.labels import Coordinate, Dims
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

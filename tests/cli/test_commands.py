@@ -37,7 +37,7 @@ def test_files_as_members_through_to_an_ensemble(fields, model, output, capsys):
     assert run(f"sample new.nc -n 7 --seed 0 -o {output} --force") == 0
     options = {"consolidated": False} if output.endswith("zarr") else {}
     xr.testing.assert_equal(xr.load_dataset(output, **options)["tas"], model.sample(7, rng=0))
-    assert run("info new.nc") == 0
+    assert run("info new.nc --parameters") == 0
     assert "smoothness =" in capsys.readouterr().out
 
 

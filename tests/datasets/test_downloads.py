@@ -1,11 +1,12 @@
 import hashlib
+import os
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import xtm
-from xtm.datasets import archive
+from xtm.datasets import remote
 from xtm.datasets.cache import fetch
 
 
@@ -72,7 +73,7 @@ def stored(server, cache, monkeypatch):
         }
         da.to_dataset(name=variable).to_zarr(server.folder / f"atm/{name}.zarr", **options)
     monkeypatch.setenv("XTM_CESM_LE_URL", server.url)
-    monkeypatch.setattr(archive, "RETRY_WAITS", (0, 0))
+    monkeypatch.setattr(remote, "RETRY_WAITS", (0, 0))
     return da
 
 
@@ -128,3 +129,70 @@ def test_a_lost_chunk_leaves_no_cache(stored, server, cache, status):
 def test_a_choice_that_is_not_there(stored, choice, message):
     with pytest.raises(ValueError, match=message):
         xtm.datasets.cesm_le("PRECT", **choice)
+
+
+def store(server, da, name, chunks):
+    options = {"zarr_format": 2, "consolidated": True, "encoding": {name: {"chunks": chunks}}}
+    path = server.folder / f"atm/daily/cesmLE-20C-{name}.zarr"
+    da.to_dataset(name=name).to_zarr(path, **options)
+    return path
+
+
+@pytest.mark.parametrize("lost", ["T/0.0.1.0", "lat/0"])
+def test_an_absent_chunk_is_never_taken_for_data(stored, server, cache, lost):
+    (store(server, stored, "T", (1, 16, 4, 12)) / lost).unlink()
+    with pytest.raises(OSError, match=f"no chunk {lost}"):
+        xtm.datasets.cesm_le("T")
+    assert not list(cache.iterdir())
+
+
+def test_values_that_are_really_nan_are_data(stored, server):
+    store(server, stored.where(stored["lat"] > 0), "SST", (1, 16, 7, 12))
+    assert xtm.datasets.cesm_le("SST", lat=-60, members=1).isnull().all()
+    assert sum("/SST/" in path for path in server.requested) == 3
+
+
+@pytest.mark.parametrize("refused", [".zmetadata", "/PRECT/0.0.0.0"])
+def test_a_refusal_is_named_and_not_tried_again(stored, server, refused):
+    server.fault = lambda path: 403 if path.endswith(refused) else None
+    with pytest.raises(PermissionError, match="HTTP 403.*check the variable.*proxy"):
+        xtm.datasets.cesm_le("PRECT")
+    assert sum(path.endswith(refused) for path in server.requested) == 1
+
+
+def test_levels(stored, server):
+    levels = xr.DataArray([200.0, 524.7, 859.5], dims="lev")
+    da = (stored + levels).assign_coords(lev=levels).transpose("member_id", "time", "lev", ...)
+    store(server, da, "T", (1, 40, 1, 7, 12))
+    one = xtm.datasets.cesm_le("T", lev=500, members=1)
+    assert sum("/T/" in path for path in server.requested) == 1
+    assert one["lev"] == 524.7
+    np.testing.assert_array_equal(one, da[:1, :, 1])
+    assert list(xtm.datasets.cesm_le("T", lev=slice(500, None))["lev"]) == [524.7, 859.5]
+    with pytest.raises(ValueError, match="no level 50000.*200.0 to 859.5"):
+        xtm.datasets.cesm_le("T", lev=50000)
+    with pytest.raises(ValueError, match="has no levels"):
+        xtm.datasets.cesm_le("PRECT", lev=500)
+
+
+def test_a_proxys_fault_is_not_blamed_on_the_hash(server, registry, cache, monkeypatch):
+    (server.folder / "a.nc").write_text("<!DOCTYPE html><p>Please log in")
+    with pytest.raises(OSError, match="web page came instead") as portal:
+        fetch("a.nc", registry)
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("http_proxy", "http://")
+    with pytest.raises(OSError, match="proxy") as malformed:
+        fetch("a.nc", registry)
+    assert "hash" not in f"{portal.value} {malformed.value}".replace(str(cache), "")
+    assert not list(cache.iterdir())
+
+
+def test_a_group_can_share_the_cache(stored, registry, cache):
+    before = os.umask(0o007)
+    try:
+        fetch("a.nc", registry)
+        xtm.datasets.cesm_le("PRECT", members=1)
+    finally:
+        os.umask(before)
+    assert [path.stat().st_mode & 0o777 for path in cache.iterdir()] == [0o660, 0o660]

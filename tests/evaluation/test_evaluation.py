@@ -38,5 +38,5 @@ def test_summaries_say_what_was_fitted_and_escape_names(fields):
         assert all(fact in text for fact in ("adaptive", "8 fields", "35 modelled, 7 masked"))
     html = model._repr_html_()
     assert "&lt;script&gt;" in html
-    assert "0.5 (fixed)" in html
+    assert "smoothness = 0.5" in html
     assert not any(tag in html for tag in ("<script>", "<img", "<b>"))

@@ -5,13 +5,7 @@ import pytest
 import xarray as xr
 
 import xtm
-from helpers import fit, gaussian_fields
-
-
-def changed(da, index, value):
-    da = da.copy()
-    da[index] = value
-    return da
+from helpers import changed, fit, gaussian_fields
 
 
 def outer_joined(da):
@@ -42,10 +36,8 @@ INPUTS = {
     r"not real numbers": lambda da: da > 0,
     r"not a Dataset.*\['tas'\]": lambda da: da.to_dataset(),
     r"not ndarray": lambda da: da.values,
-    r"'level' is left over.*isel\(level=0\).*dim=.*time=": lambda da: da.expand_dims(
-        level=2, axis=1
-    ),
-    r"'depth', is vertical": lambda da: da.rename(member="depth"),
+    r"'level' is left over.*isel\(level=0\).*dim=": lambda da: da.expand_dims(level=2, axis=1),
+    r"'depth' holds vertical": lambda da: da.rename(member="depth"),
     r"no latitude among.*rlat.*lat=": lambda da: da.rename(lat="rlat", lon="rlon"),
     r"could be latitude: \['lat', 'nav_lat'\].*lat=": lambda da: da.assign_coords(
         nav_lat=da["lat"]

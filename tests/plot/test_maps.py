@@ -164,3 +164,16 @@ def test_without_coastlines_there_is_one_warning(empty_cache, fields, fault, mon
     released.set()
     figures[1].savefig(io.BytesIO())
     assert len(caught) == len(empty_cache.requested) == 1
+
+
+@pytest.mark.parametrize("kept", [0, 100, 120])
+def test_a_coastline_file_that_is_cut_short_is_replaced(empty_cache, one_coastline, tmp_path, kept):
+    with zipfile.ZipFile(empty_cache.folder / "coast.zip", "w") as archive:
+        for path in one_coastline.rglob("ne_*"):
+            archive.write(path, path.name)
+    coastlines.coastline_shapes()
+    cached = next(tmp_path.glob("cache/**/*.shp"))
+    cached.write_bytes(cached.read_bytes()[:kept])
+    coastlines.coastline_shapes.cache_clear()
+    assert len(coastlines.coastline_shapes()) == 1
+    assert len(empty_cache.requested) == 2

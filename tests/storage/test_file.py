@@ -6,6 +6,7 @@ import xarray as xr
 
 import xtm
 from helpers import METHODS, fit, rain
+from xtm.system import netcdf
 
 LABELS = {
     "when": np.datetime64("2001-02-03T04:05:06.000000007"),
@@ -102,12 +103,12 @@ def test_a_flipped_bit(saved):
 
 @pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])
 def test_a_failed_save_leaves_the_old_file(model, saved, fault, monkeypatch):
-    def fail_midway(_, path, **__):
+    def fail_midway(_, path, *__):
         path.write_bytes(b"half")
         raise fault
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail_midway)
+    monkeypatch.setattr(netcdf, "write", fail_midway)
     with pytest.raises(fault):
         model.save(saved)
     assert saved.read_bytes() == before

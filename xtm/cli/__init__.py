@@ -9,6 +9,7 @@ from typing import Any
 
 from xtm.cli import commands
 from xtm.cli.arguments import parser
+from xtm.cli.flags import as_flags
 
 _INTERRUPTED = 130
 
@@ -40,4 +41,4 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"xtm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"xtm: {kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)

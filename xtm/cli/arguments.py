@@ -36,7 +36,9 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("fit", parents=[writing, running], help="learn a model from files")
     )
     _add_sample(commands.add_parser("sample", parents=[writing, running], help="draw from a model"))
-    commands.add_parser("info", help="describe a model").add_argument("model", type=Path)
+    info = commands.add_parser("info", help="say what a model has learned")
+    info.add_argument("model", type=Path)
+    info.add_argument("--parameters", action="store_true", help="list the hyperparameters too")
     return top
 
 

@@ -7,21 +7,22 @@ from typing import Any
 
 import xtm
 from xtm.cli import sources
+from xtm.cli.members import read_members
 from xtm.cli.outputs import require_free, write_ensemble
 
 
 def fit(given: Namespace) -> None:
     require_free(given.output, given.force)
     named = [name for name in (given.lat, given.lon, *(given.xy or ())) if name]
-    da = sources.members(given.inputs, given.var, dict(given.isel), named, given.time)
+    da, files = read_members(given.inputs, given.var, dict(given.isel), named, given.time)
     standardize: Any = not given.no_standardize
     if given.standardize:
         if given.no_standardize:
             raise ValueError("--standardize and --no-standardize contradict each other; give one.")
         standardize = tuple(sources.number_or_field(text, da.name) for text in given.standardize)
     dims = given.dim
-    if len(given.inputs) > 1:
-        dims = [sources.MEMBER, *(dim for dim in dims or () if dim != sources.MEMBER)]
+    if files is not None:
+        dims = [files, *(dim for dim in dims or () if dim != files)]
     with _client(given.client) as client:
         model = xtm.fit(
             da,
@@ -76,12 +77,10 @@ def sample(given: Namespace) -> None:
 
 def info(given: Namespace) -> None:
     model = xtm.load(given.model)
-    print(
-        model,
-        "  parameters:",
-        *(f"    {name} = {value:.6g}" for name, value in model.parameters.items()),
-        sep="\n",
-    )
+    print(model)
+    if given.parameters:
+        rows = (f"    {name} = {value:.6g}" for name, value in model.parameters.items())
+        print("  parameters:", *rows, sep="\n")
 
 
 def demo(given: Namespace) -> None:

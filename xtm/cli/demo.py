@@ -8,7 +8,7 @@ import xarray as xr
 
 import xtm
 from xtm.cli.outputs import require_free, write_ensemble
-from xtm.files import replacing
+from xtm.system.files import replacing
 
 _TRAINING, _HELD_OUT, _DRAWS, _SHOWN = 10, 18, 1000, 5
 

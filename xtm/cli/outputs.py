@@ -1,22 +1,24 @@
 """Write the commands' results: never over another file unasked, and never in part."""
 
-from contextlib import nullcontext
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import dask
+import numpy as np
 import pandas as pd
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
-from xtm.files import replacing
-from xtm.version import __version__
+from xtm.labels.attributes import holds_dates, zone_of, zoned_times
+from xtm.notices import label_of
+from xtm.system.files import replacing, require_replaceable
+from xtm.system.progress import bar
 
 
 def require_free(path: Path, force: bool) -> None:
     """Checked before the work, so that none is wasted."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist; create it first.")
+    require_replaceable(path)
     if path.is_dir() and not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
         raise IsADirectoryError(f"{path} is a folder that is not a Zarr store; give another name.")
     if path.exists() and not force:
@@ -25,17 +27,38 @@ def require_free(path: Path, force: bool) -> None:
 
 def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> None:
     stacked = [dim for dim in ensemble.dims if isinstance(ensemble.indexes.get(dim), pd.MultiIndex)]
-    dataset = ensemble.reset_index(stacked).to_dataset(name=str(ensemble.name or "field"))
+    ensemble = ensemble.reset_index(stacked)
+    ensemble = ensemble.assign_coords(
+        {
+            name: writable
+            for name, coord in ensemble.coords.variables.items()
+            if (writable := _writable(coord, path.suffix == ".zarr")) is not None
+        }
+    )
+    name = str(ensemble.name or "field")
+    dataset = ensemble.to_dataset(
+        name=f"emulated_{name}" if name in (*ensemble.dims, *ensemble.coords) else name
+    )
     dataset.attrs = {
         "Conventions": "CF-1.11",
         "title": f"Emulated ensemble of {ensemble.name or 'a field'}",
-        "source": f"xtm {__version__}: statistical emulation, not climate model output",
+        "source": ensemble.attrs["source"],
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }
-    bar = TqdmCallback(desc="Writing", leave=False) if progress else nullcontext()
+    shown = TqdmCallback(tqdm_class=partial(bar, progress), desc="Drawing and writing")
     # One chunk at a time: torch has its own threads, and an interrupt then stops all writing.
-    with replacing(path) as draft, bar, dask.config.set(scheduler="synchronous"):
+    with replacing(path) as draft, shown, dask.config.set(scheduler="synchronous"):
         if path.suffix == ".zarr":
             dataset.to_zarr(draft, consolidated=False)
         else:
             dataset.to_netcdf(draft, engine="netcdf4")
+
+
+def _writable(coord: xr.Variable, zarr: bool) -> xr.Variable | None:
+    """What to write in place of a coordinate that the format has no type for."""
+    if zone_of(coord) is not None:
+        return xr.Variable(coord.dims, zoned_times(coord).tz_convert(None).values, coord.attrs)
+    if coord.dtype.kind not in ("OSU" if zarr else "O") or holds_dates(coord):
+        return None
+    text = ["" if pd.isna(label) else label_of(label) for label in coord.values.ravel()]
+    return xr.Variable(coord.dims, np.array(text, object).reshape(coord.shape), coord.attrs)

@@ -28,11 +28,26 @@ def fetch(name: str, registry: Path | None = None) -> Path:
         "XTM_DATA_DIR to a folder that holds it."
     )
     try:
-        return Path(cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT)))
+        return Path(cache.fetch(name, downloader=_download))
+    except OSError as error:
+        raise OSError(
+            f"Could not fetch {name} ({type(error).__name__}: {error}). {by_hand}"
+        ) from error
     except ValueError as error:
         raise OSError(
             f"The download of {name} does not have the expected hash {cache.registry[name]}, so "
             f"it was discarded. {by_hand}"
         ) from error
-    except OSError as error:
-        raise OSError(f"Could not fetch {name} ({type(error).__name__}). {by_hand}") from error
+
+
+def _download(url: str, draft: str, cache: pooch.Pooch) -> None:
+    # pooch makes its draft readable by its owner alone; a new file follows the umask.
+    os.remove(draft)
+    with open(draft, "x+b") as file:
+        try:
+            pooch.HTTPDownloader(timeout=TIMEOUT)(url, file, cache)
+        except ValueError as error:  # pooch would pass it on as it does a wrong hash
+            raise ConnectionError(f"the address or the proxy setting is wrong: {error}") from error
+        file.seek(0)
+        if file.read(512).lstrip().startswith(b"<"):
+            raise ConnectionError("a web page came instead, as from a proxy or a login portal")

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.datasets.cache import fetch
+from xtm.system import netcdf
 
 REFERENCE = "Kay et al. 2015, doi:10.1175/BAMS-D-13-00255.1"
 LAT_ATTRS = {"standard_name": "latitude", "units": "degrees_north"}
@@ -51,7 +52,7 @@ def cesm_le_global() -> xr.DataArray:
     -------
     DataArray, (time: 10, lat: 192, lon: 288)
     """
-    with xr.open_dataset(fetch("orig.PRECT.10days.nc"), decode_timedelta=False) as file:
+    with netcdf.opened(fetch("orig.PRECT.10days.nc"), decode_timedelta=False) as file:
         return file["PRECT"].load().assign_attrs(references=REFERENCE)
 
 

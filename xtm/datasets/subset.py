@@ -1,12 +1,13 @@
-"""A user's choice of members, times and region, as indices into the archive."""
+"""A user's choice of members, times, levels and region, as indices into the archive."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-_MEMBERS = "member_id"
+_MEMBERS, _LEVELS = "member_id", "lev"
 
 
 @dataclass(frozen=True)
@@ -15,32 +16,40 @@ class Subset:
     lat: Any
     lon: Any
     members: Any
+    lev: Any
 
     @property
     def key(self) -> str:
         """The same text for the same choice, to name the cached file."""
         choices = self.time, self.lat, self.lon, self.members
-        return repr(
-            [c if isinstance(c, slice | None) else [*map(str, np.ravel(c))] for c in choices]
-        )
+        key = [c if isinstance(c, slice | None) else [*map(str, np.ravel(c))] for c in choices]
+        if self.lev is not None:  # only then, so that files cached without it keep their names
+            key.append(self.lev if isinstance(self.lev, slice) else np.array(self.lev).tolist())
+        return repr(key)
 
     def indices(self, store: xr.DataArray) -> dict[str, np.ndarray]:
         chosen = {
             "time": _by_label(store, "time", self.time),
-            "lat": _latitudes(store["lat"].values, self.lat),
+            "lat": _nearest_or_between(store["lat"].values, self.lat),
             "lon": _longitudes(store["lon"].values, self.lon),
         }
         if _MEMBERS in store.dims:
             chosen[_MEMBERS] = _by_label(store, _MEMBERS, self.members)
         elif self.members is not None:
             raise ValueError("This experiment is a single run; leave members= out.")
+        if _LEVELS in store.dims:
+            chosen[_LEVELS] = _levels(store, self.lev)
+        elif self.lev is not None:
+            raise ValueError(f"{store.name} has no levels; leave lev= out.")
         for dim, picked in chosen.items():
             if not len(picked):
                 raise ValueError(f"The choice of {dim} selects nothing. {_available(store, dim)}")
         return chosen
 
-    def with_rising_longitude(self, da: xr.DataArray) -> xr.DataArray:
-        """In the convention of the slice that was asked for."""
+    def arranged(self, da: xr.DataArray) -> xr.DataArray:
+        """With one level as a scalar, and longitude in the convention that was asked for."""
+        if isinstance(self.lev, Real):
+            da = da.squeeze(_LEVELS)
         if not isinstance(self.lon, slice) or self.lon.start is None:
             return da
         lon = da["lon"]
@@ -71,14 +80,22 @@ def _by_label(store: xr.DataArray, dim: str, choice: Any) -> np.ndarray:
     return np.unique(np.concatenate(found))
 
 
-def _latitudes(lat: np.ndarray, choice: Any) -> np.ndarray:
+def _nearest_or_between(axis: np.ndarray, choice: Any) -> np.ndarray:
     if choice is not None and not isinstance(choice, slice):
-        return np.unique(abs(lat[:, None] - np.ravel(choice)).argmin(axis=0))
+        return np.unique(abs(axis[:, None] - np.ravel(choice)).argmin(axis=0))
     choice = choice or slice(None)
-    low, high = sorted(
-        [-90 if choice.start is None else choice.start, 90 if choice.stop is None else choice.stop]
-    )
-    return np.flatnonzero((lat >= low) & (lat <= high))[:: choice.step]
+    start = -np.inf if choice.start is None else choice.start
+    low, high = sorted([start, np.inf if choice.stop is None else choice.stop])
+    return np.flatnonzero((axis >= low) & (axis <= high))[:: choice.step]
+
+
+def _levels(store: xr.DataArray, choice: Any) -> np.ndarray:
+    levels = store[_LEVELS].values
+    if not isinstance(choice, slice | None):
+        wanted = np.ravel(choice)
+        if wanted.dtype.kind not in "iuf" or ((wanted <= 0) | (wanted > 1.2 * levels.max())).any():
+            raise ValueError(f"There is no level {choice!r}. {_available(store, _LEVELS)}")
+    return _nearest_or_between(levels, choice)
 
 
 def _longitudes(lon: np.ndarray, choice: Any) -> np.ndarray:

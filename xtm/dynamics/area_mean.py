@@ -11,6 +11,7 @@ from xtm.dynamics.autoregression import Autoregression, burg
 from xtm.layers.contract import Layer, Saved, Standardize, require
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.notices import counted
 
 _HIGHEST_ORDER = 12
 
@@ -54,7 +55,7 @@ class AreaMean(Layer):
         return Standardize(expected * self.pattern, 1.0)
 
     def summary(self) -> dict[str, str]:
-        return {"area mean": f"autoregression of order {self.memory}"}
+        return {"area mean": f"has a memory of its own, of {counted(self.memory, 'step')}"}
 
     def check(self) -> None:
         self._series.check()

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
 
-import numba
 import numpy as np
 
 from xtm.geometry.smoothing import toward_neighbors
 from xtm.layers.contract import Layer, Saved, Standardize, require
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.notices import counted
+from xtm.system.compiled import compiled
 
 _HIGHEST_ORDER = 6
 _STEPS_PER_LAG = 10
@@ -62,7 +63,10 @@ class Autoregression(Layer):
         return Standardize(-pull / weights[0], 1 / weights[0])
 
     def summary(self) -> dict[str, str]:
-        return {"persistence": f"autoregression of order {self.memory}"}
+        return {
+            "persistence": f"a typical cell correlates at {np.median(self.partial[0]):.2f} with "
+            f"its last step, and remembers {counted(self.memory, 'step')}"
+        }
 
     def check(self) -> None:
         require(abs(self.partial).max() < 1, "the autoregression is not stationary")
@@ -79,7 +83,7 @@ class Autoregression(Layer):
         return innovations
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _recur(values: np.ndarray, used: np.ndarray, filters: np.ndarray) -> np.ndarray:
     for step in range(len(values)):
         for lag in range(1, used[step] + 1):

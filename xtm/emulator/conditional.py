@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xtm.emulator import samples
-from xtm.labels.clock import nearest
-from xtm.labels.forcing import Forcing
 from xtm.labels.matching import Matched
-from xtm.labels.timeline import Period
+from xtm.labels.time.clock import nearest
+from xtm.labels.time.forcing import Forcing
+from xtm.labels.time.timeline import Period
 from xtm.model import density
 from xtm.model.inputs import Given, in_cells, on_model_grid, time_axis, warn_of_ignored
 from xtm.model.model import Model
@@ -36,6 +36,7 @@ class Conditional:
     def __init__(self, model: Model, observed: Matched | None) -> None:
         self._model, timeline = model, model.timeline
         self._observations: Observations | None = None
+        self._labels = {} if observed is None else observed.labels
         if observed is None:
             return
         extra = {
@@ -48,7 +49,7 @@ class Conditional:
             )
         informative = np.flatnonzero(~np.isnan(observed.values).all(axis=1))
         if timeline is not None:
-            self._axis = time_axis(observed, timeline.dim, OBSERVED)[informative]
+            self._axis = time_axis(observed, timeline, OBSERVED)[informative]
         if not len(informative):
             return
         if timeline is not None:
@@ -74,7 +75,7 @@ class Conditional:
         if self._observations is not None:
             at = self._places(period)
             sampler = ConditionalSampler(self._model, sampler.steps, self._observations, at)
-        return samples.sample(sampler, period, size, rng, chunks, dim)
+        return samples.sample(sampler, period, size, rng, chunks, dim, self._labels)
 
     def log_prob(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
         """The log density of the unobserved cells of each field or run.

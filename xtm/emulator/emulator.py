@@ -8,14 +8,14 @@ import xarray as xr
 from xtm.emulator import samples, summary
 from xtm.emulator.conditional import Conditional, observed_field
 from xtm.evaluation.evaluate import evaluate
-from xtm.files import PathLike
-from xtm.labels.forcing import Forcing
+from xtm.labels.time.forcing import Forcing
 from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler, steps_of
 from xtm.seeds import Seed
 from xtm.storage import file
+from xtm.system.files import PathLike
 from xtm.transport.numerics.workers import usable_device
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Emulator:
         """
         period = self._model.period(time, forcing)
         sampler = Sampler(self._model, steps_of(period))
-        return samples.sample(sampler, period, size, rng, chunks, dim)
+        return samples.sample(sampler, period, size, rng, chunks, dim, {})
 
     def condition(self, observed: xr.DataArray) -> Conditional:
         """The distribution given the cells of `observed` that are not NaN.

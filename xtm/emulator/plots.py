@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.evaluation.evaluate import evaluate
+from xtm.labels.time.stamps import POSITION
+from xtm.labels.values import table
 from xtm.model.inputs import Given, on_model_grid, time_axis
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
-from xtm.notices import label_of
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
 from xtm.seeds import Seed, entropy_from
@@ -75,9 +76,11 @@ class Views:
         if len(matched.values) > 1:
             raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
         if model.timeline is not None:
-            time = time_axis(matched, model.timeline.dim, OBSERVED).stamps.values
-            when = f", {label_of(time[0])}"
-        draws = Conditional(model, matched).sample(size, rng, time=time).values.reshape(size, -1)
+            axis = time_axis(matched, model.timeline, OBSERVED)
+            time = xr.DataArray(axis.stamps.values, dims=[axis.dim], attrs={POSITION: "middle"})
+            when = f", {axis.label(0)}"
+        drawn = Conditional(model, matched).sample(size, rng, time=time)
+        draws = table(drawn, drawn.dims[:1])
         fields = np.stack(
             [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
         )

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.frame import realizations
-from xtm.labels.timeline import Period
-from xtm.memory import require_memory
+from xtm.labels.time.timeline import Period
 from xtm.model.sampler import Sampler
 from xtm.notices import counted
 from xtm.seeds import Seed, entropy_from
+from xtm.system.memory import require_memory
 from xtm.transport.numerics.workers import Parcel
 
 Chunks = int | str | Mapping[Hashable, Any] | tuple[Any, ...] | None
@@ -29,6 +29,7 @@ def sample(
     rng: Seed,
     chunks: Chunks,
     dim: Hashable,
+    observed_labels: Mapping[Hashable, xr.Variable],
 ) -> xr.DataArray:
     if isinstance(size, bool) or not isinstance(size, Integral):
         raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
@@ -56,9 +57,11 @@ def sample(
         data = _lazy(sampler, entropy, size, shape, chunks.get(dim))
     more: dict[str, Any] = {"seed": str(rng)} if isinstance(rng, Integral) else {}
     coords = {dim: realizations(dim, size), **({} if period is None else period.coords)}
-    da = model.frame.dress(
-        data, (dim, *along_time), coords, model.attrs(**more, **sampler.provenance)
+    frame, attrs = (
+        model.frame.for_samples(observed_labels),
+        model.attrs(**more, **sampler.provenance),
     )
+    da = frame.as_input_type(frame.dress(data, (dim, *along_time), coords, attrs))
     return (
         da.chunk({d: c for d, c in chunks.items() if c != "auto"})
         if isinstance(chunks, dict)

@@ -4,6 +4,7 @@ from html import escape
 
 import numpy as np
 
+from xtm.emulator.findings import findings
 from xtm.model.model import Model
 from xtm.notices import counted
 
@@ -35,33 +36,29 @@ def facts(model: Model) -> dict[str, str]:
     if (timeline := model.timeline) is not None:
         axis = timeline.axis
         lines["time"] = (
-            f"{len(axis):,} {timeline.cadence} steps, {axis.label(0)} to {axis.label(-1)}"
+            f"{len(axis):,} steps of {timeline.step_in_words}, {axis.label(0)} to {axis.label(-1)}"
         )
-        lines["forcing"] = ", ".join(map(str, timeline.forcing)) or "none"
-    for layer in model.layers:
-        for heading, line in layer.summary().items():
+        names = (str(v.attrs.get("long_name", name)) for name, v in timeline.forcing.items())
+        lines["forcing"] = ", ".join(names) or "none"
+    for more in (findings(model), *(layer.summary() for layer in model.layers)):
+        for heading, line in more.items():
             lines[heading] = f"{lines[heading]}; {line}" if heading in lines else line
-    outcome = "converged" if record.converged else "did not converge"
-    lines["training"] = f"{outcome}; log marginal likelihood {record.log_marginal_likelihood:,.1f}"
+    if record.fixed:
+        held = (f"{name} = {fitted.parameters.get(name, np.nan):.4g}" for name in record.fixed)
+        lines["held fixed"] = ", ".join(held)
+    lines["training"] = "converged" if record.converged else "did not converge"
     return lines
 
 
 def as_text(model: Model) -> str:
     return "\n".join(
-        ["<xtm.Emulator>", *(f"  {name + ':':12} {fact}" for name, fact in facts(model).items())]
+        ["<xtm.Emulator>", *(f"  {name + ':':13} {fact}" for name, fact in facts(model).items())]
     )
 
 
 def as_html(model: Model) -> str:
-    parameters = {
-        name: f"{value:.4g}" + (" (fixed)" if name in model.record.fixed else "")
-        for name, value in model.map.parameters.items()
-    }
-    details = (
-        f"<details><summary>{title}</summary>{_table(rows)}</details>"
-        for title, rows in (("Parameters", parameters), ("Attributes", model.frame.attrs))
-    )
-    return f"<div><strong>xtm.Emulator</strong>{_table(facts(model))}{''.join(details)}</div>"
+    details = f"<details><summary>Attributes</summary>{_table(model.frame.attrs)}</details>"
+    return f"<div><strong>xtm.Emulator</strong>{_table(facts(model))}{details}</div>"
 
 
 def _table(rows: dict[str, str]) -> str:

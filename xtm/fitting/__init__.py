@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xtm.labels.coordinates import Coordinate
-from xtm.labels.dimensions import Dims
+from xtm.labels import Coordinate, Dims
 
 if TYPE_CHECKING:
     from xtm.emulator import Emulator

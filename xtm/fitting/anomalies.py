@@ -4,28 +4,24 @@ from typing import Any
 
 import xarray as xr
 
+from xtm.fitting.advice import warn_of_one_field, warn_of_unlike
 from xtm.fitting.reading import read
 from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
-from xtm.labels.coordinates import locate
-from xtm.labels.dimensions import Dims, replicate_dims, require_array
+from xtm.labels import Dims
+from xtm.labels.members.dimensions import replicate_dims
+from xtm.labels.place.coordinates import locate
+from xtm.labels.values import require_array
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import fit_climatology
-from xtm.notices import warn
-
-
-def warn_of_one_field() -> None:
-    warn(
-        "One field cannot show each cell's mean and spread, so one mean and one sd are used for "
-        "all cells, and samples need not keep this field's pattern. If you know the climatology, "
-        "pass standardize=(mean, sd)."
-    )
 
 
 def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: str) -> xr.DataArray:
-    positions = locate(require_array(da, "The input"), **where)
-    replicates = replicate_dims(da, positions.dims, dim, None)
+    da = require_array(da, "The input")
+    positions = locate(da, **where)
+    replicates = replicate_dims(da, positions, dim, None)
     data = read(da, positions, replicates, missing=missing)
+    warn_of_unlike(da, data, replicates, dim is not None)
     if len(data.values) == 1:
         warn_of_one_field()
     cells, frame = data.cells, data.frame

@@ -7,9 +7,9 @@ import xarray as xr
 
 from xtm.fitting.reading import Data
 from xtm.geometry.area import areas
-from xtm.labels.clock import DAY, MONTH, is_about
-from xtm.labels.forcing import Forcing, as_dataset, on_axis
-from xtm.labels.timeline import Timeline
+from xtm.labels.time.clock import DAY, MONTH, is_about
+from xtm.labels.time.forcing import Forcing, as_dataset, on_axis
+from xtm.labels.time.timeline import Timeline
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import choose_design
 from xtm.margins.design import Design
@@ -58,7 +58,8 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     elif forcing is None:
         predictors, from_others = _default_forcing(data, data.values @ weights, most)
     else:
-        predictors = on_axis(as_dataset(forcing), runs.axis, timeline.step)
+        given = as_dataset(forcing)
+        predictors = on_axis(given, timeline.forcing_axis(given), runs.axis, timeline.step)
         _require_informative(predictors)
     steps = timeline.steps(runs, predictors)
     as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
@@ -100,14 +101,13 @@ def _default_forcing(
     attrs = {"long_name": "smoothed area mean"} | {
         k: v for k, v in data.frame.attrs.items() if k == "units"
     }
-    return xr.Dataset(
-        {"area_mean": (axis.dim, forcing, attrs)}, {axis.dim: axis.stamps}
-    ), from_others
+    name = "smoothed_mean" if "area_mean" in (axis.dim, *axis.labels) else "area_mean"
+    return xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels), from_others
 
 
 def _areas(data: Data) -> np.ndarray:
     """Each modelled cell's share of their area."""
-    positions = data.frame.positions
+    positions = data.frame.positions.rounded()
     weights = areas(positions.points.reshape(*positions.x.shape, -1)).ravel()
     shown = data.cells.source >= 0
     weights = np.bincount(data.cells.source[shown], weights[shown])

@@ -16,7 +16,18 @@ from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology, fit_climatology
 from xtm.notices import warn
 from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import Outcome, fit_map
+from xtm.transport.training.fit import Outcome, fit_map, stages
+
+
+def stages_of(request: Request) -> list[str]:
+    """What `fit_layers` reports as its progress."""
+    return [
+        "the order of cells",
+        *["bounds"] * (request.bounds is not None),
+        "mean and spread",
+        *["persistence"] * (request.time is not None),
+        *stages(request.method),
+    ]
 
 
 def fit_layers(
@@ -28,11 +39,14 @@ def fit_layers(
     training = Training(data.values, plan.steps, ordering, pools)
 
     if request.bounds is not None:
+        options.progress.begin("bounds")
         training = training.then(*fit_warp(training, request.bounds, plan, options))
+    options.progress.begin("mean and spread")
     climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
     if plan.timeline is None:
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
     else:
+        options.progress.begin("persistence")
         training = _through_time(training, climatology, plan)
 
     _require_anomalies(training.values, data)

@@ -1,23 +1,22 @@
 """A fit from end to end: read and check the input, fit the layers, and report."""
 
 import math
-from collections.abc import Hashable
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from xtm.emulator import Emulator
-from xtm.fitting.anomalies import warn_of_one_field
+from xtm.fitting.advice import advise
 from xtm.fitting.forced import plan_time
-from xtm.fitting.layers import fit_layers
-from xtm.fitting.reading import Data, read
+from xtm.fitting.layers import fit_layers, stages_of
+from xtm.fitting.reading import read
 from xtm.fitting.request import Request
-from xtm.labels.coordinates import locate
-from xtm.labels.dimensions import replicate_dims, require_array
-from xtm.labels.hints import hint_bounds, hint_time
-from xtm.memory import require_memory
+from xtm.labels.members.dimensions import replicate_dims, time_dim
+from xtm.labels.place.coordinates import locate
+from xtm.labels.values import require_array
 from xtm.model.model import Model, Record
 from xtm.notices import counted, warn
+from xtm.system import progress
+from xtm.system.memory import require_memory
 from xtm.transport.map import memory_needed
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
@@ -29,7 +28,7 @@ _TOO_WIDE = 1.5
 def run(da: xr.DataArray, request: Request) -> Emulator:
     da = require_array(da, "The input")
     positions = locate(da, **request.where)
-    replicates = replicate_dims(da, positions.dims, request.dim, request.time)
+    replicates = replicate_dims(da, positions, request.dim, time_dim(da, request.time))
     cells = positions.x.size
     _require_room(da.size // cells, cells, request, 40 * da.size)
     data = read(
@@ -45,17 +44,16 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
     _require_room(
         fields, cells, request, memory_needed(request.method, fields, cells, request.neighbors)
     )
-    sizes = {dim: da.sizes[dim] for dim in replicates}
-    _advise(data, sizes, request)
+    advise(da, data, replicates, request)
     data = data.distinct()
     plan = plan_time(data, request.forcing)
-    with tqdm(desc="Fitting", unit=" steps", leave=False, disable=not request.progress) as bar:
+    with progress.fitting(stages_of(request), request.progress) as shown:
         how = request.method, request.parameters, request.device
-        options = Options(*how, workers=Workers(request.client), report=bar.update)
+        options = Options(*how, workers=Workers(request.client), progress=shown)
         layers, outcome = fit_layers(data, plan, request, options)
     _warn_of_faults(outcome, request.method)
     record = Record(
-        replicates={str(dim): size for dim, size in sizes.items()},
+        replicates={str(dim): da.sizes[dim] for dim in replicates},
         dropped=data.dropped,
         fixed=tuple(request.parameters),
         converged=outcome.converged,
@@ -72,15 +70,6 @@ def _require_room(fields: int, cells: int, request: Request, needed: float) -> N
         f"neighbors={request.neighbors}",
         "Fit a region or a coarser grid, or use fewer fields or neighbours.",
     )
-
-
-def _advise(data: Data, sizes: dict[Hashable, int], request: Request) -> None:
-    if len(data.values) == 1 and data.known is None:
-        warn_of_one_field()
-    if request.bounds is None:
-        hint_bounds(data.values, data.frame.attrs if data.known is None else {})
-    if request.time is None:
-        hint_time(data.values, sizes)
 
 
 def _warn_of_faults(outcome: Outcome, method: str) -> None:

@@ -9,14 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels import screening
-from xtm.labels.attributes import carried_coordinate
-from xtm.labels.cells import Cells, constant_cells, select_cells
-from xtm.labels.clock import Axis, Runs, arrange, usual_step
-from xtm.labels.coordinates import Positions
-from xtm.labels.dimensions import describe_fields, table
 from xtm.labels.frame import Frame
 from xtm.labels.matching import match
-from xtm.labels.timeline import Timeline
+from xtm.labels.members.dimensions import describe_fields, require_one_piece, time_dim
+from xtm.labels.packing import declared_step
+from xtm.labels.place.cells import Cells, constant_cells, select_cells
+from xtm.labels.place.coordinates import Positions
+from xtm.labels.time.clock import Runs, arrange, usual_step
+from xtm.labels.time.dates import read_axis
+from xtm.labels.time.timeline import Timeline
+from xtm.labels.values import in_units, table
 from xtm.layers.bounds import Bounds
 from xtm.margins.climatology import Climatology, given_climatology
 from xtm.notices import counted
@@ -68,13 +70,15 @@ def read(
 ) -> Data:
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing= takes "raise" or "drop"; got {missing!r}.')
-    leading = replicates if time is None else [*replicates, time]
+    leading = replicates if time is None else [*replicates, time_dim(da, time)]
     frame, values = Frame.of(da, positions, leading), table(da, leading)
     screening.require_decoded(values, da.attrs, positions, "The input")
     timeline, runs, rows = None, None, np.arange(len(values))
     if time is not None:
         timeline, runs = _read_time(da, replicates, time, values)
         values, rows = values[runs.rows], runs.rows
+    elif len(leading) > 1:
+        require_one_piece({dim: da.sizes[dim] for dim in leading}, np.isnan(values).all(axis=1))
 
     def describe(fields: np.ndarray) -> str:
         return describe_fields(da, leading, rows[fields])
@@ -82,8 +86,12 @@ def read(
     complete = screening.complete_cells(values, positions, missing, describe)
     dropped = int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=0)))
     if bounds is not None:
-        span = np.nanmax(values) - np.nanmin(values)
-        values = screening.within_bounds(values, Bounds(*bounds, span), positions, "The input")
+        limits, packing = (
+            Bounds(*bounds, np.nanmax(values) - np.nanmin(values)),
+            declared_step(da.encoding),
+        )
+        values = screening.within_bounds(values, limits, positions, "The input", packing)
+    positions = positions.rounded()
     constant = constant_cells(values, positions, complete, float(np.finfo(frame.dtype).eps), bounds)
     moments = (
         None
@@ -106,7 +114,8 @@ def read(
 def _read_time(
     da: xr.DataArray, replicates: list[Hashable], time: Hashable, values: np.ndarray
 ) -> tuple[Timeline, Runs]:
-    axis = Axis.of(time, da[time].variable)
+    dim = time_dim(da, time)
+    axis = read_axis(dim, da.coords.variables, da.sizes[dim], named=None if time == dim else time)
     present = ~np.isnan(values).all(axis=1).reshape(-1, len(axis))
     if (empty := np.flatnonzero(~present.any(axis=1))).size:
         raise ValueError(
@@ -116,22 +125,15 @@ def _read_time(
         )
     step = usual_step(axis, present)
     runs = arrange(axis, present, step, values)
-    coords = {
-        name: carried_coordinate(variable)[runs.stamps]
-        for name, variable in da.coords.variables.items()
-        if variable.dims == (time,) and name != time
-    }
-    return Timeline(time, step, {time: runs.axis.stamps, **coords}, xr.Dataset()), runs
+    return Timeline(runs.axis, step, xr.Dataset()), runs
 
 
 def _moments(
     frame: Frame, given: tuple[Any, Any], values: np.ndarray, complete: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The known mean and sd on the grid."""
-    mean, sd = (
-        _on_grid(frame, x, f"The {n} in standardize=")
-        for n, x in zip(("mean", "sd"), given, strict=True)
-    )
+    mean = _on_grid(frame, given[0], "The mean in standardize=", spread=False)
+    sd = _on_grid(frame, given[1], "The sd in standardize=", spread=True)
     varies = np.ptp(values, axis=0) > 0
     faults = {
         "a mean or sd that is NaN, infinite or absent": ~np.isfinite(mean + sd),
@@ -148,8 +150,13 @@ def _moments(
     return mean, sd
 
 
-def _on_grid(frame: Frame, given: Any, what: str) -> np.ndarray:
+def _on_grid(frame: Frame, given: Any, what: str, spread: bool) -> np.ndarray:
     positions = frame.positions
+    if hasattr(given, "magnitude") and not isinstance(given, xr.DataArray):  # one pint quantity
+        given = xr.DataArray(type(given)(np.ravel(given.magnitude), given.units))
+    if isinstance(given, np.timedelta64):
+        given = xr.DataArray(given)
+    given = in_units(given, frame.attrs.get("units"), what, spread)
     if isinstance(given, Real) or (
         isinstance(given, xr.DataArray | np.ndarray) and given.size == 1
     ):
@@ -162,7 +169,7 @@ def _on_grid(frame: Frame, given: Any, what: str) -> np.ndarray:
         given = given.assign_coords(
             {dim: frame.coords[dim] for dim in lacking if dim in frame.coords}
         )
-    matched = match(frame, given, what)
+    matched = match(frame, given, what, holds="spread" if spread else "values")
     if len(matched.values) != 1:
         raise ValueError(
             f"{what} must be one field, but also has {matched.sizes}. Reduce or select those."

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from xtm.labels.dimensions import Dims
-from xtm.labels.forcing import Forcing
+from xtm.labels import Dims
+from xtm.labels.time.forcing import Forcing
+from xtm.labels.values import ONE_DAY
 from xtm.transport import methods
 from xtm.transport.numerics.workers import usable_device
 
@@ -82,6 +84,8 @@ def _bounds(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
     pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+    if pair:
+        given = [b / ONE_DAY if isinstance(b, np.timedelta64 | timedelta) else b for b in given]
     if not pair or not all(bound is None or isinstance(bound, Real) for bound in given):
         raise TypeError(
             f"bounds= takes (low, high), each a number or None, as in (0, None); got {given!r}."

@@ -6,10 +6,10 @@ followed by a tie-breaker, so every platform gives one answer on a regular grid.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from xtm.geometry.space import extent
+from xtm.system.compiled import compiled
 
 _STEPS = 2**30  # distances are whole multiples of (bounding-box diagonal / _STEPS)
 _TIE = 2**31  # key = rounded distance * _TIE + tie-breaker
@@ -96,7 +96,7 @@ def nearest_earlier(tree: Tree, steps: np.ndarray, rank: np.ndarray, count: int)
     return found
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _to_box(low: np.ndarray, high: np.ndarray, node: int, steps: np.ndarray, cell: int) -> float:
     total = 0.0
     for axis in range(steps.shape[1]):
@@ -106,7 +106,7 @@ def _to_box(low: np.ndarray, high: np.ndarray, node: int, steps: np.ndarray, cel
     return np.sqrt(total)
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _to_point(points: np.ndarray, leaf: int, slot: int, steps: np.ndarray, cell: int) -> int:
     total = 0.0
     for axis in range(steps.shape[1]):
@@ -115,7 +115,7 @@ def _to_point(points: np.ndarray, leaf: int, slot: int, steps: np.ndarray, cell:
     return int(np.sqrt(total) + 0.5)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _choose(
     cells: np.ndarray,
     points: np.ndarray,
@@ -162,7 +162,7 @@ def _choose(
                 node //= 2
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _search(
     cells: np.ndarray,
     points: np.ndarray,
@@ -214,7 +214,7 @@ def _search(
             found[rank, k] = nearest[k] % _TIE
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def depths(neighbors: np.ndarray, start: int) -> np.ndarray:
     """The longest chain of neighbours behind each cell, not counting those before `start`."""
     depth = np.zeros(len(neighbors), dtype=np.int64)

@@ -1,10 +1,10 @@
 """Which metadata carry over to new fields, so that the files written from them are sound."""
 
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 # Samples leave the training range by design, so ranges would mask them and packing wrap them.
@@ -17,14 +17,11 @@ _REFERENCES = {
     *("bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"),
     *("formula_terms", "grid_mapping", "associated_files"),
 }
-_SAME_UNITS = {
-    "kelvin": "k",
-    "degk": "k",
-    "degrees_k": "k",
-    **dict.fromkeys(
-        ("degrees_c", "deg_c", "celsius", "degree_celsius", "degrees_celsius", "°c"), "degc"
-    ),
-    "percent": "%",
+# These say whose output a field is.
+_ORIGIN = {
+    *("source", "source_id", "model_id", "model", "institution", "institution_id", "contact"),
+    *("tracking_id", "further_info_url", "doi", "creation_date", "history", "product"),
+    *("realization", "realization_index", "variant_label", "member_id", "ensemble_member"),
 }
 
 
@@ -34,6 +31,16 @@ def carried(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         str(name): _storable(value)
         for name, value in attrs.items()
         if name not in _STALE | _REFERENCES and not str(name).startswith(("_", "xtm_"))
+    }
+
+
+def as_emulated(attrs: Mapping[str, Any], version: str) -> dict[str, Any]:
+    """The attributes of the training data, such that nobody takes new fields for more of those."""
+    origin = attrs.get("source_id", attrs.get("source"))
+    source = f"xtm {version}: statistical emulation, not climate model output"
+    return {
+        **{(f"xtm_training_{k}" if k.lower() in _ORIGIN else k): v for k, v in attrs.items()},
+        "source": source if origin is None else f"{source}; trained on {origin}",
     }
 
 
@@ -52,7 +59,11 @@ def _storable(value: Any) -> Any:
 
 def carried_coordinate(variable: xr.Variable) -> xr.Variable:
     """A copy in memory, with sound attributes and encoding."""
+    if zone_of(variable) is not None:
+        return zoned(variable.dims, zoned_times(variable), carried(variable.attrs))
     values = np.array(variable.values)
+    if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], pd.Period):
+        values = pd.PeriodIndex(values.ravel()).to_timestamp().values.reshape(values.shape)
     encoding: dict[str, Any] = {"_FillValue": None} if values.dtype.kind in "fM" else {}
     if values.dtype.kind == "M" or is_cftime(values):
         kept = {
@@ -70,27 +81,23 @@ def is_cftime(values: np.ndarray) -> bool:
     return values.dtype.kind == "O" and values.size > 0 and hasattr(values.flat[0], "calendar")
 
 
-def grid_mapping(da: xr.DataArray) -> Hashable | None:
-    """The name of `da`'s grid mapping, if that came along as a coordinate."""
-    name = da.encoding.get("grid_mapping", da.attrs.get("grid_mapping"))
-    return name if isinstance(name, str) and name in da.coords else None
+def holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind != "O" or not variable.size:
+        return variable.dtype.kind == "M"
+    first = variable[(0,) * variable.ndim].values.item()
+    return hasattr(first, "year") and hasattr(first, "month")
 
 
-def require_units(expected: Mapping[Any, Any], found: Mapping[Any, Any], what: str) -> None:
-    """Raise if both sets of attributes state units, and those differ by more than spelling."""
-    ours, theirs = str(expected.get("units", "")), str(found.get("units", ""))
-    if ours.strip() and theirs.strip() and _spelled(ours) != _spelled(theirs):
-        raise ValueError(
-            f"{what} has units {theirs!r}, but the model was fitted in {ours!r}. Convert the "
-            "values, or correct the units attribute if only the spelling differs."
-        )
+def zone_of(variable: xr.Variable) -> Any:
+    """The time zone of a coordinate of times along one dimension, or None."""
+    if variable.ndim != 1 or variable.dtype.kind not in "MO" or not variable.size:
+        return None
+    return getattr(variable.to_index_variable().to_index(), "tz", None)
 
 
-def _spelled(units: str) -> list[str]:
-    """'kg/m^2/s' and 'kg m-2 s-1' come out alike."""
-    text = re.sub(r"\*\*|\^", "", units.strip())
-    factors = []
-    for sign, name, power in re.findall(r"(/?)\s*([^\s/.*\d-]+|[\d.]+(?:e-?\d+)?)(-?\d*)", text):
-        name = _SAME_UNITS.get(name.lower(), name.lower())
-        factors.append(f"{name}^{int(power or 1) * (-1 if sign else 1)}")
-    return sorted(factors)
+def zoned_times(variable: xr.Variable) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(variable.to_index_variable().to_index())
+
+
+def zoned(dims: Any, times: pd.DatetimeIndex, attrs: Mapping[str, Any]) -> xr.Variable:
+    return xr.IndexVariable(dims, times.rename(None), dict(attrs)).to_base_variable()

@@ -1,15 +1,18 @@
 """The labels of one field, which dress arrays as DataArrays."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xtm.labels.attributes import carried, carried_coordinate, grid_mapping
-from xtm.labels.coordinates import Positions
+from xtm.labels.attributes import carried, carried_coordinate
+from xtm.labels.members.roles import Role, role_of
+from xtm.labels.place.coordinates import Positions
+from xtm.labels.place.projections import grid_mapping, is_grid_mapping
+from xtm.labels.values import DAYS, ONE_DAY
 
 _GEOGRAPHIC = (("longitude", "degrees_east"), ("latitude", "degrees_north"))
 
@@ -25,6 +28,8 @@ class Frame:
     coords : dict
     stacked : dict
         The levels of each dimension that has a MultiIndex.
+    duration : str or None
+        If the values are durations, their resolution, such as "ns". They are modelled in days.
     """
 
     sizes: dict[Hashable, int]
@@ -35,6 +40,7 @@ class Frame:
     attrs: dict[str, Any]
     grid_mapping: Hashable | None
     dtype: np.dtype
+    duration: str | None = None
 
     @classmethod
     def of(cls, da: xr.DataArray, positions: Positions, leading: list[Hashable]) -> "Frame":
@@ -50,23 +56,64 @@ class Frame:
             for name, variable in {**da.coords.variables, **positions.coords}.items()
             if set(variable.dims) <= set(sizes)
             and name not in stacked
-            and not _holds_tuple(variable)
+            and not holds_tuple(variable)
         }
         if not positions.planar:
             for name, (standard_name, units) in zip(positions.coords, _GEOGRAPHIC, strict=True):
                 attrs = coords[name].attrs
-                if str(attrs.get("units", "")).lower() in ("", "deg", "degree", "degrees"):
+                if str(attrs.get("units", "")).lower() in (
+                    "",
+                    "deg",
+                    "degree",
+                    "degrees",
+                    f"degrees {standard_name}",
+                ):
                     attrs.update(units=units)
                 attrs.setdefault("standard_name", standard_name)
         single = da.dtype.kind == "f" and da.dtype.itemsize <= 4
         dtype = np.dtype(np.float32 if single else np.float64)
-        return cls(
-            sizes, coords, stacked, positions, da.name, carried(da.attrs), grid_mapping(da), dtype
-        )
+        attrs, duration = carried(da.attrs), None
+        if da.dtype.kind == "m":
+            attrs["units"], duration = DAYS, np.datetime_data(da.dtype)[0]
+        mapping = name if (name := grid_mapping(da)) in coords else None
+        return cls(sizes, coords, stacked, positions, da.name, attrs, mapping, dtype, duration)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
+
+    def is_incidental(self, name: Hashable) -> bool:
+        """Whether a coordinate says which fields the training fields were, rather than where."""
+        variable = self.coords[name]
+        return (
+            set(variable.dims).isdisjoint(self.positions.dims)
+            and name not in (*self.positions.coords, self.grid_mapping)
+            and role_of(name, variable) is not Role.LEVELS
+        )
+
+    def with_labels(self, labels: Mapping[Hashable, xr.Variable]) -> "Frame":
+        """For results that stem from other fields, with those fields' own `labels`."""
+        kept = {name: v for name, v in self.coords.items() if not self.is_incidental(name)}
+        return replace(self, coords={**labels, **kept})
+
+    def for_samples(self, observed: Mapping[Hashable, xr.Variable]) -> "Frame":
+        """Without the name of a training member, and with the labels of what was `observed`."""
+        coords = {
+            name: observed.get(name, variable) if self.is_incidental(name) else variable
+            for name, variable in self.coords.items()
+            if not (self.is_incidental(name) and role_of(name, variable) is Role.MEMBERS)
+        }
+        return replace(self, coords=coords)
+
+    def as_input_type(self, da: xr.DataArray) -> xr.DataArray:
+        """Values in the model's units, as durations if the input held those."""
+        if self.duration is None:
+            return da
+        dtype = np.dtype(f"timedelta64[{self.duration}]")
+        ticks = (da.data * float(ONE_DAY.astype(dtype).astype(np.int64))).round()
+        durations = da.copy(deep=False, data=ticks.astype(dtype))
+        del durations.attrs["units"]
+        return durations
 
     def dress(
         self,
@@ -82,7 +129,7 @@ class Frame:
         kept = [dim for dim in self.sizes if dim not in taken]
         data = data[(..., *(slice(None) if dim in kept else 0 for dim in self.sizes))]
         own = {
-            name: variable.copy()
+            name: _numeric(variable) if is_grid_mapping(variable) else variable.copy()
             for name, variable in self.coords.items()
             if name not in taken and set(variable.dims) <= set(kept)
         }
@@ -98,7 +145,14 @@ class Frame:
         return da
 
 
-def _holds_tuple(variable: xr.Variable) -> bool:
+def _numeric(mapping: xr.Variable) -> xr.Variable:
+    """A grid mapping's value means nothing, and Zarr 3 has no type for the usual character."""
+    if mapping.ndim or mapping.dtype.kind in "iuf":
+        return mapping.copy()
+    return xr.Variable((), np.int32(0), mapping.attrs)
+
+
+def holds_tuple(variable: xr.Variable) -> bool:
     """As is left by selecting one entry of a MultiIndex; no file can hold it."""
     return (
         variable.dtype.kind == "O"

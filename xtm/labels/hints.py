@@ -1,4 +1,4 @@
-"""Warn when the data plainly call for `bounds=` or `time=`."""
+"""Warn when the data plainly call for `bounds=`, for `time=`, or for dates."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -6,39 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from xtm.labels.packing import packing_error
+from xtm.labels.time.clock import Runs
 from xtm.notices import warn
 
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
 _NOT_BOUNDED = re.compile(r"\blog|anomal|change|differen|mole_|mass_")
-_FIELDS, _CELLS = 400, 2000
+_FIELDS, _VALUES = 400, 200_000
 
 
 def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
     """`values` is (fields, cells)."""
     low, high = values.min(), values.max()
-    slack = 1e-9 * (high - low)
+    slack, moved = 1e-9 * (high - low), packing_error(high - low)
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
-    piles = [_share_piled(values, end, slack) for end in (low, high)]
+    piles = [_share_piled(values, end, slack, abs(end) <= moved) for end in (low, high)]
     if any(piles):
         ends = [
-            f"{(0 if abs(end) <= slack else end):g}" if pile else "None"
+            f"{round(end) if abs(end - round(end)) <= moved else end:g}" if pile else "None"
             for end, pile in zip((low, high), piles, strict=True)
         ]
         warn(
             f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and "
             f"never rest on it, unless you pass bounds=({ends[0]}, {ends[1]})."
         )
-    elif low >= -slack and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):
+    elif low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):
         warn(
             f"{name.strip()!r} cannot be negative, but samples can be. Pass bounds=(0, None), or "
             "both limits for a fraction."
         )
 
 
-def _share_piled(values: np.ndarray, end: float, slack: float) -> float:
+def _share_piled(values: np.ndarray, end: float, slack: float, is_zero: bool) -> float:
     distance = abs(values - end)
     on = np.count_nonzero(distance <= slack)
-    plainly = 0.01 if abs(end) <= slack else 0.05  # zero is the limit that one expects
+    plainly = 0.01 if is_zero else 0.05  # zero is the limit that one expects
     if on < max(5, plainly * values.size) or on == values.size:
         return 0.0
     # Rounded data tie everywhere; a limit has far more than the next value does.
@@ -46,26 +48,47 @@ def _share_piled(values: np.ndarray, end: float, slack: float) -> float:
     return on / values.size if on > 3 * beside else 0.0
 
 
-def hint_time(anomalies: np.ndarray, sizes: Mapping[Hashable, int]) -> None:
-    """Warn if fields that follow one another are more alike than the rest, or less.
+def hint_time(along: np.ndarray, dim: Hashable, may_be_time: bool) -> bool:
+    """Warn if fields that follow one another are more alike than the rest, or less, and say so.
 
-    `anomalies` is (fields, cells), the fields being laid out as `sizes`.
+    `along` is (entries of `dim`, fields of each, cells).
     """
-    some = anomalies[:, :: -(-anomalies.shape[1] // _CELLS)]
-    for axis, (dim, size) in enumerate(sizes.items()):
-        if size < 6:
-            continue
-        along = np.moveaxis(some.reshape(*sizes.values(), -1), axis, 0)[:_FIELDS]
-        series = along.reshape(len(along), -1)
-        series = series - series.mean(axis=0)
-        likeness = series @ series.T
-        likeness /= np.mean(np.diag(likeness)) or 1.0
-        pairs, successive = likeness[np.triu_indices(len(series), 1)], np.diag(likeness, 1)
-        excess = successive.mean() - pairs.mean()
-        if abs(excess) > max(0.1, 3.6 * pairs.std() / np.sqrt(len(successive))):
-            warn(
-                f"Successive fields along {dim!r} are correlated ({excess:.2f}), as with a trend, "
-                "a cycle or persistence, but are being pooled as independent. If that dimension is "
-                f"time, pass time={dim!r}."
-            )
-            return
+    if len(along) < 6:
+        return False
+    some = along[:_FIELDS]
+    series = some.reshape(len(some), -1)
+    series = series - series.mean(axis=0)
+    likeness = series @ series.T
+    likeness /= np.mean(np.diag(likeness)) or 1.0
+    pairs, successive = likeness[np.triu_indices(len(series), 1)], np.diag(likeness, 1)
+    excess = successive.mean() - pairs.mean()
+    if abs(excess) <= max(0.1, 3.6 * pairs.std() / np.sqrt(len(successive))):
+        return False
+    cause, remedy = (
+        ("a trend, a cycle or persistence", f"If that dimension is time, pass time={dim!r}.")
+        if may_be_time
+        else ("members that share a start or a model", "They hold less than their number suggests.")
+    )
+    warn(
+        f"Successive fields along {dim!r} are correlated ({excess:.2f}), as with {cause}, but are "
+        f"being pooled as independent. {remedy}"
+    )
+    return True
+
+
+def hint_dates(values: np.ndarray, runs: Runs) -> None:
+    """Warn of a cycle in runs whose times are not dates, since no seasons are fitted to those."""
+    first = values[runs.run == np.bincount(runs.run).argmax()]
+    some = first[:, :: -(-first.size // _VALUES)]
+    power = (abs(np.fft.rfft(some - some.mean(axis=0), axis=0)) ** 2).sum(axis=1)
+    if len(power) < 12 or (peak := int(power[2:].argmax()) + 2) > len(power) - 2:
+        return
+    # A sharp line, unlike the broad hump of El Niño or the slope of red noise.
+    line = power[peak - 1 : peak + 2].sum()
+    beside = np.r_[power[max(peak - 4, 1) : peak - 1], power[peak + 2 : peak + 5]]
+    if peak > 2 and line > 0.2 * power.sum() and line > 30 * beside.mean():
+        warn(
+            f"The fields repeat about every {len(first) / peak:.3g} steps, but the times in "
+            f"{runs.axis.dim!r} are not dates that can be read, so no seasons are fitted and "
+            "samples will lack that cycle. Assign dates, as from xr.date_range."
+        )

@@ -1,18 +1,23 @@
 """Put a second input on the model's grid, matching cells by position."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xtm.geometry.space import on_sphere
-from xtm.labels.attributes import carried_coordinate, require_units
-from xtm.labels.coordinates import Positions, locate
-from xtm.labels.dimensions import require_array, table
-from xtm.labels.frame import Frame
+from xtm.labels.agreement import require_same_level, require_same_projection
+from xtm.labels.attributes import carried_coordinate
+from xtm.labels.frame import Frame, holds_tuple
+from xtm.labels.place.coordinates import Positions, locate
+from xtm.labels.place.detection import says_radians
+from xtm.labels.place.projections import is_grid_mapping
 from xtm.labels.screening import require_decoded
+from xtm.labels.units import conversion, require_units
+from xtm.labels.values import in_units, require_array, table
 from xtm.notices import counted
 
 _TOLERANCE = 0.02  # of the distance to the next cell
@@ -22,21 +27,37 @@ _TOLERANCE = 0.02  # of the distance to the next cell
 class Matched:
     """A second input as a table (fields, grid), NaN where it says nothing.
 
-    `sizes` and `coords` label its own non-spatial dimensions.
+    Attributes
+    ----------
+    sizes, coords
+        Of its own dimensions, along which its fields lie.
+    labels
+        Its scalar coordinates, and those along the model's dimensions of length 1.
+    given
+        All its coordinates, as they came.
     """
 
     values: np.ndarray
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]
+    labels: dict[Hashable, xr.Variable]
+    given: Mapping[Hashable, xr.Variable]
 
 
 def match(
-    frame: Frame, da: xr.DataArray, what: str, *, units: bool = True, last: Hashable | None = None
+    frame: Frame,
+    da: xr.DataArray,
+    what: str,
+    *,
+    holds: Literal["values", "spread", "scores"] = "values",
+    last: Hashable | None = None,
 ) -> Matched:
     """`what` names the input in messages; the dimension `last` varies fastest among the fields."""
-    da = require_array(da, what)
-    if units:
-        require_units(frame.attrs, da.attrs, what)
+    units = {} if holds == "scores" else frame.attrs
+    da = require_array(in_units(da, units.get("units"), what, holds == "spread"), what)
+    require_units(units, da.attrs, what, holds == "spread")
+    require_same_level(frame, da, what)
+    require_same_projection(frame, da, what)
     da, positions = _located(frame, _by_station_label(frame, da), what)
     leading = [
         dim
@@ -45,15 +66,20 @@ def match(
     ]
     values = table(da, leading)
     require_decoded(values, da.attrs, positions, what)
-    coords = {
+    own = {
         name: carried_coordinate(variable)
         for name, variable in da.coords.variables.items()
-        if variable.ndim and set(variable.dims) <= set(leading) and not _is_stacked(da, name)
+        if set(variable.dims).isdisjoint(positions.dims)
+        and name not in {*positions.coords, *frame.positions.coords, *frame.positions.dims}
+        and not (_is_stacked(da, name) or holds_tuple(variable) or is_grid_mapping(variable))
     }
-    if last in da.coords and not da[last].ndim:
-        coords[last] = carried_coordinate(da[last].variable)
-    sizes = {dim: da.sizes[dim] for dim in leading}
-    return Matched(_regridded(frame.positions, positions, values, what), sizes, coords)
+    return Matched(
+        _regridded(frame.positions, positions, values, what),
+        {dim: da.sizes[dim] for dim in leading},
+        {name: v for name, v in own.items() if v.ndim and set(v.dims) <= set(leading)},
+        {name: v for name, v in own.items() if set(v.dims).isdisjoint(leading)},
+        da.coords.variables,
+    )
 
 
 def _is_stacked(da: xr.DataArray, name: Hashable) -> bool:
@@ -76,7 +102,9 @@ def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, P
     ours = frame.positions
     x, y = ours.coords
     if x in da.coords and y in da.coords:
-        return da, locate(da, xy=(x, y)) if ours.planar else locate(da, lat=y, lon=x)
+        if ours.planar:
+            return da, _in_our_lengths(ours, locate(da, xy=(x, y)))
+        return da, locate(da, lat=y, lon=x, radians=says_radians(ours.coords[y]))
     try:
         theirs = locate(da)
     except ValueError as error:
@@ -98,7 +126,15 @@ def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, P
         raise ValueError(
             f"{what} lacks the coordinates {x!r} and {y!r} of the model's grid; add them."
         )
-    return da, theirs
+    return da, _in_our_lengths(ours, theirs) if ours.planar else theirs
+
+
+def _in_our_lengths(ours: Positions, theirs: Positions) -> Positions:
+    units = [str(next(iter(p.coords.values())).attrs.get("units", "")) for p in (theirs, ours)]
+    found = conversion(*units) if all(units) else None
+    if found is None or found.scale == 1:
+        return theirs
+    return replace(theirs, x=theirs.x * found.scale, y=theirs.y * found.scale)
 
 
 def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xtm.labels.coordinates import Positions
+from xtm.labels.packing import back_on_bound
+from xtm.labels.place.coordinates import Positions
 from xtm.layers.bounds import Bounds
 from xtm.notices import counted, warn
 
@@ -27,6 +28,7 @@ _SENTINELS = (
     65535,
 )
 _STRAY_REPEATS = 0.05
+_MANY_DROPPED = 0.1
 _ROUND_OFF = 1e-6  # of the data's range
 
 
@@ -104,6 +106,13 @@ def complete_cells(
             f"{counted(len(fields), 'field')}: {describe(fields)}. {remedy}; to leave those "
             "fields out instead, use da.dropna(dim)."
         )
+    if (count := partial.sum()) > _MANY_DROPPED * (count + complete.sum()):
+        worst = np.argsort(-absent[:, partial].sum(axis=1), kind="stable")
+        warn(
+            f'missing="drop" leaves out {counted(count, "cell")} of {count + complete.sum():,}, '
+            "each of which is NaN in some field; they will be NaN in the samples. To keep more, "
+            f"leave out the fields with most gaps ({describe(worst)}), or fill the gaps first."
+        )
     if (lost := complete & ~positions.placed).any():
         raise ValueError(
             f"{counted(lost.sum(), 'cell')} with values but no position: a coordinate is NaN or a "
@@ -158,10 +167,12 @@ def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: boo
 
 
 def within_bounds(
-    values: np.ndarray, bounds: Bounds, positions: Positions, what: str
+    values: np.ndarray, bounds: Bounds, positions: Positions, what: str, packing: float
 ) -> np.ndarray:
-    """`values` with round-off past a bound removed."""
+    """`values` with packing's error at a bound, and round-off past it, removed."""
     low, high, span = bounds
+    for bound, side in ((low, -1), (high, 1)):
+        values = back_on_bound(values, bound, side, span, packing) if np.isfinite(bound) else values
     slack = [_ROUND_OFF * span + 2e-7 * abs(bound) for bound in (low, high)]
     if (outside := (values < low - slack[0]) | (values > high + slack[1])).any():
         raise ValueError(

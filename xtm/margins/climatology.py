@@ -49,7 +49,12 @@ class Climatology(Layer):
     def summary(self) -> dict[str, str]:
         lines, (year, day) = {"mean and sd": _SOURCES[self.source]}, self.design.harmonics
         if year or day:
-            lines["cycles"] = f"{counted(year, 'harmonic')} of the year, {day} of the day"
+            fitted = (
+                f"{counted(n, 'harmonic')} of the {x}"
+                for n, x in ((year, "year"), (day, "day"))
+                if n
+            )
+            lines["cycles"] = " and ".join(fitted)
         return lines
 
     def check(self) -> None:

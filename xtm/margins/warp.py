@@ -60,7 +60,10 @@ class Warp(Layer):
         return _through(values, self.latent, self.values).clip(self.low, self.high)
 
     def summary(self) -> dict[str, str]:
-        return {"bounds": f"{self.low:g} to {self.high:g}"}
+        limits = (("below", self.low), ("above", self.high))
+        return {
+            "bounds": " and ".join(f"none {side} {x:g}" for side, x in limits if np.isfinite(x))
+        }
 
     def check(self) -> None:
         rises = np.diff([self.values, self.latent])

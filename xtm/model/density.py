@@ -58,4 +58,4 @@ def from_normal(given: Given) -> xr.DataArray:
             f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It takes "
             "standard normal scores, as from to_normal."
         )
-    return given.dress(model.cells.spread(values), model.attrs())
+    return model.frame.as_input_type(given.dress(model.cells.spread(values), model.attrs()))

@@ -1,18 +1,20 @@
 """Fields handed to a fitted model: read, checked, and laid out again as they came."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xtm.labels.clock import Axis
-from xtm.labels.forcing import Forcing
+from xtm.labels.frame import Frame
 from xtm.labels.matching import Matched, match
+from xtm.labels.packing import declared_step
 from xtm.labels.screening import within_bounds
-from xtm.labels.timeline import Period
+from xtm.labels.time.clock import Axis
+from xtm.labels.time.forcing import Forcing
+from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.notices import counted, warn
@@ -27,6 +29,8 @@ class Given:
     on_grid : (fields, grid)
     sizes, coords
         Of the dimensions that count fields or, with a period, runs.
+    frame
+        The model's, with the fields' own scalar coordinates.
     """
 
     model: Model
@@ -35,6 +39,7 @@ class Given:
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]
     period: Period | None
+    frame: Frame
 
     @classmethod
     def of(
@@ -48,17 +53,11 @@ class Given:
     ) -> "Given":
         """`physical` is False for normal scores, which have neither units nor bounds."""
         matched = on_model_grid(model, da, what, physical=physical)
-        timeline = model.timeline
+        timeline, frame = model.timeline, model.frame.with_labels(matched.labels)
         if timeline is None:
-            return cls(
-                model,
-                what,
-                matched.values,
-                matched.sizes,
-                matched.coords,
-                model.period(None, forcing),
-            )
-        axis = time_axis(matched, timeline.dim, what)
+            period = model.period(None, forcing)
+            return cls(model, what, matched.values, matched.sizes, matched.coords, period, frame)
+        axis = time_axis(matched, timeline, what)
         present = ~np.isnan(matched.values).all(axis=1).reshape(-1, len(axis))
         if not present.any(axis=1).all():
             raise ValueError(
@@ -66,8 +65,8 @@ class Given:
             )
         period = timeline.period_of(axis, present, forcing, matched.values)
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
-        coords = {n: c for n, c in matched.coords.items() if c.ndim and timeline.dim not in c.dims}
-        return cls(model, what, matched.values[period.runs.rows], sizes, coords, period)
+        coords = {n: c for n, c in matched.coords.items() if timeline.dim not in c.dims}
+        return cls(model, what, matched.values[period.runs.rows], sizes, coords, period, frame)
 
     @property
     def steps(self) -> Steps:
@@ -102,11 +101,18 @@ class Given:
         if self.period is not None:
             by_field = np.bincount(self.period.runs.run, by_field)
         shaped = by_field.reshape(tuple(self.sizes.values()))
-        return xr.DataArray(shaped, self.coords, tuple(self.sizes), name=name, attrs=attrs)
+        scalars = {
+            name: variable
+            for name, variable in self.frame.coords.items()
+            if not variable.ndim and name not in self.sizes and self.frame.is_incidental(name)
+        }
+        coords = {**scalars, **self.coords}
+        name = f"field_{name}" if name in {*coords, *self.sizes} else name
+        return xr.DataArray(shaped, coords, tuple(self.sizes), name=name, attrs=attrs)
 
     def dress(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
         """(fields, grid) as a DataArray; steps that a run lacked are NaN."""
-        sizes, coords, frame = self.sizes, self.coords, self.model.frame
+        sizes, coords, frame = self.sizes, self.coords, self.frame
         if self.period is not None:
             runs = self.period.runs
             whole = np.full(
@@ -123,21 +129,23 @@ class Given:
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:
     frame, bounds = model.frame, model.bounds
     last = None if model.timeline is None else model.timeline.dim
-    matched = match(frame, da, what, units=physical, last=last)
+    matched = match(frame, da, what, holds="values" if physical else "scores", last=last)
     if bounds is None or not physical:
         return matched
-    values = within_bounds(matched.values, bounds, frame.positions, what)
-    return Matched(values, matched.sizes, matched.coords)
-
-
-def time_axis(matched: Matched, dim: Hashable, what: str) -> Axis:
-    if dim in matched.coords:
-        return Axis.of(dim, matched.coords[dim])
-    if dim in matched.sizes:
-        return Axis.of(dim, xr.Variable((dim,), np.arange(matched.sizes[dim])))
-    raise ValueError(
-        f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or coordinate."
+    values = within_bounds(
+        matched.values, bounds, frame.positions, what, declared_step(da.encoding)
     )
+    return replace(matched, values=values)
+
+
+def time_axis(matched: Matched, timeline: Timeline, what: str) -> Axis:
+    dim = timeline.dim
+    if dim not in matched.sizes and matched.labels.keys().isdisjoint([dim, *timeline.axis.labels]):
+        raise ValueError(
+            f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or "
+            "coordinate."
+        )
+    return timeline.read(matched.given, matched.sizes.get(dim, 1))
 
 
 def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from xtm.labels.cells import Cells
-from xtm.labels.forcing import Forcing
+from xtm.labels.attributes import as_emulated
 from xtm.labels.frame import Frame
-from xtm.labels.timeline import Period, Timeline
+from xtm.labels.place.cells import Cells
+from xtm.labels.time.forcing import Forcing
+from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer
 from xtm.transport.map import TransportMap
@@ -73,7 +74,7 @@ class Model:
     def attrs(self, **more: Any) -> dict[str, Any]:
         """The attributes of emulated fields: the input's, and where these came from."""
         return {
-            **self.frame.attrs,
+            **as_emulated(self.frame.attrs, __version__),
             "xtm_version": __version__,
             "xtm_method": self.map.method,
             "xtm_training_fields": np.int32(len(self.map.anomalies)),

@@ -1,7 +1,8 @@
 """Draw from the map, and go back up through the other layers.
 
 Draws are made in groups whose size depends on the model alone, each from its own random stream.
-So draw k is the same, to the last bit, whatever the size, the chunks or the scheduler.
+So draw k does not depend on the size, the chunks or the scheduler. Another machine, library
+version or number of threads may change its round-off.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xtm.labels.timeline import Period
+from xtm.labels.time.timeline import Period
 from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model

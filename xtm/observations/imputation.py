@@ -1,10 +1,10 @@
 """Draw censored values given all the others, by Gibbs sampling under a sparse Gaussian model."""
 
-import numba
 import numpy as np
 from scipy import sparse
 
 from xtm.dynamics.autoregression import Autoregression
+from xtm.system.compiled import compiled
 
 
 def impute(
@@ -40,7 +40,7 @@ def impute(
     return anomalies
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _normal_above(limit: float, generator: np.random.Generator) -> float:
     while limit < 0.3:
         z = generator.standard_normal()
@@ -53,7 +53,7 @@ def _normal_above(limit: float, generator: np.random.Generator) -> float:
             return z
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _sweep(
     anomalies: np.ndarray,
     normals: np.ndarray,

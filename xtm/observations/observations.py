@@ -8,11 +8,11 @@ from scipy import sparse
 
 from xtm.geometry.ordering import maximin
 from xtm.layers.contract import forward
-from xtm.memory import require_memory
 from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.model import Model
 from xtm.notices import counted
+from xtm.system.memory import require_memory
 from xtm.transport.map import TransportMap, memory_needed
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening

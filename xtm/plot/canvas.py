@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xtm.geometry.space import on_sphere
-from xtm.labels.coordinates import Positions
+from xtm.labels.place.coordinates import Positions
 
 _PIXELS = 600_000
 _MOST_STATIONS = 400

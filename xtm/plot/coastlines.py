@@ -1,6 +1,7 @@
 """Coastlines from cartopy's cache, or from one download with a time limit, or not at all."""
 
 import io
+import struct
 import threading
 import zipfile
 from functools import cache
@@ -12,8 +13,8 @@ import requests
 from cartopy.io import Downloader, shapereader
 from shapefile import ShapefileException
 
-from xtm.files import replacing
 from xtm.notices import warn
+from xtm.system.files import replacing
 
 TIME_LIMIT = 8.0  # seconds
 _WANTED = {"resolution": "110m", "category": "physical", "name": "coastline"}
@@ -25,18 +26,31 @@ def coastline_shapes() -> list[Any]:
     source = Downloader.from_config(("shapefiles", "natural_earth", *_WANTED.values()))
     names = {"config": cartopy.config, **_WANTED}
     target = Path(source.target_path(names))
-    known = [source.pre_downloaded_path(names), target]
+    for path in (source.pre_downloaded_path(names), target):
+        if path and (shapes := _shapes_in(Path(path))):
+            return shapes
     try:
-        path = next((Path(p) for p in known if p and Path(p).is_file()), None)
-        if path is None:
-            _unpack(_download(source.url(names)), target)
-        return list(shapereader.Reader(path or target).geometries())
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile, ShapefileException) as error:
+        _unpack(_download(source.url(names)), target)
+        if not (shapes := _shapes_in(target)):
+            raise ValueError("the download holds no coastline")
+        return shapes
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
         warn(
             f"Maps are drawn without coastlines, which could not be had ({type(error).__name__}). "
             f"Put Natural Earth's {target.name} and its companions in {target.parent}, or set "
             "CARTOPY_DATA_DIR."
         )
+        return []
+
+
+def _shapes_in(path: Path) -> list[Any]:
+    """None from a file that is absent, empty or damaged, as an interrupted download leaves it."""
+    try:
+        with path.open("rb") as file:
+            declared = 2 * int.from_bytes(file.read(28)[24:], "big")  # in words of 16 bits
+        whole = 0 < declared <= path.stat().st_size
+        return list(shapereader.Reader(path).geometries()) if whole else []
+    except (OSError, ValueError, struct.error, ShapefileException):
         return []
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xtm.labels.coordinates import Positions, locate
-from xtm.labels.dimensions import require_array, table
+from xtm.labels.place.coordinates import Positions, locate
+from xtm.labels.values import in_units, require_array, table
 from xtm.notices import label_of
 from xtm.plot.canvas import Canvas, fitting_projection
 from xtm.plot.coastlines import coastline_shapes
@@ -22,7 +22,8 @@ _MOST_PANELS = 100
 
 def plot_fields(da: xr.DataArray, where: Mapping[str, Any], **options: Any) -> Figure:
     """See ``da.tm.plot``."""
-    positions = locate(require_array(da, "The input"), **where)
+    da = require_array(in_units(da, None, "The input"), "The input")
+    positions = locate(da, **where)
     leading = [dim for dim in da.dims if dim not in positions.dims]
     if (count := da.size // positions.x.size) > _MOST_PANELS:
         raise ValueError(

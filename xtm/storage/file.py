@@ -11,12 +11,13 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xtm.files import PathLike, replacing
 from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
 from xtm.model.model import Model, Record
 from xtm.storage import format1, labels, layers
 from xtm.storage.layers import StoredLayer
+from xtm.system import netcdf
+from xtm.system.files import PathLike, replacing
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
 
@@ -47,7 +48,7 @@ def write(model: Model, path: PathLike) -> None:
     file.attrs["checksum"] = checksum(file)
     encoding = {name: {"fletcher32": True, "_FillValue": None} for name in file}
     with replacing(path) as draft:
-        file.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+        netcdf.write(file, draft, encoding)
 
 
 def checksum(file: xr.Dataset) -> str:
@@ -71,7 +72,7 @@ def read(path: PathLike, device: torch.device) -> Model:
     try:
         require(version in (1, VERSION), f"its format version is {version!r}")
         with np.errstate(all="ignore"):
-            model = _model(file, device, old=version == 1)
+            model = _model(file, device, old=bool(version == 1))
         unchanged = version == 1 or file.attrs["checksum"] == checksum(file)
         require(unchanged, "it has been changed since it was saved")
     except layers.UnknownLayerError as error:
@@ -93,7 +94,7 @@ def _opened(path: Path) -> xr.Dataset:
             f"There is no file at {path}. Give the path that was passed to model.save."
         )
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as file:
+        with netcdf.opened(path, decode_cf=False) as file:
             if str(file.attrs.get("format")) == FORMAT:
                 return file.load()
     except PermissionError:
@@ -116,7 +117,7 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     before_map = [layers.unpack(layer, file.sizes["cell"], classes) for layer in stored]
     if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
-    frame, cells, timeline = labels.unpack(about, arrays, last.points)
+    frame, cells, timeline = labels.unpack(about, arrays, last.points, old)
     probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))
     field = inverse(before_map, np.ones((1, len(cells.points))), probe).astype(frame.dtype)
     back = forward(before_map, field.astype(float), probe)

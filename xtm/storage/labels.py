@@ -1,15 +1,16 @@
 """A model's grid, cells and time axis ⇄ a description and arrays."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from xtm.labels.cells import Cells
-from xtm.labels.coordinates import Positions
 from xtm.labels.frame import Frame
-from xtm.labels.timeline import Timeline
+from xtm.labels.place.cells import Cells
+from xtm.labels.place.coordinates import Positions
+from xtm.labels.time.clock import Axis
+from xtm.labels.time.timeline import Timeline
 from xtm.layers.contract import Saved, require
 from xtm.model.model import Model
 from xtm.storage.layers import checked_array, typed
@@ -34,12 +35,14 @@ _GRID = {
 class _Time(TypedDict):
     dim: Name
     step: float
+    literal: NotRequired[bool]
 
 
 class _Labels(TypedDict):
     name: Name | None
     attrs: dict[str, Any]
     dtype: Literal["float32", "float64"]
+    duration: NotRequired[Literal["s", "ms", "us", "ns"] | None]
     sizes: list[tuple[Name, int]]
     stacked: list[tuple[Name, list[Name]]]
     spatial_dims: list[Name]
@@ -54,12 +57,14 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
         "name": pack_name(frame.name),
         "attrs": pack_attrs(frame.attrs),
         "dtype": frame.dtype.name,
+        "duration": frame.duration,
         "sizes": [[pack_name(dim), size] for dim, size in frame.sizes.items()],
         "stacked": [[pack_name(d), [*map(pack_name, x)]] for d, x in frame.stacked.items()],
         "spatial_dims": [*map(pack_name, positions.dims)],
         "position_names": [*map(pack_name, positions.coords)],
         "grid_mapping": pack_name(frame.grid_mapping),
-        "time": timeline and {"dim": pack_name(timeline.dim), "step": timeline.step},
+        "time": timeline
+        and {"dim": pack_name(timeline.dim), "step": timeline.step, "literal": timeline.literal},
     }
     xy = np.stack([positions.x.values.ravel(), positions.y.values.ravel()])
     arrays = {
@@ -70,7 +75,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
     }
     groups = {"grid_coords": frame.coords}
     if timeline is not None:
-        groups["time_coords"] = timeline.coords
+        groups["time_coords"] = dict(timeline.axis.labels)
+        groups["time_stamps"] = {timeline.dim: timeline.axis.stamps}
         groups["forcing"] = {name: timeline.forcing[name].variable for name in timeline.forcing}
     for group, variables in groups.items():
         description[group] = []
@@ -82,8 +88,9 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
 
 
 def unpack(
-    description: Mapping[str, Any], arrays: Arrays, points: np.ndarray
+    description: Mapping[str, Any], arrays: Arrays, points: np.ndarray, old: bool
 ) -> tuple[Frame, Cells, Timeline | None]:
+    """`old` is for format 1, whose times are those of the index."""
     about: _Labels = typed(description, _Labels, "description")
     source, fill, xy = (checked_array(n, arrays[n], s, finite=False) for n, s in _GRID.items())
     require(
@@ -100,7 +107,9 @@ def unpack(
     timeline, time = None, about["time"]
     require((time is None) == ("time_coords" not in description), "its time axis is incomplete")
     if time is not None:
-        timeline = _timeline(time, variables("time_coords"), variables("forcing"))
+        coords = variables("time_coords")
+        axis = Axis((coords if old else variables("time_stamps"))[time["dim"]], coords)
+        timeline = _timeline(axis, time["step"], variables("forcing"), old or time["literal"])
     return frame, Cells(source, fill, points), timeline
 
 
@@ -118,16 +127,17 @@ def _frame(
     require(len(positions.coords) == 2, "its positions have one name")
     stacked: dict[Hashable, list[Hashable]] = {dim: [*levels] for dim, levels in about["stacked"]}
     name, attrs, dtype = about["name"], unpack_attrs(about["attrs"]), np.dtype(about["dtype"])
-    return Frame(sizes, coords, stacked, positions, name, attrs, about["grid_mapping"], dtype)
+    mapping, duration = about["grid_mapping"], about.get("duration")
+    mapping = mapping if mapping in coords else None
+    return Frame(sizes, coords, stacked, positions, name, attrs, mapping, dtype, duration)
 
 
 def _timeline(
-    time: _Time, coords: dict[Hashable, xr.Variable], predictors: dict[Hashable, xr.Variable]
+    axis: Axis, step: float, predictors: dict[Hashable, xr.Variable], literal: bool
 ) -> Timeline:
-    dim = time["dim"]
-    require(0 < time["step"] < np.inf, "its time step is not positive")
-    for name, variable in (*coords.items(), *predictors.items()):
-        require(variable.sizes == {dim: coords[dim].size}, f"{name!r} does not fit the time axis")
-    forcing = xr.Dataset(predictors, {dim: coords[dim]} if predictors else {})
+    require(0 < step < np.inf, "its time step is not positive")
+    for name, variable in (*axis.labels.items(), *predictors.items()):
+        require(variable.sizes == {axis.dim: len(axis)}, f"{name!r} does not fit the time axis")
+    forcing = xr.Dataset(predictors, axis.labels if predictors else {})
     require(np.isfinite([v.values for v in predictors.values()]).all(), "its forcing holds NaN")
-    return Timeline(dim, time["step"], coords, forcing)
+    return Timeline(axis, step, forcing, literal)

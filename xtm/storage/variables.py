@@ -1,13 +1,15 @@
 """Labels as plain numeric arrays and JSON, which come back exactly whatever their type."""
 
 from collections.abc import Hashable, Mapping
+from datetime import timezone
 from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xtm.labels.attributes import is_cftime
+from xtm.labels.attributes import is_cftime, zone_of, zoned, zoned_times
 from xtm.layers.contract import require
 
 _EPOCH = "microseconds since 2000-01-01"
@@ -38,7 +40,8 @@ def unpack_attrs(packed: Mapping[str, Any]) -> dict[str, Any]:
 
 def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any], np.ndarray]:
     """A description, and the values as a flat array of numbers; text goes in the description."""
-    values = variable.values.ravel()
+    zone = zone_of(variable)
+    values = variable.values.ravel() if zone is None else zoned_times(variable).values
     about = {
         "name": pack_name(name),
         "dims": [pack_name(dim) for dim in variable.dims],
@@ -47,6 +50,8 @@ def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any]
         "attrs": pack_attrs(variable.attrs),
         "encoding": variable.encoding,
     }
+    if zone is not None:
+        about["zone"] = _zone_name(zone)
     if is_cftime(values):
         about["calendar"] = {
             "calendar": values[0].calendar,
@@ -54,8 +59,8 @@ def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any]
         }
         return about, cftime.date2num(values, _EPOCH, **about["calendar"]).astype(np.int64)
     if values.dtype.kind in "OSUT":
-        about["text"] = [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in values]
-        about["bytes"] = isinstance(values[0], bytes)
+        about["text"] = [_as_json(value) for value in values]
+        about["bytes"] = any(isinstance(value, bytes) for value in values)
         return about, np.zeros(1, np.int8)
     return about, values.astype(np.int64) if values.dtype.kind in "mMb" else values
 
@@ -65,14 +70,38 @@ def unpack_variable(about: Mapping[str, Any], numbers: np.ndarray) -> tuple[Hash
         require(numbers.dtype.kind == "i", f"the dates in {about['name']!r} are not whole numbers")
         values = cftime.num2date(numbers, _EPOCH, **about["calendar"])
     elif "text" in about:
-        text = [v.encode("latin-1") if about["bytes"] else v for v in about["text"]]
+        text = [
+            v.encode("latin-1") if about["bytes"] and isinstance(v, str) else v
+            for v in about["text"]
+        ]
         values = np.array(text, dtype=about["dtype"] if about["dtype"][1] in "SU" else object)
     else:
         values = numbers.astype(_plain(about["dtype"]))
     attrs = unpack_attrs(about["attrs"])
+    if "zone" in about:
+        times = pd.DatetimeIndex(values, tz="UTC").tz_convert(about["zone"])
+        return about["name"], zoned(about["dims"], times, attrs)
     return about["name"], xr.Variable(
         about["dims"], values.reshape(about["shape"]), attrs, about["encoding"]
     )
+
+
+def _as_json(label: Any) -> Any:
+    """Among objects, numbers stay numbers, and a missing label stays None or NaN."""
+    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if isinstance(label, bytes):
+        return label.decode("latin-1")
+    if label is None or isinstance(label, int | float):
+        return label
+    return np.nan if label is pd.NA or label is pd.NaT else str(label)
+
+
+def _zone_name(zone: Any) -> str:
+    """One that pandas reads: the IANA name, or else the fixed offset."""
+    if "/" in (path := str(getattr(zone, "_filename", ""))):  # dateutil's
+        return path.rpartition("zoneinfo/")[2]
+    named = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return named or str(timezone(pd.Timestamp("2000-01-01", tz=zone).utcoffset()))
 
 
 def _plain(dtype: str) -> np.dtype:

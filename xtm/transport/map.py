@@ -23,6 +23,7 @@ from xtm.transport.training_fields import TrainingFields
 
 _VALUES_AT_ONCE = 2**22
 _CPU = torch.device("cpu")
+_TRAITS = {"ridge": "slopes of its own", "kernel": "a nonlinear response of its own"}
 
 
 def memory_needed(method: str, fields: int, cells: int, neighbors: int) -> float:
@@ -141,7 +142,11 @@ class TransportMap(Layer):
         return anomalies
 
     def summary(self) -> dict[str, str]:
-        return {"method": f"{self.method}, {counted(self.neighbors.shape[1], 'neighbour')}"}
+        line = (
+            f"{self.method}; each cell is drawn given {counted(self.neighbors.shape[1], 'other')}"
+        )
+        traits = [words for part, words in _TRAITS.items() if part in self.parts]
+        return {"method": f"{line}, with {' and '.join(traits)}" if traits else line}
 
     def check(self) -> None:
         names = methods.checked(self.method, self.parameters).keys()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xtm.memory import require_memory
+from xtm.system.memory import require_memory
 from xtm.transport.adaptive import tails
 from xtm.transport.adaptive.local_features import statistics
 from xtm.transport.adaptive.noise import with_sd_error

@@ -107,6 +107,7 @@ class Features(NamedTuple):
 
 
 @cache
+@torch.inference_mode(False)  # a later fit may use what is cached
 def _decaying(rates: tuple[float, ...], count: int, device: torch.device) -> Tensor:
     """(rates, count): weights of the nearest neighbours, each row summing to 1."""
     exponents = [[-rate * k for k in range(count)] for rate in rates]

@@ -36,6 +36,7 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 
 @cache
+@torch.inference_mode(False)  # a later fit may use what is cached
 def pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's two members, and the pair at each entry of a flattened matrix."""
     first, second = torch.tril_indices(size, size, -1, device=device)

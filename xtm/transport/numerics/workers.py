@@ -8,7 +8,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from xtm.system.forks import survive_forks
+
 Result = TypeVar("Result")
+
+survive_forks()
 
 
 def usable_device(device: Any) -> torch.device:

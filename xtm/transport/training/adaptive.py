@@ -1,6 +1,7 @@
 """The stages in which the adaptive method is trained, on top of its base."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,13 +56,21 @@ class Stages:
     centered: bool
     pools: Pools
 
-    def train(self, base: Estimate) -> Trained:
+    def train(self, base: Estimate) -> Iterator[Trained]:
+        """The best by likelihood, then plainer ones in case its samples run away."""
+        begin = self.estimator.options.progress.begin
+        begin("each cell's slopes")
         with_ridge, linear_gain = self._ridge(base)
-        trained, nonlinear_gain = self._kernel(self._local(with_ridge))
+        begin("local roughness")
+        with_local = self._local(with_ridge)
+        begin("nonlinearity")
+        trained, nonlinear_gain = self._kernel(with_local)
         if 0 < linear_gain < nonlinear_gain < math.inf:
             # The ridge's noise would blur a strong nonlinearity, and the kernel has a linear part.
-            trained, _ = self._kernel(self._local(base))
-        return trained
+            yield self._kernel(self._local(base))[0]
+        yield trained
+        if 0 < nonlinear_gain < math.inf:
+            yield self._kernel(with_local, allowed=False)[0]
 
     def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
         graph, count, neighbors = self.graph, len(self.anomalies), self.graph.neighbors.shape[1]
@@ -113,7 +122,7 @@ class Stages:
             estimate = self.estimator.improve(estimate, _LOCAL, [again], curvature=None)
         return Trained(estimate, under(estimate, effects), effects)
 
-    def _kernel(self, before: Trained) -> tuple[Trained, float]:
+    def _kernel(self, before: Trained, allowed: bool = True) -> tuple[Trained, float]:
         """The regression's noise, and its kernel."""
         some = some_fields(len(self.anomalies), _KERNEL_TRIAL_FIELDS)
         search = search_over(
@@ -125,7 +134,7 @@ class Stages:
             self.estimator.options.workers,
         )
         plain = before.estimate.adding("noise_prior", "noise_level")
-        if not self._worth_trying("kernel", _KERNEL, len(some) >= KERNEL_FIELDS):
+        if not self._worth_trying("kernel", _KERNEL, allowed and len(some) >= KERNEL_FIELDS):
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
         # Most trials end with no kernel, so only a promising one is followed to its end.
         improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]

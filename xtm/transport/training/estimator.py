@@ -1,6 +1,6 @@
 """Maximize a likelihood that is a sum over blocks of cells."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xtm.system.progress import Progress
 from xtm.transport.methods import Parts
 from xtm.transport.numerics.kriging import FactorizationError
 from xtm.transport.numerics.workers import Workers
@@ -37,13 +38,13 @@ class Search:
 
 @dataclass(frozen=True)
 class Options:
-    """How to train a map. `report` is called after each evaluation of the likelihood."""
+    """How to train a map."""
 
     method: str
     fixed: Mapping[str, float]
     device: torch.device
     workers: Workers = field(default_factory=Workers)
-    report: Callable[[], object] = lambda: None
+    progress: Progress = field(default_factory=Progress)
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Estimator:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             terms = self.options.workers.map(_loss_and_gradient, search.blocks, problem, x)
             total = np.sum(list(terms), axis=0)
-            self.options.report()
+            self.options.progress.tick()
             if not np.isfinite(total).all():
                 return np.inf, np.zeros_like(x)
             excess = x - np.clip(x, low, high)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from xtm.geometry.ordering import Ordering
@@ -13,7 +14,7 @@ from xtm.transport.methods import as_reported, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.posterior import Posterior
 from xtm.transport.training import frozen_bfgs
-from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, taper_scale
+from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained, taper_scale
 from xtm.transport.training.estimator import Estimator, Options
 from xtm.transport.training.optimize import Minimizer, minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
@@ -40,18 +41,23 @@ class Outcome:
     spread: float
 
 
+def stages(method: str) -> list[str]:
+    """What `fit_map` reports as its progress."""
+    adaptive = ["each cell's slopes", "local roughness", "nonlinearity"]
+    return ["spatial covariance", *adaptive * (method == "adaptive"), "every cell"]
+
+
+@torch.inference_mode(False)  # in a caller's inference mode, tensors could never be trained
 def fit_map(data: Training, centered: bool, options: Options) -> tuple[TransportMap, Outcome]:
     """`centered` says that the values are anomalies about their own mean."""
     method, pools, points, ordering = options.method, data.pools, data.pools.points, data.ordering
     anomalies = np.ascontiguousarray(data.values)
+    options.progress.begin("spatial covariance")
     graph, estimator = _prepare(points, ordering, anomalies, centered, options, minimize)
     searches = base_searches(graph, anomalies, centered, options)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
-        estimate, training, effects = Stages(estimator, graph, anomalies, centered, pools).train(
-            base
-        )
-        estimate = estimate.adding("roughening")
+        candidates = Stages(estimator, graph, anomalies, centered, pools).train(base)
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]
@@ -61,10 +67,15 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
         training = TrainingFields.of(
             graph, anomalies, centered, estimate.parts, taper_scale(graph), options.workers
         )
-        effects = None
+        candidates = iter([Trained(estimate, training)])
 
-    posterior = Posterior.of(training, estimate.parts, options.workers)
-    check = PredictiveCheck.of(posterior, training)
+    for trained in candidates:
+        options.progress.begin("every cell")
+        estimate, training, effects = trained
+        estimate = estimate.adding("roughening") if method == "adaptive" else estimate
+        posterior = Posterior.of(training, estimate.parts, options.workers)
+        if not (check := PredictiveCheck.of(posterior, training)).runs_away():
+            break
     if effects is not None and "boost" not in options.fixed:
         limits = estimator.space["boost"]
         estimate = estimate.at({"boost": min(max(check.roughening(), limits.low), limits.high)})
@@ -88,6 +99,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     return fitted.with_posterior(posterior), outcome
 
 
+@torch.inference_mode(False)
 def fit_whitening(
     points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
 ) -> sparse.csc_array:

@@ -12,6 +12,7 @@ from xtm.transport.training_fields import TrainingFields
 
 _VALUES = 60_000
 _MOST_FIELDS = 200
+_RUNAWAY = 10
 _FEEDBACK = 1.8  # rough cells make their neighbours rough, so roughening goes further than it says
 
 
@@ -38,6 +39,12 @@ class PredictiveCheck:
         if training.centered and training.prior.local is None:  # else `size` has seen to this
             ratio *= (training.count - 1) / (training.count + 1)
         return float(ratio.sqrt())
+
+    def runs_away(self) -> bool:
+        """Whether a draw is far beyond any training value, as when a kernel feeds on itself."""
+        return (
+            not self.drawn.values.abs().max() < _RUNAWAY * self.training.fields.values.abs().max()
+        )
 
     def roughening(self) -> float:
         """The rise in log scale that gives samples the mean |e| of the training fields.

@@ -1,13 +1,13 @@
-"""Read a time coordinate: its calendar, its step, its gaps, and which stamps mean one step."""
+"""A time axis: its calendar, its step, its gaps, and which stamps mean one step."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from xtm.labels.attributes import carried_coordinate, is_cftime
+from xtm.labels.attributes import carried_coordinate, is_cftime, zone_of, zoned_times
 from xtm.notices import label_of
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
@@ -16,9 +16,16 @@ _SLACK = 0.2  # how far a step may be from the usual one; months differ by 0.1
 
 @dataclass(frozen=True)
 class Axis:
-    """Time stamps, with what the calendar says of them."""
+    """Time stamps, with what the calendar says of them.
+
+    Attributes
+    ----------
+    stamps : dates without a zone, durations or numbers
+    labels : the coordinates along the dimension, as results are to carry them
+    """
 
     stamps: xr.Variable
+    labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dim: Hashable, stamps: xr.Variable) -> "Axis":
@@ -46,7 +53,7 @@ class Axis:
             )
         if stamps.isnull().any():
             raise ValueError(f"Some times in {dim!r} are missing (NaN or NaT); drop those steps.")
-        axis = cls(stamps)
+        axis = cls(stamps, {dim: stamps})
         if axis.dated:
             stamps.attrs.setdefault("standard_name", "time")
         return axis
@@ -55,7 +62,7 @@ class Axis:
         return self.stamps.size
 
     def __getitem__(self, rows: np.ndarray) -> "Axis":
-        return Axis(self.stamps[rows])
+        return Axis(self.stamps[rows], {name: v[rows] for name, v in self.labels.items()})
 
     @property
     def dim(self) -> Hashable:
@@ -107,7 +114,11 @@ class Axis:
         return np.column_stack([self.centered(step) % 1, self._time_of_day])
 
     def label(self, row: int | np.integer) -> str:
-        return label_of(self.stamps.values[row])
+        """As the input had it."""
+        own = self.labels.get(self.dim, self.stamps)
+        if zone_of(own) is not None:
+            return f"{zoned_times(own)[row]:%Y-%m-%dT%H:%M %Z}"
+        return label_of((own if own.dtype.kind in "MO" else self.stamps).values[row])
 
 
 def is_about(step: float, usual: float) -> bool:
@@ -139,15 +150,12 @@ class Runs:
 
     Attributes
     ----------
-    stamps : (steps,)
-        Where each step of `axis` was in the input.
     rows, run, step, history : (fields,)
         Each field's row in the input's table, its run, its place on `axis`, and how many steps
         lead up to it without a gap.
     """
 
     axis: Axis
-    stamps: np.ndarray
     rows: np.ndarray
     run: np.ndarray
     step: np.ndarray
@@ -195,4 +203,4 @@ def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | N
         )
     keep = np.append(True, ~repeats)
     history = history_from(np.append(True, ~same_run | (gaps > 1.5))[keep])
-    return Runs(axis[used[opens]], used[opens], rows[keep], run[keep], slot[stamp][keep], history)
+    return Runs(axis[used[opens]], rows[keep], run[keep], slot[stamp][keep], history)

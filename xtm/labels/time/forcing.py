@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from xtm.labels.attributes import carried, require_units
-from xtm.labels.clock import Axis, is_about, nearest, usual_step
+from xtm.labels.attributes import carried
+from xtm.labels.time.clock import Axis, is_about, nearest, usual_step
+from xtm.labels.units import require_units
+from xtm.labels.values import in_units
 
 Forcing = xr.DataArray | xr.Dataset
 
@@ -24,8 +26,11 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
         if absent := [name for name in like if name not in forcing]:
             raise ValueError(f"forcing= lacks {absent}; the model was fitted with {list(like)}.")
         forcing = forcing[list(like)]
-        for name in like:
-            require_units(like[name].attrs, forcing[name].attrs, f"The forcing {name!r}")
+    for name in list(forcing):
+        fitted, what = {} if like is None else like[name].attrs, f"The forcing {name!r}"
+        plain = in_units(forcing[name], fitted.get("units"), what)
+        require_units(fitted, plain.attrs, what)
+        forcing = forcing.assign({name: plain.variable})
     if len(forcing.sizes) > 1:
         forcing = forcing.squeeze(drop=True)
     if len({variable.dims for variable in forcing.values()}) != 1 or len(forcing.sizes) != 1:
@@ -36,11 +41,14 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
     return forcing.compute()
 
 
-def on_axis(forcing: xr.Dataset, axis: Axis, step: float) -> xr.Dataset:
-    """The forcing at each step. A coarser one, such as annual for monthly data, is interpolated."""
+def on_axis(forcing: xr.Dataset, given: Axis | None, axis: Axis, step: float) -> xr.Dataset:
+    """The forcing, whose own times are `given`, at each step of `axis`.
+
+    A coarser one, such as annual for monthly data, is interpolated.
+    """
     (dim,) = forcing.sizes
-    if dim in forcing.coords:
-        own, wanted, order = _comparable(Axis.of(dim, forcing[dim].variable), axis, step)
+    if given is not None:
+        own, wanted, order = _comparable(given, axis, step)
     elif forcing.sizes[dim] == len(axis):
         own = wanted = order = np.arange(len(axis))
     else:
@@ -57,7 +65,7 @@ def on_axis(forcing: xr.Dataset, axis: Axis, step: float) -> xr.Dataset:
                 f"at {axis.label(np.argmin(finite))}. Fill it; a rolling mean needs min_periods=1."
             )
         columns[name] = (axis.dim, column, carried(variable.attrs))
-    return xr.Dataset(columns, coords={axis.dim: axis.stamps})
+    return xr.Dataset(columns, coords=axis.labels)
 
 
 def _comparable(given: Axis, axis: Axis, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

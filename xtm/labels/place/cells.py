@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from xtm.geometry.locations import Locations
 from xtm.geometry.space import EARTH_RADIUS, compass
-from xtm.labels.coordinates import Positions
+from xtm.labels.place.coordinates import Positions
 
 _NEGLIGIBLE = 1e-10  # of the largest range of any cell
 _SAME_VALUES = 3e-3  # RMS difference over a cell's range; models' pole rows agree about so well

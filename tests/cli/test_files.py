@@ -1,0 +1,133 @@
+"""Files as models write them, and messages in the command line's own terms."""
+
+import ast
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xtm
+from helpers import changed, months, quick_fit, rain, runs
+from xtm.cli import main
+from xtm.cli.flags import as_flags
+
+QUICK = "--method gaussian --neighbors 8 -o model.nc -q"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def said(capsys):
+    def run(command):
+        main(command.split())
+        return capsys.readouterr().err
+
+    return run
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize(
+    ("arrange", "advice"),
+    [
+        (lambda da: changed(da, (0, 0, 0), np.nan), "Pass --missing drop"),
+        (
+            lambda da: da.rename(member="lev"),
+            "--isel lev=0 and fit each in turn, or pass --dim lev",
+        ),
+        (
+            lambda da: runs(months(1)),
+            "--time time, or pool it as replicates with --dim member time",
+        ),
+        (lambda da: rain(), "--bounds 0 none"),
+        (lambda da: da[0], "--standardize MEAN SD"),
+        (lambda da: da.rename(lat="a", lon="b"), "--lat and --lon, or use --xy x y for a plane.\n"),
+    ],
+)
+def test_messages_advise_flags(fields, said, arrange, advice):
+    arrange(fields).to_netcdf("in.nc")
+    assert advice in said(f"fit in.nc {QUICK}")
+
+
+def test_no_message_of_a_fit_keeps_a_keyword():
+    keywords = "|".join(xtm.fit.__kwdefaults__)
+    package, found = Path(xtm.__file__).parent, []
+    for path in (*package.glob("labels/**/*.py"), *package.glob("fitting/*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("ValueError", "warn"):
+                parts = getattr(node.args[0], "values", node.args) if node.args else []
+                found.append(
+                    "".join(p.value if isinstance(p, ast.Constant) else "'x'" for p in parts)
+                )
+    advising = [text for text in found if re.search(rf"\b({keywords})=", text)]
+    assert len(advising) > 30
+    said = (as_flags(text).replace('.sel(..., method="nearest")', "") for text in advising)
+    assert not [text for text in said if re.search(rf"\b({keywords})=", text)]
+
+
+def as_geogrid(da):
+    lat, lon = (c.variable.set_dims(da.sizes) for c in (da["lat"], da["lon"]))
+    ds = da.to_dataset().drop_vars(["lat", "lon", "time"])
+    for name, position, units in (
+        ("LAT", lat, "degrees latitude"),
+        ("LONG", lon, "degrees longitude"),
+    ):
+        ds[f"X{name}_M"] = position.dims, position.values, {"units": units}
+        ds[f"C{name}"] = position.dims, position.values / 2, {"units": units}
+    ds["Times"] = "time", da.indexes["time"].strftime("%Y-%m-%d_%H:%M:%S").values.astype("S")
+    return ds.rename(time="Time", lat="south_north", lon="west_east")
+
+
+@pytest.mark.parametrize("second", [slice(None), slice(6, None)])
+def test_wrf_files_with_positions_and_dates_as_variables(said, second):
+    da = runs(months(4, calendar="standard"), members=2)
+    da += 5 * np.cos(2 * np.pi * da["time"].dt.month / 12)
+    as_geogrid(da[0]).to_netcdf("a.nc")
+    as_geogrid(da[1, second]).to_netcdf("b.nc")
+    assert not said(f"fit a.nc b.nc --time Time {QUICK}")
+    expected = quick_fit(xr.concat([da[0], da[1, second]], "member", join="outer"), time="time")
+    samples = xtm.load("model.nc").sample(1, rng=0)
+    np.testing.assert_allclose(samples, expected.sample(1, rng=0), atol=0.01)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [
+        (lambda ds, k: ds.assign_attrs(source_id=f"model {k % 2}"), "different climate models"),
+        (lambda ds, k: ds.assign_coords(plev=100.0 * k), "vertical levels"),
+        (lambda ds, k: ds.rename(tas=f"v{k}"), "different variables"),
+    ],
+)
+def test_files_that_are_not_members(fields, said, label, message):
+    for k in range(4):
+        label(fields[k].to_dataset(), k).to_netcdf(f"{k}.nc")
+    assert message in said(f"fit 0.nc 1.nc 2.nc 3.nc {QUICK}")
+
+
+def test_a_dimension_named_file(fields, said):
+    fields[:4].rename(member="file").to_netcdf("a.nc")
+    fields[4:].rename(member="file").to_netcdf("b.nc")
+    assert not said(f"fit a.nc b.nc --dim file {QUICK}")
+    assert "8 fields" in repr(xtm.load("model.nc"))
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
+def test_labels_that_formats_have_no_type_for(said, output):
+    times = pd.date_range("2020-03-28", periods=48, freq="h", tz="Europe/Berlin")
+    da = runs(times, lat=[0, 5], lon=[0, 5]).assign_coords(
+        crs=((), np.bytes_(b""), {"grid_mapping_name": "latitude_longitude"}),
+        name=("lat", np.array([np.nan, "b"], object)),
+        code=("lon", np.array([b"x", b"y"])),
+    )
+    quick_fit(da, time="time").save("model.nc")
+    assert not said(f"sample model.nc -n 2 -o {output}")
+    written = xr.load_dataset(output, **{"consolidated": False} if "zarr" in output else {})
+    assert written["crs"].grid_mapping_name == "latitude_longitude"
+    assert list(written["name"].values) == ["", "b"]
+    np.testing.assert_array_equal(written["time"], times.values)

@@ -1,0 +1,179 @@
+"""Threads, forks, limits and permissions, as batch jobs and shared installations have them."""
+
+import io
+import os
+import shutil
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import xtm
+from helpers import fit, gaussian_fields, rain
+from xtm.system import memory
+from xtm.system.files import replacing
+
+PRELUDE = """
+import numpy as np, xtm
+da = xtm.datasets.skewed_ensemble(6, shape=(30, 30), rng=0)
+"""
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+
+
+def python(code, folder, **environment):
+    """In a new process, since these faults hang or crash it."""
+    options = {"capture_output": True, "text": True, "timeout": 150, "cwd": folder}
+    done = subprocess.run(
+        [sys.executable, "-c", PRELUDE + code], env={**os.environ, **environment}, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_saving_and_loading_from_threads(model, tmp_path):
+    model.save(tmp_path / "model.nc")
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+def again(k):
+    xtm.load("model.nc").save(f"{k % 5}.nc")
+    return xtm.load(f"{k % 5}.nc").log_marginal_likelihood
+print(*set(ThreadPoolExecutor(8).map(again, range(80))))
+"""
+    assert float(python(code, tmp_path)) == model.log_marginal_likelihood
+
+
+@linux
+def test_a_forked_pool_after_a_fit(tmp_path):
+    code = """
+import multiprocessing, torch
+model = da.tm.fit(method="shrink")
+def work(seed):
+    refitted = da.tm.fit(method="gaussian")
+    return model.sample(1, rng=seed).values, torch.get_num_threads()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    (drawn, threads), = pool.map_async(work, [1]).get(60)
+print(np.allclose(drawn, model.sample(1, rng=1)), threads == torch.get_num_threads())
+"""
+    assert python(code, tmp_path, OMP_NUM_THREADS="2") == "True True"
+
+
+def test_an_installation_that_cannot_be_written_to(tmp_path):
+    """A file stands where each cache folder would go, which stops root too."""
+    copy = tmp_path / "xtm"
+    shutil.copytree(Path(xtm.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    for package in copy.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(copy / "version.py"))
+    code = "print(xtm.__file__, int(da.tm.ordering().max()))"
+    assert python(code, tmp_path, **nowhere) == f"{copy / '__init__.py'} 899"
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+def test_fitting_and_conditioning_where_torch_keeps_no_gradients(mode):
+    da, options = rain(10), {"bounds": (0, None), "neighbors": 11 + (mode is torch.no_grad)}
+    with mode():
+        inside = fit(da, **options)
+        given = inside.condition(da[0, :3]).sample(2, rng=0)
+    outside = fit(da, **options)
+    assert inside.parameters == outside.parameters
+    np.testing.assert_array_equal(given, outside.condition(da[0, :3]).sample(2, rng=0))
+
+
+@linux
+@pytest.mark.parametrize(("kind", "used", "flag"), [("AS", "vms", "-v"), ("DATA", "data", "-d")])
+def test_a_limit_set_by_ulimit(kind, used, flag):
+    import resource
+
+    import psutil
+
+    limit = getattr(resource, f"RLIMIT_{kind}")
+    before = resource.getrlimit(limit)
+    resource.setrlimit(limit, (getattr(psutil.Process().memory_info(), used) + 10**9, before[1]))
+    try:
+        memory.require_memory(0.5e9, "This", "")
+        with pytest.raises(MemoryError, match=f"ulimit {flag} leaves (1.0|0.99)"):
+            memory.require_memory(1.5e9, "This", "")
+    finally:
+        resource.setrlimit(limit, before)
+
+
+CGROUPS = {
+    "version 2": ("0::/slurm/job/step", "/", "cgroup2 cgroup2 rw", "slurm/job/memory.max"),
+    "version 1": (
+        "5:cpu:/other\n4:memory:/slurm/job/step",
+        "/",
+        "cgroup cgroup rw,memory",
+        "slurm/job/memory.limit_in_bytes",
+    ),
+    "a container": ("0::/pods/a/inner", "/pods/a", "cgroup2 cgroup2 rw", "inner/memory.max"),
+}
+
+
+@pytest.mark.parametrize("layout", CGROUPS)
+def test_a_limit_on_any_enclosing_cgroup(layout, model, tmp_path, monkeypatch):
+    groups, root, source, limit = CGROUPS[layout]
+    limit = tmp_path / "mount" / limit
+    (limit.parent / "step").mkdir(parents=True)
+    (limit.parent / "step" / limit.name).write_text("max\n")
+    limit.write_text("200000000\n")
+    (tmp_path / "cgroup").write_text(groups)
+    (tmp_path / "mountinfo").write_text(f"30 1 0:26 {root} {tmp_path}/mount rw shared:4 - {source}")
+    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    with pytest.raises(MemoryError, match=r"0.336 GB.*cgroup\) is 0.200 GB"):
+        model.sample(10**6)
+
+
+def another_group():
+    others = [4321] if os.geteuid() == 0 else [g for g in os.getgroups() if g != os.getegid()]
+    return others[0] if others else os.getegid()
+
+
+@pytest.mark.parametrize("inner", [".", "sub/chunk"], ids=["file", "folder"])
+def test_a_replaced_output_keeps_its_mode_and_group(inner, tmp_path):
+    def write(path, text):
+        (path / inner).parent.mkdir(parents=True, exist_ok=True)
+        (path / inner).write_text(text)
+
+    def access():
+        return [(p.stat().st_mode, p.stat().st_gid) for p in (target, *sorted(target.rglob("*")))]
+
+    write(target := tmp_path / "out", "old")
+    for path in (target, *target.rglob("*")):
+        os.chown(path, -1, another_group())
+        path.chmod(0o2770 if path.is_dir() else 0o660)
+    before = access()
+    with replacing(target) as draft:
+        write(draft, "new")
+    assert ((target / inner).read_text(), access()) == ("new", before)
+
+
+def test_a_pipe_is_not_replaced(model, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="is a pipe.*name of a file"):
+        model.save(pipe)
+    assert stat.S_ISFIFO(pipe.stat().st_mode)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def progress_in(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream)
+    gaussian_fields().tm.fit()
+    return stream.getvalue()
+
+
+def test_progress_names_its_stage_and_has_a_total(monkeypatch):
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    lines = progress_in(Terminal(), monkeypatch).split("\r")
+    assert any("spatial covariance" in line and "stage 3 of 7" in line for line in lines)
+    assert any("stage 7 of 7" in line for line in lines)
+    assert not progress_in(io.StringIO(), monkeypatch)
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    assert not progress_in(Terminal(), monkeypatch)

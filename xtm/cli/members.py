@@ -1,0 +1,139 @@
+"""Join the files named on the command line as the members of one ensemble."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xtm.cli.sources import open_file, variable
+from xtm.labels.members.dimensions import replicate_dims, time_dim
+from xtm.labels.members.roles import Role, role_of
+from xtm.labels.place.coordinates import locate
+from xtm.labels.place.detection import position_variables
+from xtm.labels.time.clock import usual_step
+from xtm.labels.time.dates import read_axis
+from xtm.labels.time.stamps import POSITION
+from xtm.labels.units import require_units
+from xtm.notices import label_of
+
+_ORIGINS = ("source_id", "experiment_id", "model_id", "driving_model_id")
+
+
+def read_members(
+    paths: Sequence[Path],
+    name: str | None,
+    selection: Mapping[str, Any],
+    named: Sequence[str],
+    time: Hashable,
+) -> tuple[xr.DataArray, str | None]:
+    """One file as it is, or several along a new dimension, with the name of that.
+
+    `named` are to be coordinates.
+    """
+    arrays, origins = [], []
+    for path in paths:
+        ds = open_file(path)
+        da = variable(ds.set_coords([n for n in named if n in ds.data_vars]), name, path)
+        for dim, index in selection.items():
+            if (
+                isinstance(index, int)
+                and dim in da.dims
+                and not -da.sizes[dim] <= index < da.sizes[dim]
+            ):
+                raise ValueError(f"--isel is out of range for {path}, which has {dict(da.sizes)}.")
+        if unknown := [dim for dim in selection if dim not in da.dims]:
+            raise ValueError(f"--isel names {unknown[0]!r}, but {path} has {dict(da.sizes)}.")
+        arrays.append(da.isel(selection))
+        origins.append(_origin(ds, arrays[-1]))
+    if len(arrays) == 1:
+        return arrays[0], None
+    time = time_dim(arrays[0], time)
+    like_first = [
+        _conformed(arrays[0], da, path, named, time) for path, da in zip(paths, arrays, strict=True)
+    ]
+    if time in arrays[0].dims:
+        like_first = _on_one_clock(like_first, time)
+    taken = {*arrays[0].dims, *arrays[0].coords}
+    files = next(name for name in ("file", "input_file", "xtm_file") if name not in taken)
+    joined = xr.concat(like_first, files, join="outer", coords="minimal", compat="override")
+    differing = {
+        key: (files, labels)
+        for key in origins[0]
+        if len(set(labels := [origin.get(key, origins[0][key]) for origin in origins])) > 1
+    }
+    joined = joined.squeeze([key for key in differing if key in joined.dims])
+    return joined.assign_coords({files: [str(path) for path in paths], **differing}), files
+
+
+def _origin(ds: xr.Dataset, da: xr.DataArray) -> dict[Hashable, str]:
+    """What would show two files to be other than members of one ensemble."""
+    unlike = (Role.LEVELS, Role.SCENARIOS, Role.MODELS)
+    return {
+        "variable": str(da.name),
+        **{key: str(ds.attrs[key]) for key in _ORIGINS if key in ds.attrs},
+        **{
+            name: label_of(coord.values.ravel()[0])
+            for name, coord in da.coords.variables.items()
+            if coord.size == 1 and role_of(name, coord) in unlike
+        },
+    }
+
+
+def _conformed(
+    first: xr.DataArray, da: xr.DataArray, path: Path, named: Sequence[str], time: Hashable
+) -> xr.DataArray:
+    """`da` with the first file's labels, where its own mean the same."""
+    require_units(first.attrs, da.attrs, str(path))
+    if any(da.sizes.get(dim) != size for dim, size in first.sizes.items() if dim != time) or {
+        *da.dims
+    } != {*first.dims}:
+        raise ValueError(
+            f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. "
+            "Members need one grid."
+        )
+    for name in {*position_variables(first.coords.to_dataset()), *named} & {*first.coords}:
+        ours, theirs = (
+            x[name].variable.isel({time: 0}, missing_dims="ignore") if name in x.coords else None
+            for x in (first, da)
+        )
+        if (
+            ours is None
+            or theirs is None
+            or not np.allclose(ours, theirs.transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True)
+        ):
+            raise ValueError(
+                f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort "
+                "it."
+            )
+    shared = {dim: first[dim].variable for dim in first.dims if dim in first.coords and dim != time}
+    return da.assign_coords(shared)
+
+
+def _on_one_clock(arrays: list[xr.DataArray], time: Hashable) -> list[xr.DataArray]:
+    """With the first file's times if all have the same steps, and else with each one's dates."""
+    axes = [read_axis(time, da.coords.variables, da.sizes[time]) for da in arrays]
+    first, step = axes[0], usual_step(axes[0])
+    bare = [da.drop_vars([n for n, c in da.coords.items() if c.dims == (time,)]) for da in arrays]
+    same = [len(x) == len(first) and (abs(x.times - first.times) < step / 2).all() for x in axes]
+    if all(same):
+        return [da.assign_coords(first.labels) for da in bare]
+    indexed = all(time in x.labels and x.labels[time].equals(x.stamps) for x in axes)
+    moved = {} if indexed else {POSITION: "middle"}
+    return [
+        _with_first_positions(da, time).assign_coords(
+            {time: xr.DataArray((first if alike else axis).stamps).assign_attrs(moved).variable}
+        )
+        for da, axis, alike in zip(bare, axes, same, strict=True)
+    ]
+
+
+def _with_first_positions(da: xr.DataArray, time: Hashable) -> xr.DataArray:
+    """Positions along time would be NaN at the steps that only other files have."""
+    positions = position_variables(da.coords.to_dataset())
+    if not any(time in da[name].dims for name in positions):
+        return da
+    found = locate(da)
+    replicate_dims(da, found, [d for d in da.dims if d not in (*found.dims, time)], time)
+    return da.drop_vars(positions).assign_coords(found.coords)

@@ -1,0 +1,69 @@
+"""Warnings of input that can be fitted, but probably not as the user means it."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from xtm.fitting.reading import Data
+from xtm.fitting.request import Request
+from xtm.labels.hints import hint_bounds, hint_dates, hint_time
+from xtm.labels.members import likeness
+from xtm.labels.members.dimensions import may_be_time, role_along
+from xtm.labels.members.roles import Role
+from xtm.notices import warn
+
+_CELLS = 2000
+
+
+def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Request) -> None:
+    if len(data.values) == 1 and data.known is None:
+        warn_of_one_field()
+    if request.bounds is None:
+        hint_bounds(data.values, data.frame.attrs if data.known is None else {})
+    plausible = warn_of_unlike(da, data, replicates, request.dim is not None)
+    if data.runs is None:
+        for dim, along in _by_dimension(da, data, replicates):
+            if dim in plausible and hint_time(along, dim, may_be_time(da, dim)):
+                break
+    elif not data.runs.axis.dated and data.known is None:
+        hint_dates(data.values, data.runs)
+
+
+def warn_of_one_field() -> None:
+    warn(
+        "One field cannot show each cell's mean and spread, so one mean and one sd are used for "
+        "all cells, and samples need not keep this field's pattern. If you know the climatology, "
+        "pass standardize=(mean, sd)."
+    )
+
+
+def warn_of_unlike(
+    da: xr.DataArray, data: Data, replicates: list[Hashable], asked: bool
+) -> list[Hashable]:
+    """Returns the dimensions of which nothing more is known than that they count fields."""
+    runs, several = data.runs, [dim for dim in replicates if da.sizes[dim] > 1]
+    left = [dim for dim in several if not likeness.warn_by_labels(da, dim, asked, runs is not None)]
+    if runs is not None:
+        if left and left == several:
+            likeness.warn_by_runs(data.values, runs, several)
+        return left
+    return [
+        dim
+        for dim, along in _by_dimension(da, data, replicates)
+        if dim in left
+        and (
+            role_along(da, dim) is Role.TIMES
+            or not likeness.warn_by_fields(along, dim, da[dim].values)
+        )
+    ]
+
+
+def _by_dimension(
+    da: xr.DataArray, data: Data, replicates: list[Hashable]
+) -> Iterator[tuple[Hashable, np.ndarray]]:
+    """Each dimension, with some cells of the fields as (its entries, fields of each, cells)."""
+    some = data.values[:, :: -(-data.values.shape[1] // _CELLS)]
+    shaped = some.reshape(*(da.sizes[dim] for dim in replicates), -1)
+    for axis, dim in enumerate(replicates):
+        yield dim, np.moveaxis(shaped, axis, 0).reshape(da.sizes[dim], -1, some.shape[1])

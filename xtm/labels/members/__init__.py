@@ -1,0 +1,1 @@
+"""Which dimensions count the fields, and whether those fields are alike."""

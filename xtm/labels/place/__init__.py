@@ -1,0 +1,1 @@
+"""Where the cells are, and which of them are modelled."""

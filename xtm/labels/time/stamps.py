@@ -1,0 +1,77 @@
+"""Whether a time stamp marks the end of its step, as CESM stamps January's mean 1 February."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels import cf
+from xtm.labels.time.clock import DAY, MONTH, Axis, is_about
+from xtm.notices import label_of, warn
+from xtm.system import netcdf
+
+POSITION = "stamp_position"  # an attribute of a time coordinate: "start", "middle" or "end"
+
+
+def position_in_bounds(ds: xr.Dataset, name: Hashable) -> str | None:
+    """Where the stamps `name` lie in their bounds, if `ds` holds those."""
+    stamps = ds.variables[name]
+    bounds = ds.variables.get(stamps.attrs.get("bounds", stamps.encoding.get("bounds")))
+    if bounds is None or stamps.ndim != 1 or bounds.shape != (stamps.size, 2):
+        return None
+    start, end = (stamps.values == edge for edge in bounds.values.T)
+    return "end" if (end & ~start).mean() > 0.5 else "start" if start.mean() > 0.5 else "middle"
+
+
+def position(stamps: xr.Variable, axis: Axis, step: float) -> str | None:
+    """Of the coordinate `stamps`, which `axis` reads; None if nothing tells."""
+    if stated := cf.text(stamps, POSITION):
+        if stated not in ("start", "middle", "end"):
+            raise ValueError(f'{POSITION} must be "start", "middle" or "end"; got {stated!r}.')
+        return stated
+    if "bounds" not in {**stamps.attrs, **stamps.encoding} or not on_edges(axis, step):
+        return None
+    if (found := _position_in_file(stamps)) or not is_about(step, MONTH):
+        return found
+    months = xr.DataArray(axis.stamps).dt.month.values[np.argsort(axis.times)]
+    if months[0] == 1 and months[-1] == 12:
+        return None
+    guess = "end" if months[0] == 2 and months[-1] == 1 else "start"
+    warn(
+        f"The times in {axis.dim!r} fall on the first of each month and have bounds, which a "
+        f"DataArray cannot carry. They are taken to mark the {guess} of their month; CESM's mark "
+        f'the end. To be sure, set the attribute {POSITION} of those times to "start" or "end".'
+    )
+    return guess
+
+
+def on_edges(axis: Axis, step: float) -> bool:
+    """False for stamps that are plainly inside a day, a month or a year."""
+    date = xr.DataArray(axis.stamps).dt
+    if step < 0.8 * DAY:
+        return True
+    return not date.hour.any() and (step < 0.8 * MONTH or bool((date.day == 1).all()))
+
+
+def _position_in_file(stamps: xr.Variable) -> str | None:
+    """From the file that the coordinate was read from, unless it has been moved since."""
+    source = Path(str(stamps.encoding.get("source", "")))
+    with suppress(OSError, ValueError, RuntimeError, OverflowError):
+        if not source.is_file():
+            return None
+        with netcdf.opened(source, decode_cf=False) as file:
+            name = next((str(n) for n in file.variables if _bounded_like(file[n], stamps)), None)
+            if name is None:
+                return None
+            found, first = position_in_bounds(file, name), file.variables[name][:1].load()
+        in_file = xr.coders.CFDatetimeCoder(use_cftime=True).decode(first.to_base_variable())
+        earliest = label_of(np.min(stamps.values))
+        return found if earliest[:10] >= label_of(in_file.values[0])[:10] else None
+    return None
+
+
+def _bounded_like(variable: xr.DataArray, stamps: xr.Variable) -> bool:
+    wanted = stamps.attrs.get("bounds", stamps.encoding.get("bounds"))
+    return variable.attrs.get("bounds") == wanted

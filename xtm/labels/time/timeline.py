@@ -1,0 +1,219 @@
+"""The time axis of a model of runs, and the steps of any other period."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xtm.labels.time.clock import (
+    DAY,
+    MONTH,
+    Axis,
+    Runs,
+    arrange,
+    history_from,
+    is_about,
+    nearest,
+    usual_step,
+)
+from xtm.labels.time.dates import Coords, Like, read_axis
+from xtm.labels.time.forcing import Forcing, as_dataset, on_axis
+from xtm.labels.time.spellings import are_years
+from xtm.layers.steps import Steps
+from xtm.notices import duration, warn
+
+
+@dataclass(frozen=True)
+class Period:
+    """Runs with their regressors, and the coordinates that label their axis."""
+
+    runs: Runs
+    steps: Steps
+    coords: Mapping[Hashable, xr.Variable]
+
+    @property
+    def one_run(self) -> Steps:
+        """A single run over the whole axis, which starts afresh wherever one of the runs does."""
+        steps = self.steps[np.unique(self.runs.step, return_index=True)[1]]
+        return replace(steps, history=history_from(steps.history == 0))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The training period.
+
+    Attributes
+    ----------
+    axis : sorted in time
+    step : float
+        In years, if the times are dates.
+    forcing : Dataset
+        The predictors along the axis; it may have none.
+    literal : bool
+        Whether times are taken from the index as they stand, as models of format 1 take them.
+    """
+
+    axis: Axis
+    step: float
+    forcing: xr.Dataset
+    literal: bool = False
+
+    @property
+    def dim(self) -> Hashable:
+        return self.axis.dim
+
+    @property
+    def step_in_words(self) -> str:
+        """Such as "6 hours"."""
+        if self.axis.stamps.dtype.kind == "m":
+            return duration(86400 * self.step)
+        if not self.axis.dated:
+            return f"{self.step:g}"
+        for name, years in (("year", 1), ("month", MONTH)):
+            if (count := round(self.step / years)) and abs(self.step / years / count - 1) < 0.1:
+                return f"{count} {name}{'s' * (count > 1)}"
+        stamps = self.axis.stamps.values[:1000]
+        seconds = np.diff(stamps).astype("timedelta64[ms]").astype(float) / 1000
+        return duration(seconds[abs(seconds - self.step / DAY * 86400).argmin()])
+
+    def read(self, coords: Coords, size: int, dim: Hashable = None) -> Axis:
+        """The times of another input, in the model's conventions, from its coordinates."""
+        dim = self.dim if dim is None else dim
+        if self.literal:
+            return Axis.of(dim, coords.get(dim, xr.Variable((dim,), np.arange(size))))
+        return read_axis(dim, coords, size, Like(self.axis, self.step))
+
+    def steps(self, runs: Runs, forcing: xr.Dataset) -> Steps:
+        predictors = np.reshape(
+            [v.values for v in forcing.values()], (len(forcing), len(runs.axis))
+        ).T
+        return Steps(runs.history, runs.axis.phases(self.step)[runs.step], predictors[runs.step])
+
+    def period(self, time: Any = None, forcing: Forcing | None = None) -> Period:
+        """One run: over `time`, or else the forcing's times, or else the training period."""
+        axis = self.axis if time is None else self._asked_for(time)
+        if time is None and forcing is not None:
+            given = as_dataset(forcing)
+            ((dim, size),) = given.sizes.items()
+            own = self.forcing_axis(given) if size > 1 else None
+            if own and own.dated == self.axis.dated and is_about(usual_step(own), self.step):
+                axis = self._asked_for(given[dim])
+        period = self.period_of(axis, np.ones((1, len(axis)), dtype=bool), forcing)
+        rows = pd.Index(self.axis.times).get_indexer(period.runs.axis.times)
+        fitted = self.axis[rows].labels if (rows >= 0).all() else {}
+        return replace(period, coords={**fitted, **period.coords})
+
+    def forcing_axis(self, forcing: xr.Dataset) -> Axis | None:
+        """A forcing may have a step of its own, and may have no times at all."""
+        ((dim, size),) = forcing.sizes.items()
+        coords = forcing.coords.variables
+        if dim not in coords and not any(v.dims == (dim,) for v in coords.values()):
+            return None
+        if self.literal or not self.axis.dated:
+            return Axis.of(dim, coords[dim]) if dim in coords else None
+        index = coords.get(dim, xr.Variable((dim,), np.arange(size)))
+        alone = read_axis(dim, coords, size)
+        numbered_alike = dim == self.dim and not alone.dated and not are_years(index)
+        in_step = alone.dated and (size == 1 or is_about(usual_step(alone), self.step))
+        if not (numbered_alike or in_step):
+            return alone
+        own = self.read(coords, size, dim)
+        return own if own.dated or dim in coords else None
+
+    def _asked_for(self, time: Any) -> Axis:
+        if isinstance(time, slice):
+            return self.axis[self._rows_in(time)]
+        if isinstance(time, str) or not np.size(time):
+            raise TypeError(
+                f"time= takes the times to emulate, as from xr.date_range; got {time!r}."
+            )
+        if isinstance(time, xr.DataArray) and time.ndim == 1:
+            along = {n: v for n, v in time.coords.variables.items() if v.dims == time.dims}
+            name = time.name if time.name in along and time.name != time.dims[0] else self.dim
+            numbered_only = time.name == time.dims[0] not in along and along
+            given = along if numbered_only else {**along, name: time.variable}
+            given = {n: v for n, v in given.items() if n != time.dims[0] or n == self.dim}
+            coords = {n: _renamed(v, self.dim) for n, v in given.items()}
+        elif isinstance(time, pd.Index):
+            coords = {self.dim: xr.IndexVariable((self.dim,), time.rename(None))}
+        else:
+            attrs = getattr(time, "attrs", {})
+            coords = {self.dim: xr.Variable((self.dim,), np.ravel(time), attrs)}
+        return self.read(coords, int(np.size(time)))
+
+    def _rows_in(self, span: slice) -> np.ndarray:
+        """By the index if that has labels of the slice's kind, and else by the dates."""
+        index = self.axis.labels.get(self.dim, xr.Variable((self.dim,), np.arange(len(self.axis))))
+        by_date = any(isinstance(e, str) or hasattr(e, "year") for e in (span.start, span.stop))
+        if by_date and self.axis.dated and index.dtype.kind not in "MO":
+            index = self.axis.stamps
+        rows = xr.DataArray(np.arange(len(self.axis)), {self.dim: index}, (self.dim,))
+        if not (found := rows.sel({self.dim: span})).size:
+            raise ValueError(
+                f"time={span} selects none of the training times, {self.axis.label(0)} to "
+                f"{self.axis.label(-1)}. For other times give them all, as from xr.date_range."
+            )
+        return found.values
+
+    def period_of(
+        self,
+        axis: Axis,
+        present: np.ndarray,
+        forcing: Forcing | None,
+        values: np.ndarray | None = None,
+    ) -> Period:
+        """Runs that have the stamps `present` (runs, stamps); see `arrange`."""
+        self.require_kind(axis)
+        runs = arrange(axis, present, self.step, values)
+        self._require_seasons(runs.axis)
+        if len(runs.axis) > 3 and not runs.history.any():
+            warn(
+                f"No two of these times are {self.step_in_words} apart, as the model's were. "
+                "They are taken as separate steps of that length, not as longer means."
+            )
+        if forcing is not None and not len(self.forcing):
+            raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
+        predictors = self.forcing
+        if len(self.forcing):
+            given = self.forcing if forcing is None else as_dataset(forcing, self.forcing)
+            own = self.axis if forcing is None else self.forcing_axis(given)
+            predictors = on_axis(given, own, runs.axis, self.step)
+            self._warn_outside(predictors)
+        return Period(runs, self.steps(runs, predictors), runs.axis.labels)
+
+    def require_kind(self, axis: Axis) -> None:
+        if axis.dated != self.axis.dated:
+            raise TypeError(
+                f"The model's times are like {self.axis.label(0)}, but these are like "
+                f"{axis.label(0)}. Give dates for dates and numbers for numbers."
+            )
+
+    def _warn_outside(self, predictors: xr.Dataset) -> None:
+        for name, fitted in self.forcing.items():
+            low, high, new = fitted.values.min(), fitted.values.max(), predictors[name].values
+            if (abs(new - new.clip(low, high)) > 1e-3 * (high - low)).any():
+                warn(
+                    f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside "
+                    f"the fitted range of {low:.6g} to {high:.6g}. The response there is an "
+                    "extrapolation."
+                )
+
+    def _require_seasons(self, axis: Axis) -> None:
+        if not axis.dated or self.step > 0.6:
+            return
+        seen, wanted = np.unique(self.axis.phases(self.step)[:, 0]), axis.phases(self.step)[:, 0]
+        gap = nearest(np.concatenate([seen - 1, seen, seen + 1]), wanted)[1]
+        if (unseen := gap > max(0.6 * self.step, 0.6 * MONTH)).any():
+            raise ValueError(
+                f"{axis.label(np.argmax(unseen))} falls in a season that the model never saw. "
+                "Keep to the seasons of the training data, or fit the whole year."
+            )
+
+
+def _renamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    renamed = variable.to_base_variable().copy(deep=False)
+    renamed.dims = (dim,)
+    return renamed

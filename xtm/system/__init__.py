@@ -1,0 +1,1 @@
+"""What differs from one machine to the next: files, memory, threads, compilers and terminals."""
