@@ -51,6 +51,16 @@ SPELLINGS = {
     ),
     "valid time": (HOURS, lambda t: {"time": t - t[0], "valid_time": ("time", t)}),
     "start and lead": (HOURS, lambda t: {"time": t - t[0], "reftime": t[0]}),
+    "lead in hours": (
+        HOURS,
+        lambda t: {"time": ("time", np.arange(len(t)), {"units": "hours"}), "reftime": t[0]},
+    ),
+    "Julian days": (
+        DAYS,
+        lambda t: {"time": ("time", t.to_julian_date(), {"units": "julian_day"})},
+    ),
+    "Unix time": (DAYS, lambda t: {"time": t.values.astype("datetime64[s]").astype(int)}),
+    "text with an offset": (HOURS, lambda t: {"time": t.strftime("%Y-%m-%dT%H:%M:%S+00:00")}),
     "YYYYMM": (MONTHS, lambda t: {"time": numbers(t, "%Y%m")}),
     "YYYYMMDD": (MONTHS, lambda t: {"time": numbers(t, "%Y%m%d")}),
     "YYYYMMDD of days": (DAYS, lambda t: {"time": numbers(t, "%Y%m%d").astype(float)}),
@@ -147,6 +157,8 @@ def test_forecasts_from_several_starts():
 def test_a_cycle_without_dates_is_not_lost_in_silence():
     with pytest.warns(UserWarning, match="repeat about every 12 steps.*Assign dates"):
         quick_fit(seasonal(MONTHS), time="time")
+    with pytest.warns(UserWarning, match="repeat about every 365 steps"):
+        quick_fit(seasonal(DAYS)[:730], time="time")
 
 
 def test_whole_years_stay_numbers():
@@ -177,6 +189,21 @@ def test_bounds_in_the_file_tell_where_the_stamps_are(end, tmp_path):
     np.testing.assert_array_equal(model.sample(1)["time"], da["time"])
     assert model.log_prob(da) == model.log_prob(da.assign_coords(time=middles[3:-2]))
     assert model.log_prob(da) == model.log_prob(da.assign_coords(time=da["time"].values))
+
+
+def test_end_stamps_that_may_have_been_corrected(tmp_path):
+    _, middles = stamped(tmp_path / "in.nc", end=True)
+    da = xr.load_dataset(tmp_path / "in.nc")["tas"]
+    da["time"] = da["time"].copy(data=da.indexes["time"].shift(-1, "MS"))
+    assert error(quick_fit(da, time="time").sample(30, rng=0, time=middles), cycle(MONTHS)) < 1.2
+    with pytest.warns(UserWarning, match="To be sure, set the attribute stamp_position"):
+        quick_fit(da[12:], time="time")
+
+
+@pytest.mark.parametrize("step", [0.1, 0.2])
+def test_other_fractions_are_not_taken_for_months(step):
+    da = runs(2001 + step * np.arange(60), members=1, lat=[0, 9], lon=[0, 9])[0]
+    assert f"60 steps of {step}, 2001 to" in repr(quick_fit(da, time="time"))
 
 
 def test_stamps_whose_bounds_are_lost(tmp_path):

@@ -29,9 +29,8 @@ def test_a_name_that_cannot_be_members_is_refused(fields, dim):
     "attrs",
     [{"axis": "Z"}, {"positive": "down"}, {"standard_name": "air_pressure"}, {"units": "hPa"}],
 )
-@pytest.mark.parametrize("name", ["k", "other"])
-def test_levels_are_known_by_their_attributes(fields, attrs, name):
-    da = fields.rename(member="k").assign_coords({name: ("k", np.arange(8.0), attrs)})
+def test_levels_are_known_by_their_attributes(fields, attrs):
+    da = fields.rename(member="k").assign_coords(k=("k", np.arange(8.0), attrs))
     with pytest.raises(ValueError, match=r"vertical levels.*isel\(k=0\)"):
         quick_fit(da)
 
@@ -52,6 +51,7 @@ LABELLED = {
     r"models \(canesm, cesm\)": lambda da: da.assign_coords(
         member=[f"CMIP.{m}.historical.r{k}" for m in ("CESM2", "CanESM5") for k in range(4)]
     ),
+    r"variables \(tas, tasmax\)": lambda da: da[:2].assign_coords(member=["tas", "tasmax"]),
     "models, by its coordinate 'source_id'": lambda da: da.assign_coords(
         source_id=("member", list("aaaabbbb"))
     ),
@@ -72,6 +72,23 @@ def test_labels_of_true_members_get_none(fields):
     names = [f"tas_CESM2_historical_r{k}i1p1f1" for k in range(8)]
     da = fields.assign_coords(member=names, source_id=("member", ["CESM2"] * 8), height=2.0)
     assert quick_fit(da).sample(1).shape == (1, 6, 7)
+
+
+def test_a_stack_and_a_pressure_that_is_no_level(fields):
+    stacked = (
+        fields.coarsen(member=4).construct(member=("member", "year")).stack(z=["member", "year"])
+    )
+    storms = fields.rename(member="storm").assign_coords(
+        core=("storm", 950 + np.arange(8), {"units": "hPa"})
+    )
+    for da in (stacked, storms):
+        assert "8 fields" in repr(quick_fit(da))
+
+
+@pytest.mark.parametrize("offsets", [[288] * 4 + [15] * 4, [100, 1500, 5500, 9000], [280, 1e5]])
+def test_positive_offsets_do_not_pass_for_rain(fields, offsets):
+    with pytest.warns(UserWarning, match="offsets that dwarf"):
+        quick_fit(fields[: len(offsets)] + xr.DataArray(offsets, dims="member"))
 
 
 def test_offsets_that_dwarf_the_rest(fields):

@@ -160,6 +160,8 @@ def test_another_level(fields):
     for other in (at("plev", 85e3, "Pa"), at("level", 850, "hPa"), several):
         with pytest.raises(ValueError, match="= 850.*fitted at plev = 50000 Pa.*drop_vars"):
             model.log_prob(other)
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        model.log_prob(at("height", 2.0, "m"))
     with pytest.warns(UserWarning, match="height = 1.5 m.*taken as the same"):
         quick_fit(at("height", 2.0, "m")).log_prob(at("height", 1.5, "m"))
 

@@ -11,6 +11,7 @@ from helpers import gaussian_fields, months, quick_fit, rain, runs
 from xtm.labels.units import require_units
 
 SAME = [
+    *[("Pa", "Pascals"), ("m", "Meters"), ("m s-1", "ms-1"), ("kgC m-2", "kg C m-2")],
     *[("kg m-2 s-1", other) for other in ("kg/(m^2 s)", "kg m**-2 s**-1", "kg.m-2.s-1", "kg/m2/s")],
     *[("K", other) for other in ("kelvin", "Kelvin", "degK", "degrees K", "k")],
     *[("degC", other) for other in ("°C", "Celsius", "degrees_C", "DEGC", "C", "deg C")],
@@ -53,6 +54,12 @@ def test_quantities_are_converted(fields):
     with pytest.raises(ValueError, match="'m', which cannot be converted"):
         model.log_prob(quantified(kelvin, "m"))
     assert pint.get_application_registry().get() is before
+
+
+def test_a_difference_of_temperatures_has_no_offset(fields):
+    model = quick_fit(fields.assign_attrs(units="degC"))
+    expected = model.log_prob(fields.drop_attrs())
+    np.testing.assert_allclose(model.log_prob(quantified(fields, "delta_degC")), expected)
 
 
 def test_a_quantity_for_the_sd_is_a_difference(fields):

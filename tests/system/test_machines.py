@@ -61,6 +61,25 @@ print(np.allclose(drawn, model.sample(1, rng=1)), threads == torch.get_num_threa
     assert python(code, tmp_path, OMP_NUM_THREADS="2") == "True True"
 
 
+@linux
+def test_a_fork_while_another_thread_saves(model, tmp_path):
+    model.save(tmp_path / "model.nc")
+    code = """
+import multiprocessing, threading
+model, done = xtm.load("model.nc"), threading.Event()
+def keep_saving():
+    while not done.is_set():
+        model.save("busy.nc")
+(thread := threading.Thread(target=keep_saving, daemon=True)).start()
+for _ in range(6):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(xtm.load, ["model.nc"]).get(30).parameters == model.parameters)
+done.set()
+thread.join()
+"""
+    assert python(code, tmp_path).split() == ["True"] * 6
+
+
 def test_an_installation_that_cannot_be_written_to(tmp_path):
     """A file stands where each cache folder would go, which stops root too."""
     copy = tmp_path / "xtm"

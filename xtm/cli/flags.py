@@ -17,6 +17,7 @@ _PHRASES = {
     r"bounds=\(-inf,": "bounds=(None,",
     r"\brng=": "--seed",
     r"\bclient=": "--client",
+    r"as with \.isel\((?:input_|xtm_)?file=\.\.\.\)": "by giving only their files",
     r"^size must": "--size must",
     r"^condition takes": "--given takes",
     r"(?<!da)\.isel\((\w+)=\.\.\.\)": r"--isel \1=I:J",

@@ -60,8 +60,8 @@ def read_members(
     joined = xr.concat(like_first, files, join="outer", coords="minimal", compat="override")
     differing = {
         key: (files, labels)
-        for key in origins[0]
-        if len(set(labels := [origin.get(key, origins[0][key]) for origin in origins])) > 1
+        for key in {key: None for origin in origins for key in origin}
+        if len(set(labels := [origin.get(key, "") for origin in origins]) - {""}) > 1
     }
     joined = joined.squeeze([key for key in differing if key in joined.dims])
     return joined.assign_coords({files: [str(path) for path in paths], **differing}), files

@@ -31,13 +31,23 @@ def open_file(path: Path) -> xr.Dataset:
     except (ValueError, OverflowError):  # --time will say so, if the dates are needed
         ds = xr.decode_cf(ds, decode_times=False)
     linked = [v.attrs.get(key) for v in ds.variables.values() for key in ("grid_mapping", "bounds")]
+    # Some HEALPix files give their grid mapping a dimension, which the fields lack.
+    ds = ds.squeeze(
+        [
+            n
+            for n, v in ds.variables.items()
+            if v.dims == (n,) and v.size == 1 and is_grid_mapping(v)
+        ]
+    )
     linked += [name for name, v in ds.variables.items() if _is_label(name, v)]
     return ds.set_coords([n for n in (*linked, *position_variables(ds)) if n in ds.data_vars])
 
 
 def _is_label(name: Hashable, variable: xr.Variable) -> bool:
     """Such as WRF's Times, which no attribute links to the fields."""
-    dates = variable.ndim == 1 and TIME_NAMES.fullmatch(str(name))
+    dates = variable.ndim == 1 and (
+        TIME_NAMES.fullmatch(str(name)) or name in ("year", "month", "day")
+    )
     return bool(dates) or (not variable.ndim and is_grid_mapping(variable))
 
 

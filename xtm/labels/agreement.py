@@ -9,7 +9,7 @@ import xarray as xr
 from xtm.labels.frame import Frame
 from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place import projections
-from xtm.labels.units import Conversion, conversion
+from xtm.labels.units import conversion
 from xtm.notices import warn
 
 _SCREEN_HEIGHT = 3.0  # m; models put "near the surface" at 1.5 m or at 2 m
@@ -24,17 +24,18 @@ def require_same_level(frame: Frame, da: xr.DataArray, what: str) -> None:
         if (other := theirs.get(other_name)) is None or (other_name in ours and other_name != name):
             continue
         units = [str(v.attrs.get("units", "")) for v in (other, level)]
-        unknown = Conversion(1.0, 0.0) if other_name == name else None
-        if (found := (all(units) and conversion(*units)) or unknown) is None:
-            continue
+        found, renamed = all(units) and conversion(*units), other_name != name
         given, fitted = np.ravel(other.values), level.values.item()
-        if not (differ := ~np.isclose(given * found.scale, fitted, rtol=1e-4, atol=0)).any():
+        scale = found.scale if found else 1.0
+        if not (differ := ~np.isclose(given * scale, fitted, rtol=1e-4, atol=0)).any():
             continue
         fault = (
             f"{what} is at {other_name} = {f'{given[differ][0]:g} {units[0]}'.strip()}, but the "
             f"model was fitted at {name} = {f'{fitted:g} {units[1]}'.strip()}."
         )
-        if name == "height" and max(fitted, given.max()) <= _SCREEN_HEIGHT:
+        if renamed and not found:
+            warn(f"{fault} These cannot be compared, and are taken as the same level.")
+        elif name == "height" and max(fitted, given.max()) <= _SCREEN_HEIGHT:
             warn(f"{fault} They are taken as the same.")
         else:
             raise ValueError(

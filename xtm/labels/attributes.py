@@ -22,6 +22,7 @@ _ORIGIN = {
     *("source", "source_id", "model_id", "model", "institution", "institution_id", "contact"),
     *("tracking_id", "further_info_url", "doi", "creation_date", "history", "product"),
     *("realization", "realization_index", "variant_label", "member_id", "ensemble_member"),
+    *("grib_centre", "grib_centredescription", "grib_number", "dataset", "intake_esm_dataset_key"),
 }
 
 

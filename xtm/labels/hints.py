@@ -86,7 +86,8 @@ def hint_dates(values: np.ndarray, runs: Runs) -> None:
     # A sharp line, unlike the broad hump of El Niño or the slope of red noise.
     line = power[peak - 1 : peak + 2].sum()
     beside = np.r_[power[max(peak - 4, 1) : peak - 1], power[peak + 2 : peak + 5]]
-    if peak > 2 and line > 0.2 * power.sum() and line > 30 * beside.mean():
+    sharp = peak > 2 or power[2] > 0.9 * line
+    if sharp and line > 0.2 * power.sum() and line > 30 * beside.mean():
         warn(
             f"The fields repeat about every {len(first) / peak:.3g} steps, but the times in "
             f"{runs.axis.dim!r} are not dates that can be read, so no seasons are fitted and "

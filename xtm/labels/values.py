@@ -56,6 +56,7 @@ def in_units(da: xr.DataArray, units: object, what: str, spread: bool = False) -
     """
     if not isinstance(da, xr.DataArray) or not (da.dtype.kind == "m" or _is_quantity(da.variable)):
         return da
+    spread = spread or (da.dtype.kind != "m" and "delta_" in format(da.data.units, "D"))
     da = without_quantities(da)
     if da.dtype.kind == "m":
         da = (da / ONE_DAY).assign_attrs(units=DAYS)

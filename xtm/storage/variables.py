@@ -41,7 +41,11 @@ def unpack_attrs(packed: Mapping[str, Any]) -> dict[str, Any]:
 def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any], np.ndarray]:
     """A description, and the values as a flat array of numbers; text goes in the description."""
     zone = zone_of(variable)
-    values = variable.values.ravel() if zone is None else zoned_times(variable).values
+    values = (
+        variable.values.ravel()
+        if zone is None
+        else zoned_times(variable).tz_convert(None).to_numpy()
+    )
     about = {
         "name": pack_name(name),
         "dims": [pack_name(dim) for dim in variable.dims],

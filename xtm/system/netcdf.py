@@ -4,6 +4,7 @@ The netCDF and HDF5 libraries crash if two threads enter them. xarray locks them
 values, so its lock is held here from opening to closing, and xarray is told not to take it again.
 """
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
@@ -12,6 +13,12 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xtm.system.files import PathLike
+
+if hasattr(os, "register_at_fork"):  # a child would never see another thread release the lock
+    _release = NETCDF4_PYTHON_LOCK.release
+    os.register_at_fork(
+        before=NETCDF4_PYTHON_LOCK.acquire, after_in_parent=_release, after_in_child=_release
+    )
 
 
 @contextmanager

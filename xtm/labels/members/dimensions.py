@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtm.labels import Dims
@@ -14,9 +15,15 @@ _NEVER_REPLICATES = (Role.LEVELS, Role.VARIABLES, Role.CATEGORIES, Role.STATISTI
 _IN_TIME = (Role.TIMES, Role.LEADS, Role.SEASONS, None)
 
 
+def own_role(da: xr.DataArray, dim: Hashable) -> Role | None:
+    """By the dimension's name and index. The name of a stack says nothing."""
+    stacked = isinstance(da.indexes.get(dim), pd.MultiIndex)
+    return None if stacked else role_of(dim, da.coords.variables.get(dim))
+
+
 def role_along(da: xr.DataArray, dim: Hashable) -> Role | None:
     """By the dimension itself, or else by another coordinate that tells its entries apart."""
-    if role := role_of(dim, da.coords.variables.get(dim)):
+    if role := own_role(da, dim):
         return role
     roles = [role_of(name, labels) for name, labels in varying_along(da, dim).items()]
     first = (Role.TIMES, *_NEVER_REPLICATES[:2], Role.MEMBERS)
@@ -27,7 +34,9 @@ def varying_along(da: xr.DataArray, dim: Hashable) -> dict[Hashable, xr.Variable
     return {
         name: labels
         for name, labels in da.coords.variables.items()
-        if labels.dims == (dim,) and len(set(map(str, labels.values[:1000]))) > 1
+        if labels.dims == (dim,)
+        and not (name == dim and isinstance(da.indexes.get(dim), pd.MultiIndex))
+        and len(set(map(str, labels.values[:1000]))) > 1
     }
 
 
@@ -49,7 +58,7 @@ def replicate_dims(
     others = [d for d in da.dims if d not in (*positions.dims, *named, time) and da.sizes[d] > 1]
     _require_fixed_grid(da, positions, [*named, time], alone=not others and not named)
     if dim is None and len(others) <= 1:
-        if others and (role := role_along(da, others[0])) in _NEVER_REPLICATES:
+        if others and (role := own_role(da, others[0])) in _NEVER_REPLICATES:
             raise ValueError(
                 f"The dimension {others[0]!r} holds {role.value}, which are not members of an "
                 f"ensemble. {_one_of(others[0], role)}, or pass dim={others[0]!r} to pool them all "
@@ -114,7 +123,7 @@ def _require_fixed_grid(
 ) -> None:
     """`alone` says that there would be but one field."""
     for dim in positions.dims:
-        counts_fields = role_of(dim, da.coords.variables.get(dim)) in (
+        counts_fields = own_role(da, dim) in (
             Role.TIMES,
             Role.LEADS,
             Role.MEMBERS,

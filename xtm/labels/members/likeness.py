@@ -7,13 +7,13 @@ import xarray as xr
 from scipy.cluster import hierarchy
 from scipy.special import fdtrc
 
-from xtm.labels.members.dimensions import varying_along
+from xtm.labels.members.dimensions import own_role, varying_along
 from xtm.labels.members.roles import Role, named_in, role_of
 from xtm.labels.time.clock import Runs
 from xtm.notices import label_of, warn
 
 _VALUES = 200_000  # looked at, so that the checks cost the same for any input
-_FIELDS, _FEWEST_CELLS, _MOST_GROUPS, _FEWEST_STEPS = 100, 9, 8, 20
+_FIELDS, _FEWEST_CELLS, _MOST_GROUPS, _FEWEST_STEPS = 100, 3, 8, 20
 _OFFSETS, _GROUPS, _RUNS = 10.0, 3.0, 1.0  # in sd of what is left
 _FACTOR = 1000  # between amounts in different units
 _KNOTS = 5
@@ -26,7 +26,7 @@ _BLEND = "Samples will be a blend of them, wider than any one."
 
 def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> bool:
     """Whether the labels settle the matter. `asked` says that `dim=` named the dimension."""
-    role = role_of(dim, da.coords.variables.get(dim))
+    role = own_role(da, dim)
     if role not in (Role.MEMBERS, Role.TIMES, None) and asked:
         return not runs
     for name, labels in varying_along(da, dim).items():
@@ -52,14 +52,14 @@ def warn_by_fields(along: np.ndarray, dim: Hashable, labels: np.ndarray) -> bool
     rows = np.arange(len(along))[:: -(-len(along) // _FIELDS)]
     some = along[rows, :: -(-along.shape[1] // 20)]
     some = some[..., :: -(-some.size // _VALUES)]
-    if len(rows) < 2 or along.shape[2] < _FEWEST_CELLS:
+    if len(rows) < 2 or (cells := along.shape[2]) < _FEWEST_CELLS:
         return False
     anomalies = (some - some.mean(axis=0)).reshape(len(rows), -1)
     offsets = anomalies.mean(axis=1)
     rest = np.sqrt(np.mean((anomalies - offsets[:, None]) ** 2))
-    # Among amounts such as daily rain, one wet field stands far out.
-    amounts = some.min() >= 0 and np.mean(some.std(axis=0) >= 0.5 * some.mean(axis=0)) > 0.5
-    if offsets.std() > _OFFSETS * (1 + 1 / len(rows)) * rest and not amounts:
+    amounts = _are_amounts(some)
+    # Few fields, and a few neighbouring cells, differ by an offset naturally.
+    if offsets.std() > _OFFSETS * (1 + 1 / len(rows)) * (1 + 9 / cells) * rest and not amounts:
         means = some.mean(axis=(1, 2))
         fault = (
             f"differ by offsets that dwarf all else: their means run from {means.min():.4g} to "
@@ -115,7 +115,7 @@ def _remedy(dim: Hashable) -> str:
 
 def _unlike(name: Hashable, labels: xr.Variable, runs: bool) -> str | None:
     """What a coordinate that varies among the members shows them to be."""
-    for role in (Role.SCENARIOS, Role.MODELS):
+    for role in (Role.SCENARIOS, Role.MODELS, Role.VARIABLES):
         # A historical run and the scenario that goes on from it have one forced response.
         if len(found := [x for x in named_in(labels, role) if not runs or x != "historical"]) > 1:
             return f"{role.value} ({', '.join(found[:4])})"
@@ -126,6 +126,14 @@ def _unlike(name: Hashable, labels: xr.Variable, runs: bool) -> str | None:
         if numbered or (runs and "historical" in named_in(labels, own)):
             return None
     return own.value if own in _UNLIKE else None
+
+
+def _are_amounts(fields: np.ndarray) -> bool:
+    """As of daily rain, among which one wet field stands far out."""
+    if fields.min() < 0 or np.mean(fields.std(axis=0) >= 0.5 * fields.mean(axis=0)) <= 0.5:
+        return False
+    patchy = (fields.std(axis=(1, 2)) > 0.1 * fields.mean(axis=(1, 2))).all()
+    return bool(patchy or np.mean(fields <= 1e-6 * fields.max()) > 0.02)
 
 
 def _groups_by_size(amounts: np.ndarray) -> list[np.ndarray]:

@@ -39,11 +39,12 @@ _NAMES = {
     Role.TIMES: r"[xo]?times?(_\w+|\d+)?|\w+_time|dates?|t|years?|days?|init",
     Role.LEVELS: (
         r"[ziopam]?lev(el)?s?(_?\d+)?|\w+_levels?(_number)?|levgrnd|levsoi|levlak|z_[tw]\w*"
-        r"|(soil_?)?layers?(_stag)?|n(vert|soil|iso)levels\w*|num_(metgrid|s[tm])_(levels|layers)"
-        r"|hybrid|theta|p(full|half)|s_(rho|w)|st_ocean|n?z[li]?|generalvertical\w*"
+        r"|(soil_?)?layers?(_stag)?|n(vert|soil|iso|ocean)(levels|interfaces)\w*"
+        r"|s(oil_?)?depth|alt|vertical|potentialvorticity|num_(metgrid|s[tm])_(levels|layers)"
+        r"|hybrid|theta|p(full|half)|s_(rho|w)|s[tw]_ocean|n?z[li]?|generalvertical\w*"
     ),
     Role.VARIABLES: r"var(iable)?s?(_?(id|name))?|param(eter|id)|shortname|components?|species",
-    Role.CATEGORIES: r"n?cat(egory|egories)?|iceband|\w*pft|(land|veg)_?(cat|type)|wavelengths?",
+    Role.CATEGORIES: r"n?cat(egory|egories|ice)?|iceband|\w*pft|(land|veg)_?(cat|type)|wavelength",
     Role.STATISTICS: r"(quant|percent)iles?|stat(istic)?s?|n?bnds?|n?bounds|nv|modes?|eofs?",
     Role.SCENARIOS: r"scen(ario)?s?|experiments?(_id)?|ssps?|rcps?|pathways?",
     Role.MODELS: r"(driving_)?models?(_?(id|name))?|source_id|[gr]cms?|esms?|institution_id",
@@ -58,6 +59,7 @@ _IN_LABELS = {
     Role.SCENARIOS: (
         r"historical|hist-[a-z]+|picontrol|1pctco2|abrupt-?\dx|ssp ?\d-?\d\.?\d|rcp ?\d\.?\d"
     ),
+    Role.VARIABLES: r"^(?:tas(?:m(?:ax|in))?|t(?:max|min|2m)|pr|psl|[uv]as|[uv]10|hu[rs]s|zg)$",
     Role.MODELS: (
         r"(?<![a-z])(?:access|awi|bcc|canesm|ccsm|cesm|cmcc|cnrm|csiro|e3sm|ec-earth|fgoals|gfdl"
         r"|giss|hadcm|hadgem|inm|ipsl|miroc|mpi-esm|mri|noresm|taiesm|ukesm)(?![a-z])"
@@ -74,7 +76,7 @@ def role_of(name: Hashable, variable: xr.Variable | None) -> Role | None:
             return Role.TIMES
     named = next((r for r, x in _NAMES.items() if re.fullmatch(x, str(name).lower())), None)
     # Tools that know only four axes mark a dimension of members as the vertical one.
-    if named is not Role.MEMBERS and variable is not None and _is_vertical(variable):
+    if named is not Role.MEMBERS and variable is not None and _is_vertical(name, variable):
         return Role.LEVELS
     if named is None and cf.is_named(name, "Z"):
         return Role.LEVELS
@@ -82,7 +84,7 @@ def role_of(name: Hashable, variable: xr.Variable | None) -> Role | None:
 
 
 def named_in(labels: xr.Variable, role: Role) -> list[str]:
-    """The scenarios, or the climate models, that some text labels mention."""
+    """The scenarios, climate models or variables that some text labels mention."""
     if labels.dtype.kind not in "OSUT" or holds_dates(labels):
         return []
     names = (label_of(x).lower().strip() for x in np.ravel(labels.values))
@@ -91,6 +93,7 @@ def named_in(labels: xr.Variable, role: Role) -> list[str]:
     return sorted({re.sub(r"[ .-]", "", name) for names in found for name in names})
 
 
-def _is_vertical(variable: xr.Variable) -> bool:
+def _is_vertical(name: Hashable, variable: xr.Variable) -> bool:
     pressure = cf.text(variable, "units") in ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+    pressure &= not variable.ndim or name in variable.dims  # else it may be a storm's depth
     return pressure or cf.is_marked(variable, "Z") or cf.is_marked(variable, "vertical")

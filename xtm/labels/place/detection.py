@@ -17,7 +17,7 @@ class Direction(NamedTuple):
     names: str  # a pattern for those that models write without CF attributes
 
 
-_PLACES = r"(_(rho|psi|[muvc])|cell|edge|vertex)?"
+_PLACES = r"(_(rho|psi|[muvc]|grid_[tuvwf])|cell|edge|vertex)?"
 LAT = Direction("lat", "latitude", rf"(lat(itude|s)?|(nav_|geo|[tcx])lat){_PLACES}")
 LON = Direction("lon", "longitude", rf"(lon(gitude|g|s)?|(nav_|geo|[tcx])long?){_PLACES}")
 
@@ -52,6 +52,12 @@ def detect(da: xr.DataArray, direction: Direction) -> Hashable:
             f"Several coordinates could be {direction.standard_name}: {matches}. Choose one, as "
             f"in {direction.keyword}={matches[0]!r}."
         )
+    if mapping := da.attrs.get("grid_mapping"):
+        raise ValueError(
+            f"Found no {direction.standard_name}, and nothing from the grid mapping {mapping!r}. "
+            f"Attach that with assign_coords({mapping}=ds[{mapping!r}].squeeze(drop=True)), name "
+            'the positions with lat= and lon=, or use xy=("x", "y") for a plane.'
+        )
     raise ValueError(
         f"Found no {direction.standard_name} among the coordinates {list(da.coords)} (dimensions "
         f'{list(da.dims)}). Name it with lat= and lon=, or use xy=("x", "y") for a plane. '
@@ -70,7 +76,7 @@ def position_variables(ds: xr.Dataset) -> list[Hashable]:
 
 
 def says_radians(variable: xr.Variable) -> bool:
-    return cf.text(variable, "units") in ("rad", "radian", "radians")
+    return bool(re.fullmatch(r"rad(ians?)?([ _]\w+)?", cf.text(variable, "units")))
 
 
 def may_be_radians(lon: xr.Variable, lat: xr.Variable) -> bool:

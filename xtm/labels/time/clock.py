@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.attributes import carried_coordinate, is_cftime, zone_of, zoned_times
+from xtm.labels.time.spellings import calendar_of
 from xtm.notices import label_of
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
@@ -32,7 +33,10 @@ class Axis:
         if "since" in str(stamps.attrs.get("units")) and stamps.dtype.kind in "iuf":
             try:
                 coder = xr.coders.CFDatetimeCoder(use_cftime=True)
-                stamps = coder.decode(stamps.to_base_variable()).load()
+                stamps = stamps.to_base_variable().copy(deep=False)
+                if calendar := calendar_of(stamps):
+                    stamps.attrs = {**stamps.attrs, "calendar": calendar}
+                stamps = coder.decode(stamps).load()
             except ValueError as error:
                 raise ValueError(
                     f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so "
@@ -48,8 +52,8 @@ class Axis:
         ):
             raise TypeError(
                 f"The times in {dim!r} must be numbers or dates of one calendar; found "
-                f"{sorted({type(v).__name__ for v in values})}. Use convert_calendar, or assign "
-                "one member's times to all."
+                f"{sorted({type(v).__name__ for v in values})}. If calendars are mixed, use "
+                "convert_calendar; else assign dates, as from xr.date_range."
             )
         if stamps.isnull().any():
             raise ValueError(f"Some times in {dim!r} are missing (NaN or NaT); drop those steps.")

@@ -84,13 +84,16 @@ def _labelled(axis: Axis, labels: Coords, holder: Hashable) -> Axis:
 def _is_plain(variable: xr.Variable) -> bool:
     """Whether it holds dates without a zone, or numbers that xarray would decode to such."""
     units = cf.text(variable, "units")
-    encoded = "since" in units and not units.startswith(("month", "year"))
+    encoded = "since" in units and not units.startswith(("month", "year", "common_year"))
     return encoded or (holds_dates(variable) and zone_of(variable) is None)
 
 
 def _valid_times(dim: Hashable, index: xr.Variable, coords: Coords, labels: Coords) -> Coords:
     """For lead times from one start."""
     starts = [v for v in coords.values() if v.size == 1 and dim not in v.dims and holds_dates(v)]
+    unit = cf.text(index, "units")
+    if index.dtype.kind in "iuf" and unit in ("days", "hours", "minutes", "seconds"):
+        index = xr.Variable((dim,), pd.to_timedelta(index.values, unit).to_numpy())
     if index.dtype.kind != "m" or len(starts) != 1 or any(map(holds_dates, labels.values())):
         return {}
     start = np.ravel(starts[0].values)

@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtm.labels import cf
@@ -13,9 +14,12 @@ from xtm.labels import cf
 _DATE = re.compile(
     r"(\d{4})[-/]?(\d\d)(?:[-/]?(\d\d)(?:[ T_]?(\d\d)(?::?(\d\d)(?::?(\d\d)(?:\.0*)?)?)?)?)?Z?"
 )
-_SINCE = re.compile(r"(month|year)s? since (-?\d+)(?:-(\d+))?")
-_YEARS = ("year", "years", "yr", "a", "decimal_year", "decimal year", "decimal years")
+_SINCE = re.compile(r"(?:common_)?(month|year)s? since (-?\d+)(?:-(\d+))?")
+_YEARS = re.compile(r"(decimal[ _])?(years?|yrs?|a)( ?(a\.?d\.?|ce))?")
+_STEPS_A_YEAR = np.array([2, 3, 4, 6, 12, 24, 36, 52, 73, 360, 365, 730, 1460, 2920, 8760])
+_CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 _CODED = re.compile(r"^$|^1$|%|yy|date")  # units that leave room for 20010131
+_JULIAN_1970 = 2440587.5
 _LIKELY_YEARS = (1000, 2500)
 
 
@@ -25,7 +29,7 @@ def decoded(variable: xr.Variable, step: float | None = None) -> np.ndarray | No
     `step`, in years, is that of a model whose own times were dates.
     """
     values, units = np.ravel(variable.values), cf.text(variable, "units")
-    calendar = cf.text(variable, "calendar")
+    calendar = calendar_of(variable)
     if values.dtype.kind in "OSUT":
         texts = (v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in values)
         return _of_texts([text.strip("\0 ") for text in texts], calendar)
@@ -39,20 +43,37 @@ def decoded(variable: xr.Variable, step: float | None = None) -> np.ndarray | No
         return None
     if are_years(variable):
         fractions = step is None or (values % 1).any() or len(values) == 1
-        return of_years(values, step) if fractions and (step or _shortest(values)) < 0.6 else None
-    return _of_codes(values, units, calendar) if _CODED.search(units) else None
+        spacing = step or _spacing(values)
+        usual = abs(spacing * _STEPS_A_YEAR - 1).min() < 0.05 or bool(units)
+        return of_years(values, step) if fractions and usual and spacing < 0.6 else None
+    if units.startswith("julian"):
+        return cftime.num2date(values - _JULIAN_1970, "days since 1970-01-01", "standard")
+    if not _CODED.search(units):
+        return None
+    dates = _of_codes(values, units, calendar)
+    if dates is None and values.min() > 1e8 and values.max() < 5e9 and not (values % 900).any():
+        return cftime.num2date(values, "seconds since 1970-01-01", "standard")
+    return dates
+
+
+def calendar_of(variable: xr.Variable) -> str:
+    """By its CF name, where the IRI Data Library has a shorter one."""
+    return _CALENDARS.get(name := cf.text(variable, "calendar"), name)
 
 
 def are_years(variable: xr.Variable) -> bool:
     if variable.dtype.kind not in "iuf":
         return False
     (low, high), units = _LIKELY_YEARS, cf.text(variable, "units")
-    return units in _YEARS or (not units and bool(((variable >= low) & (variable < high)).all()))
+    return bool(_YEARS.fullmatch(units)) or (
+        not units and bool(((variable >= low) & (variable < high)).all())
+    )
 
 
 def of_years(years: np.ndarray, step: float | None) -> np.ndarray:
     """From decimal years. A month is a twelfth, which no real calendar's first days agree with."""
-    if (step or _shortest(years)) > 0.07:
+    in_months = 12 * (step or _spacing(years))
+    if in_months > 11.5 or (in_months > 0.5 and abs(in_months - round(in_months)) < 0.13):
         months = np.floor(12 * years + 0.12).astype(int)  # beyond rounding to two decimals
         return np.array([cftime.DatetimeNoLeap(m // 12, m % 12 + 1, 16) for m in months.tolist()])
     minutes = np.round(years * 365 * 1440)
@@ -82,6 +103,9 @@ def _at(day: cftime.datetime, hour: int = 0, minute: int = 0, second: int = 0) -
 
 
 def _of_texts(texts: list[str], calendar: str) -> np.ndarray | None:
+    if all(re.search(r":\d\d[-+]\d\d:?\d\d$", text) for text in texts):
+        with suppress(ValueError):
+            return pd.to_datetime(texts, utc=True, format="ISO8601").tz_convert(None).to_numpy()
     found = [_DATE.fullmatch(text) for text in texts]
     rows = [[int(part) for part in match.groups() if part] for match in found if match]
     if len(rows) < len(texts) or len({len(row) for row in rows}) > 1:
@@ -110,5 +134,7 @@ def _of_codes(values: np.ndarray, units: str, calendar: str) -> np.ndarray | Non
     return dates
 
 
-def _shortest(values: np.ndarray) -> float:
-    return float(np.diff(np.unique(values)).min(initial=np.inf))
+def _spacing(values: np.ndarray) -> float:
+    """The mean of the steps that are no gaps, which evens out their rounding."""
+    steps = np.diff(np.unique(values))
+    return float(steps[steps < 1.6 * np.median(steps)].mean()) if len(steps) else 1.0

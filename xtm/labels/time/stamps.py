@@ -33,12 +33,17 @@ def position(stamps: xr.Variable, axis: Axis, step: float) -> str | None:
         return stated
     if "bounds" not in {**stamps.attrs, **stamps.encoding} or not on_edges(axis, step):
         return None
-    if (found := _position_in_file(stamps)) or not is_about(step, MONTH):
+    found, months = _position_in_file(stamps), xr.DataArray(axis.stamps).dt.month.values
+    first, last = months[[axis.times.argmin(), axis.times.argmax()]]
+    if not is_about(step, MONTH):
         return found
-    months = xr.DataArray(axis.stamps).dt.month.values[np.argsort(axis.times)]
-    if months[0] == 1 and months[-1] == 12:
+    # End stamps run from February to January. Whole years may be ones that were corrected.
+    whole_years = (first, last) == (1, 12)
+    if found and not (found == "end" and whole_years):
+        return found
+    if whole_years and "units" not in stamps.encoding:  # made anew, as by resample
         return None
-    guess = "end" if months[0] == 2 and months[-1] == 1 else "start"
+    guess = found or ("end" if (first, last) == (2, 1) else "start")
     warn(
         f"The times in {axis.dim!r} fall on the first of each month and have bounds, which a "
         f"DataArray cannot carry. They are taken to mark the {guess} of their month; CESM's mark "
@@ -56,7 +61,7 @@ def on_edges(axis: Axis, step: float) -> bool:
 
 
 def _position_in_file(stamps: xr.Variable) -> str | None:
-    """From the file that the coordinate was read from, unless it has been moved since."""
+    """From the file that the coordinate was read from, unless it has been moved back since."""
     source = Path(str(stamps.encoding.get("source", "")))
     with suppress(OSError, ValueError, RuntimeError, OverflowError):
         if not source.is_file():
@@ -68,7 +73,7 @@ def _position_in_file(stamps: xr.Variable) -> str | None:
             found, first = position_in_bounds(file, name), file.variables[name][:1].load()
         in_file = xr.coders.CFDatetimeCoder(use_cftime=True).decode(first.to_base_variable())
         earliest = label_of(np.min(stamps.values))
-        return found if earliest[:10] >= label_of(in_file.values[0])[:10] else None
+        return found if earliest[:10] >= label_of(in_file.values[0])[:10] else "start"
     return None
 
 

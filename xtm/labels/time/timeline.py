@@ -71,7 +71,7 @@ class Timeline:
         if self.axis.stamps.dtype.kind == "m":
             return duration(86400 * self.step)
         if not self.axis.dated:
-            return f"{self.step:g}"
+            return f"{self.step:g} {self.axis.stamps.attrs.get('units', '')}".strip()
         for name, years in (("year", 1), ("month", MONTH)):
             if (count := round(self.step / years)) and abs(self.step / years / count - 1) < 0.1:
                 return f"{count} {name}{'s' * (count > 1)}"

@@ -47,6 +47,7 @@ def matern(knots: Tensor, range_: Tensor, smoothness: Tensor) -> Tensor:
     return _Matern.apply(knots - (range_ / (2 * smoothness).sqrt()).log(), smoothness)
 
 
+@np.errstate(all="ignore")  # a search may try values at which this is NaN, and then turns back
 def _table(log_x: np.ndarray, nu: float) -> np.ndarray:
     x = np.minimum(np.exp(log_x), _FAR)
     factor = (x < _FAR) * np.exp((1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(x) - x)
