@@ -191,8 +191,8 @@ def progress_in(stream, monkeypatch):
 def test_progress_names_its_stage_and_has_a_total(monkeypatch):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     lines = progress_in(Terminal(), monkeypatch).split("\r")
-    assert any("spatial covariance" in line and "stage 3 of 7" in line for line in lines)
-    assert any("stage 7 of 7" in line for line in lines)
+    assert any("spatial covariance" in line and "stage 3 of 8" in line for line in lines)
+    assert any("stage 8 of 8" in line for line in lines)
     assert not progress_in(io.StringIO(), monkeypatch)
     monkeypatch.setenv("TQDM_DISABLE", "1")
     assert not progress_in(Terminal(), monkeypatch)

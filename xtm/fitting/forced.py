@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from xtm.fitting.reading import Data
-from xtm.geometry.area import areas
 from xtm.labels.time.clock import DAY, MONTH, is_about
 from xtm.labels.time.forcing import Forcing, as_dataset, on_axis
 from xtm.labels.time.timeline import Timeline
@@ -21,20 +20,21 @@ _SMOOTHING_YEARS = 10.0  # the kernel's sd; like a 50-year LOWESS
 
 @dataclass(frozen=True)
 class Plan:
-    """How the training fields relate to time. Independent fields have only `steps`.
+    """How the training fields relate to time. Independent fields have no timeline.
 
     Attributes
     ----------
     as_new : Steps
         As `steps`, but with a default forcing that each run has had no part in.
     areas : (cells,)
+        Each cell's share.
     """
 
     steps: Steps
     as_new: Steps
+    areas: np.ndarray
     timeline: Timeline | None = None
     design: Design | None = None
-    areas: np.ndarray | None = None
 
     @property
     def slow_terms(self) -> int:
@@ -43,16 +43,16 @@ class Plan:
 
 
 def plan_time(data: Data, forcing: Forcing | None) -> Plan:
-    timeline, runs = data.timeline, data.runs
+    timeline, runs, weights = data.timeline, data.runs, data.cells.areas(data.frame.positions)
     if timeline is None or runs is None:
         steps = Steps.independent(len(data.values))
-        return Plan(steps, steps)
+        return Plan(steps, steps, weights)
     if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
         raise ValueError(
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
             f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
         )
-    weights, most, from_others = _areas(data), _most_harmonics(timeline), None
+    most, from_others = _most_harmonics(timeline), None
     if data.known is not None:
         predictors, most = xr.Dataset(), (0, 0)
     elif forcing is None:
@@ -64,7 +64,7 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     steps = timeline.steps(runs, predictors)
     as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
     design = choose_design(data.values, steps, most)
-    return Plan(steps, as_new, replace(timeline, forcing=predictors), design, weights)
+    return Plan(steps, as_new, weights, replace(timeline, forcing=predictors), design)
 
 
 def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
@@ -103,15 +103,6 @@ def _default_forcing(
     }
     name = "smoothed_mean" if "area_mean" in (axis.dim, *axis.labels) else "area_mean"
     return xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels), from_others
-
-
-def _areas(data: Data) -> np.ndarray:
-    """Each modelled cell's share of their area."""
-    positions = data.frame.positions.rounded()
-    weights = areas(positions.points.reshape(*positions.x.shape, -1)).ravel()
-    shown = data.cells.source >= 0
-    weights = np.bincount(data.cells.source[shown], weights[shown])
-    return weights / weights.sum()
 
 
 def _require_informative(predictors: xr.Dataset) -> None:

@@ -14,6 +14,7 @@ from xtm.layers.contract import Layer
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology, fit_climatology
+from xtm.modes.estimate import fit_modes
 from xtm.notices import warn
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome, fit_map, stages
@@ -27,6 +28,7 @@ def stages_of(request: Request) -> list[str]:
         "mean and spread",
         *["persistence"] * (request.time is not None),
         *stages(request.method),
+        *["large patterns"] * (request.method == "adaptive"),
     ]
 
 
@@ -53,8 +55,12 @@ def fit_layers(
     centered = climatology.source == "cells" and plan.timeline is None
     transport_map, outcome = fit_map(training, centered, options)
     layers = (*training.layers, transport_map)
+    if request.method == "adaptive":  # the modes correct the map, and so are fitted after it
+        options.progress.begin("large patterns")
+        modes = fit_modes(transport_map, plan.areas, uniform=climatology.source == "cells")
+        layers = layers if modes is None else (*training.layers, modes, transport_map)
     if request.bounds is not None:
-        layers = (match_quantiles(training.layers, transport_map, data.values, plan), *layers[1:])
+        layers = (match_quantiles(layers[:-1], transport_map, data.values, plan), *layers[1:])
     return layers, outcome
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,11 +31,12 @@ class Layer(Transform):
     An array field is annotated with `Saved`. The others hold numbers, text, or tuples, dicts and
     dataclasses of those. `kind` names the layer in files, and so must never change.
 
-    Only the last layer, the transport map, may mix the cells of one field: conditioning takes
-    observed cells through the others one by one, with NaN in the cells that are not observed.
+    Only the last layers, which set `mixes_cells`, may mix the cells of one field. Conditioning
+    takes observed cells through the others one by one, with NaN in those that are not observed.
     """
 
     kind: ClassVar[str]
+    mixes_cells: ClassVar[bool] = False
 
     @abstractmethod
     def summary(self) -> dict[str, str]:
@@ -57,6 +58,10 @@ class Layer(Transform):
     def after(self, past: Sequence[np.ndarray]) -> Transform:
         """What it does to one step of several runs, given up to `memory` inputs, latest first."""
         return self
+
+    def given(self, reordered: Any) -> "Layer":
+        """If it mixes cells: what it becomes above a map that has the observed cells first."""
+        raise NotImplementedError
 
 
 class Saved(NamedTuple):

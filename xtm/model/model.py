@@ -12,6 +12,7 @@ from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer
+from xtm.model.joint import Joint
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
 
@@ -56,8 +57,14 @@ class Model:
         return self.layers[-1]
 
     @property
-    def before_map(self) -> tuple[Layer, ...]:
-        return self.layers[:-1]
+    def cellwise(self) -> tuple[Layer, ...]:
+        """The first layers, which treat each cell on its own."""
+        return tuple(layer for layer in self.layers if not layer.mixes_cells)
+
+    @property
+    def joint(self) -> Joint:
+        """The others."""
+        return Joint(self.layers[len(self.cellwise) : -1], self.map)
 
     @property
     def bounds(self) -> Bounds | None:

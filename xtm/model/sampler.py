@@ -55,8 +55,8 @@ class Sampler:
         _ = self.model.map.posterior
 
     def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        """What the map gives, (runs × steps, cells)."""
-        return self.model.map.sample(generator, runs * len(self.steps))
+        """What the layers that mix cells give, (runs × steps, cells)."""
+        return self.model.joint.sample(generator, runs * len(self.steps))
 
     def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
         """Draws `start` to `stop`, some at a time, each (draws, steps, cells)."""
@@ -64,7 +64,7 @@ class Sampler:
         steps = self.steps.repeated(size)
         for first in range(start - start % size, stop, size):
             innovations = self.innovations(stream(entropy, first // size), size)
-            values = inverse(self.model.before_map, innovations, steps)
+            values = inverse(self.model.cellwise, innovations, steps)
             yield values.reshape(size, len(self.steps), -1)[max(start - first, 0) : stop - first]
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:

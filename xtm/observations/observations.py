@@ -10,10 +10,11 @@ from xtm.geometry.ordering import maximin
 from xtm.layers.contract import forward
 from xtm.model import density
 from xtm.model.inputs import Given
+from xtm.model.joint import Joint
 from xtm.model.model import Model
 from xtm.notices import counted
 from xtm.system.memory import require_memory
-from xtm.transport.map import TransportMap, memory_needed
+from xtm.transport.map import memory_needed
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
 
@@ -22,25 +23,23 @@ _NEIGHBORS = 30
 
 @dataclass(frozen=True)
 class Pattern:
-    """A set of observed cells, with the map that puts them first.
+    """A set of observed cells, with the distribution of the others.
 
     `whitening` is a Gaussian model of those cells, if ever one of them is seen on a bound.
     """
 
     seen: np.ndarray
-    map: TransportMap
+    joint: Joint
     whitening: sparse.csc_array | None
 
     @classmethod
-    def of(cls, fitted: TransportMap, seen: np.ndarray, censored: bool) -> "Pattern":
-        whitening = None
+    def of(cls, joint: Joint, seen: np.ndarray, censored: bool) -> "Pattern":
+        fitted, whitening = joint.map, None
         if censored:
             points, options = fitted.points[seen], Options("adaptive", {}, fitted.device)
             ordering = maximin(points, _NEIGHBORS)
             whitening = fit_whitening(points, ordering, fitted.anomalies[:, seen], options)
-        reordered = fitted.given(seen)
-        _ = reordered.posterior  # now, so that lazy tasks share it
-        return cls(seen, reordered, whitening)
+        return cls(seen, joint.given(seen), whitening)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,9 @@ class Observations:
             "Observe the same cells at each time.",
         )
         sharing = (which == number for number in numbers.values())
-        patterns = [Pattern.of(fitted, seen[rows.argmax()], sides[rows].any()) for rows in sharing]
+        patterns = [
+            Pattern.of(model.joint, seen[rows.argmax()], sides[rows].any()) for rows in sharing
+        ]
         return cls(on_grid, values, sides, which, patterns)
 
     @property
@@ -90,9 +91,9 @@ class Observations:
         observed, which = observed[step], which[step]
         seen = ~np.isnan(observed)
         values = density.scorable(given, np.where(seen, observed, given.values(optional=seen)))
-        innovations, log_slope = forward(model.before_map, values, given.steps)
+        innovations, log_slope = forward(model.cellwise, values, given.steps)
         total = log_slope.sum(axis=1, where=~seen)
         for number in np.unique(which):
-            fitted = model.map if number < 0 else self.patterns[number].map
+            fitted = model.joint if number < 0 else self.patterns[number].joint
             total[which == number] += fitted.log_prob(innovations[which == number])
         return density.labelled(given, total)

@@ -46,10 +46,10 @@ class ConditionalSampler(Sampler):
         return draws
 
     def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        steps, layers, cells = self.steps, self.model.before_map, len(self.model.cells.points)
+        steps, layers, cells = self.steps, self.model.cellwise, len(self.model.cells.points)
         drawn = np.empty((runs, len(steps), cells))
         if len(free := np.setdiff1d(np.arange(len(steps)), self.at)):
-            drawn[:, free] = self.model.map.sample(generator, runs * len(free)).reshape(
+            drawn[:, free] = self.model.joint.sample(generator, runs * len(free)).reshape(
                 runs, len(free), cells
             )
         # Down to the first layer with a memory, an observation is the same in every run.
@@ -69,7 +69,7 @@ class ConditionalSampler(Sampler):
         return drawn.reshape(-1, cells)
 
     def _given(self, row: int, observed: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """The map's draws (runs, cells), given its values at the cells seen in `row`."""
+        """Innovations (runs, cells), given their values at the cells seen in `row`."""
         pattern = self.observations.patterns[self.observations.which[row]]
         sides = self.observations.sides[row, pattern.seen]
         if pattern.whitening is not None and sides.any():
@@ -77,4 +77,4 @@ class ConditionalSampler(Sampler):
             observed[:, pattern.seen] = impute(
                 limits, limits, sides, pattern.whitening, generator, _SWEEPS
             )
-        return pattern.map.sample(generator, len(observed), observed)
+        return pattern.joint.sample(generator, len(observed), observed)

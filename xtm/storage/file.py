@@ -117,6 +117,8 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     before_map = [layers.unpack(layer, file.sizes["cell"], classes) for layer in stored]
     if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
+    mixing = [layer.mixes_cells for layer in before_map]
+    require(mixing == sorted(mixing), "its layers are out of order")
     frame, cells, timeline = labels.unpack(about, arrays, last.points, old)
     probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))
     field = inverse(before_map, np.ones((1, len(cells.points))), probe).astype(frame.dtype)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 
-_HOMES = ("xtm.margins", "xtm.dynamics", "xtm.transport")  # the folders in which layers are found
+_HOMES = ("xtm.margins", "xtm.dynamics", "xtm.modes", "xtm.transport")  # where layers are found
 
 
 class UnknownLayerError(Exception):

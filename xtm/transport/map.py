@@ -16,12 +16,13 @@ from xtm.transport import methods
 from xtm.transport.adaptive.local_features import EFFECTS
 from xtm.transport.numerics import student
 from xtm.transport.numerics.graph import Graph
+from xtm.transport.numerics.vecchia import Vecchia
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.posterior import Posterior
 from xtm.transport.published.regression import support
 from xtm.transport.training_fields import TrainingFields
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _VALUES_FOR_NOISE = 2**22, 2**15
 _CPU = torch.device("cpu")
 _TRAITS = {"ridge": "slopes of its own", "kernel": "a nonlinear response of its own"}
 
@@ -32,7 +33,7 @@ def memory_needed(method: str, fields: int, cells: int, neighbors: int) -> float
     adaptive = method == "adaptive"
     # The adaptive method seldom keeps its kernel; `Posterior` checks again if it does.
     width = 0 if method in ("adaptive", "gaussian") else len(support(fields))
-    per_cell = 3 * neighbors + (width + 2) ** 2 + (12 if adaptive else 7) * fields + 150 * adaptive
+    per_cell = 3 * neighbors + (width + 2) ** 2 + (12 if adaptive else 7) * fields + 240 * adaptive
     return 8.0 * (cells * per_cell + 12 * min(cells, 150) * neighbors**2)
 
 
@@ -59,6 +60,7 @@ class TransportMap(Layer):
     """
 
     kind = "transport_map"
+    mixes_cells = True
 
     method: str
     parts: tuple[str, ...]
@@ -104,6 +106,13 @@ class TransportMap(Layer):
         if not observed[self.order[:count]].all():
             ordering = maximin(self.points, self.neighbors.shape[1], first=observed)
         return replace(self, order=ordering.order, neighbors=ordering.neighbors, observed=count)
+
+    def gaussian(self) -> Vecchia:
+        """The linear map with the same regressions on neighbours, and as much noise in each cell."""
+        posterior, count = self.posterior, max(2, _VALUES_FOR_NOISE // len(self.points))
+        rows = posterior.prior.graph.by_rank
+        weights = posterior.prior.weights[:, 0].cpu().numpy()[rows]
+        return Vecchia(self.neighbors, weights, posterior.noise_sd(self.anomalies[:count])[rows])
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         z, log_slope = np.empty((2, *values.shape))

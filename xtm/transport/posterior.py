@@ -136,6 +136,20 @@ class Posterior:
                     fields.statistics[rows] = statistics(conditional.innovation(drawn), responses)
         return fields
 
+    def noise_sd(self, anomalies: np.ndarray) -> np.ndarray:
+        """(rows,): the RMS of a new value about ξᵀy_g, among neighbours as in `anomalies`."""
+        graph, size = self.prior.graph, self._block_size(len(anomalies))
+        fields = self.prior.known(graph.to_rows(anomalies))
+        squares = torch.ones_like(self.prior.tau[:, 0])
+        for rows in graph.blocks(size, start=graph.observed):
+            conditional = self.conditional(fields, rows)
+            assert conditional.regression is not None
+            location, spread = conditional.regression
+            square = location**2 + spread**2 / (1 - 2 / self.dof)
+            scale = 1.0 if conditional.shape is None else conditional.shape.scale
+            squares[rows] = (scale**2 * square).mean(1)
+        return (self.size * self.prior.tau[:, 0] * squares.sqrt()).cpu().numpy()
+
     def _unobserved(self, rows: slice) -> slice:
         observed = self.prior.graph.observed
         return slice(rows.start - observed, rows.stop - observed)

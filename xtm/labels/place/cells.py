@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from xtm.geometry.area import areas
 from xtm.geometry.locations import Locations
 from xtm.geometry.space import EARTH_RADIUS, compass
 from xtm.labels.place.coordinates import Positions
@@ -44,6 +45,12 @@ class Cells:
     @property
     def masked(self) -> np.ndarray:
         return (self.source < 0) & np.isnan(self.fill)
+
+    def areas(self, positions: Positions) -> np.ndarray:
+        """(cells,): each one's share of their area."""
+        on_grid = areas(positions.rounded().points.reshape(*positions.x.shape, -1)).ravel()
+        own = np.bincount(self.source[self.source >= 0], on_grid[self.source >= 0])
+        return own / own.sum()
 
     def spread(self, values: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray:
         """(..., grid) from (..., cells)."""

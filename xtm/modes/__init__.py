@@ -1,0 +1,1 @@
+"""The few patterns that span the map."""

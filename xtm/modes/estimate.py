@@ -1,0 +1,95 @@
+"""Blend the map's covariance of the large patterns with that of the training fields.
+
+A likelihood counts thousands of fine details and a handful of large patterns once each, so a map
+that is fitted by it can be far off in the handful, which is what regional means are made of.
+"""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from xtm.modes.algebra import matrix_power, product
+from xtm.modes.layer import Modes
+from xtm.transport.map import TransportMap
+from xtm.transport.numerics.vecchia import Vecchia
+
+_MODES, _SPARE, _ITERATIONS = 60, 20, 4
+_PROBES = 4096  # the first cells of the order, a closed model of the large scales
+_NOISE_DRAWS = 128
+# What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
+# own variance and covariances, and a + b j² for the mean variance of the modes about it.
+_WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
+_BANDWIDTH = 0.3  # in log j
+
+
+def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes | None:
+    """`uniform` says that the anomalies have one variance in all cells. One field gives None."""
+    anomalies, gaussian = fitted.anomalies, fitted.gaussian()
+    fields, probes = len(anomalies), fitted.order[:_PROBES]
+    if fields < 2 or len(probes) < 2:
+        return None
+    head, areas = gaussian.head(len(probes)), _gathered(areas, fitted.points, probes)
+    weights, directions = _leading(head, areas)
+    # New fields lie about an estimated mean. Its error widens intervals, but is not variability
+    # to those who compute an sd of the samples; half of it is kept.
+    size = np.sqrt(1 + fitted.centered / fields) / (fields - fitted.centered)
+    amplitudes = product(anomalies[:, probes], weights)
+    covariance = blended(size * product(amplitudes.T, amplitudes), fields)
+    if uniform:
+        variance = size * np.einsum("ij,ij", anomalies, anomalies) / anomalies.shape[1]
+        covariance = _evened(covariance, head, weights, directions, variance)
+    noise = np.zeros((len(fitted.order), len(covariance)))
+    noise[: len(probes)] = product(
+        directions, matrix_power(covariance, 0.5)[0] - np.eye(len(covariance))
+    )
+    patterns = np.empty(noise.shape, np.float32)
+    patterns[fitted.order] = gaussian.color(noise)
+    return Modes(probes.astype(np.int32), weights, patterns)
+
+
+def blended(sample: np.ndarray, fields: int) -> np.ndarray:
+    """C, from the amplitudes' `sample` covariance, which is I where the map is right."""
+    modes, dof = np.arange(len(sample)), fields - 1
+    near = np.exp(-0.5 * ((np.log1p(modes)[:, None] - np.log1p(modes)) / _BANDWIDTH) ** 2)
+    pooled = dof * near.sum(axis=1)
+    level = (near * np.diag(sample)).sum(axis=1) / near.sum(axis=1)
+    level **= pooled / (pooled + _WORTH_OF_LEVEL[0] + _WORTH_OF_LEVEL[1] * modes**2)
+    share = dof / (dof + _WORTH[0] + _WORTH[1] * modes)
+    return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
+
+
+def _gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """The area that is nearest to each probe."""
+    if len(probes) == len(points):
+        return areas[probes]
+    return np.bincount(KDTree(points[probes]).query(points)[1], areas, len(probes))
+
+
+def _leading(head: Vecchia, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """B and V = LᵀB, with VᵀV = I, for the leading EOFs of the map; by subspace iteration."""
+    shape = len(areas), min(_MODES + _SPARE, len(areas))
+    directions = np.random.default_rng(0).standard_normal(shape)
+    for _ in range(_ITERATIONS):
+        basis = torch.linalg.qr(torch.from_numpy(directions)).Q.numpy()
+        weights = areas[:, None] * head.color(basis)
+        directions = head.color_transposed(weights)
+    _, values, turn = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(directions), False))
+    count = min(_MODES, np.count_nonzero(values > 1e-9 * values[0]))
+    turn = turn[:count].T / values[:count]
+    return product(weights, turn), product(directions, turn)
+
+
+def _evened(
+    covariance: np.ndarray,
+    head: Vecchia,
+    weights: np.ndarray,
+    directions: np.ndarray,
+    variance: float,
+) -> np.ndarray:
+    """`covariance`, with the patterns rescaled from place to place halfway toward `variance`."""
+    noise = np.random.default_rng(1).standard_normal((len(directions), _NOISE_DRAWS))
+    rest = head.color(noise - product(directions, product(directions.T, noise)))
+    patterns = head.color(directions)
+    found = np.mean(rest**2, axis=1) + (product(patterns, covariance) * patterns).sum(axis=1)
+    rescaling = product(weights.T, (variance / found[:, None]) ** 0.25 * patterns)
+    return rescaling @ covariance @ rescaling.T
