@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import xtm
-from helpers import fit, months, rain, runs
+from helpers import fit, gaussian_fields, months, rain, runs
 from xtm.cli import main
 
 
@@ -131,3 +131,15 @@ def test_demo_without_data_says_so_and_simulates(monkeypatch, capsys):
     assert "Held-out log score" in printed
     assert xr.load_dataarray("xtm-demo/ensemble.nc").sizes["realization"] == 1000
     assert Path("xtm-demo/fields.png").stat().st_size > 50_000
+
+
+def test_evaluate_prints_the_verdict(fields, model, capsys):
+    assert run("evaluate model.nc") == 0
+    assert capsys.readouterr().out.strip() == model.evaluate().verdict
+    for k, field in enumerate(gaussian_fields(6, seed=1) + 5):
+        field.to_dataset().assign(other=field).to_netcdf(f"new{k}.nc")
+    assert run(f"evaluate model.nc {' '.join(f'new{k}.nc' for k in range(6))}") == 0
+    printed = capsys.readouterr().out
+    assert "6 held-out fields" in printed
+    assert "Do not trust the means" in printed
+    assert "--time" in printed

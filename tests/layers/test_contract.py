@@ -23,7 +23,6 @@ class Example(NamedTuple):
     loaded: Layer
     values: np.ndarray
     steps: Steps
-    is_last: bool
     summary: str
 
 
@@ -43,7 +42,7 @@ def examples(tmp_path_factory):
         given = Given.of(emulator._model, new, "The input", None)
         for k, pair in enumerate(zip(layers, loaded, strict=True)):
             values = forward(layers[:k], given.values(), given.steps)[0]
-            found.append(Example(*pair, values, given.steps, k == len(layers) - 1, repr(emulator)))
+            found.append(Example(*pair, values, given.steps, repr(emulator)))
     return found
 
 
@@ -68,28 +67,29 @@ def test_its_jacobian_agrees_with_finite_differences(cases):
         slopes = jacobian(lambda x: layer.forward(x, steps)[0], values)  # noqa: B023
         claimed = forward([layer], values, steps)[1].ravel()
         assert claimed.sum() == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
-        np.testing.assert_allclose(claimed, np.log(np.diag(slopes)), atol=1e-5)
+        if not layer.mixes_cells:
+            np.testing.assert_allclose(claimed, np.log(np.diag(slopes)), atol=1e-5)
 
 
-def test_it_reads_no_later_step_no_other_run_and_before_the_map_no_other_cell(cases):
-    for layer, _, values, steps, is_last, _ in cases:
+def test_it_reads_no_later_step_no_other_run_and_no_other_cell_unless_it_says_so(cases):
+    for layer, _, values, steps, _ in cases:
         slopes = jacobian(lambda x: layer.forward(x, steps)[0], values)  # noqa: B023
         field, cell = np.indices(values.shape).reshape(2, -1)
         lag = field[:, None] - field
         past = (lag > 0) & (lag <= np.minimum(steps.history[field], layer.memory)[:, None])
-        present = (lag == 0) & (is_last | (cell[:, None] == cell))
+        present = (lag == 0) & (layer.mixes_cells | (cell[:, None] == cell))
         assert abs(slopes[~(past | present)]).max() < 1e-8
 
 
-def test_before_the_map_it_lets_unobserved_cells_pass(cases):
-    for layer, _, values, steps, is_last, _ in cases:
-        if not is_last:
+def test_unless_it_mixes_cells_it_lets_unobserved_cells_pass(cases):
+    for layer, _, values, steps, _ in cases:
+        if not layer.mixes_cells:
             seen, step = np.arange(values.shape[1]) % 2 == 0, layer.after([])
             whole, part = (
                 step.forward(x, steps)[0] for x in (values, np.where(seen, values, np.nan))
             )
             np.testing.assert_array_equal(part, np.where(seen, whole, np.nan))
-        assert layer.memory == 0 or not is_last
+        assert layer.memory == 0 or not layer.mixes_cells
 
 
 def test_one_step_given_its_past_is_that_step_of_the_run(cases):

@@ -53,12 +53,12 @@ import multiprocessing, torch
 model = da.tm.fit(method="shrink")
 def work(seed):
     refitted = da.tm.fit(method="gaussian")
-    return model.sample(1, rng=seed).values, torch.get_num_threads()
+    return model.sample(1, rng=seed).values
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    (drawn, threads), = pool.map_async(work, [1]).get(60)
-print(np.allclose(drawn, model.sample(1, rng=1)), threads == torch.get_num_threads())
+    (drawn,) = pool.map_async(work, [1]).get(60)
+print(np.allclose(drawn, model.sample(1, rng=1)), torch.get_num_threads())
 """
-    assert python(code, tmp_path, OMP_NUM_THREADS="2") == "True True"
+    assert python(code, tmp_path, OMP_NUM_THREADS="2") == f"True {min(2, os.cpu_count())}"
 
 
 @linux

@@ -23,7 +23,7 @@ def block(fields, centered):
 
 
 def assert_gradient(log_likelihood, method, present, searched):
-    space, names = search_space(method, 1.0, 200.0, 3000.0), parameter_names(method, *searched)
+    space, names = search_space(method, 1.0, 5, 200.0, 3000.0), parameter_names(method, *searched)
     starts = {name: parameter.start for name, parameter in space.items()}
 
     def total(x):

@@ -36,6 +36,9 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("fit", parents=[writing, running], help="learn a model from files")
     )
     _add_sample(commands.add_parser("sample", parents=[writing, running], help="draw from a model"))
+    _add_evaluate(
+        commands.add_parser("evaluate", parents=[running], help="say whether to trust a model")
+    )
     info = commands.add_parser("info", help="say what a model has learned")
     info.add_argument("model", type=Path)
     info.add_argument("--parameters", action="store_true", help="list the hyperparameters too")
@@ -47,14 +50,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", type=Path, metavar="IN", help="NetCDF or Zarr; several are members")
     add("-o", "--output", type=Path, required=True, metavar="MODEL")
     add("--var", metavar="NAME", help="the variable, if there are several")
-    add(
-        "--isel",
-        action="append",
-        type=_selection,
-        default=[],
-        metavar="DIM=I[:J]",
-        help="select first",
-    )
+    _add_selection(fit)
     add("--dim", action="extend", nargs="+", metavar="DIM", help="replicate dimensions to pool")
     add("--method", default="adaptive", choices=["adaptive", "shrink", "simple", "gaussian"])
     add("--standardize", nargs=2, metavar=("MEAN", "SD"), help="known values: numbers or files")
@@ -92,6 +88,29 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="default: a fresh one, which the output records")
     add("--given", type=Path, metavar="FILE", help="observed cells; NaN is not observed")
     add("--var", metavar="NAME", help="the variable in --given; default the model's")
+
+
+def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:
+    add = evaluate.add_argument
+    add("model", type=Path)
+    add(
+        "inputs", nargs="*", type=Path, metavar="FILE", help="held out; default the training fields"
+    )
+    add("--var", metavar="NAME", help="the variable; default the model's")
+    _add_selection(evaluate)
+    add("-n", "--size", type=int, default=200, help="how many samples to compare with")
+    add("--seed", type=int, default=0)
+
+
+def _add_selection(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--isel",
+        action="append",
+        type=_selection,
+        default=[],
+        metavar="DIM=I[:J]",
+        help="select first",
+    )
 
 
 def _bound(text: str) -> float | None:

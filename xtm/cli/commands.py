@@ -7,6 +7,7 @@ from typing import Any
 
 import xtm
 from xtm.cli import sources
+from xtm.cli.flags import as_flags
 from xtm.cli.members import read_members
 from xtm.cli.outputs import require_free, write_ensemble
 
@@ -73,6 +74,18 @@ def sample(given: Namespace) -> None:
     forcing = sources.forcing(given.forcing, given.forcing_var)
     ensemble = source.sample(given.size, seed, chunks="auto", forcing=forcing)
     write_ensemble(ensemble, given.output, progress=not given.quiet)
+
+
+def evaluate(given: Namespace) -> None:
+    model, fields = xtm.load(given.model, device=given.device), None
+    if given.inputs:
+        frame, timeline = model._model.frame, model._model.timeline
+        name = given.var or sources.only_or_named(given.inputs[0], frame.name).name
+        named, time = [str(n) for n in frame.positions.coords], timeline and timeline.dim
+        fields, _ = read_members(given.inputs, name, dict(given.isel), named, time)
+    forcing = sources.forcing(given.forcing, given.forcing_var)
+    result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
+    print(as_flags(result.attrs["verdict"]))
 
 
 def info(given: Namespace) -> None:

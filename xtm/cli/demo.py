@@ -30,6 +30,7 @@ def run(folder: Path, *, force: bool, progress: bool) -> None:
         f"Held-out log score on {_HELD_OUT} {source} fields: {float(scores['log_score']):.1f} a "
         f"field. 90% intervals hold {float(scores['coverage']):.1%} of their values."
     )
+    print(scores.attrs["verdict"])
     write_ensemble(model.sample(_DRAWS, rng=0, chunks="auto"), ensemble_path, progress=progress)
     _draw(model, held_out, source, figure_path)
     print(f"Wrote {ensemble_path} and {figure_path}.")

@@ -18,6 +18,7 @@ _PHRASES = {
     r"\brng=": "--seed",
     r"\bclient=": "--client",
     r"as with \.isel\((?:input_|xtm_)?file=\.\.\.\)": "by giving only their files",
+    r"got size=": "got --size ",
     r"^size must": "--size must",
     r"^condition takes": "--given takes",
     r"(?<!da)\.isel\((\w+)=\.\.\.\)": r"--isel \1=I:J",
@@ -28,8 +29,8 @@ _PHRASES = {
     r"Drop such members with da\.dropna\([^)]*\)": "Leave them out, with --isel or as files",
     r"use da\.dropna\(dim\)": "use --isel",
     r"Open the file with mask_and_scale=True, or delete": "Delete",
-    r"with model\.evaluate and model\.plot": "against the training fields",
-    r"Compare them with model\.plot\.fields": "Compare them",
+    r"with model\.evaluate and model\.plot": "with xtm evaluate",
+    r"Compare them with model\.plot\.fields": "Check them with xtm evaluate",
 }
 # What is left to do with xarray is to be done to the file.
 _XARRAY = r"\b(da|xr)\.\w+|assign_coords|drop_duplicates|drop_vars|convert_calendar"

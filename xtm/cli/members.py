@@ -23,7 +23,7 @@ _ORIGINS = ("source_id", "experiment_id", "model_id", "driving_model_id")
 
 def read_members(
     paths: Sequence[Path],
-    name: str | None,
+    name: Hashable,
     selection: Mapping[str, Any],
     named: Sequence[str],
     time: Hashable,

@@ -51,7 +51,7 @@ class Emulator:
 
     @property
     def plot(self) -> "Views":
-        """Pictures: fields, conditional, calibration, variogram, ordering, training."""
+        """Pictures of the model. Start with ``model.plot.evaluation()``."""
         from xtm.emulator.plots import Views
 
         return Views(self._model)
@@ -90,8 +90,9 @@ class Emulator:
         """The distribution given the cells of `observed` that are not NaN.
 
         `observed` may be a whole field, a sub-region, or stations that lie on cells. The map is
-        rebuilt with those cells first, which approximates the fitted one. In a run, each step is
-        drawn given the observations up to and including it; later ones do not inform it.
+        rebuilt with those cells first, which approximates the fitted one; the large patterns carry
+        what is seen to far places. In a run, each step is drawn given the observations up to and
+        including it; later ones do not inform it.
         """
         return Conditional(self._model, observed_field(self._model, observed))
 
@@ -112,22 +113,29 @@ class Emulator:
 
     def evaluate(
         self,
-        fields: xr.DataArray,
+        fields: xr.DataArray | None = None,
         *,
         size: int = 200,
         rng: Seed = 0,
         forcing: Forcing | None = None,
     ) -> xr.Dataset:
-        """Compare `size` samples with fields or runs that were held out of training.
+        """Can the samples be trusted? Compare `size` of them with real fields or runs.
+
+        Give `fields` that were held out of training. Without any, the training fields are used,
+        which is a weaker test.
 
         Returns
         -------
         Dataset
-            ``log_score`` (higher is better; left out if a value sits on a bound), ``crps`` (lower
-            is better), ``coverage`` of 90% intervals, ``spread_ratio`` (ideally 1),
-            ``rank_histogram`` (ideally flat), and the ``variogram`` of both.
+            Print its attribute ``verdict`` first. ``area_ratio`` is the sd of area means, samples
+            ÷ real, over regions that are a ``share`` of the map, and ``mode_ratio`` that of the
+            real fields' leading EOFs. Others measure far correlations, tails, skewness, the dry
+            share, memory and seasons. Each has its ``…_chance``, the range that chance allows.
+            For single cells there are ``log_score`` (higher is better; left out if a value sits
+            on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,
+            ``spread_ratio`` (ideally 1), ``rank_histogram`` (ideally flat) and the ``variogram``.
         """
-        return evaluate(Given.of(self._model, fields, "The input", forcing), size, rng)
+        return evaluate(Given.or_training(self._model, fields, forcing), size, rng)
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. An old one is replaced only once the new one is whole."""

@@ -1,5 +1,6 @@
 """``model.plot``: pictures of a fitted model."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from xtm.emulator.appraisal import Appraisal
 from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.evaluation.evaluate import evaluate
+from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
 from xtm.model.inputs import Given, on_model_grid, time_axis
@@ -25,6 +28,65 @@ class Views:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._label = quantity(model.frame.name, model.frame.attrs)
+
+    def evaluation(
+        self,
+        fields: xr.DataArray | None = None,
+        *,
+        size: int = 200,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+    ) -> Figure:
+        """`Emulator.evaluate` on one page, which takes no `ax`.
+
+        Under the verdict are area means, maps of the bias and of the ratio of sd, and the leading
+        patterns of the real fields above those of the samples.
+        """
+        return Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng).page()
+
+    def correlation(
+        self,
+        fields: xr.DataArray | None = None,
+        *,
+        size: int = 200,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+        ax: Any = None,
+        **place: float,
+    ) -> Figure:
+        """Each cell's correlation with one place, in real `fields` and in samples.
+
+        `place` is ``lat=`` and ``lon=``, or ``x=`` and ``y=`` on a plane; by default the centre.
+        Without `fields`, the training fields are used.
+        """
+        x, y = self._place(place)
+        if (x is None) != (y is None) or not all(isinstance(v, Real) for v in place.values()):
+            raise TypeError(f"Give both coordinates of the place, as numbers; got {place}.")
+        appraisal = Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng)
+        return appraisal.correlation(None if x is None else (x, y), ax)
+
+    def plume(
+        self,
+        fields: xr.DataArray | None = None,
+        *,
+        size: int = 100,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+        ax: Any = None,
+        **region: slice,
+    ) -> Figure:
+        """The area mean of real runs through time, over the range of emulated ones.
+
+        `region` is slices ``lat=`` and ``lon=``, or ``x=`` and ``y=``; by default the whole map.
+        Longitude runs east from its start. Without `fields`, the training runs are used.
+        """
+        if self._model.timeline is None:
+            raise ValueError("A plume needs a model of runs; fit one with time=.")
+        if not all(isinstance(span, slice) for span in region.values()):
+            raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
+        inside = self._model.frame.positions.within(*self._place(region))
+        appraisal = Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng)
+        return appraisal.plume(inside, ax)
 
     def fields(
         self,
@@ -84,11 +146,14 @@ class Views:
         fields = np.stack(
             [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
         )
-        panels = Panels(model.frame.positions, fields, ax=ax)
-        panels.fill(
-            range(3), fields[:3], [f"observed{when}", "mean", "one draw"], self._label, **style
-        )
-        panels.fill([3], fields[3:], ["spread"], f"sd of {self._label}", cmap="magma_r", vmin=0)
+        # In one row, with the colour bars beneath, the two cannot meet.
+        panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=4)
+        if ax is None:
+            panels.figure.set_figheight(panels.figure.get_figheight() + 0.9)
+        titles = [f"observed{when}", "mean", "one draw"]
+        panels.fill(range(3), fields[:3], titles, self._label, "bottom", **style)
+        label = quantity(None, {**model.frame.attrs, "long_name": "sd"})
+        panels.fill([3], fields[3:], ["spread"], label, "bottom", cmap="magma_r", vmin=0)
         return panels.figure
 
     def calibration(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
@@ -113,10 +178,17 @@ class Views:
         """How the loss fell in each search for hyperparameters."""
         return diagnostics.training(self._model.record.curve, ax)
 
+    def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
+        x, y = ("x", "y") if self._model.frame.positions.planar else ("lon", "lat")
+        if unknown := given.keys() - {x, y}:
+            raise TypeError(f"Places on this map are given by {y}= and {x}=, not {unknown.pop()}=.")
+        return given.get(x), given.get(y)
+
     def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
             return scores
         return evaluate(Given.of(self._model, scores, "The input", None), 200, 0)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
-        return "<model.plot: .fields, .conditional, .calibration, .variogram, .ordering, .training>"
+        views = (name for name in vars(Views) if not name.startswith("_"))
+        return f"<model.plot: .{', .'.join(views)}>"

@@ -1,10 +1,14 @@
-"""``model.evaluate``: draw an ensemble, and measure it against held-out fields."""
+"""``model.evaluate``: draw an ensemble, and measure it against real fields."""
 
 import numpy as np
 import xarray as xr
 
+from xtm.evaluation import chance
+from xtm.evaluation.comparison import Comparison, Design
+from xtm.evaluation.measures import measures
 from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
+from xtm.evaluation.verdict import standings, verdict
 from xtm.geometry.space import surface_distance
 from xtm.model import density
 from xtm.model.inputs import Given
@@ -26,9 +30,11 @@ def evaluate(given: Given, size: int, rng: Seed) -> xr.Dataset:
     scored = np.arange(0, values.shape[1], -(-values.shape[1] // room))
     first, second = pairs_of_cells(model.map.ordering)
 
+    design, sums = Design.of(given), []
     draws, mean, gaps = [], np.zeros((len(steps), values.shape[1])), np.zeros(len(first))
     for group in Sampler(model, steps).groups(entropy, 0, size):
         draws.append(group[..., scored])
+        sums.append(design.sums(group))
         mean += group.sum(axis=0) / size
         gaps += ((group[..., first] - group[..., second]) ** 2).mean(axis=1).sum(axis=0) / size
     # Variograms are of departures from the model's mean, which would otherwise dominate them.
@@ -38,16 +44,45 @@ def evaluate(given: Given, size: int, rng: Seed) -> xr.Dataset:
     distance = surface_distance(model.cells.points[first], model.cells.points[second])
 
     units = model.frame.attrs.get("units")
-    ensemble = np.sort(np.concatenate(draws), axis=0)
+    ensemble = np.concatenate(draws)
+    comparison = Comparison.of(design, np.concatenate(sums), ensemble, scored)
+    ensemble.sort(axis=0)
     result = ensemble_scores(ensemble, values[:, scored], step, stream(entropy), units)
     result["variogram"] = variogram(
         distance, np.stack([real, gaps]) / 2, model.frame.positions.planar, units
     )
-    if density.censored(model, values):
-        warn("Some values sit on a bound, where there is no density, so log_score is left out.")
-    else:
+    if not density.censored(model, values):
         attrs = {"long_name": "mean log density of a field or run; higher is better"}
         result["log_score"] = ((), float(density.log_prob(given).mean()), attrs)
-    return result.assign_attrs(
-        samples=np.int32(size), fields=np.int32(len(values)), cells=np.int32(len(scored))
+    elif not given.is_training:
+        warn("Some values sit on a bound, where there is no density, so log_score is left out.")
+    judged = _judged(comparison, entropy)
+    return result.assign(judged.data_vars).assign_attrs(
+        **judged.attrs,
+        samples=np.int32(size),
+        fields=np.int32(len(values)),
+        cells=np.int32(len(scored)),
     )
+
+
+def _judged(comparison: Comparison, entropy: int) -> xr.Dataset:
+    given = comparison.design.given
+    model, fields = given.model, len(given.steps)
+    trained_on = fields if given.is_training else 0
+    if not trained_on and model.examples is not None:
+        trained_on = int(model.examples.include(given.values()).sum())
+    in_sample = trained_on > fields / 2
+    # Against new fields, the error of the training fields counts as well as their own.
+    leeway = 1.0 if in_sample else np.sqrt(1 + fields / len(model.map.anomalies))
+    found = chance.findings(
+        comparison, measures(comparison, in_sample), leeway, stream(entropy, 0, 0)
+    )
+    worst = standings(found)
+    flags = {
+        "flag_values": np.array([*chance.Standing], np.int8),
+        "flag_meanings": "right rough wrong",
+    }
+    standing = xr.DataArray(np.array([*worst.values()], np.int8), {"check": [*worst]}, attrs=flags)
+    variables = {name: v for finding in found for name, v in finding.variables().items()}
+    attrs = {"verdict": verdict(found, model, fields, trained_on)}
+    return xr.Dataset({**variables, "standing": standing}, attrs=attrs)

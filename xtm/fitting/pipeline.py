@@ -13,6 +13,7 @@ from xtm.fitting.request import Request
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.coordinates import locate
 from xtm.labels.values import require_array
+from xtm.model.examples import Examples
 from xtm.model.model import Model, Record
 from xtm.notices import counted, warn
 from xtm.system import progress
@@ -60,7 +61,8 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
     )
-    return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record))
+    examples = Examples.of(data.values, data.runs)
+    return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record, examples))
 
 
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:

@@ -24,3 +24,10 @@ def areas(points: np.ndarray) -> np.ndarray:
         area = area.reshape(points.shape[:-1])
     area = np.nan_to_num(area)
     return area + 1e-9 * (area.max() or 1.0)
+
+
+def gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """(probes,): the sum of the `areas` of the `points` that are nearest to each of some."""
+    if len(probes) == len(points):
+        return areas[probes]
+    return np.bincount(KDTree(points[probes]).query(points)[1], areas, len(probes))

@@ -12,6 +12,6 @@ class Bounds(NamedTuple):
     high: float
     span: float
 
-    def sides(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    def sides(self, values: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
         """−1 on the lower bound, 1 on the upper, and 0 elsewhere."""
         return (values >= self.high - margin).astype(np.int8) - (values <= self.low + margin)

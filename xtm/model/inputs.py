@@ -16,6 +16,8 @@ from xtm.labels.time.clock import Axis
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
+from xtm.margins.climatology import Climatology
+from xtm.model.examples import Examples
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 
@@ -40,6 +42,7 @@ class Given:
     coords: dict[Hashable, xr.Variable]
     period: Period | None
     frame: Frame
+    is_training: bool = False
 
     @classmethod
     def of(
@@ -67,6 +70,26 @@ class Given:
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
         coords = {n: c for n, c in matched.coords.items() if timeline.dim not in c.dims}
         return cls(model, what, matched.values[period.runs.rows], sizes, coords, period, frame)
+
+    @classmethod
+    def or_training(cls, model: Model, da: xr.DataArray | None, forcing: Forcing | None) -> "Given":
+        """`da`, or with None the training fields that the model has kept."""
+        if da is not None:
+            return cls.of(model, da, "The input", forcing)
+        if forcing is not None:
+            raise ValueError("forcing= belongs to other fields; give those too, or leave it out.")
+        examples, period = model.examples or _recovered(model), None
+        values = examples.values
+        if (bounds := model.bounds) is not None:  # float32 has moved them off it
+            sides = bounds.sides(values, 2e-7 * abs(values - examples.offset))
+            values = np.select([sides < 0, sides > 0], bounds[:2], values)
+        if (timeline := model.timeline) is not None:
+            present = np.zeros((examples.run[-1] + 1, len(timeline.axis)), bool)
+            present[examples.run, examples.step] = True
+            period = timeline.period_of(timeline.axis, present, None)
+        sizes: dict[Hashable, int] = {"training_run": int(examples.run[-1]) + 1}
+        on_grid = model.cells.spread(values)
+        return cls(model, "The training data", on_grid, sizes, {}, period, model.frame, True)
 
     @property
     def steps(self) -> Steps:
@@ -124,6 +147,18 @@ class Given:
         return frame.dress(
             on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
         )
+
+
+def _recovered(model: Model) -> Examples:
+    """Of a model from format 1, whose anomalies give back its fields if nothing else was done."""
+    climatology, *others = model.cellwise
+    if others or model.timeline is not None or not isinstance(climatology, Climatology):
+        raise ValueError(
+            "This model was saved by a release that kept no training fields of runs or of bounded "
+            "data. Give the fields to compare with, or fit it again."
+        )
+    steps = Steps.independent(len(model.map.anomalies))
+    return Examples.of(climatology.at(steps).inverse(model.map.anomalies, steps), None)
 
 
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:

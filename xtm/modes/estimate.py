@@ -6,8 +6,8 @@ that is fitted by it can be far off in the handful, which is what regional means
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
+from xtm.geometry.area import gathered
 from xtm.modes.algebra import matrix_power, product
 from xtm.modes.layer import Modes
 from xtm.transport.map import TransportMap
@@ -28,7 +28,7 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
         return None
-    head, areas = gaussian.head(len(probes)), _gathered(areas, fitted.points, probes)
+    head, areas = gaussian.head(len(probes)), gathered(areas, fitted.points, probes)
     weights, directions = _leading(head, areas)
     # New fields lie about an estimated mean. Its error widens intervals, but is not variability
     # to those who compute an sd of the samples; half of it is kept.
@@ -56,13 +56,6 @@ def blended(sample: np.ndarray, fields: int) -> np.ndarray:
     level **= pooled / (pooled + _WORTH_OF_LEVEL[0] + _WORTH_OF_LEVEL[1] * modes**2)
     share = dof / (dof + _WORTH[0] + _WORTH[1] * modes)
     return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
-
-
-def _gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:
-    """The area that is nearest to each probe."""
-    if len(probes) == len(points):
-        return areas[probes]
-    return np.bincount(KDTree(points[probes]).query(points)[1], areas, len(probes))
 
 
 def _leading(head: Vecchia, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,8 @@ from xtm.modes.algebra import matrix_power, product
 from xtm.notices import counted
 from xtm.transport.map import TransportMap
 
+_PRIOR_FIELDS, _FIELDS_A_MODE = 20, 2
+
 
 @dataclass(frozen=True)
 class Modes(Layer):
@@ -56,8 +58,12 @@ class Modes(Layer):
         v[reordered.ordering.rank[self.probes]] = self.weights
         v = gaussian.color_transposed(v)
         known, free = (product(part.T, part) for part in (v[:seen], v[seen:]))
-        excess = np.linalg.inv(self._mixing @ self._mixing.T) - np.linalg.inv(known + free)
         identity, root, inverse_root = np.eye(len(free)), *matrix_power(free, 0.5, -0.5)
+        # A regression on many observed modes overfits so few fields, and is drawn toward the map's.
+        worth = len(reordered.anomalies) + _PRIOR_FIELDS
+        share = worth / (worth + _FIELDS_A_MODE * np.trace(np.linalg.solve(known + free, known)))
+        covariance = share * self._mixing @ self._mixing.T + (1 - share) * identity
+        excess = np.linalg.inv(covariance) - np.linalg.inv(known + free)
         (narrowing,) = matrix_power(identity + root @ excess @ root, -0.5)
         of_free = inverse_root @ (narrowing - identity) @ inverse_root
         of_known = -np.linalg.solve(identity + excess @ free, excess)

@@ -1,4 +1,4 @@
-"""Line and bar charts of calibration and training."""
+"""Line and bar charts of calibration, area means and training."""
 
 from typing import Any
 
@@ -54,4 +54,66 @@ def training(curve: np.ndarray, ax: Any) -> Figure:
         ylabel="loss above the search's best [nats a value]",
     )
     ax.set_ylim(bottom=0)
+    return ax.get_figure(root=True)
+
+
+def ratios(scores: xr.Dataset, ax: Any) -> None:
+    """The sd of area means and of leading modes, each within the range that chance allows."""
+    names = [f"1/{1 / share:g}" if share < 1 else "map" for share in scores["share"].values]
+    names += [f"EOF {mode}" for mode in (scores["mode"].values if "mode" in scores.coords else ())]
+    value, limits = (
+        np.concatenate(
+            [scores[x + end].values for x in ("area_ratio", "mode_ratio") if x in scores]
+        )
+        for end in ("", "_chance")
+    )
+    low, high = limits.clip(0.1, 10).T
+    ax.bar(names, high - low, bottom=low, width=0.6, color="0.85", label="chance allows")
+    inside = (limits[:, 0] <= value) & (value <= limits[:, 1])
+    ax.scatter(names, value.clip(0.26, 3.85), c=np.where(inside, "k", "C3"), zorder=3)
+    ax.axhline(1, color="k", linewidth=0.6)
+    ax.set(yscale="log", ylim=(0.25, 4), ylabel="samples ÷ real")
+    ax.set_yticks([0.25, 0.5, 1, 2, 4], labels=["0.25", "0.5", "1", "2", "4"])
+    ax.minorticks_off()
+    ax.set_title("sd of area means and of leading patterns", fontsize="medium")
+    ax.legend(loc="lower left", fontsize="small")
+
+
+def quantiles(real: np.ndarray, drawn: np.ndarray, names: list[str], label: str, ax: Any) -> None:
+    """A Q–Q plot of each column."""
+    count = min(len(real), 200)
+    levels = (np.arange(count) + 0.5) / count
+    for ours, theirs, name in zip(drawn.T, real.T, names, strict=True):
+        pair = (np.quantile(x, levels, method="hazen") for x in (ours, theirs))
+        ax.plot(*pair, "o", markersize=4 if count < 40 else 2.5, label=name)
+    ax.axline((0, 0), slope=1, color="k", linewidth=0.6)
+    ax.set(xlabel=f"emulated {label}", ylabel=f"real {label}")
+    ax.set_title("quantiles of area means", fontsize="medium")
+    ax.legend(fontsize="small")
+
+
+def plume(
+    times: np.ndarray,
+    starts: np.ndarray,
+    real: np.ndarray,
+    drawn: np.ndarray,
+    labels: tuple[str, str],
+    ax: Any,
+) -> Figure:
+    """Series (runs, steps). Lines are broken at the `starts` of spells."""
+    ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1] if ax is None else ax
+    breaks = np.flatnonzero(starts)[1:] if not starts.all() else np.empty(0, int)
+    bands = np.quantile(drawn, [0.05, 0.95, 0.25, 0.75], axis=0)
+    times, bands, real, one = (
+        np.insert(x.astype(float), breaks, np.nan, axis=-1) for x in (times, bands, real, drawn[0])
+    )
+    for (low, high), alpha, share in ((bands[:2], 0.2, "90%"), (bands[2:], 0.3, "50%")):
+        ax.fill_between(
+            times, low, high, color="C0", alpha=alpha, lw=0, label=f"{share} of samples"
+        )
+    ax.plot(times, one, "C0", linewidth=0.6, label="one sample")
+    ax.plot(times, real.T, "k", linewidth=0.8)[0].set_label("real")
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(np.nanmin(times), np.nanmax(times)))
+    ax.ticklabel_format(useOffset=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax.get_figure(root=True)

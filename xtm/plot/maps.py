@@ -3,12 +3,13 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from xtm.labels.place.coordinates import Positions, locate
@@ -16,8 +17,10 @@ from xtm.labels.values import in_units, require_array, table
 from xtm.notices import label_of
 from xtm.plot.canvas import Canvas, fitting_projection
 from xtm.plot.coastlines import coastline_shapes
+from xtm.plot.graticule import label_edges
 
 _MOST_PANELS = 100
+_DRY, _ABOVE_ZERO = "0.8", 1e-37
 
 
 def plot_fields(da: xr.DataArray, where: Mapping[str, Any], **options: Any) -> Figure:
@@ -50,6 +53,14 @@ def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:
     return textwrap.fill(text if units == "1" else f"{text} [{units}]", 45).replace("$", r"\$")
 
 
+def projection_for(positions: Positions, shown: np.ndarray) -> ccrs.Projection | None:
+    """One that suits the cells `shown`, or None on a plane."""
+    if positions.planar:
+        return None
+    shown = shown & positions.placed
+    return fitting_projection(*(v.values.ravel()[shown] for v in (positions.x, positions.y)))
+
+
 class Panels:
     """One axes for each of `fields` (panels, grid), framed on the cells that have values."""
 
@@ -78,9 +89,7 @@ class Panels:
         elif ax is not None:
             projection = getattr(self.axes[0], "projection", ccrs.PlateCarree())
         elif projection is None:
-            projection = fitting_projection(
-                *(v.values.ravel()[shown] for v in (positions.x, positions.y))
-            )
+            projection = projection_for(positions, shown)
         self.canvas = Canvas(positions, shown, projection)
         self.axes = self.axes or _new_axes(len(fields), col_wrap, self.canvas)
         self.coastlines = coastlines and hasattr(self.axes[0], "projection")
@@ -95,11 +104,13 @@ class Panels:
         fields: np.ndarray,
         titles: Sequence[str],
         label: str,
+        location: Literal["right", "bottom"] = "right",
         **style: Any,
-    ) -> None:
-        """Draw `fields` in the panels `which`, with one colour bar."""
+    ) -> Colorbar:
+        """Draw `fields` in the panels `which`, with one colour bar at their `location`."""
         axes = [self.axes[k] for k in which]
         style, extend = _colors(fields[np.isfinite(fields)], style)
+        label += "\n(grey is 0)" if style.get("vmin") is _ABOVE_ZERO else ""
         for ax, field, title in zip(axes, fields, titles, strict=True):
             canvas = self.canvas
             if hasattr(ax, "projection") and ax.projection != canvas.projection:
@@ -113,8 +124,25 @@ class Panels:
                     edgecolor="0.15",
                     linewidth=0.5,
                 )
+            if hasattr(ax, "projection"):
+                label_edges(ax, *self._at_edges(ax))
             ax.set_title(title, fontsize="medium", parse_math=False)
-        self.figure.colorbar(artist, ax=axes, label=label, extend=extend, shrink=0.8, aspect=25)
+        shape = {
+            "location": location,
+            "shrink": 0.8,
+            "aspect": 25 * (1 if location == "right" else 0.6 * len(axes)),
+        }
+        return axes[0].figure.colorbar(artist, ax=axes, label=label, extend=extend, **shape)
+
+    def _at_edges(self, ax: Any) -> tuple[bool, bool]:
+        """Whether no panel lies to its left, and whether none lies below it."""
+        if (place := ax.get_subplotspec()) is None:
+            return True, True
+        others = (x.get_subplotspec() for x in self.axes)
+        below = (
+            x and x.colspan == place.colspan and x.rowspan[0] > place.rowspan[0] for x in others
+        )
+        return place.is_first_col(), not any(below)
 
 
 def _new_axes(count: int, col_wrap: int | None, canvas: Canvas) -> list[Any]:
@@ -133,7 +161,7 @@ def _new_axes(count: int, col_wrap: int | None, canvas: Canvas) -> list[Any]:
     columns = min(col_wrap, count)
     rows = math.ceil(count / columns)
     width = min((4.5 if count == 1 else 3.0) / math.sqrt(aspect), 14 / columns)
-    size = columns * width + 1.4, max(rows * (width * aspect + 0.35) + 0.1, 2.6)
+    size = columns * width + 1.8, max(rows * (width * aspect + 0.35) + 0.35, 2.6)
     figure = plt.figure(figsize=size, layout="compressed")
     return [
         figure.add_subplot(rows, columns, k + 1, projection=canvas.projection) for k in range(count)
@@ -150,8 +178,11 @@ def _colors(values: np.ndarray, style: Mapping[str, Any]) -> tuple[dict[str, Any
     if low == high:
         low, high = values.min(), values.max()
     scale: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
-    if 0 <= low < 0.01 * high:  # an amount, such as rain: none is pale
+    if 0 <= low < 0.01 * high:  # an amount, such as rain: little is pale, and none is grey
         scale = {"cmap": "YlGnBu", "vmin": 0, "vmax": high}
+        if style.get("vmin") is None and values.min() == 0 and np.mean(values == 0) > 0.005:
+            cmap = plt.get_cmap(style.get("cmap") or "YlGnBu").with_extremes(under=_DRY)
+            style = {**style, "cmap": cmap, "vmin": _ABOVE_ZERO}
     if min(-low, high) > 0.2 * max(-low, high):
         scale = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     scale |= {name: value for name, value in style.items() if value is not None}

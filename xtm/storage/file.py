@@ -13,6 +13,7 @@ import xarray as xr
 
 from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
+from xtm.model.examples import Examples
 from xtm.model.model import Model, Record
 from xtm.storage import format1, labels, layers
 from xtm.storage.layers import StoredLayer
@@ -25,6 +26,11 @@ FORMAT = "xtm model"
 VERSION = 2
 
 _CURVE = Saved(("evaluation", "search_and_loss"))
+_EXAMPLES = {
+    "departures": Saved(("example", "cell"), np.float32),
+    "run": Saved(("example",), np.int32),
+    "step": Saved(("example",), np.int32),
+}
 
 
 def write(model: Model, path: PathLike) -> None:
@@ -32,6 +38,10 @@ def write(model: Model, path: PathLike) -> None:
     description["record"] = record = asdict(model.record)
     if (curve := record.pop("curve")).size:
         arrays["training_curve"] = xr.Variable(_CURVE.dims, curve)
+    if model.examples is not None:
+        description["example_offset"] = model.examples.offset
+        for name, saved in _EXAMPLES.items():
+            arrays[f"example_{name}"] = xr.Variable(saved.dims, getattr(model.examples, name))
     description["layers"] = []
     for k, layer in enumerate(map(layers.pack, model.layers)):
         description["layers"].append({"kind": layer.kind, "settings": layer.settings})
@@ -129,7 +139,20 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
         curve = layers.checked_array("training_curve", arrays["training_curve"], _CURVE)
     record = {**about["record"], "curve": curve}
     fitted = *before_map, replace(last, device=device)
-    return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"))
+    examples = _examples(about, arrays, 1 if timeline is None else len(timeline.axis))
+    return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"), examples)
+
+
+def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> Examples | None:
+    if "example_offset" not in about:
+        return None
+    cells = arrays["example_departures"].sizes.get("cell", 0)
+    found = {
+        n: layers.checked_array(n, arrays[f"example_{n}"], s, cells) for n, s in _EXAMPLES.items()
+    }
+    in_order = (np.diff(found["run"].astype(int) * steps + found["step"], prepend=-1) > 0).all()
+    require(in_order and found["step"].max() < steps, "its training fields are out of order")
+    return Examples(offset=layers.typed(about["example_offset"], float, "example_offset"), **found)
 
 
 def _stored_layers(about: Mapping[str, Any], arrays: labels.Arrays) -> Iterator[StoredLayer]:

@@ -108,7 +108,7 @@ class TransportMap(Layer):
         return replace(self, order=ordering.order, neighbors=ordering.neighbors, observed=count)
 
     def gaussian(self) -> Vecchia:
-        """The linear map with the same regressions on neighbours, and as much noise in each cell."""
+        """The linear map with the same weights of neighbours, and as much noise in each cell."""
         posterior, count = self.posterior, max(2, _VALUES_FOR_NOISE // len(self.points))
         rows = posterior.prior.graph.by_rank
         weights = posterior.prior.weights[:, 0].cpu().numpy()[rows]

@@ -71,6 +71,22 @@ class Positions:
         y = rounded(self.y.values, self.spacing)
         return replace(self, x=self.x.copy(data=x), y=self.y.copy(data=y))
 
+    def within(self, x: slice | None, y: slice | None) -> np.ndarray:
+        """(cells,): those in a box. Longitude runs east from its start."""
+        inside = self.placed
+        for span, variable, cyclic in ((x, self.x, not self.planar), (y, self.y, False)):
+            values, start, stop = variable.values.ravel(), span and span.start, span and span.stop
+            if cyclic and start is not None and stop is not None:
+                inside &= (values - start) % 360 <= (
+                    stop - start if stop >= start else (stop - start) % 360
+                )
+            else:
+                low, high = sorted(
+                    [-np.inf if start is None else start, np.inf if stop is None else stop]
+                )
+                inside &= (values >= low) & (values <= high)
+        return inside
+
     def drift(self, dim: Hashable) -> str:
         """How far the cells get from their first place along `dim`, for a message."""
         points = np.moveaxis(self.points.reshape(*self.x.shape, -1), self.dims.index(dim), 0)

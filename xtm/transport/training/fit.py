@@ -129,7 +129,9 @@ def _prepare(
     square = (
         float(np.einsum("ij,ij", anomalies, anomalies)) / (len(anomalies) - centered) / len(graph)
     )
-    space = search_space(options.method, square, float(np.median(distance)), extent(points))
+    space = search_space(
+        options.method, square, len(anomalies), float(np.median(distance)), extent(points)
+    )
     if options.method == "adaptive":
         options = replace(options, fixed={"variance": square, **options.fixed})
     return graph, Estimator(options, space, search)

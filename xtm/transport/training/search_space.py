@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from xtm.transport.methods import parameter_names
 
@@ -15,7 +16,7 @@ class Parameter:
     """How one hyperparameter is searched for.
 
     `low` and `high` are soft walls. `prior` is the sd, on the search scale, of a normal prior
-    about `start`.
+    about `start`. On the log scale, `ceiling` is a hard limit.
     """
 
     scale: Literal["plain", "log", "logit"]
@@ -23,6 +24,7 @@ class Parameter:
     low: float
     high: float
     prior: float = math.inf
+    ceiling: float = math.inf
 
     def encode(self, value: float) -> float:
         if self.scale == "plain":
@@ -32,22 +34,26 @@ class Parameter:
     def decode(self, x: Tensor) -> Tensor:
         if self.scale == "plain":
             return x
+        if self.ceiling < math.inf:
+            x = x - softplus(x - math.log(self.ceiling), beta=20)
         return x.exp() if self.scale == "log" else x.sigmoid()
 
 
 def search_space(
-    method: str, mean_square: float, spacing: float, size: float
+    method: str, mean_square: float, fields: int, spacing: float, size: float
 ) -> dict[str, Parameter]:
     """Starts and limits follow the anomalies' mean square and the grid's spacing and size."""
     log_square, middle = math.log(mean_square), math.sqrt(spacing * size)
     weak = 1.5 if method == "adaptive" else math.inf
     # Beside a base, a prior variance above the field's own gains little and widens the samples.
     highest_sigma = log_square + (15 if method == "simple" else 0)
+    # Smooth fields fix only variance / range^2ν, and the likelihood would push both without end.
+    widest = mean_square * (1.3 + 1 / fields)
     local = parameter_names("adaptive", "local")
     anisotropy = [name for name in local if name.startswith("lean_")]
     space = {
         **dict.fromkeys(local, Parameter("plain", 0.0, -6, 6, prior=0.3)),
-        "variance": Parameter("log", mean_square, mean_square / 5, mean_square * 100),
+        "variance": Parameter("log", mean_square, mean_square / 5, 1.3 * widest, ceiling=widest),
         "range": Parameter(
             "log", 2 * middle, spacing / 30, size * (1e3 if method == "adaptive" else 3), 2 * weak
         ),

@@ -1,0 +1,149 @@
+"""A right model is seldom flagged, and each planted fault is named."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.stats import norm, t
+
+import xtm
+from helpers import FIXTURES, fit, gaussian_fields, months, quick_fit, rain, runs
+from xtm.evaluation.measures import l_skewness
+
+TRUE = {"variance": 1.0, "range": 1500.0, "smoothness": 0.5}
+GRID = {"lat": np.arange(-20.0, 21, 4), "lon": np.arange(0.0, 48, 4)}
+SMALL = {"lat": [0, 5, 10], "lon": [0, 5, 10, 15]}
+
+
+def flagged(result):
+    return {str(c) for c in result["check"].values[result["standing"].values > 0]}
+
+
+@pytest.fixture(scope="module")
+def exact():
+    many = gaussian_fields(300, **GRID)
+    return fit(many, method="gaussian", standardize=False, parameters=TRUE)
+
+
+@pytest.fixture(scope="module")
+def of_runs():
+    return quick_fit(runs(months(10), members=6, **SMALL), time="time")
+
+
+@pytest.mark.parametrize("size", [4, 10, 60])
+def test_a_right_model_is_flagged_at_most_one_time_in_ten(exact, size):
+    sets = gaussian_fields(30 * size, seed=1, **GRID)
+    results = [exact.evaluate(sets[k::30], rng=k) for k in range(30)]
+    assert sum(map(bool, map(flagged, results))) <= 3
+    ratios = xr.concat([r["area_ratio"] for r in results], "trial")
+    chance = xr.concat([r["area_ratio_chance"] for r in results], "trial")
+    assert ((chance[..., 0] < ratios) & (ratios < chance[..., 1])).mean() > 0.95
+    assert ((chance[..., 1] / chance[..., 0]).median("trial") < 1 + 50 / size).all()
+
+
+def test_nor_is_a_right_model_of_runs(of_runs):
+    sets = of_runs.sample(20, rng=5)
+    assert (
+        sum(bool(flagged(of_runs.evaluate(run, size=60, rng=k))) for k, run in enumerate(sets)) <= 2
+    )
+
+
+def test_nor_a_model_on_its_own_training_fields():
+    results = [fit(gaussian_fields(10, seed=seed)).evaluate() for seed in range(10)]
+    assert sum(map(bool, map(flagged, results))) <= 1
+    assert all("training fields (10)" in result.verdict for result in results)
+
+
+def area_mean(da):
+    return da.weighted(np.cos(np.radians(da["lat"]))).mean(["lat", "lon"])
+
+
+def test_area_means_that_are_too_wide(exact):
+    real = gaussian_fields(100, seed=1, **GRID)
+    result = exact.evaluate(real - 0.5 * area_mean(real), size=400)
+    assert float(result["area_ratio"].sel(share=1)) == pytest.approx(2, rel=0.2)
+    assert list(result["share"]) == [1 / 64, 1 / 16, 1 / 4, 1]
+    text = " ".join(result.verdict.split())
+    assert "Do not trust the area means" in text
+    assert "over the whole map is" in text
+    assert "too large" in text
+    assert "100 held-out fields" in text
+    assert {"tails", "skewness"}.isdisjoint(flagged(result))
+
+
+def test_a_pattern_that_the_samples_lack(exact):
+    real = gaussian_fields(100, seed=1, **GRID)
+    swing = xr.DataArray(np.random.default_rng(0).standard_normal(100), dims="member")
+    result = exact.evaluate(real + swing * np.sin(real["lon"] / 5))
+    assert result["mode_ratio"].min() < 0.6
+    assert {"leading patterns", "far correlations"} <= flagged(result)
+
+
+def test_tails_that_are_too_light(exact):
+    real = gaussian_fields(60, seed=1, **GRID)
+    result = exact.evaluate(real.copy(data=t.ppf(norm.cdf(real), 3) / np.sqrt(3)))
+    assert (result["tail_ratio"] < 0.9).all()
+    assert "Do not trust the tails" in result.verdict
+
+
+def test_skewness_and_a_pile_of_zeros_without_bounds():
+    with pytest.warns(UserWarning, match="bounds="):
+        result = quick_fit(rain(40)).evaluate()
+    assert {"skewness", "dry share"} <= flagged(result)
+    assert float(result["dry_difference"]) == pytest.approx(
+        -(rain(40) == 0).values.mean(), abs=0.02
+    )
+    assert "bounds=" in result.verdict
+    assert "dry share" not in flagged(quick_fit(rain(40), bounds=(0, None)).evaluate())
+
+
+def test_a_shifted_mean(exact):
+    assert "means" in flagged(exact.evaluate(gaussian_fields(40, seed=1, **GRID) + 1))
+
+
+def test_a_memory_that_is_too_short(of_runs):
+    result = of_runs.evaluate(runs(months(10), lag_one=0.85, seed=1, **SMALL), size=60)
+    assert float(result["memory_difference"].sel(lag=1)) == pytest.approx(0.5 - 0.85, abs=0.08)
+    assert "Do not trust the memory" in result.verdict
+
+
+def test_seasons_that_the_samples_lack(of_runs):
+    real = runs(months(10), seed=1, **SMALL)
+    winter = real["time"].dt.season == "DJF"
+    for changed in (real.where(~winter, 2 * real), real.where(~winter, real + 1.5)):
+        assert "seasons" in flagged(of_runs.evaluate(changed, size=60))
+
+
+def test_training_fields_are_known_as_such_also_after_saving(model, fields, tmp_path):
+    model.save(tmp_path / "model.nc")
+    loaded, expected = xtm.load(tmp_path / "model.nc"), model.evaluate(fields)
+    assert "training fields (8)" in expected.verdict
+    xr.testing.assert_allclose(loaded.evaluate(), expected, rtol=1e-4, atol=1e-6)
+    expected.to_netcdf(tmp_path / "scores.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "scores.nc"), expected)
+
+
+def test_runs_of_unequal_length_are_kept_as_they_were():
+    da = runs(months(3), **SMALL)
+    ragged = xr.concat([da[0], da[1, 5:30]], "member", join="outer")
+    model = quick_fit(ragged, time="time")
+    xr.testing.assert_allclose(
+        model.evaluate(size=20), model.evaluate(ragged, size=20), rtol=1e-4, atol=1e-6
+    )
+
+
+def test_too_few_fields_are_not_called_trustworthy(model):
+    result = model.evaluate(gaussian_fields(1, seed=3))
+    assert "Can be trusted" not in result.verdict
+    assert "Too few fields" in result.verdict
+    assert all(np.isfinite(variable).all() for variable in result.values())
+
+
+def test_format_1_is_judged_on_what_can_be_recovered():
+    assert "training fields" in xtm.load(FIXTURES / "format1_fields.nc").evaluate().verdict
+    with pytest.raises(ValueError, match="kept no training fields.*Give the fields"):
+        xtm.load(FIXTURES / "format1_runs.nc").evaluate()
+
+
+def test_l_skewness_of_the_exponential_is_a_third():
+    values = np.random.default_rng(0).exponential(size=(20000, 2))
+    np.testing.assert_allclose(l_skewness(values), 1 / 3, atol=0.01)

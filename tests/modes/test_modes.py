@@ -1,0 +1,131 @@
+"""Large patterns that the map misses are put right, in draws and in conditional draws."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.stats import multivariate_normal
+
+import xtm
+from helpers import drawn_given, fit, gaussian_fields, jacobian, months, rain, real_file, runs
+from xtm.layers.steps import Steps
+from xtm.modes import estimate
+
+GRID = {"lat": np.arange(-14.0, 15, 4), "lon": np.arange(0.0, 96, 4), "range_km": 500.0}
+
+
+def seesaw(size, seed):
+    """Short-range noise, and the two ends of the map in opposition."""
+    noise = gaussian_fields(size, seed=seed, **GRID)
+    ends = np.exp(-((noise["lon"] / 12) ** 2)) - np.exp(-(((noise["lon"] - 92) / 12) ** 2))
+    swing = xr.DataArray(np.random.default_rng(seed + 99).standard_normal(size), dims="member")
+    return noise + 1.5 * swing * ends
+
+
+def ends(da):
+    return da[..., :3].mean(["lat", "lon"]), da[..., -3:].mean(["lat", "lon"])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(seesaw(80, 0))
+
+
+def test_far_places_vary_together(model):
+    samples, truth = model.sample(2000, rng=0), seesaw(2000, 1)
+    assert xr.corr(*ends(truth)) < -0.85
+    assert xr.corr(*ends(samples)) < -0.7
+    for measure in (lambda x: np.subtract(*ends(x)).std(), lambda x: x.mean(["lat", "lon"]).std()):
+        assert 0.8 < measure(samples) / measure(truth) < 1.25
+    assert 0.95 < (samples.std("realization") / truth.std("member")).mean() < 1.07
+
+
+def test_what_is_seen_is_carried_to_far_places(model):
+    truth = seesaw(200, 1)
+    field = truth[int(ends(truth)[0].argmax())]
+    observed = field.where(field["lon"] < 10)
+    drawn = drawn_given(model, observed, 200)
+    np.testing.assert_allclose(
+        drawn[..., :3], np.broadcast_to(field[:, :3], (200, 8, 3)), atol=1e-9
+    )
+    assert ends(drawn)[1].mean() < -0.5 * ends(field)[0]
+
+
+def test_the_density_gains_by_it(model):
+    held_out, joint = seesaw(100, 2), model._model.joint
+    anomalies = model._model.cellwise[0].forward(held_out.values.reshape(100, -1), None)[0]
+    assert joint.log_prob(anomalies).mean() > joint.map.log_prob(anomalies).mean()
+
+
+def test_the_linear_map_is_the_maps_own(model):
+    fitted = model._model.map
+    gaussian = fitted.gaussian()
+    root = gaussian.color(np.eye(len(gaussian.sd)))
+    np.testing.assert_allclose(gaussian.color_transposed(np.eye(len(root))), root.T, atol=1e-12)
+    np.testing.assert_allclose(gaussian.whiten_transposed(root.T), np.eye(len(root)), atol=1e-10)
+    drawn = fitted.sample(np.random.default_rng(0), 4000)[:, fitted.order]
+    assert abs(np.cov(drawn.T) - root @ root.T).max() < 0.15
+
+
+def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):
+    """With dense matrices, and with no shrinkage toward the map."""
+    monkeypatch.setattr("xtm.modes.layer._FIELDS_A_MODE", 0)
+    (modes,), seen = model._model.joint.above, np.arange(192) % 24 < 5
+    joint = model._model.joint.given(seen)
+    root = np.empty((192, 192))
+    root[joint.map.order] = joint.map.gaussian().color(np.eye(192))
+    plain, weights = root @ root.T, np.zeros(modes.patterns.shape)
+    weights[modes.probes] = modes.weights
+    regression = plain @ weights @ np.linalg.inv(own := weights.T @ plain @ weights)
+    wanted = plain + regression @ (modes._mixing @ modes._mixing.T - own) @ regression.T
+
+    def conditional(covariance, observed):
+        gain = covariance[~seen][:, seen] @ np.linalg.inv(covariance[seen][:, seen])
+        return gain @ observed, covariance[~seen][:, ~seen] - gain @ covariance[seen][:, ~seen]
+
+    field, (layer,) = np.random.default_rng(0).standard_normal((1, 192)), joint.above
+    below, log_slope = layer.forward(field, Steps.independent(1))
+    np.testing.assert_array_equal(below[:, seen], field[:, seen])
+    found = multivariate_normal(*conditional(plain, field[0, seen])).logpdf(below[0, ~seen])
+    expected = multivariate_normal(*conditional(wanted, field[0, seen])).logpdf(field[0, ~seen])
+    assert found + 192 * log_slope == pytest.approx(expected, abs=1e-6)
+    slopes = jacobian(lambda x: layer.forward(x, None)[0], field)
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(192 * log_slope, abs=1e-5)
+
+
+def test_it_fades_with_few_fields_and_is_absent_from_one():
+    sample = np.diag([9.0, 0.1, 1.0])
+    departures = [abs(estimate.blended(sample, n) - np.eye(3)).max() for n in (1, 2, 10, 10**5)]
+    assert departures == pytest.approx([0, departures[1], departures[2], 8], abs=0.01)
+    assert departures[1] < departures[2] / 2
+    assert not fit(gaussian_fields(1), standardize=False)._model.joint.above
+
+
+def test_a_large_grid_is_measured_on_its_first_cells(model, monkeypatch):
+    monkeypatch.setattr(estimate, "_PROBES", 70)
+    coarse = fit(seesaw(80, 0))
+    assert len(coarse._model.joint.above[0].probes) == 70
+    assert xr.corr(*ends(coarse.sample(1000, rng=0))) < -0.65
+
+
+@pytest.mark.parametrize("method", ["shrink", "simple", "gaussian"])
+def test_the_published_methods_have_none(fields, method):
+    assert not fit(fields, method=method)._model.joint.above
+
+
+def test_with_bounds_and_in_runs_observed_cells_are_kept():
+    wet, run = rain(20), runs(months(3))
+    for da, observed, options in (
+        (wet, wet[0, :3], {"bounds": (0, None)}),
+        (run, run[0, 4:7, :3], {"time": "time"}),
+    ):
+        fitted = fit(da, **options)
+        assert fitted._model.joint.above
+        drawn = drawn_given(fitted, observed, 3).sel(observed.indexes)
+        assert abs(drawn - observed).max() < 1e-9 * da.max()
+
+
+@pytest.mark.parametrize("method", ["gaussian", "shrink"])
+def test_smooth_fields_are_not_drawn_too_wide(method):
+    z = real_file("hgt_djf.nc", decode_times=False)["z"].squeeze(drop=True)
+    variance = xtm.fit(z[:10], method=method).sample(300, rng=0).var("realization").mean()
+    assert 0.8 < np.sqrt(variance / z.var("time").mean()) < 1.4

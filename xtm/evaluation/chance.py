@@ -1,0 +1,104 @@
+"""Each measure with the range that chance allows, and whether it is beyond that."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtrit
+
+from xtm.evaluation.comparison import Comparison
+from xtm.evaluation.measures import Measure
+
+_REPLICAS = 200
+_FALSE_ALARMS = 0.06  # the chance that any measure of a right model is out of its range
+_SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
+
+
+class Standing(IntEnum):
+    RIGHT = 0  # within the range that chance allows, or too little beyond it to matter
+    ROUGH = 1  # beyond it, but within what so few training fields leave open
+    WRONG = 2
+
+
+class Finding(NamedTuple):
+    """`value`, `low`, `high` and `standing` have an entry for each label of the measure."""
+
+    measure: Measure
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    standing: np.ndarray
+
+    def variables(self) -> dict[str, xr.DataArray]:
+        measure = self.measure
+        coords = dict([measure.along] if measure.along else [])
+        shape = [len(labels) for labels in coords.values()]
+        limits = np.stack([self.low, self.high], axis=-1).reshape(*shape, 2)
+        about = {"long_name": measure.long_name + _SENSES[measure.kind]}
+        allowed = {"long_name": f"the range of {measure.name} that chance allows"}
+        return {
+            measure.name: xr.DataArray(self.value.reshape(shape), coords, [*coords], attrs=about),
+            f"{measure.name}_chance": xr.DataArray(
+                limits, {**coords, "limit": ["low", "high"]}, [*coords, "limit"], attrs=allowed
+            ),
+        }
+
+
+def findings(
+    comparison: Comparison, measures: list[Measure], leeway: float, generator: np.random.Generator
+) -> list[Finding]:
+    """`leeway` is how much the error of the training fields widens the ranges."""
+    replicas = comparison.replicas(_REPLICAS, generator)
+    table = [[np.atleast_1d(m.statistic(replica)) for m in measures] for replica in replicas]
+    size, given = len(comparison.drawn.sums), comparison.design.given
+    share = (len(given.steps) if given.period is None else given.period.runs.run[-1] + 1) / size
+    # Subsets of the draws vary less than new sets would, and the draws' own mean is in error.
+    widening = np.sqrt((1 + share) / (1 - share if share < 0.5 else 1))
+    checks = len({measure.check for measure in measures})
+    found = []
+    for measure, by_chance in zip(measures, map(np.array, zip(*table, strict=True)), strict=True):
+        siblings = sum(other.check == measure.check for other in measures)
+        sides = 1 if measure.kind == "error" else 2
+        alarm = _FALSE_ALARMS / (checks * siblings * by_chance.shape[1] * sides)
+        real = np.atleast_1d(measure.statistic(comparison.real))
+        reach = -stdtrit(min(size, _REPLICAS) // 4, alarm) * widening
+        found.append(_judged(measure, real, by_chance, reach, leeway))
+    return found
+
+
+def _judged(
+    measure: Measure, real: np.ndarray, by_chance: np.ndarray, reach: float, leeway: float
+) -> Finding:
+    """The range reaches `reach` sd of the statistic from its mean."""
+    # An RMS to the power 2/3 is nearly normal, however few its terms (Wilson and Hilferty).
+    power = 1.0 if measure.kind == "difference" else 2 / 3
+    center, sd = (by_chance**power).mean(axis=0), (by_chance**power).std(axis=0)
+
+    def limits(widening: float) -> np.ndarray:
+        ends = center + np.array([[-1], [1]]) * reach * widening * sd
+        return ends if power == 1 else np.maximum(ends, 1e-4 * center + 1e-200) ** (1 / power)
+
+    (low, high), (lowest, highest) = limits(1), limits(leeway)
+    if measure.kind == "error":
+        # The error of the training fields' own means is no news.
+        high, highest = high * (leeway if measure.check == "means" else 1), high * leeway
+        excess = [np.sqrt(np.maximum(real**2 - x**2, 0)) for x in (high, highest)]
+        standing = _standing(excess[0] > 0, excess[1] > measure.negligible, excess[0], measure)
+        return Finding(measure, real, 0 * low, high, standing)
+    beyond = (real < low) | (real > high), (real < lowest) | (real > highest)
+    if measure.kind == "difference":
+        standing = _standing(*beyond, abs(center - real), measure)
+        return Finding(measure, center - real, center - high, center - low, standing)
+    expected = np.sqrt(np.mean(by_chance**2, axis=0)) + 1e-200
+    ratio = expected / np.maximum(real, 1e-6 * expected)
+    standing = _standing(*beyond, abs(np.log(ratio)), measure)
+    return Finding(measure, ratio, expected / high, expected / low, standing)
+
+
+def _standing(
+    beyond_chance: np.ndarray, beyond_leeway: np.ndarray, size: np.ndarray, measure: Measure
+) -> np.ndarray:
+    wrong = beyond_leeway & (size > measure.negligible)
+    rough = beyond_chance & (size > 1.5 * measure.negligible)
+    return np.select([wrong, rough], [Standing.WRONG, Standing.ROUGH], Standing.RIGHT)

@@ -1,0 +1,121 @@
+"""Real fields beside an ensemble, reduced to what the measures read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xtm.evaluation.regions import MODES, Regions
+from xtm.layers.contract import inverse
+from xtm.model.inputs import Given
+
+_VALUES = 100_000  # of a set of fields, for the measures of single cells
+_FEWEST_CELLS = 12
+
+
+class Sample(NamedTuple):
+    """Fields laid out as the real ones, less the ensemble's mean at their step.
+
+    Attributes
+    ----------
+    sums : (fields, regions + 2 × modes)
+        Area means, then the amplitudes of the EOFs of each half of the real fields.
+    z : (fields, some cells)
+        In units of the ensemble's sd in each cell.
+    on_bound : (fields,)
+        The share of those cells that are on a bound, or on the real fields' floor.
+    """
+
+    sums: np.ndarray
+    z: np.ndarray
+    on_bound: np.ndarray
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is asked of each field, which is settled before any is drawn.
+
+    Attributes
+    ----------
+    weights : (sums, probes)
+    second_half : (fields,)
+        Each half's EOFs are measured on the other, where they owe nothing to chance.
+    floor
+        Without bounds, a value on which real ones pile up; else NaN.
+    """
+
+    given: Given
+    regions: Regions
+    weights: np.ndarray
+    second_half: np.ndarray
+    floor: float
+
+    @classmethod
+    def of(cls, given: Given) -> "Design":
+        model, values, regions = given.model, given.values(), Regions.of(given.model)
+        margins = [layer for layer in model.cellwise if not layer.memory]
+        anomalies = (values - inverse(margins, np.zeros(values.shape), given.steps))[
+            :, regions.probes
+        ]
+        second = np.arange(len(values)) >= len(values) / 2
+        count, weights = min(MODES, len(values) // 2 - 1, len(regions.probes)), [regions.weights]
+        if count > 0:
+            halves = anomalies[~second], anomalies[second]
+            weights += [regions.eofs(half - half.mean(axis=0), count) for half in halves]
+        piled = model.bounds is None and np.mean(values == values.min()) > 0.02 + 1 / values.size
+        return cls(given, regions, np.vstack(weights), second, values.min() if piled else np.nan)
+
+    @property
+    def modes(self) -> int:
+        return (len(self.weights) - len(self.regions.weights)) // 2
+
+    def sums(self, fields: np.ndarray) -> np.ndarray:
+        return fields[..., self.regions.probes] @ self.weights.T
+
+    def on_bound(self, fields: np.ndarray) -> np.ndarray:
+        bounds = self.given.model.bounds
+        return (fields == self.floor if bounds is None else bounds.sides(fields) != 0).mean(axis=-1)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`drawn` has one more axis than `real`: (draws, steps, …)."""
+
+    design: Design
+    real: Sample
+    drawn: Sample
+
+    @classmethod
+    def of(
+        cls, design: Design, sums: np.ndarray, ensemble: np.ndarray, cells: np.ndarray
+    ) -> "Comparison":
+        """From the `sums` of each draw and step, and their values `ensemble` at some `cells`."""
+        values, step, size = design.given.values(), design.given.one_run[1], len(ensemble)
+        wanted = max(_VALUES // max(len(values), size), _FEWEST_CELLS)
+        some = np.arange(0, len(cells), -(-len(cells) // wanted))
+        ensemble, real = ensemble[..., some], values[:, cells[some]]
+        # Draws hug their own mean, and real fields are farther from it by its error.
+        mean, sum_mean, widening = ensemble.mean(axis=0), sums.mean(axis=0), 1 + 1 / size
+        anomalies = (ensemble - mean) * widening
+        sd = np.sqrt(np.mean(anomalies**2, axis=(0, 1)))
+        sd[sd == 0] = np.inf
+        return cls(
+            design,
+            Sample(
+                design.sums(values) - sum_mean[step],
+                (real - mean[step]) / sd,
+                design.on_bound(real),
+            ),
+            Sample((sums - sum_mean) * widening, anomalies / sd, design.on_bound(ensemble)),
+        )
+
+    def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
+        """Sets of draws in the shape of the real fields: what chance makes of so few."""
+        given = self.design.given
+        step = given.one_run[1]
+        run = np.arange(len(step)) if given.period is None else given.period.runs.run
+        size, runs = len(self.drawn.sums), run[-1] + 1
+        for _ in range(count):
+            draws = generator.choice(size, runs, replace=runs > size)[run]
+            yield Sample(*(part[draws, step] for part in self.drawn))

@@ -1,0 +1,201 @@
+"""What is computed alike from the real fields and from sets of as many samples."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from xtm.evaluation.comparison import Comparison, Sample
+from xtm.evaluation.regions import SHARES
+
+_TAIL = 0.005
+_LAGS = (1, 3, 10)
+_SEASONS = ("DJF", "MAM", "JJA", "SON")
+
+
+class Measure(NamedTuple):
+    """One variable of the result.
+
+    Attributes
+    ----------
+    check : the part of the verdict that it belongs to
+    kind
+        A "ratio" is samples ÷ real, of what `statistic` gives; a "difference" is samples − real;
+        an "error" is the statistic of the real fields, which only chance keeps above zero.
+    along : the name and labels of its dimension, or None
+    negligible : the log ratio, difference or excess that would not matter
+    """
+
+    name: str
+    check: str
+    long_name: str
+    kind: Literal["ratio", "difference", "error"]
+    along: tuple[str, Any] | None
+    negligible: float
+    statistic: Callable[[Sample], Any]
+
+
+def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
+    """Those that so many fields allow."""
+    design = comparison.design
+    found = [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison)]
+    return found if design.given.period is None else [*found, *_of_runs(comparison)]
+
+
+def _centered(values: np.ndarray) -> np.ndarray:
+    """About their own mean, unless they are too few to give one."""
+    return values - values.mean(axis=0) if len(values) > 2 else values
+
+
+def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
+    design, fields = comparison.design, len(comparison.real.z)
+
+    def spread(sample: Sample) -> float:
+        return np.sqrt(np.mean(_centered(sample.z) ** 2))
+
+    def tails(sample: Sample) -> np.ndarray:
+        z = _centered(sample.z)
+        # Training fields set the model's sd in each cell, so there the samples must too.
+        z = z / np.maximum(
+            np.sqrt(np.mean(z**2, axis=0 if in_sample and fields > 3 else None)), 1e-9
+        )
+        return abs(np.quantile(z, [_TAIL, 1 - _TAIL]))
+
+    found = [
+        Measure("cell_ratio", "spread", "sd of single cells", "ratio", None, 0.15, spread),
+        Measure(
+            "tail_ratio",
+            "tails",
+            "reach of 1-in-200 values",
+            "ratio",
+            ("tail", ["lower", "upper"]),
+            0.1,
+            tails,
+        ),
+    ]
+    if not in_sample:
+        name = "standardized RMS error of the cells' means"
+        found.append(Measure("mean_error", "means", name, "error", None, 0.25, _mean_error))
+    if fields > 3:
+        expected = l_skewness(comparison.drawn.z.reshape(-1, comparison.real.z.shape[1])[:5000])
+
+        def skewness(sample: Sample) -> float:
+            return l_skewness(sample.z).mean()
+
+        def map_error(sample: Sample) -> float:
+            return np.sqrt(np.mean((l_skewness(sample.z) - expected) ** 2))
+
+        mean, error = "mean L-skewness of the cells", "RMS error of the cells' L-skewness"
+        found += [
+            Measure("skewness_difference", "skewness", mean, "difference", None, 0.04, skewness),
+            Measure("skewness_error", "skewness", error, "error", None, 0.04, map_error),
+        ]
+    if design.given.model.bounds is not None or not np.isnan(design.floor):
+        name = "share of values on a bound"
+        found.append(
+            Measure("dry_difference", "dry share", name, "difference", None, 0.015, _dry_share)
+        )
+    return found
+
+
+def _mean_error(sample: Sample) -> float:
+    return np.sqrt(np.mean(sample.z.mean(axis=0) ** 2))
+
+
+def _dry_share(sample: Sample) -> float:
+    return sample.on_bound.mean()
+
+
+def l_skewness(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. Unlike the third moment, it is steady with few values."""
+    count = len(values)
+    below, above = np.arange(count), np.arange(count)[::-1]
+    second = (below - above) / (count - 1)
+    third = (below * (below - 1) - 4 * below * above + above * (above - 1)) / (count - 1)
+    ordered = np.sort(values, axis=0)
+    return third @ ordered / (count - 2) / np.maximum(second @ ordered, 1e-9)
+
+
+def _of_whole_fields(comparison: Comparison) -> list[Measure]:
+    design = comparison.design
+    share, apart, count = design.regions.share, design.regions.apart, design.modes
+    every = comparison.drawn.sums.reshape(-1, len(design.weights))
+    sd = np.maximum(every.std(axis=0), 1e-300)
+
+    def correlations(sums: np.ndarray) -> np.ndarray:
+        means = _centered(sums[:, : len(share)])
+        means = means / np.maximum(np.linalg.norm(means, axis=0), 1e-300)
+        return (means.T @ means)[apart]
+
+    def areas(sample: Sample) -> list[float]:
+        squares = np.mean(_centered(sample.sums / sd) ** 2, axis=0)[: len(share)]
+        return [np.sqrt(squares[share == each].mean()) for each in SHARES]
+
+    def modes(sample: Sample) -> np.ndarray:
+        squares = _centered(sample.sums / sd)[:, len(share) :] ** 2
+        of_first, of_second = (
+            squares[design.second_half, :count],
+            squares[~design.second_half, count:],
+        )
+        return np.sqrt(np.concatenate([of_first, of_second]).mean(axis=0))
+
+    def far(sample: Sample) -> float:
+        return np.sqrt(np.mean((correlations(sample.sums) - expected) ** 2))
+
+    expected, along = correlations(every), ("share", list(SHARES))
+    found = [Measure("area_ratio", "area means", "sd of area means", "ratio", along, 0.15, areas)]
+    if count:
+        name, numbers = "sd of the real fields' leading EOFs", ("mode", np.arange(1, count + 1))
+        found.append(Measure("mode_ratio", "leading patterns", name, "ratio", numbers, 0.15, modes))
+    if apart.any() and len(comparison.real.z) > 3:
+        name = "RMS error of the correlations between separate regions"
+        found.append(
+            Measure("correlation_error", "far correlations", name, "error", None, 0.08, far)
+        )
+    return found
+
+
+def _of_runs(comparison: Comparison) -> list[Measure]:
+    given, whole = comparison.design.given, len(comparison.design.regions.share) - 1
+    history, year = given.steps.history, given.steps.phases[:, 0]
+    lags = [lag for lag in _LAGS if np.count_nonzero(history >= lag) >= 10]
+
+    def memory(series: np.ndarray) -> list[float]:
+        series = series - series.mean(axis=0)
+        later = [np.flatnonzero(history >= lag) for lag in lags]
+        products = [
+            np.mean(series[k] * series[k - lag]) for k, lag in zip(later, lags, strict=True)
+        ]
+        return list(np.array(products) / max(np.mean(series**2), 1e-300))
+
+    found = [
+        Measure(name, "memory", f"autocorrelation of {of}", "difference", ("lag", lags), 0.07, read)
+        for name, of, read in (
+            ("memory_difference", "single cells", lambda sample: memory(sample.z)),
+            ("area_memory_difference", "the map's mean", lambda s: memory(s.sums[:, whole])),
+        )
+        if lags
+    ]
+    season = np.floor((year * 12 + 1) / 3).astype(int) % 4
+    present = [k for k in range(4) if np.count_nonzero(season == k) >= 3]
+    if len(present) < 2:
+        return found
+
+    def spreads(sample: Sample) -> np.ndarray:
+        by_season = np.array([sample.z[season == k].std() for k in present])
+        return by_season / max(sample.z.std(), 1e-9)
+
+    def cycle(sample: Sample) -> float:
+        means = [sample.z[season == k].mean(axis=0) for k in present]
+        return np.sqrt(np.var(means, axis=0).mean())
+
+    along = "season", [_SEASONS[k] for k in present]
+    spread, error = (
+        "seasonal sd relative to the year's",
+        "standardized RMS error of the seasonal cycle",
+    )
+    return [
+        *found,
+        Measure("season_ratio", "seasons", spread, "ratio", along, 0.15, spreads),
+        Measure("season_error", "seasons", error, "error", None, 0.15, cycle),
+    ]

@@ -1,0 +1,58 @@
+"""Weighted sums of cells by which whole fields are judged: area means, and EOF amplitudes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xtm.geometry.area import gathered
+from xtm.model.model import Model
+
+SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)  # of the map's area
+MODES = 3
+_REGIONS, _PROBES, _EOF_FIELDS = 16, 16_384, 300
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Round regions of each share, on cells that are spread evenly over the map.
+
+    Attributes
+    ----------
+    probes, areas : (probes,)
+        The cells, and the share of the map that each stands for.
+    weights : (regions, probes)
+        The last region is the whole map.
+    share : (regions,)
+    """
+
+    probes: np.ndarray
+    areas: np.ndarray
+    weights: np.ndarray
+    share: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model) -> "Regions":
+        probes = model.map.order[:_PROBES]
+        areas = gathered(model.cells.areas(model.frame.positions), model.cells.points, probes)
+        points, share = model.cells.points[probes], np.repeat(SHARES, [*[_REGIONS] * 3, 1])
+        centers = np.random.default_rng(0).choice(len(probes), len(share), p=areas)
+        weights = np.zeros((len(share), len(probes)))
+        for row, center, wanted in zip(weights, points[centers], share, strict=True):
+            by_distance = np.argsort(np.linalg.norm(points - center, axis=1), kind="stable")
+            inside = by_distance[: np.searchsorted(areas[by_distance].cumsum(), wanted - 1e-9) + 1]
+            row[inside] = areas[inside] / areas[inside].sum()
+        return cls(probes, areas, weights, share)
+
+    @property
+    def apart(self) -> np.ndarray:
+        """(regions, regions): the pairs of small regions that have no cell in common."""
+        inside, small = (self.weights > 0).astype(np.float32), self.share < 0.1
+        return np.triu(inside @ inside.T == 0) & small & small[:, None]
+
+    def eofs(self, anomalies: np.ndarray, count: int) -> np.ndarray:
+        """(count, probes): weights whose sums are the leading amplitudes of (fields, probes)."""
+        root = np.sqrt(self.areas)
+        some = anomalies[:: -(-len(anomalies) // _EOF_FIELDS)] * root
+        loadings = np.linalg.eigh(some @ some.T)[1][:, ::-1][:, :count]
+        patterns = loadings.T @ some
+        return patterns / np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300) * root

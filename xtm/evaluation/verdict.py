@@ -1,0 +1,132 @@
+"""The findings in plain sentences: what can be trusted, what cannot, and what to try."""
+
+import textwrap
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from xtm.evaluation.chance import Finding, Standing
+from xtm.model.model import Model
+from xtm.notices import counted
+
+_VAGUE = 4.0  # a ratio whose range spans this factor says nothing
+_ALWAYS = ("leading patterns", "far correlations", "skewness")
+
+
+class Verdict(str):
+    """Text that a notebook shows as such, not as one quoted line."""
+
+    __slots__ = ()
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+
+def standings(found: list[Finding]) -> dict[str, Standing]:
+    """The worst of each check."""
+    worst: dict[str, Standing] = {}
+    for finding in found:
+        check = finding.measure.check
+        worst[check] = max(worst.get(check, Standing.RIGHT), Standing(finding.standing.max()))
+    return worst
+
+
+def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) -> Verdict:
+    """`trained_on` of the `fields` were among the training fields."""
+    worst, training = standings(found), len(model.map.anomalies)
+    of = {check: [f for f in found if f.measure.check == check] for check in worst}
+    vague = [c for c in worst if not worst[c] and (fields < 3 or all(map(_is_vague, of[c])))]
+    trusted = [_with_range(c, of[c]) for c in worst if not worst[c] and c not in vague]
+    lines = [_basis(fields, trained_on)]
+    if trusted:
+        lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
+    for check in sorted((c for c in worst if worst[c]), key=lambda c: -worst[c]):
+        faults = " ".join(_fault(f, worst[check]) for f in of[check] if worst[check] in f.standing)
+        if worst[check] is Standing.WRONG:
+            lines.append(f"Do not trust the {check}. {faults} {_remedy(check, model)}")
+        else:
+            lines.append(
+                f"Only roughly right: the {check}. {faults} That is as near as "
+                f"{counted(training, 'training field')} can be expected to come; more would help."
+            )
+    if unjudged := vague + [check for check in _ALWAYS if check not in worst]:
+        lines.append(f"Too few fields or cells to judge: {_listed(unjudged)}.")
+    return Verdict("\n".join(textwrap.fill(line, 96, subsequent_indent="  ") for line in lines))
+
+
+def _basis(fields: int, trained_on: int) -> str:
+    if not trained_on:
+        return f"Judged on {counted(fields, 'held-out field')}."
+    which = f"the training fields ({fields:,})"
+    if trained_on < 0.8 * fields:
+        which = f"{fields:,} fields, of which {trained_on:,} are training fields"
+    return (
+        f"Judged on {which}, which flatter the model: a fault found here is real, but one that "
+        "they share cannot be seen. Fields that were held out give a stricter test."
+    )
+
+
+def _is_vague(finding: Finding) -> bool:
+    return finding.measure.kind == "ratio" and bool((finding.high > _VAGUE * finding.low).all())
+
+
+def _with_range(check: str, found: list[Finding]) -> str:
+    if check not in ("area means", "leading patterns"):
+        return check
+    low, high = (f"{end:.2f}" for end in (found[0].value.min(), found[0].value.max()))
+    return f"{check} (sd {low if low == high else f'{low} to {high}'} times the real one)"
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _fault(finding: Finding, standing: Standing) -> str:
+    """Of the entry that is farthest out."""
+    measure, value = finding.measure, finding.value
+    size = abs(np.log(value)) if measure.kind == "ratio" else abs(value)
+    k = int(np.argmax(np.where(finding.standing == standing, size, -1)))
+    subject = measure.long_name + _where(*measure.along, k) if measure.along else measure.long_name
+    low, high = finding.low[k], finding.high[k]
+    if measure.kind == "error":
+        return f"The {subject} is {value[k]:.2f}, where chance allows {high:.2f}."
+    if measure.kind == "ratio":
+        allowed = f"{low:.2f} to {high:.2f}" if high < 100 else f"{low:.2f} or more"
+        fault = f"{value[k]:.2f} times the real one, too {'large' if value[k] > 1 else 'small'}"
+    else:
+        allowed = f"{max(abs(low), abs(high)):.2f}"
+        fault = f"{abs(value[k]):.2f} too {'high' if value[k] > 0 else 'low'}"
+    return f"In the samples the {subject} is {fault}; chance allows {allowed}."
+
+
+def _where(dim: str, labels: Any, k: int) -> str:
+    label = labels[k]
+    if dim == "share":
+        return " over the whole map" if label == 1 else f" over {Fraction(label)} of the map"
+    if dim == "lag":
+        return f" after {counted(label, 'step')}"
+    return {"tail": f" ({label} tail)", "mode": f" (number {label})"}.get(dim, f" ({label})")
+
+
+def _remedy(check: str, model: Model) -> str:
+    runs, bounded = model.timeline is not None, model.bounds is not None
+    if check in ("area means", "leading patterns", "far correlations"):
+        if not model.joint.above:
+            return 'Fit two or more fields with method="adaptive", which corrects large patterns.'
+        return "Train on more fields, or take regional statistics from the real ones."
+    if check in ("tails", "skewness"):
+        shape = "" if bounded else "If the values have a limit, pass bounds=; or fit a transform. "
+        return f"{shape}Take extremes from the real fields."
+    if check == "dry share":
+        return "Train on more fields." if bounded else "Fit again with the limit as bounds=."
+    if check == "memory":
+        return (
+            "Train on longer runs, or give slow changes as forcing=. Do not count spells in these."
+        )
+    if check == "seasons":
+        return "Fit each season on its own, or train on more years."
+    return (
+        "Check that these fields are of the same period, scenario and units as the training fields"
+        f"{', and that forcing= covers their trend' if runs else '; model a trend with time='}."
+    )
