@@ -37,7 +37,8 @@ def test_a_right_model_is_flagged_at_most_one_time_in_ten(exact, size):
     ratios = xr.concat([r["area_ratio"] for r in results], "trial")
     chance = xr.concat([r["area_ratio_chance"] for r in results], "trial")
     assert ((chance[..., 0] < ratios) & (ratios < chance[..., 1])).mean() > 0.95
-    assert ((chance[..., 1] / chance[..., 0]).median("trial") < 1 + 50 / size).all()
+    spread = np.log(ratios[:, 0]).std()  # the range is no wider than it need be
+    assert np.log(chance[:, 0, 1] / chance[:, 0, 0]).median() < 2 * 5 * spread
 
 
 def test_nor_is_a_right_model_of_runs(of_runs):

@@ -41,7 +41,7 @@ def test_far_places_vary_together(model):
 
 def test_what_is_seen_is_carried_to_far_places(model):
     truth = seesaw(200, 1)
-    field = truth[int(ends(truth)[0].argmax())]
+    field = truth[int(ends(truth)[0].values.argmax())]
     observed = field.where(field["lon"] < 10)
     drawn = drawn_given(model, observed, 200)
     np.testing.assert_allclose(
@@ -50,10 +50,13 @@ def test_what_is_seen_is_carried_to_far_places(model):
     assert ends(drawn)[1].mean() < -0.5 * ends(field)[0]
 
 
-def test_the_density_gains_by_it(model):
-    held_out, joint = seesaw(100, 2), model._model.joint
-    anomalies = model._model.cellwise[0].forward(held_out.values.reshape(100, -1), None)[0]
-    assert joint.log_prob(anomalies).mean() > joint.map.log_prob(anomalies).mean()
+def test_it_costs_the_density_little():
+    """Where the map is right already, the layer adds only the noise of the training fields."""
+    fitted = fit(gaussian_fields(40, **GRID))._model
+    held_out = gaussian_fields(300, seed=1, **GRID).values.reshape(300, -1)
+    anomalies = fitted.cellwise[0].forward(held_out, None)[0]
+    loss = np.mean(fitted.map.log_prob(anomalies) - fitted.joint.log_prob(anomalies)) / 192
+    assert 0 < loss < 0.02
 
 
 def test_the_linear_map_is_the_maps_own(model):
@@ -63,7 +66,7 @@ def test_the_linear_map_is_the_maps_own(model):
     np.testing.assert_allclose(gaussian.color_transposed(np.eye(len(root))), root.T, atol=1e-12)
     np.testing.assert_allclose(gaussian.whiten_transposed(root.T), np.eye(len(root)), atol=1e-10)
     drawn = fitted.sample(np.random.default_rng(0), 4000)[:, fitted.order]
-    assert abs(np.cov(drawn.T) - root @ root.T).max() < 0.15
+    assert (np.cov(drawn.T) - root @ root.T).std() < 0.025  # of which chance makes 0.016
 
 
 def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):

@@ -54,17 +54,17 @@ def described(file, **changes):
 
 
 def with_map(file, **changes):
-    first, last = json.loads(file.description)["layers"]
-    return described(file, layers=[first, last | {"settings": last["settings"] | changes}])
+    *first, last = json.loads(file.description)["layers"]
+    return described(file, layers=[*first, last | {"settings": last["settings"] | changes}])
 
 
 DAMAGE = {
     "version 99, newer.*Upgrade": lambda f: f.assign_attrs(format_version=99),
     "not an xtm model": lambda f: f.drop_attrs(),
-    "'order' does not list each cell": lambda f: f.assign(layer1_order=f["layer1_order"] * 0),
-    "'neighbors' names cells": lambda f: f.assign(layer1_neighbors=f["layer1_neighbors"] + 1000),
+    "'order' does not list each cell": lambda f: f.assign(layer2_order=f["layer2_order"] * 0),
+    "'neighbors' names cells": lambda f: f.assign(layer2_neighbors=f["layer2_neighbors"] + 1000),
     "'cell_of_grid' does not index": lambda f: f.assign(cell_of_grid=f["cell_of_grid"] + 1),
-    "'anomalies' is missing": lambda f: f.drop_vars("layer1_anomalies"),
+    "'anomalies' is missing": lambda f: f.drop_vars("layer2_anomalies"),
     "'mean' does not have the dim": lambda f: f.assign(layer0_mean=(("a", "b"), np.ones((1, 3)))),
     "'log_sd' holds NaN": lambda f: f.assign(layer0_log_sd=f["layer0_log_sd"] * np.nan),
     "sizes do not match": lambda f: described(f, sizes=[["lat", 6], ["lon", 8]]),
@@ -95,7 +95,7 @@ def test_a_truncated_file(saved, share):
 
 def test_a_flipped_bit(saved):
     content = bytearray(saved.read_bytes())
-    content[content.index(xr.load_dataset(saved)["layer1_anomalies"].values.tobytes()[:32])] ^= 1
+    content[content.index(xr.load_dataset(saved)["layer2_anomalies"].values.tobytes()[:32])] ^= 1
     saved.write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
         xtm.load(saved)

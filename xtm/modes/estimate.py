@@ -8,17 +8,20 @@ import numpy as np
 import torch
 
 from xtm.geometry.area import gathered
+from xtm.layers.steps import Steps
 from xtm.modes.algebra import matrix_power, product
 from xtm.modes.layer import Modes
 from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 
 _MODES, _SPARE, _ITERATIONS = 60, 20, 4
+_CELLS_A_MODE = 6  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _NOISE_DRAWS = 128
 # What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
 # own variance and covariances, and a + b j² for the mean variance of the modes about it.
 _WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
+_TOLERABLE_HARM, _TRIAL_VALUES = 0.002, 2**15
 _BANDWIDTH = 0.3  # in log j
 
 
@@ -29,7 +32,8 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
     if fields < 2 or len(probes) < 2:
         return None
     head, areas = gaussian.head(len(probes)), gathered(areas, fitted.points, probes)
-    weights, directions = _leading(head, areas)
+    count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
+    weights, directions = _leading(head, areas, count)
     # New fields lie about an estimated mean. Its error widens intervals, but is not variability
     # to those who compute an sd of the samples; half of it is kept.
     size = np.sqrt(1 + fitted.centered / fields) / (fields - fitted.centered)
@@ -38,13 +42,35 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
     if uniform:
         variance = size * np.einsum("ij,ij", anomalies, anomalies) / anomalies.shape[1]
         covariance = _evened(covariance, head, weights, directions, variance)
-    noise = np.zeros((len(fitted.order), len(covariance)))
-    noise[: len(probes)] = product(
-        directions, matrix_power(covariance, 0.5)[0] - np.eye(len(covariance))
-    )
-    patterns = np.empty(noise.shape, np.float32)
-    patterns[fitted.order] = gaussian.color(noise)
-    return Modes(probes.astype(np.int32), weights, patterns)
+
+    def layer(strength: float) -> Modes:
+        change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
+        noise = np.zeros((len(fitted.order), len(change)))
+        noise[: len(probes)] = product(directions, change)
+        patterns = np.empty(noise.shape, np.float32)
+        patterns[fitted.order] = gaussian.color(noise)
+        return Modes(probes.astype(np.int32), weights, patterns)
+
+    modes = layer(1.0)
+    if "kernel" in fitted.parts:
+        strength = 1.0
+        while strength > 0.01 and (harm := _harm(modes, fitted)) > _TOLERABLE_HARM:
+            strength *= min(np.sqrt(_TOLERABLE_HARM / harm), 0.7)
+            modes = layer(strength)
+    return modes
+
+
+def _harm(modes: Modes, fitted: TransportMap) -> float:
+    """The log density that the map's own draws lose, a value, beyond what Gaussian ones would.
+
+    A strong nonlinearity depends on a field's level, which the layer moves.
+    """
+    cells = len(fitted.order)
+    drawn = fitted.sample(np.random.default_rng(0), min(-(-_TRIAL_VALUES // cells), 200))
+    moved = modes.forward(drawn, Steps.independent(len(drawn)))[0]
+    before, after = (product(x[:, modes.probes], modes.weights) for x in (drawn, moved))
+    expected = (after**2 - before**2).sum(axis=1) / 2
+    return float(np.mean(fitted.log_prob(drawn) - fitted.log_prob(moved) - expected)) / cells
 
 
 def blended(sample: np.ndarray, fields: int) -> np.ndarray:
@@ -58,16 +84,16 @@ def blended(sample: np.ndarray, fields: int) -> np.ndarray:
     return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
 
 
-def _leading(head: Vecchia, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _leading(head: Vecchia, areas: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """B and V = LᵀB, with VᵀV = I, for the leading EOFs of the map; by subspace iteration."""
-    shape = len(areas), min(_MODES + _SPARE, len(areas))
+    shape = len(areas), min(count + _SPARE, len(areas))
     directions = np.random.default_rng(0).standard_normal(shape)
     for _ in range(_ITERATIONS):
         basis = torch.linalg.qr(torch.from_numpy(directions)).Q.numpy()
         weights = areas[:, None] * head.color(basis)
         directions = head.color_transposed(weights)
     _, values, turn = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(directions), False))
-    count = min(_MODES, np.count_nonzero(values > 1e-9 * values[0]))
+    count = min(count, np.count_nonzero(values > 1e-9 * values[0]))
     turn = turn[:count].T / values[:count]
     return product(weights, turn), product(directions, turn)
 

@@ -132,6 +132,7 @@ class Estimator:
         encoded = [[p.encode(value) for value in (p.start, p.low, p.high)] for p in free]
         start, low, high = np.reshape(encoded, (-1, 3)).T
         precision = np.array([p.prior**-2 for p in free]) / search.values
+        firmness = np.array([p.firmness for p in free])
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             terms = self.options.workers.map(_loss_and_gradient, search.blocks, problem, x)
@@ -140,10 +141,11 @@ class Estimator:
             if not np.isfinite(total).all():
                 return np.inf, np.zeros_like(x)
             excess = x - np.clip(x, low, high)
-            penalty = precision @ (x - start) ** 2 / 2 + _WALL * excess @ excess / 2
+            push = _WALL * np.where(excess > 0, firmness, 1) * excess
+            penalty = precision @ (x - start) ** 2 / 2 + push @ excess / 2
             loss = total[0] / search.values + penalty
             self.curve.append((number, loss))
-            return loss, total[1:] / search.values + precision * (x - start) + _WALL * excess
+            return loss, total[1:] / search.values + precision * (x - start) + push
 
         return objective
 

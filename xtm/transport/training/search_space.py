@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from xtm.transport.methods import parameter_names
 
@@ -16,7 +15,7 @@ class Parameter:
     """How one hyperparameter is searched for.
 
     `low` and `high` are soft walls. `prior` is the sd, on the search scale, of a normal prior
-    about `start`. On the log scale, `ceiling` is a hard limit.
+    about `start`. `firmness` is how much stiffer the upper wall is than others.
     """
 
     scale: Literal["plain", "log", "logit"]
@@ -24,7 +23,7 @@ class Parameter:
     low: float
     high: float
     prior: float = math.inf
-    ceiling: float = math.inf
+    firmness: float = 1.0
 
     def encode(self, value: float) -> float:
         if self.scale == "plain":
@@ -34,8 +33,6 @@ class Parameter:
     def decode(self, x: Tensor) -> Tensor:
         if self.scale == "plain":
             return x
-        if self.ceiling < math.inf:
-            x = x - softplus(x - math.log(self.ceiling), beta=20)
         return x.exp() if self.scale == "log" else x.sigmoid()
 
 
@@ -53,7 +50,7 @@ def search_space(
     anisotropy = [name for name in local if name.startswith("lean_")]
     space = {
         **dict.fromkeys(local, Parameter("plain", 0.0, -6, 6, prior=0.3)),
-        "variance": Parameter("log", mean_square, mean_square / 5, 1.3 * widest, ceiling=widest),
+        "variance": Parameter("log", mean_square, mean_square / 5, widest, firmness=40),
         "range": Parameter(
             "log", 2 * middle, spacing / 30, size * (1e3 if method == "adaptive" else 3), 2 * weak
         ),
