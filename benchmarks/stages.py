@@ -8,6 +8,7 @@ import numpy as np
 
 import xtm
 from benchmarks.common import FIGURES, fit, heading, opened, row
+from xtm.fitting import layers
 from xtm.transport import posterior
 from xtm.transport.adaptive import local_model
 from xtm.transport.adaptive.local_features import EFFECTS
@@ -37,6 +38,7 @@ WITHOUT = {
     "noise prior": {"c_d": 1e-3},
     "noise level": zeros("noise"),
     "roughening": zeros("boost"),
+    "modes": [mock.patch.object(layers, "fit_modes", return_value=None)],
     "ceiling": [mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3))],
     "taper": [mock.patch.object(m, "taper_scale", return_value=1e3) for m in (adaptive, training)],
     "compression": [mock.patch.object(posterior, "_UNCOMPRESSED_SD", 1e6)],
@@ -92,10 +94,10 @@ def main():
     fields = real[: 1 + len(pictures)].copy(data=[real[50], *pictures])
     anomalies = (fields - real.mean("replicate")) / real.std("replicate")
     anomalies.attrs = {"long_name": "standardized log precipitation"}
-    figure = anomalies.rename(None).tm.plot(col_wrap=5, vmin=-3, vmax=3, cmap="BrBG")
+    figure = anomalies.rename(None).tm.plot(col_wrap=8, vmin=-3, vmax=3, cmap="BrBG")
     for ax, title in zip(figure.axes, ["real", *(f"without {x}" for x in WITHOUT)], strict=False):
         ax.set_title(title)
-    figure.savefig(FIGURES / "stages.png", dpi=60)
+    figure.savefig(FIGURES / "stages.png", dpi=75)
 
 
 if __name__ == "__main__":
