@@ -30,6 +30,7 @@ nav:
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
   - Guides:
+      - trust.md
       - preparing-data.md
       - command-line.md
       - method.md

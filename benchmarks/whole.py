@@ -7,7 +7,7 @@ are computed from the members and from 2,000 samples, and each is compared with 
 import numpy as np
 
 import xtm
-from benchmarks.common import fit, heading, opened, row, temperature_members
+from benchmarks.common import FIGURES, fit, heading, opened, row, temperature_members
 from xtm.evaluation.regions import MODES, SHARES, Regions
 
 SPLITS, SAMPLES = 4, 2000
@@ -62,7 +62,13 @@ def compare(da, size):
     return np.sqrt(squares.mean(axis=1)), np.exp(means[1, :-1])
 
 
+def draw():
+    da = xtm.datasets.cesm_le_americas()
+    fit(da[:10]).plot.evaluation(da[50:]).savefig(FIGURES / "evaluation.png", dpi=70)
+
+
 def main():
+    draw()
     columns = "the members' error", "the samples'", "samples ÷ members"
     heading("Whole fields", "data", "n", *columns, "sd ÷ real: 1/64, 1/16, 1/4, the map, EOFs")
     sets = data_sets()

@@ -29,7 +29,7 @@ def of_runs():
     return quick_fit(runs(months(10), members=6, **SMALL), time="time")
 
 
-@pytest.mark.parametrize("size", [4, 10, 60])
+@pytest.mark.parametrize("size", [4, 10, 150])
 def test_a_right_model_is_flagged_at_most_one_time_in_ten(exact, size):
     sets = gaussian_fields(30 * size, seed=1, **GRID)
     results = [exact.evaluate(sets[k::30], rng=k) for k in range(30)]
@@ -69,6 +69,14 @@ def test_area_means_that_are_too_wide(exact):
     assert "too large" in text
     assert "100 held-out fields" in text
     assert {"tails", "skewness"}.isdisjoint(flagged(result))
+
+
+def test_area_means_that_are_half_as_wide_again_are_named_from_40_fields(exact):
+    named = 0
+    for seed in range(10):
+        real = gaussian_fields(40, seed=seed + 1, **GRID)
+        named += "area means" in flagged(exact.evaluate(real + 0.5 * area_mean(real), rng=seed))
+    assert named >= 6
 
 
 def test_a_pattern_that_the_samples_lack(exact):

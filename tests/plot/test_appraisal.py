@@ -14,6 +14,7 @@ def test_the_page_shows_a_bias_and_too_small_an_sd(model):
     assert np.ma.median(image(figure, "sd: samples ÷ real")) == pytest.approx(0.5, rel=0.3)
     real, emulated = (image(figure, f"{kind} pattern 1") for kind in ("real", "emulated"))
     assert np.ma.median(real / emulated) == pytest.approx(2, rel=0.4)
+    assert model.plot.evaluation().subfigs[0].texts[0].get_text() == model.evaluate().verdict
     assert "Do not trust the means" in figure.subfigs[0].texts[0].get_text()
 
 

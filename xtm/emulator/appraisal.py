@@ -99,8 +99,7 @@ class Appraisal:
         maps = self._on_grid(np.stack([x[:, cell] @ x for x in unit]).clip(-1, 1))
         panels, home = Panels(positions, maps, ax=ax, col_wrap=2), model.cells.home[cell]
         titles = [f"real, {len(unit[0]):,} fields", "emulated"]
-        label = f"correlation with {positions.describe(np.array([home]))}"
-        panels.fill(range(2), maps, titles, label, **_diverging(1))
+        panels.fill(range(2), maps, titles, "correlation with ★", **_diverging(1))
         for each in panels.axes:
             each.plot(*panels.canvas.places[home], "k*", markersize=9, markeredgecolor="w")
         return panels.figure

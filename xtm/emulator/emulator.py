@@ -13,7 +13,7 @@ from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler, steps_of
-from xtm.seeds import Seed
+from xtm.seeds import Seed, entropy_from
 from xtm.storage import file
 from xtm.system.files import PathLike
 from xtm.transport.numerics.workers import usable_device
@@ -135,7 +135,7 @@ class Emulator:
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,
             ``spread_ratio`` (ideally 1), ``rank_histogram`` (ideally flat) and the ``variogram``.
         """
-        return evaluate(Given.or_training(self._model, fields, forcing), size, rng)
+        return evaluate(Given.or_training(self._model, fields, forcing), size, entropy_from(rng))
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. An old one is replaced only once the new one is whole."""

@@ -187,7 +187,7 @@ class Views:
     def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
             return scores
-        return evaluate(Given.of(self._model, scores, "The input", None), 200, 0)  # type: ignore[arg-type]
+        return evaluate(Given.of(self._model, scores, "The input", None), 200, entropy_from(0))  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         views = (name for name in vars(Views) if not name.startswith("_"))

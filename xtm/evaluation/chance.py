@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from xtm.evaluation.comparison import Comparison
 from xtm.evaluation.measures import Measure
 
 _REPLICAS = 200
-_FALSE_ALARMS = 0.06  # the chance that any measure of a right model is out of its range
+_FALSE_ALARMS = 0.045  # the chance that any measure of a right model is out of its range
 _SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
 
 
@@ -51,32 +51,51 @@ def findings(
     """`leeway` is how much the error of the training fields widens the ranges."""
     replicas = comparison.replicas(_REPLICAS, generator)
     table = [[np.atleast_1d(m.statistic(replica)) for m in measures] for replica in replicas]
-    size, given = len(comparison.drawn.sums), comparison.design.given
-    share = (len(given.steps) if given.period is None else given.period.runs.run[-1] + 1) / size
-    # Subsets of the draws vary less than new sets would, and the draws' own mean is in error.
-    widening = np.sqrt((1 + share) / (1 - share if share < 0.5 else 1))
-    checks = len({measure.check for measure in measures})
-    found = []
-    for measure, by_chance in zip(measures, map(np.array, zip(*table, strict=True)), strict=True):
-        siblings = sum(other.check == measure.check for other in measures)
-        sides = 1 if measure.kind == "error" else 2
-        alarm = _FALSE_ALARMS / (checks * siblings * by_chance.shape[1] * sides)
-        real = np.atleast_1d(measure.statistic(comparison.real))
-        reach = -stdtrit(min(size, _REPLICAS) // 4, alarm) * widening
-        found.append(_judged(measure, real, by_chance, reach, leeway))
-    return found
+    by_chance = [np.array(column) for column in zip(*table, strict=True)]
+    # How far out the farthest of all measures is, in the sets that chance alone made.
+    farthest = np.max(
+        [_distance(m, x).max(axis=1) for m, x in zip(measures, by_chance, strict=True)], axis=0
+    )
+    beyond = ndtr(-np.quantile(farthest, 1 - _FALSE_ALARMS))
+    reach = -stdtrit(min(len(comparison.drawn.sums), _REPLICAS) // 2, min(beyond, 0.02))
+    return [
+        _judged(
+            m, np.atleast_1d(m.statistic(comparison.real)), x, reach, comparison.widening, leeway
+        )
+        for m, x in zip(measures, by_chance, strict=True)
+    ]
+
+
+def _power(measure: Measure) -> float:
+    """An RMS to the power 2/3 is nearly normal, however few its terms (Wilson and Hilferty)."""
+    return 1.0 if measure.kind == "difference" else 2 / 3
+
+
+def _distance(measure: Measure, by_chance: np.ndarray) -> np.ndarray:
+    """In sd from the mean. An error cannot be too small."""
+    normal = by_chance ** _power(measure)
+    z = (normal - normal.mean(axis=0)) / np.maximum(normal.std(axis=0), 1e-12)
+    return z if measure.kind == "error" else abs(z)
 
 
 def _judged(
-    measure: Measure, real: np.ndarray, by_chance: np.ndarray, reach: float, leeway: float
+    measure: Measure,
+    real: np.ndarray,
+    by_chance: np.ndarray,
+    reach: float,
+    widening: float,
+    leeway: float,
 ) -> Finding:
     """The range reaches `reach` sd of the statistic from its mean."""
-    # An RMS to the power 2/3 is nearly normal, however few its terms (Wilson and Hilferty).
-    power = 1.0 if measure.kind == "difference" else 2 / 3
+    power = _power(measure)
+    if measure.kind == "error":
+        by_chance = by_chance * widening
+    else:
+        reach *= widening
     center, sd = (by_chance**power).mean(axis=0), (by_chance**power).std(axis=0)
 
-    def limits(widening: float) -> np.ndarray:
-        ends = center + np.array([[-1], [1]]) * reach * widening * sd
+    def limits(factor: float) -> np.ndarray:
+        ends = center + np.array([[-1], [1]]) * reach * factor * sd
         return ends if power == 1 else np.maximum(ends, 1e-4 * center + 1e-200) ** (1 / power)
 
     (low, high), (lowest, highest) = limits(1), limits(leeway)

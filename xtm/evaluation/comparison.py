@@ -12,6 +12,7 @@ from xtm.model.inputs import Given
 
 _VALUES = 100_000  # of a set of fields, for the measures of single cells
 _FEWEST_CELLS = 12
+_SUBSET = 0.3  # a replica that is a larger share of the ensemble is drawn with replacement
 
 
 class Sample(NamedTuple):
@@ -110,12 +111,23 @@ class Comparison:
             Sample((sums - sum_mean) * widening, anomalies / sd, design.on_bound(ensemble)),
         )
 
+    @property
+    def share(self) -> float:
+        """How many real fields or runs there are for each draw."""
+        given = self.design.given
+        runs = len(given.steps) if given.period is None else given.period.runs.run[-1] + 1
+        return runs / len(self.drawn.sums)
+
+    @property
+    def widening(self) -> float:
+        """How much more new sets differ from the ensemble than `replicas` do, being part of it."""
+        return np.sqrt((1 + self.share) / (1 if self.share > _SUBSET else 1 - self.share))
+
     def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
         """Sets of draws in the shape of the real fields: what chance makes of so few."""
         given = self.design.given
         step = given.one_run[1]
         run = np.arange(len(step)) if given.period is None else given.period.runs.run
-        size, runs = len(self.drawn.sums), run[-1] + 1
         for _ in range(count):
-            draws = generator.choice(size, runs, replace=runs > size)[run]
+            draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
             yield Sample(*(part[draws, step] for part in self.drawn))

@@ -14,17 +14,17 @@ from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.sampler import Sampler
 from xtm.notices import warn
-from xtm.seeds import Seed, entropy_from, stream
+from xtm.seeds import stream
 
 _KEPT_VALUES = 2**24
 
 
-def evaluate(given: Given, size: int, rng: Seed) -> xr.Dataset:
+def evaluate(given: Given, size: int, entropy: int) -> xr.Dataset:
     if size < 20:
         raise ValueError(
             f"evaluate needs at least 20 samples to place a 90% interval; got size={size}."
         )
-    model, values, entropy = given.model, given.values(), entropy_from(rng)
+    model, values = given.model, given.values()
     steps, step = given.one_run
     room = max(_KEPT_VALUES // (size * len(steps)), 30)
     scored = np.arange(0, values.shape[1], -(-values.shape[1] // room))
@@ -71,6 +71,8 @@ def _judged(comparison: Comparison, entropy: int) -> xr.Dataset:
     trained_on = fields if given.is_training else 0
     if not trained_on and model.examples is not None:
         trained_on = int(model.examples.include(given.values()).sum())
+        if trained_on == len(model.examples.run):  # it may have kept only the first of them
+            trained_on = min(fields, len(model.map.anomalies))
     in_sample = trained_on > fields / 2
     # Against new fields, the error of the training fields counts as well as their own.
     leeway = 1.0 if in_sample else np.sqrt(1 + fields / len(model.map.anomalies))

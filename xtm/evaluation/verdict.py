@@ -10,7 +10,8 @@ from xtm.evaluation.chance import Finding, Standing
 from xtm.model.model import Model
 from xtm.notices import counted
 
-_VAGUE = 4.0  # a ratio whose range spans this factor says nothing
+_VAGUE = 4.0  # a range that is this many times what matters says nothing
+_FEWEST_FIELDS, _DOUBTFUL = 5, 1.25
 _ALWAYS = ("leading patterns", "far correlations", "skewness")
 
 
@@ -36,15 +37,20 @@ def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) ->
     """`trained_on` of the `fields` were among the training fields."""
     worst, training = standings(found), len(model.map.anomalies)
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
-    vague = [c for c in worst if not worst[c] and (fields < 3 or all(map(_is_vague, of[c])))]
-    trusted = [_with_range(c, of[c]) for c in worst if not worst[c] and c not in vague]
+    passed = [check for check in worst if not worst[check]]
+    vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
+    doubtful = [c for c in passed if c not in vague and _is_doubtful(of[c][0])]
+    trusted = [_with_range(c, of[c]) for c in passed if c not in (*vague, *doubtful)]
     lines = [_basis(fields, trained_on)]
     if trusted:
         lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
+    if doubtful:
+        listed = _listed([_with_range(check, of[check]) for check in doubtful])
+        lines.append(f"Off, but by no more than chance allows in so few fields: {listed}.")
     for check in sorted((c for c in worst if worst[c]), key=lambda c: -worst[c]):
         faults = " ".join(_fault(f, worst[check]) for f in of[check] if worst[check] in f.standing)
         if worst[check] is Standing.WRONG:
-            lines.append(f"Do not trust the {check}. {faults} {_remedy(check, model)}")
+            lines.append(f"Do not trust the {check}. {faults} {_remedy(check, model, worst)}")
         else:
             lines.append(
                 f"Only roughly right: the {check}. {faults} That is as near as "
@@ -58,24 +64,34 @@ def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) ->
 def _basis(fields: int, trained_on: int) -> str:
     if not trained_on:
         return f"Judged on {counted(fields, 'held-out field')}."
-    which = f"the training fields ({fields:,})"
-    if trained_on < 0.8 * fields:
-        which = f"{fields:,} fields, of which {trained_on:,} are training fields"
+    if trained_on < fields / 2:
+        return f"Judged on {fields:,} fields, of which the model was trained on {trained_on:,}."
+    count = f"{trained_on:,}" if trained_on == fields else f"{trained_on:,} of {fields:,}"
     return (
-        f"Judged on {which}, which flatter the model: a fault found here is real, but one that "
-        "they share cannot be seen. Fields that were held out give a stricter test."
+        f"Judged on the training fields ({count}), which flatter the model: a fault found here is "
+        "real, but one that they share cannot be seen. Held-out fields give a stricter test."
     )
 
 
 def _is_vague(finding: Finding) -> bool:
-    return finding.measure.kind == "ratio" and bool((finding.high > _VAGUE * finding.low).all())
+    measure, low, high = finding.measure, finding.low, finding.high
+    width = np.log(high / low) if measure.kind == "ratio" else high - low
+    reach = width if measure.kind == "error" else width / 2
+    return bool((reach > _VAGUE * measure.negligible).all())
+
+
+def _is_doubtful(finding: Finding) -> bool:
+    """Whether the ratios are far from 1 on the whole."""
+    is_ratio = finding.measure.kind == "ratio"
+    return is_ratio and bool(abs(np.log(finding.value)).mean() > np.log(_DOUBTFUL))
 
 
 def _with_range(check: str, found: list[Finding]) -> str:
-    if check not in ("area means", "leading patterns"):
+    if check not in ("area means", "leading patterns") and not _is_doubtful(found[0]):
         return check
     low, high = (f"{end:.2f}" for end in (found[0].value.min(), found[0].value.max()))
-    return f"{check} (sd {low if low == high else f'{low} to {high}'} times the real one)"
+    size = "reach" if check == "tails" else "sd"
+    return f"{check} ({size} {low if low == high else f'{low} to {high}'} times the real one)"
 
 
 def _listed(items: list[str]) -> str:
@@ -109,9 +125,11 @@ def _where(dim: str, labels: Any, k: int) -> str:
     return {"tail": f" ({label} tail)", "mode": f" (number {label})"}.get(dim, f" ({label})")
 
 
-def _remedy(check: str, model: Model) -> str:
+def _remedy(check: str, model: Model, worst: dict[str, Standing]) -> str:
     runs, bounded = model.timeline is not None, model.bounds is not None
     if check in ("area means", "leading patterns", "far correlations"):
+        if worst["spread"] is Standing.WRONG and check != "far correlations":
+            return "This may follow from the spread."
         if not model.joint.above:
             return 'Fit two or more fields with method="adaptive", which corrects large patterns.'
         return "Train on more fields, or take regional statistics from the real ones."
@@ -122,7 +140,8 @@ def _remedy(check: str, model: Model) -> str:
         return "Train on more fields." if bounded else "Fit again with the limit as bounds=."
     if check == "memory":
         return (
-            "Train on longer runs, or give slow changes as forcing=. Do not count spells in these."
+            "Take the length of spells, and means over time, from the real runs. If the samples "
+            "forget too soon, give slow changes as forcing=."
         )
     if check == "seasons":
         return "Fit each season on its own, or train on more years."

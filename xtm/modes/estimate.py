@@ -4,6 +4,8 @@ A likelihood counts thousands of fine details and a handful of large patterns on
 that is fitted by it can be far off in the handful, which is what regional means are made of.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -21,7 +23,8 @@ _NOISE_DRAWS = 128
 # What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
 # own variance and covariances, and a + b j² for the mean variance of the modes about it.
 _WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
-_TOLERABLE_HARM, _TRIAL_VALUES = 0.002, 2**15
+# In nats a value, to the training fields and to the map's own draws.
+_TOLERABLE_HARM, _TRIAL_VALUES = (0.02, 0.002), 2**15
 _BANDWIDTH = 0.3  # in log j
 
 
@@ -35,8 +38,9 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
     weights, directions = _leading(head, areas, count)
     # New fields lie about an estimated mean. Its error widens intervals, but is not variability
-    # to those who compute an sd of the samples; half of it is kept.
-    size = np.sqrt(1 + fitted.centered / fields) / (fields - fitted.centered)
+    # to those who compute an sd of the samples. Half of it is kept, and more from very few fields.
+    kept = min(0.5 + 4 / fields**2, 1)
+    size = (1 + fitted.centered / fields) ** kept / (fields - fitted.centered)
     amplitudes = product(anomalies[:, probes], weights)
     covariance = blended(size * product(amplitudes.T, amplitudes), fields)
     if uniform:
@@ -51,26 +55,28 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
         patterns[fitted.order] = gaussian.color(noise)
         return Modes(probes.astype(np.int32), weights, patterns)
 
-    modes = layer(1.0)
+    return _spared(layer, fitted)
+
+
+def _spared(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
+    """The layer at a strength that spares the map's nonlinear parts, whose inputs it moves."""
+    count, anomalies = min(-(-_TRIAL_VALUES // len(fitted.order)), 200), fitted.anomalies
+    trials = [anomalies[:: -(-len(anomalies) // count)]]
     if "kernel" in fitted.parts:
-        strength = 1.0
-        while strength > 0.01 and (harm := _harm(modes, fitted)) > _TOLERABLE_HARM:
-            strength *= min(np.sqrt(_TOLERABLE_HARM / harm), 0.7)
-            modes = layer(strength)
-    return modes
-
-
-def _harm(modes: Modes, fitted: TransportMap) -> float:
-    """The log density that the map's own draws lose, a value, beyond what Gaussian ones would.
-
-    A strong nonlinearity depends on a field's level, which the layer moves.
-    """
-    cells = len(fitted.order)
-    drawn = fitted.sample(np.random.default_rng(0), min(-(-_TRIAL_VALUES // cells), 200))
-    moved = modes.forward(drawn, Steps.independent(len(drawn)))[0]
-    before, after = (product(x[:, modes.probes], modes.weights) for x in (drawn, moved))
-    expected = (after**2 - before**2).sum(axis=1) / 2
-    return float(np.mean(fitted.log_prob(drawn) - fitted.log_prob(moved) - expected)) / cells
+        trials.append(fitted.sample(np.random.default_rng(0), count))
+    unmoved, strength = [fitted.log_prob(fields) for fields in trials], 1.0
+    while strength > 0.01:
+        modes, excess = layer(strength), 0.0
+        for fields, log_prob, tolerable in zip(trials, unmoved, _TOLERABLE_HARM, strict=False):
+            moved = modes.forward(fields, Steps.independent(len(fields)))[0]
+            before, after = (product(x[:, modes.probes], modes.weights) for x in (fields, moved))
+            if_gaussian = (after**2 - before**2).sum(axis=1) / 2
+            harm = np.mean(log_prob - fitted.log_prob(moved) - if_gaussian) / len(fitted.order)
+            excess = np.maximum(excess, harm / tolerable)
+        if excess <= 1:
+            return modes
+        strength *= min(0.7, excess**-0.5) if np.isfinite(excess) else 0
+    return None
 
 
 def blended(sample: np.ndarray, fields: int) -> np.ndarray:
@@ -93,7 +99,7 @@ def _leading(head: Vecchia, areas: np.ndarray, count: int) -> tuple[np.ndarray, 
         weights = areas[:, None] * head.color(basis)
         directions = head.color_transposed(weights)
     _, values, turn = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(directions), False))
-    count = min(count, np.count_nonzero(values > 1e-9 * values[0]))
+    count = min(count, int(np.count_nonzero(values > 1e-9 * values[0])))
     turn = turn[:count].T / values[:count]
     return product(weights, turn), product(directions, turn)
 

@@ -111,9 +111,11 @@ def plume(
         ax.fill_between(
             times, low, high, color="C0", alpha=alpha, lw=0, label=f"{share} of samples"
         )
-    ax.plot(times, one, "C0", linewidth=0.6, label="one sample")
-    ax.plot(times, real.T, "k", linewidth=0.8)[0].set_label("real")
+    width = float(np.clip(250 / len(times), 0.25, 0.8))  # so that many steps hide no band
+    ax.plot(times, one, "C0", linewidth=0.75 * width, label="one sample")
+    ax.plot(times, real.T, "k", linewidth=width)[0].set_label("real")
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(np.nanmin(times), np.nanmax(times)))
     ax.ticklabel_format(useOffset=False)
+    ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax.get_figure(root=True)
