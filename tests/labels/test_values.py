@@ -158,6 +158,15 @@ def test_results_carry_the_labels_of_their_own_input(fields):
     assert set(model.to_normal(fields).coords) == {"lat", "lon", "height"}
 
 
+@pytest.mark.parametrize("dim", ["member", "year"])
+def test_results_of_a_model_of_one_field_combine_with_any_other(fields, dim):
+    da = fields.rename(member=dim).assign_coords({dim: np.arange(8)})
+    model = quick_fit(da[:1], standardize=False)
+    for result in (model.sample(2), model.condition(da[3]).sample(2), model.to_normal(da[3])):
+        assert (result - da[3]).where(da[3] > 0).sizes[dim] == 1
+    assert model.to_normal(da[3])[dim] == 3
+
+
 def test_samples_do_not_pass_for_the_climate_models_output():
     attrs = {"source": "CESM2", "tracking_id": "hdl:1", "variant_label": "r1i1p1f1", "comment": "x"}
     run = runs(months(2), members=1)[0].assign_attrs(attrs).assign_coords(member_id="r1i1p1f1")

@@ -94,16 +94,21 @@ class Frame:
     def with_labels(self, labels: Mapping[Hashable, xr.Variable]) -> "Frame":
         """For results that stem from other fields, with those fields' own `labels`."""
         kept = {name: v for name, v in self.coords.items() if not self.is_incidental(name)}
-        return replace(self, coords={**labels, **kept})
+        return replace(self, coords={**self._fitting(labels), **kept})
 
     def for_samples(self, observed: Mapping[Hashable, xr.Variable]) -> "Frame":
         """Without the name of a training member, and with the labels of what was `observed`."""
-        coords = {
-            name: observed.get(name, variable) if self.is_incidental(name) else variable
-            for name, variable in self.coords.items()
-            if not (self.is_incidental(name) and role_of(name, variable) is Role.MEMBERS)
-        }
+        own, coords = self._fitting(observed), dict(self.coords)
+        for name in filter(self.is_incidental, self.coords):
+            if role_of(name, coords[name]) is not Role.MEMBERS:
+                coords[name] = own.get(name, coords[name])
+            elif name not in self.sizes:  # a dimension without its index would clash with scalars
+                del coords[name]
         return replace(self, coords=coords)
+
+    def _fitting(self, labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
+        """A scalar that has the name of a dimension of length 1 becomes its index."""
+        return {n: v.set_dims((n,)) if n in self.sizes else v for n, v in labels.items()}
 
     def as_input_type(self, da: xr.DataArray) -> xr.DataArray:
         """Values in the model's units, as durations if the input held those."""

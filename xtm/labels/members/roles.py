@@ -62,7 +62,7 @@ _IN_LABELS = {
     Role.VARIABLES: r"^(?:tas(?:m(?:ax|in))?|t(?:max|min|2m)|pr|psl|[uv]as|[uv]10|hu[rs]s|zg)$",
     Role.MODELS: (
         r"(?<![a-z])(?:access|awi|bcc|canesm|ccsm|cesm|cmcc|cnrm|csiro|e3sm|ec-earth|fgoals|gfdl"
-        r"|giss|hadcm|hadgem|inm|ipsl|miroc|mpi-esm|mri|noresm|taiesm|ukesm)(?![a-z])"
+        r"|giss|had(?:cm|gem)|inm|ipsl|miroc|mpi-esm|mri|noresm|taiesm|ukesm)(?![a-z])"
     ),
 }
 
