@@ -95,7 +95,7 @@ def main():
     anomalies = (fields - real.mean("replicate")) / real.std("replicate")
     anomalies.attrs = {"long_name": "standardized log precipitation"}
     figure = anomalies.rename(None).tm.plot(col_wrap=8, vmin=-3, vmax=3, cmap="BrBG")
-    for ax, title in zip(figure.axes, ["real", *(f"without {x}" for x in WITHOUT)], strict=False):
+    for ax, title in zip(figure.axes, ["real", *(f"without\n{x}" for x in WITHOUT)], strict=False):
         ax.set_title(title)
     figure.savefig(FIGURES / "stages.png", dpi=75)
 

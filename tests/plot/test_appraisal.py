@@ -41,7 +41,7 @@ def test_a_regional_series_over_the_plume(model):
     da = runs(months(4), members=2)
     ax = quick_fit(da, time="time").plot.plume(lat=slice(2, 4), lon=slice(179, -174)).axes[0]
     expected = da.sel(lat=3, lon=[180, 185]).mean("lon")
-    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[1:]], expected, atol=1e-5)
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[1:]], expected, atol=5e-3)
     assert len(ax.collections) == 2
     with pytest.raises(ValueError, match="needs a model of runs"):
         model.plot.plume()

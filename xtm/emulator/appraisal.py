@@ -108,7 +108,7 @@ class Appraisal:
         """`inside` masks the grid's cells."""
         given, cells = self.given, self.given.model.cells
         assert given.period is not None
-        weights = cells.areas(given.model.frame.positions) * inside[cells.home]
+        weights = cells.areas * inside[cells.home]
         if not weights.any():
             raise ValueError("The region holds no modelled cell. Widen it, or check its limits.")
         weights, runs = weights / weights.sum(), given.period.runs

@@ -33,7 +33,7 @@ class Regions:
     @classmethod
     def of(cls, model: Model) -> "Regions":
         probes = model.map.order[:_PROBES]
-        areas = gathered(model.cells.areas(model.frame.positions), model.cells.points, probes)
+        areas = gathered(model.cells.areas, model.cells.points, probes)
         points, share = model.cells.points[probes], np.repeat(SHARES, [*[_REGIONS] * 3, 1])
         centers = np.random.default_rng(0).choice(len(probes), len(share), p=areas)
         weights = np.zeros((len(share), len(probes)))

@@ -43,7 +43,7 @@ class Plan:
 
 
 def plan_time(data: Data, forcing: Forcing | None) -> Plan:
-    timeline, runs, weights = data.timeline, data.runs, data.cells.areas(data.frame.positions)
+    timeline, runs, weights = data.timeline, data.runs, data.cells.areas
     if timeline is None or runs is None:
         steps = Steps.independent(len(data.values))
         return Plan(steps, steps, weights)

@@ -3,27 +3,33 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-_NEARBY = 8
+_NEARBY, _SMOOTHING, _BLOCK = 16, 5, 2**15
 
 
 def areas(points: np.ndarray) -> np.ndarray:
-    """Relative areas for `points` shaped (*grid, axes); a cell without a position gets little.
+    """Each of the distinct `points`' share of their area, from their places alone.
 
-    A two-dimensional grid gives them by its spacing, and scattered cells by their density.
+    It is the distance to the nearest point, times the height above that line of the nearest point
+    off it, which is exact on a flat lattice. A mean over a few neighbours steadies it for stations.
     """
-    if points.ndim == 3 and min(points.shape[:2]) > 1:
-        down, across = np.gradient(points, axis=(0, 1))
-        gram = (down**2).sum(-1) * (across**2).sum(-1) - (down * across).sum(-1) ** 2
-        area = np.sqrt(np.maximum(gram, 0))
-    else:
-        flat = points.reshape(-1, points.shape[-1])
-        placed = ~np.isnan(flat).any(axis=1)
-        ranks = np.arange(1, min(_NEARBY + 1, placed.sum()) + 1)
-        area = np.zeros(len(flat))
-        area[placed] = np.mean(KDTree(flat[placed]).query(flat[placed], k=ranks)[0] ** 2, axis=1)
-        area = area.reshape(points.shape[:-1])
-    area = np.nan_to_num(area)
-    return area + 1e-9 * (area.max() or 1.0)
+    count = min(_NEARBY, len(points) - 1)
+    if count < 2:
+        return np.full(len(points), 1 / len(points))
+    tree, own = KDTree(points, balanced_tree=False), np.empty(len(points))
+    around = np.empty((len(points), min(_SMOOTHING, count)), np.int32)
+    for start in range(0, len(points), _BLOCK):
+        some = slice(start, start + _BLOCK)
+        distance, nearest = tree.query(points[some], k=count + 1)
+        offsets, distance = points[nearest[:, 1:]] - points[some, None], distance[:, 1:]
+        along = np.einsum("ijk,ik->ij", offsets, offsets[:, 0]) / distance[:, :1]
+        height = np.sqrt(np.maximum(distance**2 - along**2, 0))
+        off_line = np.where(height > 0.55 * distance, height, distance[:, -1:])
+        own[some], around[some] = (
+            distance[:, 0] * off_line.min(axis=1),
+            nearest[:, : around.shape[1]],
+        )
+    smooth = own[around].mean(axis=1)
+    return smooth / smooth.sum()
 
 
 def gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _NOISE_DRAWS = 128
 # own variance and covariances, and a + b j² for the mean variance of the modes about it.
 _WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
 # In nats a value, to the training fields and to the map's own draws.
-_TOLERABLE_HARM, _TRIAL_VALUES = (0.02, 0.002), 2**15
+_TOLERABLE_HARM, _TRIAL_VALUES = (0.01, 0.002), 2**15
 _BANDWIDTH = 0.3  # in log j
 
 
@@ -61,7 +61,7 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
 def _spared(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
     """The layer at a strength that spares the map's nonlinear parts, whose inputs it moves."""
     count, anomalies = min(-(-_TRIAL_VALUES // len(fitted.order)), 200), fitted.anomalies
-    trials = [anomalies[:: -(-len(anomalies) // count)]]
+    trials = [anomalies[:: -(-len(anomalies) // max(count, 5))]]
     if "kernel" in fitted.parts:
         trials.append(fitted.sample(np.random.default_rng(0), count))
     unmoved, strength = [fitted.log_prob(fields) for fields in trials], 1.0

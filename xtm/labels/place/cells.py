@@ -46,11 +46,10 @@ class Cells:
     def masked(self) -> np.ndarray:
         return (self.source < 0) & np.isnan(self.fill)
 
-    def areas(self, positions: Positions) -> np.ndarray:
+    @cached_property
+    def areas(self) -> np.ndarray:
         """(cells,): each one's share of their area."""
-        on_grid = areas(positions.rounded().points.reshape(*positions.x.shape, -1)).ravel()
-        own = np.bincount(self.source[self.source >= 0], on_grid[self.source >= 0])
-        return own / own.sum()
+        return areas(self.points)
 
     def spread(self, values: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray:
         """(..., grid) from (..., cells)."""
