@@ -181,7 +181,7 @@ class Views:
     def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
         x, y = ("x", "y") if self._model.frame.positions.planar else ("lon", "lat")
         if unknown := given.keys() - {x, y}:
-            raise TypeError(f"Places on this map are given by {y}= and {x}=, not {unknown.pop()}=.")
+            raise TypeError(f"Places on this map are given by {y}= and {x}=, not {min(unknown)}=.")
         return given.get(x), given.get(y)
 
     def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
