@@ -126,7 +126,8 @@ def test_labels_that_formats_have_no_type_for(said, output):
         code=("lon", np.array([b"x", b"y"])),
     )
     quick_fit(da, time="time").save("model.nc")
-    assert not said(f"sample model.nc -n 2 -o {output}")
+    # Zarr 3.0 warns of all text; later ones only of a data type that the format lacks.
+    assert not re.search("error|data type", said(f"sample model.nc -n 2 -o {output}"))
     written = xr.load_dataset(output, **{"consolidated": False} if "zarr" in output else {})
     assert written["crs"].grid_mapping_name == "latitude_longitude"
     assert list(written["name"].values) == ["", "b"]
