@@ -59,6 +59,26 @@ def test_it_costs_the_density_little():
     assert 0 < loss < 0.02
 
 
+def test_a_burst_moves_the_field_no_farther_than_the_reach(model):
+    (modes,), steps = model._model.joint.above, Steps.independent(3)
+    fields = np.random.default_rng(0).standard_normal((1, 192)).repeat(3, axis=0)
+    fields[:, :3] += [[1e2], [1e4], [1e8]]
+    below, log_slope = modes.forward(fields, steps)
+    acting = np.linalg.lstsq(modes.patterns.astype(float), (fields - below).T)[0]
+    np.testing.assert_allclose(np.linalg.norm(acting, axis=0), np.sqrt(32) + 5, rtol=1e-4)
+    np.testing.assert_allclose(modes.inverse(below, steps), fields, atol=1e-7)
+    slopes = jacobian(lambda x: modes.forward(x, steps[:1])[0], fields[:1])
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(192 * log_slope[0, 0], abs=1e-5)
+
+
+def test_storms_in_calm_places_cost_the_density_little(americas):
+    """Unlimited amplitudes lose 0.03 a cell here."""
+    wet = np.exp(americas)[np.random.default_rng(1).permutation(98)]
+    fitted = fit(wet[:5].drop_attrs(deep=False))._model
+    anomalies = fitted.cellwise[0].forward(wet[5:45].values.reshape(40, -1), None)[0]
+    assert np.mean(fitted.map.log_prob(anomalies) - fitted.joint.log_prob(anomalies)) < 0.012 * 2738
+
+
 def test_the_linear_map_is_the_maps_own(model):
     fitted = model._model.map
     gaussian = fitted.gaussian()

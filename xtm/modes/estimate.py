@@ -26,6 +26,7 @@ _WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_HARM, _TRIAL_VALUES = (0.01, 0.002), 2**15
 _BANDWIDTH = 0.3  # in log j
+_MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
 def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes | None:
@@ -53,7 +54,7 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
         noise[: len(probes)] = product(directions, change)
         patterns = np.empty(noise.shape, np.float32)
         patterns[fitted.order] = gaussian.color(noise)
-        return Modes(probes.astype(np.int32), weights, patterns)
+        return Modes(probes.astype(np.int32), weights, patterns, len(change) ** 0.5 + _MARGIN)
 
     return _spared(layer, fitted)
 

@@ -1,10 +1,12 @@
 """Fields with the right large patterns ⇄ fields with those of the transport map."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
 
 import numpy as np
+from scipy.optimize import brentq
 
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.steps import Steps
@@ -20,6 +22,8 @@ class Modes(Layer):
     """y = x + A Bᵀx. The amplitudes Bᵀx are weighted area means, and A adds patterns to match.
 
     The map gives the amplitudes unit covariance, and this layer C = T Tᵀ, with T = I + BᵀA.
+    Amplitudes longer than `reach` act as if shortened to it. Else a burst in one calm place would
+    move the whole of a field, whose level the map's nonlinear parts read.
 
     Attributes
     ----------
@@ -37,14 +41,21 @@ class Modes(Layer):
     probes: Annotated[np.ndarray, Saved(("probe",), np.int32)]
     weights: Annotated[np.ndarray, Saved(("probe", "mode"))]
     patterns: Annotated[np.ndarray, Saved(("cell", "mode"), np.float32)]
+    reach: float = math.inf
 
-    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, float]:
-        amplitudes = product(self._amplitudes(values), self._undoing)
-        log_slope = -np.linalg.slogdet(self._mixing)[1] / len(self.patterns)
-        return values - product(amplitudes, self.patterns.T), log_slope
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        mixed = self._amplitudes(values)
+        acting = product(mixed, self._undoing)
+        log_determinant = np.full((len(values), 1), np.linalg.slogdet(self._mixing)[1])
+        for field in self._beyond_reach(acting):
+            acting[field], log_determinant[field] = self._shortened(mixed[field])
+        return values - product(acting, self.patterns.T), -log_determinant / len(self.patterns)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return values + product(self._amplitudes(values), self.patterns.T)
+        acting = self._amplitudes(values)
+        far = self._beyond_reach(acting)
+        acting[far] *= self.reach / np.linalg.norm(acting[far], axis=1, keepdims=True)
+        return values + product(acting, self.patterns.T)
 
     def given(self, reordered: TransportMap) -> "Modes":
         """It leaves the observed cells alone, and moves the rest as the observed ones imply.
@@ -81,6 +92,7 @@ class Modes(Layer):
         shape = len(probes), self.patterns.shape[1]
         require(self.weights.shape == shape, "the modes' weights do not fit their patterns")
         require(np.linalg.cond(self._mixing) < 1e8, "the modes cannot be inverted")
+        require(self.reach > 0, "the modes' reach is not positive")
 
     @cached_property
     def _mixing(self) -> np.ndarray:
@@ -93,3 +105,19 @@ class Modes(Layer):
 
     def _amplitudes(self, fields: np.ndarray) -> np.ndarray:
         return product(fields[:, self.probes], self.weights)
+
+    def _beyond_reach(self, amplitudes: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(amplitudes, axis=1)
+        return np.flatnonzero((length > self.reach) & np.isfinite(length))
+
+    def _shortened(self, mixed: np.ndarray) -> tuple[np.ndarray, float]:
+        """s a, and log |∂`mixed` / ∂a|, where `mixed` = a + (T − I) s a and |s a| = `reach`."""
+        identity = np.eye(len(mixed))
+        change = self._mixing - identity
+
+        def acting(share: float) -> np.ndarray:
+            return share * np.linalg.solve(identity + share * change, mixed)
+
+        share = brentq(lambda s: np.linalg.norm(acting(s)) - self.reach, 0, 1 + 1e-9, xtol=1e-300)
+        across = identity - np.outer(found := acting(share), found) / self.reach**2
+        return found, np.linalg.slogdet(identity + share * change @ across)[1]
