@@ -143,3 +143,5 @@ def test_evaluate_prints_the_verdict(fields, model, capsys):
     assert "6 held-out fields" in printed
     assert "Do not trust the means" in printed
     assert "--time" in printed
+    assert run("evaluate model.nc --isel member=0:3") == 1
+    assert "select from files" in capsys.readouterr().err

@@ -77,6 +77,8 @@ def sample(given: Namespace) -> None:
 
 
 def evaluate(given: Namespace) -> None:
+    if not given.inputs and (given.var or given.isel):
+        raise ValueError("--var and --isel select from files of held-out fields; name those too.")
     model, fields = xtm.load(given.model, device=given.device), None
     if given.inputs:
         frame, timeline = model._model.frame, model._model.timeline

@@ -68,8 +68,7 @@ def _through_the_year(model: Model) -> Steps:
 
 def _moments(model: Model, steps: Steps) -> tuple[np.ndarray, np.ndarray, float]:
     """The mean and sd (steps, cells), and the share of values on a bound, of normal anomalies."""
-    margins = [layer for layer in model.cellwise if not layer.memory]
-    shape = len(steps), len(model.cells.points)
+    margins, shape = model.margins, (len(steps), len(model.cells.points))
     size = float(np.sqrt(np.mean(model.map.anomalies[:_FIELDS] ** 2)))
     if model.map.centered:
         size /= np.sqrt(1 - 1 / len(model.map.anomalies))

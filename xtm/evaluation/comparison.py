@@ -55,10 +55,8 @@ class Design:
     @classmethod
     def of(cls, given: Given) -> "Design":
         model, values, regions = given.model, given.values(), Regions.of(given.model)
-        margins = [layer for layer in model.cellwise if not layer.memory]
-        anomalies = (values - inverse(margins, np.zeros(values.shape), given.steps))[
-            :, regions.probes
-        ]
+        median = inverse(model.margins, np.zeros(values.shape), given.steps)
+        anomalies = (values - median)[:, regions.probes]
         second = np.arange(len(values)) >= len(values) / 2
         count, weights = min(MODES, len(values) // 2 - 1, len(regions.probes)), [regions.weights]
         if count > 0:
@@ -114,9 +112,7 @@ class Comparison:
     @property
     def share(self) -> float:
         """How many real fields or runs there are for each draw."""
-        given = self.design.given
-        runs = len(given.steps) if given.period is None else given.period.runs.run[-1] + 1
-        return runs / len(self.drawn.sums)
+        return (self.design.given.run[-1] + 1) / len(self.drawn.sums)
 
     @property
     def widening(self) -> float:
@@ -125,9 +121,7 @@ class Comparison:
 
     def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
         """Sets of draws in the shape of the real fields: what chance makes of so few."""
-        given = self.design.given
-        step = given.one_run[1]
-        run = np.arange(len(step)) if given.period is None else given.period.runs.run
+        run, step = self.design.given.run, self.design.given.one_run[1]
         for _ in range(count):
             draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
             yield Sample(*(part[draws, step] for part in self.drawn))

@@ -130,8 +130,10 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing]) -> str:
     if check in ("area means", "leading patterns", "far correlations"):
         if worst["spread"] is Standing.WRONG and check != "far correlations":
             return "This may follow from the spread."
-        if not model.joint.above:
+        if model.map.method != "adaptive" or len(model.map.anomalies) < 2:
             return 'Fit two or more fields with method="adaptive", which corrects large patterns.'
+        if model.examples is None:
+            return "Fit it again: the release that saved this model did not correct large patterns."
         return "Train on more fields, or take regional statistics from the real ones."
     if check in ("tails", "skewness"):
         shape = "" if bounded else "If the values have a limit, pass bounds=; or fit a transform. "

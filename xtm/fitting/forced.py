@@ -26,13 +26,10 @@ class Plan:
     ----------
     as_new : Steps
         As `steps`, but with a default forcing that each run has had no part in.
-    areas : (cells,)
-        Each cell's share.
     """
 
     steps: Steps
     as_new: Steps
-    areas: np.ndarray
     timeline: Timeline | None = None
     design: Design | None = None
 
@@ -43,10 +40,10 @@ class Plan:
 
 
 def plan_time(data: Data, forcing: Forcing | None) -> Plan:
-    timeline, runs, weights = data.timeline, data.runs, data.cells.areas
+    timeline, runs = data.timeline, data.runs
     if timeline is None or runs is None:
         steps = Steps.independent(len(data.values))
-        return Plan(steps, steps, weights)
+        return Plan(steps, steps)
     if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
         raise ValueError(
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
@@ -56,7 +53,7 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     if data.known is not None:
         predictors, most = xr.Dataset(), (0, 0)
     elif forcing is None:
-        predictors, from_others = _default_forcing(data, data.values @ weights, most)
+        predictors, from_others = _default_forcing(data, data.values @ data.cells.areas, most)
     else:
         given = as_dataset(forcing)
         predictors = on_axis(given, timeline.forcing_axis(given), runs.axis, timeline.step)
@@ -64,7 +61,7 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     steps = timeline.steps(runs, predictors)
     as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
     design = choose_design(data.values, steps, most)
-    return Plan(steps, as_new, weights, replace(timeline, forcing=predictors), design)
+    return Plan(steps, as_new, replace(timeline, forcing=predictors), design)
 
 
 def _most_harmonics(timeline: Timeline) -> tuple[int, int]:

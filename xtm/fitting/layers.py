@@ -49,7 +49,7 @@ def fit_layers(
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
     else:
         options.progress.begin("persistence")
-        training = _through_time(training, climatology, plan)
+        training = _through_time(training, climatology, plan, data.cells.areas)
 
     _require_anomalies(training.values, data)
     centered = climatology.source == "cells" and plan.timeline is None
@@ -57,14 +57,16 @@ def fit_layers(
     layers = (*training.layers, transport_map)
     if request.method == "adaptive":  # the modes correct the map, and so are fitted after it
         options.progress.begin("large patterns")
-        modes = fit_modes(transport_map, plan.areas, uniform=climatology.source == "cells")
+        modes = fit_modes(transport_map, data.cells.areas, uniform=climatology.source == "cells")
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     if request.bounds is not None:
         layers = (match_quantiles(layers[:-1], transport_map, data.values, plan), *layers[1:])
     return layers, outcome
 
 
-def _through_time(training: Training, climatology: Climatology, plan: Plan) -> Training:
+def _through_time(
+    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray
+) -> Training:
     """The climatology, then the memory of each cell, then that of the area mean."""
 
     def standardized(steps: Steps) -> Training:
@@ -77,7 +79,7 @@ def _through_time(training: Training, climatology: Climatology, plan: Plan) -> T
         anomalies = standardized(plan.as_new)
     innovations = anomalies.then(autoregression)
     sd = np.exp(climatology.log_sd[0]) * (autoregression.sd if autoregression else 1)
-    return innovations.then(fit_area_mean(innovations, plan.areas * sd))
+    return innovations.then(fit_area_mean(innovations, areas * sd))
 
 
 def _require_anomalies(innovations: np.ndarray, data: Data) -> None:

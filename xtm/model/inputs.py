@@ -96,6 +96,11 @@ class Given:
         return Steps.independent(len(self.on_grid)) if self.period is None else self.period.steps
 
     @property
+    def run(self) -> np.ndarray:
+        """(fields,): the run of each. An independent field is a run of its own."""
+        return np.arange(len(self.on_grid)) if self.period is None else self.period.runs.run
+
+    @property
     def one_run(self) -> tuple[Steps, np.ndarray]:
         """The steps of one run over all the times, and the step at which each field falls."""
         if self.period is None:
@@ -121,9 +126,7 @@ class Given:
 
     def totals(self, by_field: np.ndarray, name: str, attrs: dict[str, Any]) -> xr.DataArray:
         """One number for each field, or their sum over each run."""
-        if self.period is not None:
-            by_field = np.bincount(self.period.runs.run, by_field)
-        shaped = by_field.reshape(tuple(self.sizes.values()))
+        shaped = np.bincount(self.run, by_field).reshape(tuple(self.sizes.values()))
         scalars = {
             name: variable
             for name, variable in self.frame.coords.items()

@@ -64,8 +64,13 @@ class Model:
         return tuple(layer for layer in self.layers if not layer.mixes_cells)
 
     @property
+    def margins(self) -> tuple[Layer, ...]:
+        """Those of them that treat each step on its own too."""
+        return tuple(layer for layer in self.cellwise if not layer.memory)
+
+    @property
     def joint(self) -> Joint:
-        """The others."""
+        """The layers that mix cells."""
         return Joint(self.layers[len(self.cellwise) : -1], self.map)
 
     @property
