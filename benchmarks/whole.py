@@ -26,6 +26,7 @@ def data_sets():
         "US annual rain": opened("maurer_us_annual.nc", "totalpr")[:, ::2, ::2],
         "Atlantic pressure": pressure[pressure["time"].dt.season == "DJF"][::6],
         "Iberian temperature": opened("eobs_iberia_winters.nc", "tas")[::12],
+        "global January rain": opened("pr_mon_IPSL*ssp585_r1*.nc", "pr")[::12],
     }
 
 

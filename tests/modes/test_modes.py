@@ -39,6 +39,18 @@ def test_far_places_vary_together(model):
     assert 0.95 < (samples.std("realization") / truth.std("member")).mean() < 1.07
 
 
+def test_a_total_that_is_conserved_stays_narrow():
+    """As of global rain. With the map's own EOFs alone, its mean is drawn 2.2 times too wide."""
+
+    def conserved(size, seed):
+        noise = gaussian_fields(size, seed=seed, **{**GRID, "range_km": 250.0})
+        return noise - 0.8 * noise.mean(["lat", "lon"])
+
+    samples, truth = fit(conserved(30, 0)).sample(1000, rng=0), conserved(1000, 1)
+    drawn, real = (float(x.mean(["lat", "lon"]).std()) for x in (samples, truth))
+    assert drawn / real < 1.7
+
+
 def test_what_is_seen_is_carried_to_far_places(model):
     truth = seesaw(200, 1)
     field = truth[int(ends(truth)[0].values.argmax())]

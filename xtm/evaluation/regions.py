@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xtm.geometry.area import gathered
+from xtm.geometry.area import gathered, round_regions
 from xtm.model.model import Model
 
 SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)  # of the map's area
@@ -36,12 +36,7 @@ class Regions:
         areas = gathered(model.cells.areas, model.cells.points, probes)
         points, share = model.cells.points[probes], np.repeat(SHARES, [*[_REGIONS] * 3, 1])
         centers = np.random.default_rng(0).choice(len(probes), len(share), p=areas)
-        weights = np.zeros((len(share), len(probes)))
-        for row, center, wanted in zip(weights, points[centers], share, strict=True):
-            by_distance = np.argsort(np.linalg.norm(points - center, axis=1), kind="stable")
-            inside = by_distance[: np.searchsorted(areas[by_distance].cumsum(), wanted - 1e-9) + 1]
-            row[inside] = areas[inside] / areas[inside].sum()
-        return cls(probes, areas, weights, share)
+        return cls(probes, areas, round_regions(points, areas, centers, share), share)
 
     @property
     def apart(self) -> np.ndarray:

@@ -37,3 +37,15 @@ def gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.nd
     if len(probes) == len(points):
         return areas[probes]
     return np.bincount(KDTree(points[probes]).query(points)[1], areas, len(probes))
+
+
+def round_regions(
+    points: np.ndarray, areas: np.ndarray, centers: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """(regions, points): the weights of means over given shares of the area, about given points."""
+    weights = np.zeros((len(centers), len(points)))
+    for row, center, share in zip(weights, points[centers], shares, strict=True):
+        by_distance = np.argsort(np.linalg.norm(points - center, axis=1), kind="stable")
+        inside = by_distance[: np.searchsorted(areas[by_distance].cumsum(), share - 1e-9) + 1]
+        row[inside] = areas[inside] / areas[inside].sum()
+    return weights

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from xtm.geometry.area import gathered
+from xtm.geometry.area import gathered, round_regions
 from xtm.layers.steps import Steps
 from xtm.modes.algebra import matrix_power, product
 from xtm.modes.layer import Modes
@@ -19,13 +19,16 @@ from xtm.transport.numerics.vecchia import Vecchia
 _MODES, _SPARE, _ITERATIONS = 60, 20, 4
 _CELLS_A_MODE = 6  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
+_REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
+_WEIGHT_OF_MEANS = 0.3  # the variance of the whole mean, and of the regions', beside the cells' 1
 _NOISE_DRAWS = 128
+_EVENING = 0.3  # how far the patterns are rescaled toward each cell's variance
 # What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
 # own variance and covariances, and a + b j² for the mean variance of the modes about it.
 _WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_HARM, _TRIAL_VALUES = (0.01, 0.002), 2**15
-_BANDWIDTH = 0.3  # in log j
+_BANDWIDTH = 0.4  # in log j
 _MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
@@ -37,16 +40,17 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
         return None
     head, areas = gaussian.head(len(probes)), gathered(areas, fitted.points, probes)
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
-    weights, directions = _leading(head, areas, count)
+    mean_square = np.einsum("ij,ij", anomalies, anomalies) / anomalies.size
+    means = _area_means(head, fitted.points[probes], areas)
+    weights, directions = _leading(head, areas / mean_square, means, count)
     # New fields lie about an estimated mean. Its error widens intervals, but is not variability
-    # to those who compute an sd of the samples. Half of it is kept, and more from very few fields.
-    kept = min(0.5 + 4 / fields**2, 1)
+    # to those who compute an sd of the samples. Most of it is kept, and all from very few fields.
+    kept = min(0.75 + 4 / fields**2, 1)
     size = (1 + fitted.centered / fields) ** kept / (fields - fitted.centered)
     amplitudes = product(anomalies[:, probes], weights)
     covariance = blended(size * product(amplitudes.T, amplitudes), fields)
     if uniform:
-        variance = size * np.einsum("ij,ij", anomalies, anomalies) / anomalies.shape[1]
-        covariance = _evened(covariance, head, weights, directions, variance)
+        covariance = _evened(covariance, head, weights, directions, size * fields * mean_square)
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
@@ -91,13 +95,32 @@ def blended(sample: np.ndarray, fields: int) -> np.ndarray:
     return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
 
 
-def _leading(head: Vecchia, areas: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """B and V = LᵀB, with VᵀV = I, for the leading EOFs of the map; by subspace iteration."""
+def _area_means(head: Vecchia, points: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """(probes, means): weights of the whole map's mean and of regions', scaled to their worth.
+
+    Where correlations are short, the map's own EOFs are too many and too alike to single these out,
+    and patterns that need strengthening would take the area means with them.
+    """
+    regions = min(_REGIONS, len(points) // 2)
+    centers, shares = np.r_[0, :regions], np.r_[1, [_REGION_SHARE] * regions]
+    means = round_regions(points, areas, centers, shares).T
+    variances = _WEIGHT_OF_MEANS / np.r_[1, [regions] * regions]
+    return means * np.sqrt(variances) / np.linalg.norm(head.color_transposed(means), axis=0)
+
+
+def _leading(
+    head: Vecchia, areas: np.ndarray, means: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """B and V = LᵀB, with VᵀV = I, for the leading EOFs of the map's cells and `means` together.
+
+    They are found by subspace iteration.
+    """
     shape = len(areas), min(count + _SPARE, len(areas))
     directions = np.random.default_rng(0).standard_normal(shape)
     for _ in range(_ITERATIONS):
         basis = torch.linalg.qr(torch.from_numpy(directions)).Q.numpy()
-        weights = areas[:, None] * head.color(basis)
+        patterns = head.color(basis)
+        weights = areas[:, None] * patterns + product(means, product(means.T, patterns))
         directions = head.color_transposed(weights)
     _, values, turn = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(directions), False))
     count = min(count, int(np.count_nonzero(values > 1e-9 * values[0])))
@@ -112,10 +135,10 @@ def _evened(
     directions: np.ndarray,
     variance: float,
 ) -> np.ndarray:
-    """`covariance`, with the patterns rescaled from place to place halfway toward `variance`."""
+    """`covariance`, with the patterns rescaled from place to place part way toward `variance`."""
     noise = np.random.default_rng(1).standard_normal((len(directions), _NOISE_DRAWS))
     rest = head.color(noise - product(directions, product(directions.T, noise)))
     patterns = head.color(directions)
     found = np.mean(rest**2, axis=1) + (product(patterns, covariance) * patterns).sum(axis=1)
-    rescaling = product(weights.T, (variance / found[:, None]) ** 0.25 * patterns)
+    rescaling = product(weights.T, (variance / found[:, None]) ** (_EVENING / 2) * patterns)
     return rescaling @ covariance @ rescaling.T
