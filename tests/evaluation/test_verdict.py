@@ -156,3 +156,34 @@ def test_format_1_is_judged_on_what_can_be_recovered():
 def test_l_skewness_of_the_exponential_is_a_third():
     values = np.random.default_rng(0).exponential(size=(20000, 2))
     np.testing.assert_allclose(l_skewness(values), 1 / 3, atol=0.01)
+
+
+def test_few_training_fields_do_not_excuse_a_factor_of_two():
+    model = quick_fit(gaussian_fields(10, **GRID))
+    real, mean = model.sample(100, rng=1), model.sample(1000, rng=2).mean("realization")
+    result = model.evaluate(real - 0.5 * area_mean(real - mean))
+    assert "Do not trust the area means" in result.verdict
+
+
+def test_one_scale_that_is_far_off_is_not_called_trustworthy(exact):
+    seen = 0
+    for seed in range(12):
+        result = exact.evaluate(gaussian_fields(8, seed=seed, **GRID))
+        trusted = " ".join(result.verdict.split()).partition("Can be trusted")[2].split(". ")[0]
+        if abs(np.log(result["area_ratio"])).max() > np.log(1.25):
+            assert "area means" not in trusted
+            seen += 1
+    assert seen
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_the_width_that_few_fields_call_for_is_no_fault(size):
+    results = [fit(gaussian_fields(size, seed=seed)).evaluate() for seed in range(8)]
+    assert sum(bool(flagged(result)) for result in results) <= 1
+
+
+def test_fields_in_other_units_get_one_sentence(exact):
+    verdict = exact.evaluate(gaussian_fields(20, seed=1, **GRID) + 273).verdict
+    assert verdict.count("Do not trust") == 1
+    assert "units" in verdict
+    assert "Can be trusted" not in verdict

@@ -12,6 +12,7 @@ from xtm.evaluation.measures import Measure
 
 _REPLICAS = 200
 _FALSE_ALARMS = 0.045  # the chance that any measure of a right model is out of its range
+_ROUGHEST = 1.4  # a ratio that is farther off is of no use, whatever explains it
 _SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
 
 
@@ -105,13 +106,17 @@ def _judged(
         excess = [np.sqrt(np.maximum(real**2 - x**2, 0)) for x in (high, highest)]
         standing = _standing(excess[0] > 0, excess[1] > measure.negligible, excess[0], measure)
         return Finding(measure, real, 0 * low, high, standing)
+    low, lowest = low / measure.allowance, lowest / measure.allowance
     beyond = (real < low) | (real > high), (real < lowest) | (real > highest)
     if measure.kind == "difference":
         standing = _standing(*beyond, abs(center - real), measure)
         return Finding(measure, center - real, center - high, center - low, standing)
     expected = np.sqrt(np.mean(by_chance**2, axis=0)) + 1e-200
     ratio = expected / np.maximum(real, 1e-6 * expected)
-    standing = _standing(*beyond, abs(np.log(ratio)), measure)
+    size = abs(np.log(ratio))
+    standing = _standing(
+        beyond[0], beyond[1] | beyond[0] & (size > np.log(_ROUGHEST)), size, measure
+    )
     return Finding(measure, ratio, expected / high, expected / low, standing)
 
 

@@ -24,6 +24,7 @@ class Measure(NamedTuple):
         an "error" is the statistic of the real fields, which only chance keeps above zero.
     along : the name and labels of its dimension, or None
     negligible : the log ratio, difference or excess that would not matter
+    allowance : how much larger than the real fields' the samples' statistic is meant to be
     """
 
     name: str
@@ -33,6 +34,7 @@ class Measure(NamedTuple):
     along: tuple[str, Any] | None
     negligible: float
     statistic: Callable[[Sample], Any]
+    allowance: float = 1.0
 
 
 def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
@@ -44,7 +46,7 @@ def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
 
 def _centered(values: np.ndarray) -> np.ndarray:
     """About their own mean, unless they are too few to give one."""
-    return values - values.mean(axis=0) if len(values) > 2 else values
+    return values - values.mean(axis=0) if len(values) > 1 else values
 
 
 def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
@@ -61,8 +63,10 @@ def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
         )
         return abs(np.quantile(z, [_TAIL, 1 - _TAIL]))
 
+    # Samples carry the error of the mean and sd, which the training fields do not show.
+    wider = 1 + 1 / fields if in_sample else 1.0
     found = [
-        Measure("cell_ratio", "spread", "sd of single cells", "ratio", None, 0.15, spread),
+        Measure("cell_ratio", "spread", "sd of single cells", "ratio", None, 0.15, spread, wider),
         Measure(
             "tail_ratio",
             "tails",

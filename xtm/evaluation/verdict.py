@@ -12,6 +12,7 @@ from xtm.notices import counted
 
 _VAGUE = 4.0  # a range that is this many times what matters says nothing
 _FEWEST_FIELDS, _DOUBTFUL = 5, 1.25
+_OTHER_FIELDS = 5.0  # in sd: an error of the means that makes all else moot
 _ALWAYS = ("leading patterns", "far correlations", "skewness")
 
 
@@ -41,7 +42,12 @@ def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) ->
     vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
     doubtful = [c for c in passed if c not in vague and _is_doubtful(of[c][0])]
     trusted = [_with_range(c, of[c]) for c in passed if c not in (*vague, *doubtful)]
-    lines = [_basis(fields, trained_on)]
+    lines, in_sample = [_basis(fields, trained_on)], trained_on > fields / 2
+    if worst.get("means") is Standing.WRONG and (gap := of["means"][0].value[0]) > _OTHER_FIELDS:
+        fault = (
+            f"Do not trust the means, nor anything else: they lie {gap:.3g} sd from these fields."
+        )
+        return _wrapped([*lines, f"{fault} {_remedy('means', model, worst, in_sample)}"])
     if trusted:
         lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
     if doubtful:
@@ -50,14 +56,19 @@ def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) ->
     for check in sorted((c for c in worst if worst[c]), key=lambda c: -worst[c]):
         faults = " ".join(_fault(f, worst[check]) for f in of[check] if worst[check] in f.standing)
         if worst[check] is Standing.WRONG:
-            lines.append(f"Do not trust the {check}. {faults} {_remedy(check, model, worst)}")
+            remedy = _remedy(check, model, worst, in_sample)
+            lines.append(f"Do not trust the {check}. {faults} {remedy}")
         else:
             lines.append(
-                f"Only roughly right: the {check}. {faults} That is as near as "
-                f"{counted(training, 'training field')} can be expected to come; more would help."
+                f"Only roughly right: the {check}. {faults} An error of this size can come from "
+                f"having {counted(training, 'training field')}; more would help."
             )
     if unjudged := vague + [check for check in _ALWAYS if check not in worst]:
         lines.append(f"Too few fields or cells to judge: {_listed(unjudged)}.")
+    return _wrapped(lines)
+
+
+def _wrapped(lines: list[str]) -> Verdict:
     return Verdict("\n".join(textwrap.fill(line, 96, subsequent_indent="  ") for line in lines))
 
 
@@ -81,9 +92,9 @@ def _is_vague(finding: Finding) -> bool:
 
 
 def _is_doubtful(finding: Finding) -> bool:
-    """Whether the ratios are far from 1 on the whole."""
+    """Whether any ratio is far from 1."""
     is_ratio = finding.measure.kind == "ratio"
-    return is_ratio and bool(abs(np.log(finding.value)).mean() > np.log(_DOUBTFUL))
+    return is_ratio and bool(abs(np.log(finding.value)).max() > np.log(_DOUBTFUL))
 
 
 def _with_range(check: str, found: list[Finding]) -> str:
@@ -125,7 +136,7 @@ def _where(dim: str, labels: Any, k: int) -> str:
     return {"tail": f" ({label} tail)", "mode": f" (number {label})"}.get(dim, f" ({label})")
 
 
-def _remedy(check: str, model: Model, worst: dict[str, Standing]) -> str:
+def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: bool) -> str:
     runs, bounded = model.timeline is not None, model.bounds is not None
     if check in ("area means", "leading patterns", "far correlations"):
         if worst["spread"] is Standing.WRONG and check != "far correlations":
@@ -147,6 +158,9 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing]) -> str:
         )
     if check == "seasons":
         return "Fit each season on its own, or train on more years."
+    if in_sample:
+        limit = "" if bounded else " If the values have a limit, pass bounds=."
+        return f"Train on {'a longer record' if runs else 'more fields'}.{limit}"
     return (
         "Check that these fields are of the same period, scenario and units as the training fields"
         f"{', and that forcing= covers their trend' if runs else '; model a trend with time='}."
