@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 
@@ -132,3 +133,46 @@ def test_labels_that_formats_have_no_type_for(said, output):
     assert written["crs"].grid_mapping_name == "latitude_longitude"
     assert list(written["name"].values) == ["", "b"]
     np.testing.assert_array_equal(written["time"], times.values)
+
+
+def in_crs(da, code):
+    return da.rename(lat="y", lon="x").assign_coords(crs=((), 0, pyproj.CRS(code).to_cf()))
+
+
+def on_healpix(da, order):
+    attrs = {"grid_mapping_name": "healpix", "healpix_nside": 2, "healpix_order": order}
+    values = np.resize(da.values, 48) + np.arange(48)
+    return xr.DataArray(values, {"crs": ((), 0, attrs)}, "cell", name="tas")
+
+
+@pytest.mark.parametrize(
+    ("usual", "other"),
+    [
+        (lambda da: in_crs(da, 4326), lambda da: in_crs(da[::-1], 4326)),
+        (lambda da: in_crs(da, 32632), lambda da: in_crs(da, 32633)),
+        (lambda da: on_healpix(da, "nest"), lambda da: on_healpix(da, "ring")),
+    ],
+)
+def test_files_whose_grid_mappings_place_them_differently(fields, said, usual, other):
+    for k in range(3):
+        usual(fields[k]).to_netcdf(f"{k}.nc")
+    other(fields[3]).to_netcdf("3.nc")
+    assert "3.nc is on another grid" in said(f"fit 0.nc 1.nc 2.nc 3.nc {QUICK}")
+    assert not said(f"fit 0.nc 1.nc 2.nc {QUICK}")
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize("scalar", [False, True])
+def test_one_file_for_each_step(said, scalar):
+    run = runs(months(2), members=1, lag_one=0.9)[0]
+    for k in range(24):
+        run[k if scalar else [k]].to_netcdf(f"{k}.nc")
+    files = " ".join(f"{k}.nc" for k in range(24))
+    assert "name their time with --time" in said(f"fit {files} {QUICK}")
+    assert "time" not in xtm.load("model.nc").sample(1).coords
+    assert not said(f"fit {files} --time time {QUICK} --force")
+    expected = quick_fit(run, time="time", neighbors=8).sample(2, rng=0)
+    np.testing.assert_allclose(xtm.load("model.nc").sample(2, rng=0), expected)
+    run[23].assign_coords(plev=500).to_netcdf("23.nc")
+    run[22].assign_coords(plev=850).to_netcdf("22.nc")
+    assert "Give the files of one run" in said(f"fit 22.nc 23.nc --time time {QUICK} --force")

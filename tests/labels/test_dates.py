@@ -82,6 +82,10 @@ SPELLINGS = {
     ),
     "text": (MONTHS, lambda t: {"time": t.strftime("%Y-%m")}),
     "year and month": (MONTHS, lambda t: {"year": ("time", t.year), "month": ("time", t.month)}),
+    "year and month as floats": (
+        MONTHS,
+        lambda t: {"year": ("time", 1.0 * t.year), "month": ("time", 1.0 * t.month)},
+    ),
     "date objects": (DAYS, lambda t: {"time": t.date}),
     "periods": (MONTHS, lambda t: {"time": t.to_period("M")}),
     "hours in a zone": (
@@ -230,3 +234,24 @@ def test_stamps_whose_bounds_are_lost(tmp_path):
 )
 def test_durations_are_said_as_people_say_them(value, said):
     assert label_of(value) == said
+
+
+@pytest.mark.parametrize(
+    ("dim", "labels", "period"),
+    [
+        ("month", np.arange(1, 13), 12),
+        ("month", np.roll(np.arange(1, 13), 6), 12),
+        ("dayofyear", np.arange(1, 367), 366),
+        ("hour", np.arange(0, 24, 2), 24),
+    ],
+)
+def test_a_cycle_without_its_year(dim, labels, period, tmp_path):
+    noise = runs(labels, members=8, lag_one=0.0, lat=[0, 9], lon=[0, 9, 18]).rename(time=dim)
+    expected = np.cos(2 * np.pi * noise[dim] / period) * (2 * noise["lat"] - 9)  # 0 in the mean
+    da = (noise + expected).rename(member="year")
+    quick_fit(da, time=dim).save(tmp_path / "model.nc")
+    model = xtm.load(tmp_path / "model.nc")
+    samples = model.sample(50, rng=0)
+    np.testing.assert_array_equal(samples[dim], labels)
+    assert abs((samples - expected).mean(["realization", "lon"])).max() < 1.5
+    assert 0.7 < model.to_normal(da[0, 2:9]).std() < 1.4

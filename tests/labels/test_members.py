@@ -51,6 +51,12 @@ LABELLED = {
     r"models \(canesm, cesm\)": lambda da: da.assign_coords(
         member=[f"CMIP.{m}.historical.r{k}" for m in ("CESM2", "CanESM5") for k in range(4)]
     ),
+    r"models \(accesscm2, accessesm15\)": lambda da: da.assign_coords(
+        member=[f"ACCESS-{m}_ssp585_r{k}i1p1f1" for m in ("CM2", "ESM1-5") for k in range(4)]
+    ),
+    "parts of the year or the day, by its coordinate 'month'": lambda da: (
+        da.coarsen(member=4).construct(member=("year", "month")).stack(sample=["year", "month"])
+    ),
     r"variables \(tas, tasmax\)": lambda da: da[:2].assign_coords(member=["tas", "tasmax"]),
     "models, by its coordinate 'source_id'": lambda da: da.assign_coords(
         source_id=("member", list("aaaabbbb"))
@@ -68,8 +74,11 @@ def test_labels_of_unlike_things_get_a_warning(fields, message):
     assert len(caught) == 1
 
 
-def test_labels_of_true_members_get_none(fields):
-    names = [f"tas_CESM2_historical_r{k}i1p1f1" for k in range(8)]
+@pytest.mark.parametrize(
+    "form", ["tas_CESM2_historical_r{}i1p1f1", "CESM2-r{}i1p1", "CESM2-LE-00{}"]
+)
+def test_labels_of_true_members_get_none(fields, form):
+    names = [form.format(k) for k in range(8)]
     da = fields.assign_coords(member=names, source_id=("member", ["CESM2"] * 8), height=2.0)
     assert quick_fit(da).sample(1).shape == (1, 6, 7)
 
@@ -162,3 +171,18 @@ def test_time_is_not_advised_for_members():
     assert "time=" not in f"{caught[0].message} {error.value}"
     with pytest.raises(ValueError, match="'time' is left over.*time='time'"):
         quick_fit(runs(months(1)).transpose("time", ...))
+
+
+def test_fields_from_all_round_the_year(fields):
+    dates = pd.date_range("2001", periods=12, freq="MS")[[0, 6, 3, 9, 1, 4, 10, 7]]
+    anomalies = fields.assign_coords(date=("member", dates))
+    cycle = 3 * fields.std() * np.cos(2 * np.pi * anomalies["date"].dt.month / 12)
+    with pytest.warns(UserWarning, match="from different seasons"):
+        quick_fit((anomalies + cycle)[:4])
+    winters = anomalies.assign_coords(date=anomalies["date"].copy(data=dates.map(in_winter)))
+    for da in (anomalies, winters):
+        assert "8 fields" in repr(quick_fit(da))
+
+
+def in_winter(date):
+    return date.replace(year=2000 + date.month, month=(12, 1, 2)[date.month % 3])

@@ -187,3 +187,19 @@ def test_float32_and_float64_are_one_grid(grid):
 def test_a_grid_too_fine_for_float32_is_kept():
     da = gaussian_fields().assign_coords(lat=5e6 + 0.1 * np.arange(6), lon=0.1 * np.arange(7))
     assert da.tm.ordering(xy=("lon", "lat"))["distance"].min() == pytest.approx(0.1)
+
+
+def test_a_table_of_stations_that_lacks_a_row(fields):
+    stations = fields.stack(station=["lat", "lon"]).reset_index("station")
+    table = stations.rename("t").to_dataframe(dim_order=["member", "station"]).iloc[1:]
+    ds = table.to_xarray()
+    expected = quick_fit(stations[:, 1:]).sample(2, rng=0)
+    for da, where in ((ds.set_coords(["lat", "lon"])["t"], {}), (ds["t"], ds[["lat", "lon"]])):
+        samples = quick_fit(da, missing="drop", **where).sample(2, rng=0)
+        np.testing.assert_array_equal(samples["lat"], stations["lat"])
+        np.testing.assert_allclose(samples[:, 1:], expected)
+
+
+def test_a_projection_beside_the_position_of_its_centre(fields):
+    da = mapped(fields, pyproj.CRS(32632).to_cf()).assign_coords(lat=45.0, lon=9.0)
+    assert "y: 6, x: 7 on a plane" in repr(quick_fit(da))

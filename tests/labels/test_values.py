@@ -15,6 +15,7 @@ SAME = [
     *[("kg m-2 s-1", other) for other in ("kg/(m^2 s)", "kg m**-2 s**-1", "kg.m-2.s-1", "kg/m2/s")],
     *[("K", other) for other in ("kelvin", "Kelvin", "degK", "degrees K", "k")],
     *[("degC", other) for other in ("°C", "Celsius", "degrees_C", "DEGC", "C", "deg C")],
+    *[("degC", "℃"), ("degC", "ºC"), ("W m-2", "Wm-2"), ("kg m-2 s-1", "kg/m2s")],
     *[("hPa", other) for other in ("mb", "millibars", "100 Pa")],
     *[("1", other) for other in ("kg kg-1", "(0 - 1)", "fraction")],
     *[("W m-2", "J/s/m^2"), ("%", "percent"), ("m s-1", "M/S"), ("gpm", "m"), ("1e-6", "ppm")],
@@ -169,11 +170,13 @@ def test_results_of_a_model_of_one_field_combine_with_any_other(fields, dim):
 
 def test_samples_do_not_pass_for_the_climate_models_output():
     attrs = {"source": "CESM2", "tracking_id": "hdl:1", "variant_label": "r1i1p1f1", "comment": "x"}
+    attrs |= {"title": "CESM2 output", "intake_esm_attrs:member_id": "r1i1p1f1"}
     run = runs(months(2), members=1)[0].assign_attrs(attrs).assign_coords(member_id="r1i1p1f1")
     samples = quick_fit(run, time="time").sample(1)
     assert samples.source.startswith("xtm")
     assert "not climate model output; trained on CESM2" in samples.source
     assert not {"tracking_id", "variant_label", "member_id"} & {*samples.attrs, *samples.coords}
+    assert not [key for key in samples.attrs if key.startswith(("title", "intake"))]
     assert (samples.xtm_training_variant_label, samples.comment) == ("r1i1p1f1", "x")
 
 

@@ -18,6 +18,9 @@ _PHRASES = {
     r"\brng=": "--seed",
     r"\bclient=": "--client",
     r"as with \.isel\((?:input_|xtm_)?file=\.\.\.\)": "by giving only their files",
+    r"If that dimension is time, pass time='(?:input_|xtm_)?file'": (
+        "If each file is one step of a run, name their time with --time"
+    ),
     r"got size=": "got --size ",
     r"^size must": "--size must",
     r"^condition takes": "--given takes",

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xtm.cli.sources import open_file, variable
+from xtm.labels.agreement import projection_fault
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.members.roles import Role, role_of
-from xtm.labels.place.coordinates import locate
+from xtm.labels.place.coordinates import by_grid_mapping, locate
 from xtm.labels.place.detection import position_variables
+from xtm.labels.place.projections import grid_mapping, mapping_of
 from xtm.labels.time.clock import usual_step
 from xtm.labels.time.dates import read_axis
 from xtm.labels.time.stamps import POSITION
@@ -30,7 +32,7 @@ def read_members(
 ) -> tuple[xr.DataArray, str | None]:
     """One file as it is, or several along a new dimension, with the name of that.
 
-    `named` are to be coordinates.
+    Files of one step each are joined along `time` instead. `named` are to be coordinates.
     """
     arrays, origins = [], []
     for path in paths:
@@ -53,16 +55,17 @@ def read_members(
     like_first = [
         _conformed(arrays[0], da, path, named, time) for path, da in zip(paths, arrays, strict=True)
     ]
+    options: dict[str, Any] = {"join": "outer", "coords": "minimal", "compat": "override"}
+    if time in (*arrays[0].dims, *arrays[0].coords) and all(da[time].size == 1 for da in arrays):
+        _require_one_origin(paths, origins)
+        return xr.concat(like_first, time, **options), None
     if time in arrays[0].dims:
         like_first = _on_one_clock(like_first, time)
     taken = {*arrays[0].dims, *arrays[0].coords}
     files = next(name for name in ("file", "input_file", "xtm_file") if name not in taken)
-    joined = xr.concat(like_first, files, join="outer", coords="minimal", compat="override")
-    differing = {
-        key: (files, labels)
-        for key in {key: None for origin in origins for key in origin}
-        if len(set(labels := [origin.get(key, "") for origin in origins]) - {""}) > 1
-    }
+    joined = xr.concat(like_first, files, **options)
+    differing = {key: (files, labels) for key, labels in _differing(origins).items()}
+    joined = joined.drop_vars(list(_differing([_dates(da) for da in arrays])), errors="ignore")
     joined = joined.squeeze([key for key in differing if key in joined.dims])
     return joined.assign_coords({files: [str(path) for path in paths], **differing}), files
 
@@ -81,6 +84,31 @@ def _origin(ds: xr.Dataset, da: xr.DataArray) -> dict[Hashable, str]:
     }
 
 
+def _dates(da: xr.DataArray) -> dict[Hashable, str]:
+    """Those that hold for the whole of a file."""
+    return {
+        name: label_of(coord.values.ravel()[0])
+        for name, coord in da.coords.variables.items()
+        if coord.size == 1 and role_of(name, coord) is Role.TIMES
+    }
+
+
+def _differing(labels: list[dict[Hashable, str]]) -> dict[Hashable, list[str]]:
+    keys = {key: None for of_file in labels for key in of_file}
+    columns = {key: [of_file.get(key, "") for of_file in labels] for key in keys}
+    return {key: column for key, column in columns.items() if len({*column} - {""}) > 1}
+
+
+def _require_one_origin(paths: Sequence[Path], origins: list[dict[Hashable, str]]) -> None:
+    for key, labels in _differing(origins).items():
+        if key != "experiment_id":  # a scenario goes on from its historical run
+            other = next(k for k, label in enumerate(labels) if label != labels[0])
+            raise ValueError(
+                f"Files of one step each are joined as one run, but {key} is {labels[0]!r} in "
+                f"{paths[0]} and {labels[other]!r} in {paths[other]}. Give the files of one run."
+            )
+
+
 def _conformed(
     first: xr.DataArray, da: xr.DataArray, path: Path, named: Sequence[str], time: Hashable
 ) -> xr.DataArray:
@@ -93,22 +121,36 @@ def _conformed(
             f"{path} has sizes {dict(da.sizes)}, but the first file has {dict(first.sizes)}. "
             "Members need one grid."
         )
-    for name in {*position_variables(first.coords.to_dataset()), *named} & {*first.coords}:
-        ours, theirs = (
-            x[name].variable.isel({time: 0}, missing_dims="ignore") if name in x.coords else None
-            for x in (first, da)
+    if fault := _grid_fault(first, da, named, time):
+        raise ValueError(
+            f"{path} is on another grid than the first file: {fault}. Regrid or sort it."
         )
-        if (
-            ours is None
-            or theirs is None
-            or not np.allclose(ours, theirs.transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True)
-        ):
-            raise ValueError(
-                f"{path} is on another grid than the first file: {name!r} differs. Regrid or sort "
-                "it."
-            )
     shared = {dim: first[dim].variable for dim in first.dims if dim in first.coords and dim != time}
     return da.assign_coords(shared)
+
+
+def _grid_fault(
+    first: xr.DataArray, da: xr.DataArray, named: Sequence[str], time: Hashable
+) -> str | None:
+    def same(ours: xr.Variable, theirs: xr.Variable) -> bool:
+        ours, theirs = (x.isel({time: 0}, missing_dims="ignore") for x in (ours, theirs))
+        if {*ours.dims} != {*theirs.dims}:
+            return False
+        return np.allclose(ours, theirs.transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True)
+
+    for name in [*position_variables(first.coords.to_dataset()), *named]:
+        if name in first.coords and not (
+            name in da.coords and same(first[name].variable, da[name].variable)
+        ):
+            return f"{name!r} differs"
+    if (mapped := by_grid_mapping(first)) is None:
+        return None
+    theirs = dict((by_grid_mapping(da) or ([], False))[0])
+    for name, ours in mapped[0]:
+        if name not in theirs or not same(ours, theirs[name]):
+            return f"by the grid mappings, {name!r} differs"
+    mapping = mapping_of(first.coords, grid_mapping(first), first.attrs)
+    return projection_fault(locate(first), mapping, da) if mapped[1] else None
 
 
 def _on_one_clock(arrays: list[xr.DataArray], time: Hashable) -> list[xr.DataArray]:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
-from xtm.labels.hints import hint_bounds, hint_dates, hint_time
+from xtm.labels.hints import hint_bounds, hint_dates, hint_seasons, hint_time
 from xtm.labels.members import likeness
 from xtm.labels.members.dimensions import may_be_time, role_along
 from xtm.labels.members.roles import Role
@@ -24,7 +24,10 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
     plausible = warn_of_unlike(da, data, replicates, request.dim is not None)
     if data.runs is None:
         for dim, along in _by_dimension(da, data, replicates):
-            if dim in plausible and hint_time(along, dim, may_be_time(da, dim)):
+            if dim in plausible and (
+                hint_time(along, dim, may_be_time(da, dim))
+                or hint_seasons(along, dim, da.coords.variables)
+            ):
                 break
     elif not data.runs.axis.dated and data.known is None:
         hint_dates(data.values, data.runs)

@@ -49,7 +49,7 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
             f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
         )
-    most, from_others = _most_harmonics(timeline), None
+    most, from_others = _most_harmonics(timeline, runs.run[-1] + 1), None
     if data.known is not None:
         predictors, most = xr.Dataset(), (0, 0)
     elif forcing is None:
@@ -64,13 +64,14 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
     return Plan(steps, as_new, replace(timeline, forcing=predictors), design)
 
 
-def _most_harmonics(timeline: Timeline) -> tuple[int, int]:
+def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     """Of the year and of the day: none for a cycle that the steps do not resolve or go round."""
     if not timeline.axis.dated:
         return 0, 0
     step, span = timeline.step, np.ptp(timeline.axis.times) + timeline.step
     year = min(6, round(0.5 / step)) if step < 0.6 and span > 0.9 else 0
-    day = min(3, round(0.5 * DAY / step)) if step < 0.6 * DAY and span > 1.9 * DAY else 0
+    days = 1.9 if runs == 1 else 0.9  # one day of one run cannot tell its cycle from its weather
+    day = min(3, round(0.5 * DAY / step)) if step < 0.6 * DAY and span > days * DAY else 0
     return year, day
 
 
@@ -82,7 +83,7 @@ def _default_forcing(
     assert data.timeline is not None
     runs, axis, step = data.runs, data.runs.axis, data.timeline.step
     span = np.ptp(axis.times)
-    if most[0] and span < 1.5:  # a trend cannot be told from the seasons
+    if (most[0] and span < 1.5) or (most[1] and span < 1.5 * DAY):  # a trend looks like the cycle
         return xr.Dataset(), None
     widths = step, max(10 * step, span / 12)
     if axis.dated and span > 1.5:

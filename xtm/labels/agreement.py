@@ -9,6 +9,7 @@ import xarray as xr
 from xtm.labels.frame import Frame
 from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place import projections
+from xtm.labels.place.coordinates import Positions
 from xtm.labels.units import conversion
 from xtm.notices import warn
 
@@ -45,20 +46,24 @@ def require_same_level(frame: Frame, da: xr.DataArray, what: str) -> None:
 
 
 def require_same_projection(frame: Frame, da: xr.DataArray, what: str) -> None:
-    positions = frame.positions
     ours = projections.mapping_of(frame.coords, frame.grid_mapping, frame.attrs)
-    theirs = projections.mapping_of(da.coords, projections.grid_mapping(da), da.attrs)
-    if not (positions.planar and ours and theirs):
-        return
-    points = positions.points[positions.placed]
-    units = str(next(iter(positions.coords.values())).attrs.get("units", "m"))
-    scale = 1e3 if units.lower().startswith(("km", "kilomet")) else 1.0
-    some = scale * points[:: -(-len(points) // 20)]
-    if fault := projections.displacement(ours, theirs, some, scale * positions.spacing):
+    if fault := projection_fault(frame.positions, ours, da):
         raise ValueError(
             f"{what} is in another projection than the model's grid: by its grid mapping, {fault}. "
             "The same x and y are other places there, so reproject it to the model's grid."
         )
+
+
+def projection_fault(positions: Positions, ours: Any, da: xr.DataArray) -> str | None:
+    """How the grid mapping of `da` differs from `ours`, which is that of `positions`."""
+    theirs = projections.mapping_of(da.coords, projections.grid_mapping(da), da.attrs)
+    if not (positions.planar and ours and theirs):
+        return None
+    points = positions.points[positions.placed]
+    units = str(next(iter(positions.coords.values())).attrs.get("units", "m"))
+    scale = 1e3 if units.lower().startswith(("km", "kilomet")) else 1.0
+    some = scale * points[:: -(-len(points) // 20)]
+    return projections.displacement(ours, theirs, some, scale * positions.spacing)
 
 
 def _levels(coords: Mapping[Any, xr.Variable], spatial: tuple[Hashable, ...]) -> dict[Any, Any]:

@@ -22,7 +22,7 @@ _ORIGIN = {
     *("source", "source_id", "model_id", "model", "institution", "institution_id", "contact"),
     *("tracking_id", "further_info_url", "doi", "creation_date", "history", "product"),
     *("realization", "realization_index", "variant_label", "member_id", "ensemble_member"),
-    *("grib_centre", "grib_centredescription", "grib_number", "dataset", "intake_esm_dataset_key"),
+    *("grib_centre", "grib_centredescription", "grib_number", "dataset", "title"),
 }
 
 
@@ -40,9 +40,13 @@ def as_emulated(attrs: Mapping[str, Any], version: str) -> dict[str, Any]:
     origin = attrs.get("source_id", attrs.get("source"))
     source = f"xtm {version}: statistical emulation, not climate model output"
     return {
-        **{(f"xtm_training_{k}" if k.lower() in _ORIGIN else k): v for k, v in attrs.items()},
+        **{(f"xtm_training_{k}" if _names_origin(k) else k): v for k, v in attrs.items()},
         "source": source if origin is None else f"{source}; trained on {origin}",
     }
+
+
+def _names_origin(key: str) -> bool:
+    return key.lower() in _ORIGIN or key.startswith("intake_esm")
 
 
 def _storable(value: Any) -> Any:

@@ -5,7 +5,9 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from xtm.labels.attributes import holds_dates
 from xtm.labels.packing import packing_error
 from xtm.labels.time.clock import Runs
 from xtm.notices import warn
@@ -13,6 +15,7 @@ from xtm.notices import warn
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
 _NOT_BOUNDED = re.compile(r"\blog|anomal|change|differen|mole_|mass_")
 _FIELDS, _VALUES = 400, 200_000
+_ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 
 
 def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
@@ -72,6 +75,29 @@ def hint_time(along: np.ndarray, dim: Hashable, may_be_time: bool) -> bool:
     warn(
         f"Successive fields along {dim!r} are correlated ({excess:.2f}), as with {cause}, but are "
         f"being pooled as independent. {remedy}"
+    )
+    return True
+
+
+def hint_seasons(along: np.ndarray, dim: Hashable, coords: Mapping[Any, xr.Variable]) -> bool:
+    """Warn if dated fields come from all round the year, and differ with it; and say so."""
+    dates = next((v for v in coords.values() if v.dims == (dim,) and holds_dates(v)), None)
+    if dates is None or dates.isnull().any():
+        return False
+    rows = np.random.default_rng(0).permutation(len(along))[:_FIELDS]
+    phases = np.array([date.month for date in dates.to_index_variable().to_index()[rows]]) / 12
+    if np.diff(np.sort(phases), append=phases.min() + 1).max() > 1 - _ONE_SEASON:
+        return False
+    series = along[rows].reshape(len(rows), -1)
+    cycle = np.column_stack([phases**0, np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)])
+    fitted, _, terms, _ = np.linalg.lstsq(cycle, series, rcond=1e-9)
+    left = np.sum((series - cycle @ fitted) ** 2) / max(len(rows) - terms, 1)
+    if left > (1 - _SEASONAL_SHARE) * series.var(axis=0, ddof=1).sum():
+        return False
+    warn(
+        f"The fields along {dim!r} are from different seasons, but are pooled. Samples will be a "
+        f"blend of them, wider than any one. Select one season. If that dimension is time, pass "
+        f"time={dim!r}."
     )
     return True
 

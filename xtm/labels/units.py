@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 # pint reads neither the UDUNITS syntax of climate files nor some of their names. cf-xarray's
 # registry does, but importing it replaces the registry of the user's own quantities.
-_DEGREES = r"(?i)(?:\bdeg(?:ree)?s?[ _]?|°)"
+_DEGREES = r"(?i)(?:\bdeg(?:ree)?s?[ _]?|[°º])"
 _AS_PINT: dict[str, Any] = {
     r"\b[A-Z][a-z]{4,}\b": lambda word: word[0].lower(),
-    r"\bms(?=(\^|\*\*)?-\d)": "m s",
+    r"\b(m(?=s)|(?:W|J|N|kg)(?=m))([sm])(?=(\^|\*\*)?-\d)": r"\1 \2",
+    r"/m\^?2s$": "/m2/s",
     r"(?<=\b[kMGTPmu]g)C\b|(?<=\bg)C\b": " C",
-    rf"{_DEGREES}(?:c|celsius)\b|\bcelsius\b|^c$": "degC",
+    rf"{_DEGREES}(?:c|celsius|centigrade)\b|\bcelsius\b|^c$|℃": "degC",
     rf"{_DEGREES}(?:f|fahrenheit)\b|\bfahrenheit\b|^f$": "degF",
     rf"{_DEGREES}(?:k|kelvin)\b|\bkelvins?\b|\bk\b": "K",
     r"\bmb\b|(?i:\bhpa\b)": "hPa",

@@ -21,6 +21,7 @@ _KNOTS = 5
 _CHANCE, _DEVIANCE = 1e-3, 30.0
 
 _UNLIKE = (Role.SCENARIOS, Role.MODELS, Role.LEVELS, Role.VARIABLES)
+_UNLIKE_IN_A_STACK = (Role.SEASONS, Role.LEADS, Role.STATISTICS, Role.CATEGORIES)
 _BLEND = "Samples will be a blend of them, wider than any one."
 
 
@@ -29,8 +30,11 @@ def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> 
     role = own_role(da, dim)
     if role not in (Role.MEMBERS, Role.TIMES, None) and asked:
         return not runs
+    stacked = [] if asked or dim not in da.indexes else da.indexes[dim].names
     for name, labels in varying_along(da, dim).items():
-        if found := _unlike(name, labels, runs):
+        # A month or a lead beside dates or members says less than one that was a dimension.
+        unlike = (*_UNLIKE, *_UNLIKE_IN_A_STACK * (name != dim and name in stacked))
+        if found := _unlike(name, labels, runs, unlike):
             by = "" if name == dim else f", by its coordinate {name!r}"
             warn(f"{dim!r} holds {found}{by}, but is pooled. {_BLEND} {_remedy(dim)}")
             return True
@@ -113,7 +117,7 @@ def _remedy(dim: Hashable) -> str:
     return f"Select those that belong together, as with .isel({dim}=...), and fit each set in turn."
 
 
-def _unlike(name: Hashable, labels: xr.Variable, runs: bool) -> str | None:
+def _unlike(name: Hashable, labels: xr.Variable, runs: bool, roles: tuple[Role, ...]) -> str | None:
     """What a coordinate that varies among the members shows them to be."""
     for role in (Role.SCENARIOS, Role.MODELS, Role.VARIABLES):
         # A historical run and the scenario that goes on from it have one forced response.
@@ -125,7 +129,7 @@ def _unlike(name: Hashable, labels: xr.Variable, runs: bool) -> str | None:
         numbered = all(label_of(label).isdigit() for label in labels.values)
         if numbered or (runs and "historical" in named_in(labels, own)):
             return None
-    return own.value if own in _UNLIKE else None
+    return own.value if own in roles else None
 
 
 def _are_amounts(fields: np.ndarray) -> bool:

@@ -62,7 +62,10 @@ _IN_LABELS = {
     Role.VARIABLES: r"^(?:tas(?:m(?:ax|in))?|t(?:max|min|2m)|pr|psl|[uv]as|[uv]10|hu[rs]s|zg)$",
     Role.MODELS: (
         r"(?<![a-z])(?:access|awi|bcc|canesm|ccsm|cesm|cmcc|cnrm|csiro|e3sm|ec-earth|fgoals|gfdl"
-        r"|giss|had(?:cm|gem)|inm|ipsl|miroc|mpi-esm|mri|noresm|taiesm|ukesm)(?![a-z])"
+        r"|giss|had(?:cm|gem)|inm|ipsl|miroc|mpi-esm|mri|noresm|taiesm|ukesm|cams-csm|cas-esm"
+        r"|ciesm|fio-esm|icon-esm|iitm|kace|kiost|mcm-ua|nesm|sam0)(?![a-z])"
+        # Before a variant label, the rest of the word is the model's version, not a member's.
+        r"(?:[a-z\d-]*?(?=(?:[_./ ].*?|-)r\d+i\d+p\d))?"
     ),
 }
 

@@ -119,7 +119,7 @@ def locate(
         if isinstance(xy, str) or not isinstance(xy, tuple | list) or len(xy) != 2:
             raise TypeError(f'xy= takes two names or DataArrays, as in ("x", "y"); got {xy!r}.')
         found, planar = [_given(da, xy[0], "xy", "x"), _given(da, xy[1], "xy", "y")], True
-    elif lat is None and lon is None and (mapped := _by_grid_mapping(da)):
+    elif lat is None and lon is None and (mapped := by_grid_mapping(da)):
         (found, planar), radians = mapped, False
     else:
         latitude = _given(da, detection.detect(da, LAT) if lat is None else lat, "lat", "lat")
@@ -149,11 +149,11 @@ def locate(
     return Positions(x, y, planar, dict(zip(names, reduced, strict=True)))
 
 
-def _by_grid_mapping(da: xr.DataArray) -> tuple[list[Named], bool] | None:
+def by_grid_mapping(da: xr.DataArray) -> tuple[list[Named], bool] | None:
     """The two coordinates, and whether they are planar, where there is no latitude."""
-    if detection.candidates(da, LAT):
-        return None
     variables = da.coords.variables
+    if any(variables[name].ndim for name in detection.candidates(da, LAT)):
+        return None
     mapping = projections.mapping_of(variables, projections.grid_mapping(da), da.attrs) or {}
     computed = healpix_grid.centers(da, mapping)
     if computed is None:
@@ -185,7 +185,7 @@ def _given(da: xr.DataArray, given: Coordinate, keyword: str, default_name: str)
     variable = _numeric(given.name, without_quantities(given).variable)
     for dim in set(variable.dims) - set(da.dims):
         if _is_steady([variable], dim, keyword == "xy"):
-            variable = variable.isel({dim: 0})
+            variable = _first_placed(variable, dim, keyword == "xy")
     if any(da.sizes.get(dim) != size for dim, size in variable.sizes.items()):
         raise ValueError(
             f"{keyword}= has sizes {dict(variable.sizes)}, but the data have {dict(da.sizes)}. "
@@ -214,15 +214,29 @@ def _is_steady(variables: list[xr.Variable], dim: Hashable, planar: bool) -> boo
     drift, largest, spacings = 0.0, 0.0, []
     for variable in variables:
         values = variable.transpose(dim, ...).values.astype(float)
-        placed = abs(values) < (np.inf if planar else 1e10)
-        values = np.where(placed, values, 0)
-        if (placed != placed[0]).any():
+        placed = _is_placed(values, planar)
+        # A table of stations lacks the position too where it lacks a row.
+        if len(values) > 1 and placed.any() and placed.sum() < 1.5 * placed.any(axis=0).sum():
             return False
+        first = np.where(placed.any(axis=0), _first_placed(variable, dim, planar).values, 0)
+        values = np.where(placed, values, first)
         drift = max(drift, apart(values - values[0]).max())
         largest = max(largest, abs(values).max())
         steps = (apart(np.diff(values[0], axis=k)) for k in range(variable.ndim - 1))
         spacings += [np.median(step) for step in steps if step.size]
     return drift <= min(_ROUND_OFF * largest, 0.05 * max(spacings, default=np.inf))
+
+
+def _is_placed(values: np.ndarray, planar: bool) -> np.ndarray:
+    return abs(values) < (np.inf if planar else 1e10)
+
+
+def _first_placed(variable: xr.Variable, dim: Hashable, planar: bool) -> xr.Variable:
+    if dim not in variable.dims:
+        return variable
+    values = variable.transpose(dim, ...).values
+    rows = _is_placed(values, planar).argmax(axis=0, keepdims=True)
+    return variable.isel({dim: 0}).copy(data=np.take_along_axis(values, rows, 0)[0])
 
 
 def _without_repeats(da: xr.DataArray, pair: list[xr.Variable], planar: bool) -> list[xr.Variable]:
@@ -231,7 +245,7 @@ def _without_repeats(da: xr.DataArray, pair: list[xr.Variable], planar: bool) ->
         carriers = [variable for variable in pair if dim in variable.dims]
         spread_over_more = carriers and all(v.ndim > 1 and v.size for v in carriers)
         if spread_over_more and _is_steady(carriers, dim, planar):
-            pair = [variable.isel({dim: 0}, missing_dims="ignore") for variable in pair]
+            pair = [_first_placed(variable, dim, planar) for variable in pair]
     return pair
 
 

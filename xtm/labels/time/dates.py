@@ -44,6 +44,8 @@ def read_axis(
     name, dates = _dates(dim, labels, like, named)
     if dates is None and like is None:
         dates = _shared_seasons(dim, coords)
+    if dates is None and like is None and (cycle := spellings.of_cycle(dim, index)) is not None:
+        dates = xr.Variable((dim,), cycle)
     if dates is None and like is not None:
         dates = _by_position(index, like)
     if dates is None:
@@ -122,7 +124,8 @@ def _dates(
             dates = _decoded(dim, variable, like, strict=name in (dim, named))
             if dates is not None and (name == dim or _are_distinct(dates)):
                 return name, dates
-    lower = {str(name).lower(): v.values for name, v in labels.items() if v.dtype.kind in "iu"}
+    whole = {name: v for name, v in labels.items() if spellings.are_whole(v)}
+    lower = {str(name).lower(): v.values.astype(int) for name, v in whole.items()}
     count = next((k for k, part in enumerate(_PARTS) if part not in lower), len(_PARTS))
     parts = spellings.of_parts([lower[part] for part in _PARTS[:count]]) if count > 1 else None
     return None, None if parts is None else xr.Variable((dim,), parts)

@@ -1,6 +1,7 @@
 """Dates that are written as numbers or as text."""
 
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 from datetime import timedelta
 
@@ -93,6 +94,29 @@ def of_parts(parts: list[np.ndarray], calendar: str = "") -> np.ndarray | None:
             # xarray knows only the classes of each calendar, which num2date returns.
             units = "seconds since 2000-01-01"
             return cftime.num2date(cftime.date2num(dates, units, name), units, name)
+    return None
+
+
+def are_whole(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "iuf" and bool((variable.values % 1 == 0).all())
+
+
+def of_cycle(name: Hashable, index: xr.Variable) -> np.ndarray | None:
+    """Dates in a nominal year, for the months, days or hours that grouping leaves without one."""
+    if not are_whole(index):
+        return None
+    numbers = index.values.astype(int).tolist()
+    kind, low, high = str(name).lower(), min(numbers), max(numbers)
+    later = np.cumsum(np.diff(numbers, prepend=numbers[0]) < 0)
+    if later[-1] > 1 or numbers[-1] > numbers[0]:  # else one turn, as from November to March
+        later[:] = 0
+    if kind in ("month", "months", "month_number") and 1 <= low <= high <= 12:
+        return of_parts([1 + later, np.array(numbers)], "noleap")
+    if kind in ("dayofyear", "doy") and 1 <= low <= high <= 366:
+        year, calendar = (366, "all_leap") if high == 366 else (365, "noleap")
+        return cftime.num2date(later * year + numbers - 1, "days since 0001-01-01", calendar)
+    if kind == "hour" and 0 <= low <= high <= 24:
+        return cftime.num2date(later * 24 + numbers, "hours since 0001-01-01", "noleap")
     return None
 
 
