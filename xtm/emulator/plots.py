@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from xtm.emulator.appraisal import Appraisal
 from xtm.emulator.conditional import OBSERVED, Conditional
+from xtm.emulator.evaluation_plots import EvaluationPlots
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.stamps import POSITION
@@ -42,7 +42,7 @@ class Views:
         Under the verdict are area means, maps of the bias and of the ratio of sd, and the leading
         patterns of the real fields above those of the samples.
         """
-        return Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng).page()
+        return EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng).page()
 
     def correlation(
         self,
@@ -62,8 +62,8 @@ class Views:
         x, y = self._place(place)
         if (x is None) != (y is None) or not all(isinstance(v, Real) for v in place.values()):
             raise TypeError(f"Give both coordinates of the place, as numbers; got {place}.")
-        appraisal = Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng)
-        return appraisal.correlation(None if x is None else (x, y), ax)
+        plots = EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng)
+        return plots.correlation(None if x is None else (x, y), ax)
 
     def plume(
         self,
@@ -85,8 +85,8 @@ class Views:
         if not all(isinstance(span, slice) for span in region.values()):
             raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
         inside = self._model.frame.positions.within(*self._place(region))
-        appraisal = Appraisal.of(Given.or_training(self._model, fields, forcing), size, rng)
-        return appraisal.plume(inside, ax)
+        plots = EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng)
+        return plots.plume(inside, ax)
 
     def fields(
         self,

@@ -4,7 +4,7 @@ from html import escape
 
 import numpy as np
 
-from xtm.emulator.findings import findings
+from xtm.emulator.learned import learned
 from xtm.model.model import Model
 from xtm.notices import counted
 
@@ -40,7 +40,7 @@ def facts(model: Model) -> dict[str, str]:
         )
         names = (str(v.attrs.get("long_name", name)) for name, v in timeline.forcing.items())
         lines["forcing"] = ", ".join(names) or "none"
-    for more in (findings(model), *(layer.summary() for layer in model.layers)):
+    for more in (learned(model), *(layer.summary() for layer in model.layers)):
         for heading, line in more.items():
             lines[heading] = f"{lines[heading]}; {line}" if heading in lines else line
     if record.fixed:

@@ -13,7 +13,7 @@ from xtm.fitting.request import Request
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.coordinates import locate
 from xtm.labels.values import require_array
-from xtm.model.examples import Examples
+from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
 from xtm.notices import counted, warn
 from xtm.system import progress
@@ -61,7 +61,7 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
     )
-    examples = Examples.of(data.values, data.runs)
+    examples = KeptFields.of(data.values, data.runs)
     return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record, examples))
 
 

@@ -17,7 +17,7 @@ from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
-from xtm.model.examples import Examples
+from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 
@@ -152,7 +152,7 @@ class Given:
         )
 
 
-def _recovered(model: Model) -> Examples:
+def _recovered(model: Model) -> KeptFields:
     """Of a model from format 1, whose anomalies give back its fields if nothing else was done."""
     climatology, *others = model.cellwise
     if others or model.timeline is not None or not isinstance(climatology, Climatology):
@@ -161,7 +161,7 @@ def _recovered(model: Model) -> Examples:
             "data. Give the fields to compare with, or fit it again."
         )
     steps = Steps.independent(len(model.map.anomalies))
-    return Examples.of(climatology.at(steps).inverse(model.map.anomalies, steps), None)
+    return KeptFields.of(climatology.at(steps).inverse(model.map.anomalies, steps), None)
 
 
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:

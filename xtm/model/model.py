@@ -12,8 +12,8 @@ from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer
-from xtm.model.examples import Examples
 from xtm.model.joint import Joint
+from xtm.model.kept_fields import KeptFields
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
 
@@ -51,7 +51,7 @@ class Model:
     timeline: Timeline | None
     layers: tuple[Layer, ...]
     record: Record
-    examples: Examples | None  # format 1 kept none
+    examples: KeptFields | None  # format 1 kept none
 
     @property
     def map(self) -> TransportMap:

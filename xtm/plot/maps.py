@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from xtm.labels.place.coordinates import Positions, locate
 from xtm.labels.values import in_units, require_array, table
@@ -132,7 +133,10 @@ class Panels:
             "shrink": 0.8,
             "aspect": 25 * (1 if location == "right" else 0.6 * len(axes)),
         }
-        return axes[0].figure.colorbar(artist, ax=axes, label=label, extend=extend, **shape)
+        bar = axes[0].figure.colorbar(artist, ax=axes, label=label, extend=extend, **shape)
+        if isinstance(bar.formatter, ScalarFormatter):
+            bar.formatter.set_powerlimits((-2, 5))  # else the zeros of small numbers overprint
+        return bar
 
     def _at_edges(self, ax: Any) -> tuple[bool, bool]:
         """Whether no panel lies to its left, and whether none lies below it."""

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
-from xtm.model.examples import Examples
+from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
 from xtm.storage import format1, labels, layers
 from xtm.storage.layers import StoredLayer
@@ -143,7 +143,7 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"), examples)
 
 
-def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> Examples | None:
+def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> KeptFields | None:
     if "example_offset" not in about:
         return None
     cells = arrays["example_departures"].sizes.get("cell", 0)
@@ -152,7 +152,9 @@ def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> Ex
     }
     in_order = (np.diff(found["run"].astype(int) * steps + found["step"], prepend=-1) > 0).all()
     require(in_order and found["step"].max() < steps, "its training fields are out of order")
-    return Examples(offset=layers.typed(about["example_offset"], float, "example_offset"), **found)
+    return KeptFields(
+        offset=layers.typed(about["example_offset"], float, "example_offset"), **found
+    )
 
 
 def _stored_layers(about: Mapping[str, Any], arrays: labels.Arrays) -> Iterator[StoredLayer]:

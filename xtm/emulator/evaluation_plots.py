@@ -24,7 +24,7 @@ _KEPT_VALUES, _FEWEST_KEPT = 2**24, 40
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class EvaluationPlots:
     """Tables are (fields, cells). Runs count as their steps, less the ensemble's mean at each."""
 
     given: Given
@@ -32,7 +32,7 @@ class Appraisal:
     entropy: int
 
     @classmethod
-    def of(cls, given: Given, size: int, rng: Seed) -> "Appraisal":
+    def of(cls, given: Given, size: int, rng: Seed) -> "EvaluationPlots":
         if size < 20:
             raise ValueError(f"These pictures need at least 20 samples; got size={size}.")
         return cls(given, size, entropy_from(rng))

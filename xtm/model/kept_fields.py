@@ -10,7 +10,7 @@ _VALUES, _FEWEST_FIELDS = 2**23, 10
 
 
 @dataclass(frozen=True)
-class Examples:
+class KeptFields:
     """All the training fields, or the first ones of a long record.
 
     Attributes
@@ -27,7 +27,7 @@ class Examples:
     step: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, runs: Runs | None) -> "Examples":
+    def of(cls, values: np.ndarray, runs: Runs | None) -> "KeptFields":
         kept = values[: max(_VALUES // values.shape[1], _FEWEST_FIELDS)]
         # Values near zero may be a bound, or a pile just above one, and keep their digits.
         offset = float(kept.mean()) if abs(kept.mean()) > 10 * kept.std() else 0.0

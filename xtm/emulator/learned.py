@@ -15,7 +15,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _STEPS, _FIELDS, _DISTANCES = 12, 200, 14
 
 
-def findings(model: Model) -> dict[str, str]:
+def learned(model: Model) -> dict[str, str]:
     units = str(model.frame.attrs.get("units", "")).strip()
     units = "" if units in ("", "1") else f" {units}"
     steps = _through_the_year(model)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,14 @@ def test_dry_does_not_look_like_drizzle():
     drawn = rain()[0].tm.plot().axes[0].images[0]
     dry, drizzle = drawn.to_rgba(np.float32([0, 1e-14]))
     assert abs(dry - drizzle).max() > 0.15
+
+
+def test_the_ticks_of_small_numbers_do_not_overprint():
+    da = 1e-5 * rain()
+    figure = quick_fit(da, bounds=(0, None)).plot.conditional(da[0].where(da["lat"] < 0))
+    figure.canvas.draw()
+    bars = [ax for ax in figure.axes if ax.get_label() == "<colorbar>"]
+    assert bars
+    for ax in bars:
+        boxes = [x.get_window_extent() for x in ax.get_xticklabels() if x.get_text()]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))
