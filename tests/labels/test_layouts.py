@@ -103,7 +103,7 @@ def test_units_change_samples_by_just_that(baseline, exponent, offset):
     np.testing.assert_allclose(
         model.sample(2, rng=0) / factor - offset, plain.sample(2, rng=0), atol=1e-4
     )
-    cells = int((da.std("member") > 0).sum())
+    cells = int((da.std("member", skipna=False) > 0).sum())
     np.testing.assert_allclose(
         model.log_prob((da + offset) * factor) + cells * np.log(factor),
         plain.log_prob(da),

@@ -32,7 +32,7 @@ def test_the_layers_themselves_return_the_observed_field(model, fields):
     observed = fields[0].where(fields["lon"] < 180)
     drawn = drawn_given(model, observed)
     assert abs(drawn - observed).max() < 1e-10
-    assert drawn.where(observed.isnull()).std("realization").min() > 0.2
+    assert drawn.std("realization").where(observed.isnull()).min() > 0.2
 
 
 def test_the_layers_themselves_return_the_observed_run(snow):

@@ -58,7 +58,9 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     (drawn,) = pool.map_async(work, [1]).get(60)
 print(np.allclose(drawn, model.sample(1, rng=1)), torch.get_num_threads())
 """
-    assert python(code, tmp_path, OMP_NUM_THREADS="2") == f"True {min(2, os.cpu_count())}"
+    # A dask cluster in an earlier test leaves MKL's at 1.
+    threads = {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    assert python(code, tmp_path, **threads) == f"True {min(2, os.cpu_count())}"
 
 
 @linux
