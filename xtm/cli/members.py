@@ -65,7 +65,8 @@ def read_members(
     files = next(name for name in ("file", "input_file", "xtm_file") if name not in taken)
     joined = xr.concat(like_first, files, **options)
     differing = {key: (files, labels) for key, labels in _differing(origins).items()}
-    joined = joined.drop_vars(list(_differing([_dates(da) for da in arrays])), errors="ignore")
+    dates = [_labels_of_file(da, Role.TIMES) for da in arrays]
+    joined = joined.drop_vars(list(_differing(dates)), errors="ignore")
     joined = joined.squeeze([key for key in differing if key in joined.dims])
     return joined.assign_coords({files: [str(path) for path in paths], **differing}), files
 
@@ -76,20 +77,16 @@ def _origin(ds: xr.Dataset, da: xr.DataArray) -> dict[Hashable, str]:
     return {
         "variable": str(da.name),
         **{key: str(ds.attrs[key]) for key in _ORIGINS if key in ds.attrs},
-        **{
-            name: label_of(coord.values.ravel()[0])
-            for name, coord in da.coords.variables.items()
-            if coord.size == 1 and role_of(name, coord) in unlike
-        },
+        **_labels_of_file(da, *unlike),
     }
 
 
-def _dates(da: xr.DataArray) -> dict[Hashable, str]:
-    """Those that hold for the whole of a file."""
+def _labels_of_file(da: xr.DataArray, *roles: Role) -> dict[Hashable, str]:
+    """The coordinates in those roles that hold for the whole of a file."""
     return {
         name: label_of(coord.values.ravel()[0])
         for name, coord in da.coords.variables.items()
-        if coord.size == 1 and role_of(name, coord) is Role.TIMES
+        if coord.size == 1 and role_of(name, coord) in roles
     }
 
 

@@ -114,9 +114,8 @@ def _judged(
     expected = np.sqrt(np.mean(by_chance**2, axis=0)) + 1e-200
     ratio = expected / np.maximum(real, 1e-6 * expected)
     size = abs(np.log(ratio))
-    standing = _standing(
-        beyond[0], beyond[1] | beyond[0] & (size > np.log(_ROUGHEST)), size, measure
-    )
+    too_rough = beyond[0] & (size > np.log(_ROUGHEST))
+    standing = _standing(beyond[0], beyond[1] | too_rough, size, measure)
     return Finding(measure, ratio, expected / high, expected / low, standing)
 
 

@@ -86,5 +86,5 @@ def _judged(comparison: Comparison, entropy: int) -> xr.Dataset:
     }
     standing = xr.DataArray(np.array([*worst.values()], np.int8), {"check": [*worst]}, attrs=flags)
     variables = {name: v for finding in found for name, v in finding.variables().items()}
-    attrs = {"verdict": verdict(found, model, fields, trained_on)}
+    attrs = {"verdict": verdict(found, model, fields, trained_on, in_sample)}
     return xr.Dataset({**variables, "standing": standing}, attrs=attrs)

@@ -34,7 +34,9 @@ def standings(found: list[Finding]) -> dict[str, Standing]:
     return worst
 
 
-def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) -> Verdict:
+def verdict(
+    found: list[Finding], model: Model, fields: int, trained_on: int, in_sample: bool
+) -> Verdict:
     """`trained_on` of the `fields` were among the training fields."""
     worst, training = standings(found), len(model.map.anomalies)
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
@@ -42,7 +44,7 @@ def verdict(found: list[Finding], model: Model, fields: int, trained_on: int) ->
     vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
     doubtful = [c for c in passed if c not in vague and _is_doubtful(of[c][0])]
     trusted = [_with_range(c, of[c]) for c in passed if c not in (*vague, *doubtful)]
-    lines, in_sample = [_basis(fields, trained_on)], trained_on > fields / 2
+    lines = [_basis(fields, trained_on)]
     if worst.get("means") is Standing.WRONG and (gap := of["means"][0].value[0]) > _OTHER_FIELDS:
         fault = (
             f"Do not trust the means, nor anything else: they lie {gap:.3g} sd from these fields."

@@ -138,8 +138,7 @@ def locate(
     sizes = {dim: da.sizes[dim] for dim in da.dims if any(dim in v.dims for v in reduced)}
     x, y = (xr.Variable(v.dims, _numbers(v, planar)).set_dims(sizes) for v in reduced)
     if not planar:
-        # Land cells of some ocean grids carry a fill value for a position.
-        x, y = (v.where(abs(v) < 1e10) for v in (x, y))
+        x, y = (v.where(_is_placed(v.values, planar)) for v in (x, y))
         if (abs(y) > 90.001).any():
             raise ValueError(
                 f"Latitude {names[1]!r} reaches {float(abs(y).max()):g}, beyond 90°. Check that "
@@ -228,6 +227,7 @@ def _is_steady(variables: list[xr.Variable], dim: Hashable, planar: bool) -> boo
 
 
 def _is_placed(values: np.ndarray, planar: bool) -> np.ndarray:
+    """Land cells of some ocean grids carry a fill value for a position."""
     return abs(values) < (np.inf if planar else 1e10)
 
 
