@@ -4,8 +4,9 @@ import numpy as np
 
 from xtm.dynamics.area_mean import fit_area_mean
 from xtm.dynamics.autoregression import fit_autoregression
-from xtm.fitting.bounded import fit_warp, match_quantiles
+from xtm.fitting.calibration import calibrated
 from xtm.fitting.forced import Plan
+from xtm.fitting.margins import with_shape, with_warp
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.geometry.ordering import maximin
@@ -40,16 +41,20 @@ def fit_layers(
     pools = Pools(data.cells.points, ordering.order)
     training = Training(data.values, plan.steps, ordering, pools)
 
+    shaped = data.known is None and request.method == "adaptive"
     if request.bounds is not None:
         options.progress.begin("bounds")
-        training = training.then(*fit_warp(training, request.bounds, plan, options))
+    if shaped or request.bounds is not None:
+        training = with_warp(training, request.bounds, plan, options)
+    warped = training
     options.progress.begin("mean and spread")
     climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
     if plan.timeline is None:
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
+        training = with_shape(training, climatology, True) if shaped else training
     else:
         options.progress.begin("persistence")
-        training = _through_time(training, climatology, plan, data.cells.areas)
+        training = _through_time(training, climatology, plan, data.cells.areas, shaped)
 
     _require_anomalies(training.values, data)
     centered = climatology.source == "cells" and plan.timeline is None
@@ -59,13 +64,13 @@ def fit_layers(
         options.progress.begin("large patterns")
         modes = fit_modes(transport_map, data.cells.areas, uniform=climatology.source == "cells")
         layers = layers if modes is None else (*training.layers, modes, transport_map)
-    if request.bounds is not None:
-        layers = (match_quantiles(layers[:-1], transport_map, data.values, plan), *layers[1:])
+    if warped.layers:
+        layers = tuple(calibrated(layers, warped.values, data, plan))
     return layers, outcome
 
 
 def _through_time(
-    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray
+    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, shaped: bool
 ) -> Training:
     """The climatology, then the memory of each cell, then that of the area mean."""
 
@@ -73,10 +78,13 @@ def _through_time(
         return training.then(climatology, climatology.standardize(training.values, steps))
 
     terms = 0 if climatology.source == "given" else plan.slow_terms
-    autoregression = fit_autoregression(anomalies := standardized(plan.steps), terms)
+    anomalies = standardized(plan.steps)
+    anomalies = with_shape(anomalies, climatology, False) if shaped else anomalies
+    autoregression = fit_autoregression(anomalies, terms)
     # From here on each run is seen as a new one would be, with its slow variations in full.
     if plan.as_new is not plan.steps:
-        anomalies = standardized(plan.as_new)
+        shape = anomalies.layers[-1] if anomalies.layers[-1] is not climatology else None
+        anomalies = standardized(plan.as_new).then(shape)
     innovations = anomalies.then(autoregression)
     sd = np.exp(climatology.log_sd[0]) * (autoregression.sd if autoregression else 1)
     return innovations.then(fit_area_mean(innovations, areas * sd))

@@ -14,6 +14,7 @@ from xtm.notices import warn
 
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
 _NOT_BOUNDED = re.compile(r"\blog|anomal|change|differen|mole_|mass_")
+_PILE = 0.005  # of the values
 _FIELDS, _VALUES = 400, 200_000
 _ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 
@@ -21,9 +22,8 @@ _ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
     """`values` is (fields, cells)."""
     low, high = values.min(), values.max()
-    slack, moved = 1e-9 * (high - low), packing_error(high - low)
+    moved, piles = packing_error(high - low), shares_piled(values)
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
-    piles = [_share_piled(values, end, slack, abs(end) <= moved) for end in (low, high)]
     if any(piles):
         ends = [
             f"{round(end) if abs(end - round(end)) <= moved else end:g}" if pile else "None"
@@ -40,15 +40,20 @@ def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
         )
 
 
-def _share_piled(values: np.ndarray, end: float, slack: float, is_zero: bool) -> float:
-    distance = abs(values - end)
+def shares_piled(values: np.ndarray) -> tuple[float, float]:
+    """Of the values on their lowest and on their highest; 0 unless that is plainly a limit."""
+    low, high = values.min(), values.max()
+    slack = 1e-9 * (high - low)
+    return _share_piled(values - low, slack), _share_piled(high - values, slack)
+
+
+def _share_piled(distance: np.ndarray, slack: float) -> float:
     on = np.count_nonzero(distance <= slack)
-    plainly = 0.01 if is_zero else 0.05  # zero is the limit that one expects
-    if on < max(5, plainly * values.size) or on == values.size:
+    if on < max(5, _PILE * distance.size) or on == distance.size:
         return 0.0
     # Rounded data tie everywhere; a limit has far more than the next value does.
     beside = np.count_nonzero(distance == distance[distance > slack].min())
-    return on / values.size if on > 3 * beside else 0.0
+    return on / distance.size if on > 3 * beside else 0.0
 
 
 def hint_time(along: np.ndarray, dim: Hashable, may_be_time: bool) -> bool:

@@ -59,7 +59,7 @@ class Layer(Transform):
         """What it does to one step of several runs, given up to `memory` inputs, latest first."""
         return self
 
-    def given(self, reordered: Any) -> "Layer":
+    def given(self, reordered: Any) -> "Layer | None":
         """If it mixes cells: what it becomes above a map that has the observed cells first."""
         raise NotImplementedError
 

@@ -6,26 +6,26 @@ import numpy as np
 from scipy import special
 
 from xtm.geometry.pooling import Pools
+from xtm.layers.bounds import Bounds
 from xtm.margins.design import solver
 from xtm.margins.warp import Warp
 
-_EXPONENTS = (1.0, 0.7, 0.5, 0.38, 0.3, 0.24, 0.19, 0.15)
-_CHOOSING_CELLS, _CHOOSING_VALUES = 600, 20_000
 _BORROWED_MEAN, _BORROWED_SPREAD = 0.5, 4.0  # fields' worth, from the cells nearby
-_NEGLIGIBLE = 1e-7  # of the data's range: so close to a bound is fitted as on it
+NEGLIGIBLE = 1e-7  # of the data's range: so close to a bound is fitted as on it
 
 
 class Tobit(NamedTuple):
-    """The latent field with censored values at their expectations, and its log likelihood."""
+    """The latent field with censored values at their expectations, and their variances."""
 
     filled: np.ndarray
-    log_likelihood: float
+    doubt: np.ndarray
 
 
 def censoring(values: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
     """The latent values, censored ones at their limit, and which side each is censored on."""
-    margin = _NEGLIGIBLE * warp.bounds.span
-    sides = warp.bounds.sides(values, margin)
+    bounds = Bounds(warp.low, warp.high, np.ptp(values))
+    margin = NEGLIGIBLE * bounds.span
+    sides = bounds.sides(values, margin)
     return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides
 
 
@@ -53,26 +53,4 @@ def fit_tobit(
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
         filled[hidden] = center + side * spread * hazard
         doubt[hidden] = spread**2 * np.maximum(1 + z * hazard - hazard**2, 0)
-    seen = (-(((latent - mean) / sd) ** 2) / 2 - np.log(sd))[~hidden].sum()
-    return Tobit(filled, float(seen + special.log_ndtr(-z).sum()))
-
-
-def choose_warp(
-    values: np.ndarray, bounds: tuple[float, float], regressors: np.ndarray, pools: Pools
-) -> Warp:
-    """The power that makes the cells' values most nearly normal, by censored likelihood."""
-    cells = pools.order[:_CHOOSING_CELLS]
-    stride = -(-len(values) * len(cells) // _CHOOSING_VALUES)
-    fields = np.sort(np.random.default_rng(0).permutation(len(values))[::stride])
-    some, few = values[np.ix_(fields, cells)], Pools(pools.points[cells], np.arange(len(cells)))
-    if len(fields) < 4 * regressors.shape[1]:
-        regressors = regressors[:, :1]
-
-    def log_likelihood(warp: Warp) -> float:
-        latent, sides = censoring(some, warp)
-        tobit = fit_tobit(latent, sides, regressors[fields], few, rounds=12)
-        return tobit.log_likelihood + warp.log_slope(some[sides == 0]).sum()
-
-    return max(
-        (Warp.power(values, *bounds, exponent) for exponent in _EXPONENTS), key=log_likelihood
-    )
+    return Tobit(filled, doubt)

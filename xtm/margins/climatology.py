@@ -94,8 +94,9 @@ def fit_climatology(
     if len(values) == 1:
         mean, log_sd = (np.full(values.shape, x) for x in (values.mean(), np.log(values.std())))
         return Climatology(mean, log_sd, "map")
-    sd, inflation = pooled_sd(contrasts(values), pools)
-    return Climatology(values.mean(axis=0)[None], np.log(sd)[None], "cells", float(inflation))
+    mean = values.mean(axis=0)
+    sd, inflation = pooled_sd(contrasts(values), pools, mean)
+    return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation))
 
 
 def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> Design:
@@ -113,7 +114,7 @@ def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> De
             d for d in designs[1:] if 3 * sum(d.harmonics) + 2 <= len(steps) / 2
         ]
         fits = [_residuals(some, d.required(steps)) for d in designs]
-        count = len(steps) / np.mean(_variance_inflation(fits[-1], steps))
+        count = len(steps) / np.mean(variance_inflation(fits[-1], steps))
         floor = 1e-12 * np.mean(some**2)
         losses = [count * np.log(np.mean(fit**2, axis=0) + floor).mean() for fit in fits]
         return designs[
@@ -135,9 +136,9 @@ def _of_runs(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> 
     main = solver(required) @ departures
     departures -= required @ main
     main[0] += level
-    dependence = float(np.mean(_variance_inflation(departures, steps)))
+    dependence = float(np.mean(variance_inflation(departures, steps)))
     lost = min(required.shape[1] * dependence / len(steps), 0.5)
-    log_sd = _seasonal_spread(departures, design.of_spread(steps), dependence, pools)
+    log_sd = seasonal_spread(departures, design.of_spread(steps), dependence, pools)
     departures /= np.exp(design.of_spread(steps) @ log_sd)
     log_sd[0] += np.log(pooled_sd(departures, pools)[0])
     inflation = np.sqrt((1 + lost) / (1 - lost))
@@ -154,7 +155,7 @@ def _mean_square(values: np.ndarray) -> np.ndarray:
     return square + 1e-20 * square.mean() + np.finfo(float).tiny
 
 
-def _variance_inflation(residuals: np.ndarray, steps: Steps) -> np.ndarray:
+def variance_inflation(residuals: np.ndarray, steps: Steps) -> np.ndarray:
     """(cells,): how many persistent steps are worth one independent one."""
     follows = steps.history[1:] > 0
     lagged = np.einsum("i,ij,ij->j", follows, residuals[1:], residuals[:-1]) / max(follows.sum(), 1)
@@ -171,11 +172,11 @@ def _supported(
     if not len(coefficients):
         return coefficients
     left = residuals - regressors @ coefficients
-    noise = np.outer((operator**2).sum(axis=1) + 1e-30, _variance_inflation(left, steps))
+    noise = np.outer((operator**2).sum(axis=1) + 1e-30, variance_inflation(left, steps))
     return coefficients * support_for((coefficients**2 / _mean_square(left) / noise).T, pools).T
 
 
-def _seasonal_spread(
+def seasonal_spread(
     residuals: np.ndarray, regressors: np.ndarray, dependence: float, pools: Pools
 ) -> np.ndarray:
     """Coefficients (terms, cells) of log sd, up to a constant, by Fisher scoring."""

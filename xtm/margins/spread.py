@@ -1,10 +1,15 @@
 """Each cell's standard deviation from few fields, borrowing from nearby cells."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize, special
 
 from xtm.geometry.pooling import Pools
 
+Average = Callable[[np.ndarray], np.ndarray]
+
+_ALIKE = 1
 _FOLDS = 8
 _TUNING_VALUES = 12_000
 _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
@@ -24,11 +29,14 @@ def contrasts(fields: np.ndarray) -> np.ndarray:
     return (departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1))
 
 
-def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
+def pooled_sd(
+    errors: np.ndarray, pools: Pools, means: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
     """The sd (cells,) of `errors` (k, cells) of mean zero, and how much wider new errors are.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
-    predict left-out errors.
+    predict left-out errors. Given `means`, one pool favours cells with a like mean, so that the
+    sea borrows little from the land beside it.
     """
     count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
     inflation = 1 + _DOUBT / count**2
@@ -39,12 +47,13 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
         folds = np.array_split(errors, min(_FOLDS, count))
         squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
         rest = squares @ (1 - np.eye(len(folds))) / [count - len(fold) for fold in folds]
-        logs, held = (
-            _candidates(np.sqrt(rest), pools, count),
-            np.stack([f[0] for f in folds], axis=1),
-        )
+        averages: list[Average] = [*pools]
+        if means is not None and _ALIKE:
+            averages.insert(1, pools.alike(means).dot)
+        logs = _candidates(np.sqrt(rest), averages, count)
+        held = np.stack([fold[0] for fold in folds], axis=1)
         weights = _best_weights(logs, held, pools)
-        sd = np.exp(_candidates(own[:, None], pools, count)[:, 0] @ weights)
+        sd = np.exp(_candidates(own[:, None], averages, count)[:, 0] @ weights)
         by_fold = np.exp(logs @ weights)
         floor = own.mean() * _best_floor(by_fold / own.mean(), held / own.mean())
         sd += floor
@@ -56,7 +65,7 @@ def pooled_sd(errors: np.ndarray, pools: Pools) -> tuple[np.ndarray, float]:
     return sd * np.sqrt(np.mean((own / sd) ** 2)), inflation
 
 
-def _candidates(own: np.ndarray, pools: Pools, count: int) -> np.ndarray:
+def _candidates(own: np.ndarray, pools: list[Average], count: int) -> np.ndarray:
     """log sd (cells, folds, candidates): nearly the cell's own, then each pool's."""
     # A few calm fields do not prove a place to be thousands of times calmer than the rest.
     least = own.mean() * max(np.exp(-2 - 0.7 * count), 1e-9)

@@ -1,17 +1,13 @@
-"""Bounded, skewed values ⇄ an unbounded latent field, by one rising curve for all cells."""
+"""Skewed or bounded values ⇄ an unbounded latent field, by one rising curve for all cells."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from scipy import special
 
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.steps import Steps
-
-_KNOTS = 400
-_TAIL_VALUES = 15  # quantiles are matched while at least this many values lie beyond
 
 
 @dataclass(frozen=True)
@@ -37,20 +33,16 @@ class Warp(Layer):
     latent: Annotated[np.ndarray, Saved(("knot",))]
 
     @classmethod
-    def power(cls, data: np.ndarray, low: float, high: float, exponent: float) -> "Warp":
-        """The distance from the lower bound to that power, less that from the upper."""
-        start = low if np.isfinite(low) else data.min()
-        stop = high if np.isfinite(high) else data.max()
-        even = np.linspace(0, 1, _KNOTS)
-        crowded = even ** (1 / exponent)
-        values = [start + (stop - start) * crowded] if np.isfinite(low) else []
-        values += [stop - (stop - start) * crowded] if np.isfinite(high) else []
-        share = np.unique(((np.concatenate(values) - start) / (stop - start)).clip(0, 1).round(13))
-        latent = np.isfinite(low) * share**exponent - np.isfinite(high) * (1 - share) ** exponent
-        return _rising(low, high, np.append(start + (stop - start) * share[:-1], stop), latent)
+    def through(cls, low: float, high: float, values: np.ndarray, latent: np.ndarray) -> "Warp":
+        """Without the knots that round-off has merged."""
+        rises = (np.diff(values) > 0) & (np.diff(np.maximum.accumulate(latent)) > 0)
+        keep = np.append(True, rises)
+        return cls(low, high, values[keep], latent[keep])
 
     @property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> Bounds | None:
+        if np.isinf(self.low) and np.isinf(self.high):
+            return None
         return Bounds(self.low, self.high, np.ptp(self.values))
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
@@ -60,6 +52,8 @@ class Warp(Layer):
         return _through(values, self.latent, self.values).clip(self.low, self.high)
 
     def summary(self) -> dict[str, str]:
+        if self.bounds is None:
+            return {"scale": "the values are straightened by one curve for all cells"}
         limits = (("below", self.low), ("above", self.high))
         return {
             "bounds": " and ".join(f"none {side} {x:g}" for side, x in limits if np.isfinite(x))
@@ -78,32 +72,6 @@ class Warp(Layer):
         """The log Jacobian of `to_latent`."""
         slopes = np.log(np.diff(self.latent) / np.diff(self.values))
         return slopes[np.searchsorted(self.values[1:-1], values)]
-
-    def matched(self, drawn: np.ndarray, data: np.ndarray) -> "Warp":
-        """The warp that gives latent draws the quantiles of `data`, and its shares on bounds."""
-        below, above = np.mean(data <= self.low), np.mean(data >= self.high)
-        reach = -special.ndtri(min(_TAIL_VALUES / data.size, 0.25))
-        levels = special.ndtr(np.linspace(-reach, reach, round(data.size ** (1 / 3)) + 2))
-        levels = levels[(levels > below + 1 / data.size) & (levels < 1 - above - 1 / data.size)]
-        targets = np.quantile(data, levels)
-        # Rounded data repeat a quantile; its middle level stands for it.
-        targets, group = np.unique(targets, return_inverse=True)
-        levels = np.bincount(group, levels) / np.bincount(group)
-        if below:
-            levels, targets = np.append(below, levels), np.append(self.low, targets)
-        if above:
-            levels, targets = np.append(levels, 1 - above), np.append(targets, self.high)
-        if not len(targets):  # a handful of values
-            return self
-        old = self.to_latent(targets)
-        latent = self.latent + np.interp(self.latent, old, np.quantile(drawn, levels) - old)
-        return _rising(self.low, self.high, self.values, latent)
-
-
-def _rising(low: float, high: float, values: np.ndarray, latent: np.ndarray) -> Warp:
-    """Without the knots that round-off has merged."""
-    keep = np.append(True, (np.diff(values) > 0) & (np.diff(np.maximum.accumulate(latent)) > 0))
-    return Warp(low, high, values[keep], latent[keep])
 
 
 def _through(x: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ class Joint:
         if (reordered := self.map.given(seen)) is self.map:
             return self
         _ = reordered.posterior  # now, so that lazy tasks share it
-        return Joint(tuple(layer.given(reordered) for layer in self.above), reordered)
+        above = (layer.given(reordered) for layer in self.above)
+        return Joint(tuple(layer for layer in above if layer is not None), reordered)
 
     def sample(
         self, generator: np.random.Generator, size: int, observed: np.ndarray | None = None

@@ -1,0 +1,74 @@
+"""Draw from a model that has a warp, and adjust it until the draws match the training fields."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xtm.fitting.forced import Plan
+from xtm.fitting.reading import Data
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.steps import Steps
+from xtm.margins.climatology import variance_inflation
+from xtm.margins.level import LevelSearch
+from xtm.margins.matching import matched_shape, matched_warp
+from xtm.margins.shape import Shape
+from xtm.margins.warp import Warp
+from xtm.transport.map import TransportMap
+
+_VALUES, _VALUES_IF_LONG = 600_000, 3_000_000
+_LONG = 100  # independent fields; fewer say too little of one cell, or of the map's mean
+_DRAWS_A_FIELD, _LEVEL_STEPS = 10, 4
+_NUDGE = 0.15  # in sd: the most that a cell is moved to match its mean
+
+
+def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Plan) -> list[Layer]:
+    """`layers` start with a warp, which made `latent` of the data, and a climatology.
+
+    The random numbers are always the same.
+    """
+    warp, climatology, *rest, transport_map = layers
+    assert isinstance(warp, Warp), "the warp must be the first layer"
+    assert isinstance(transport_map, TransportMap)
+    shapes = [layer for layer in rest if isinstance(layer, Shape)]
+    rest, anomalies = rest[len(shapes) :], climatology.forward(latent, plan.steps)[0]
+    worth = len(latent) / float(np.mean(variance_inflation(anomalies, plan.steps)))
+    steps = _steps(plan, latent.shape[1], worth >= _LONG)
+    scores = inverse(rest, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
+    if worth < _LONG:
+        warp = matched_warp(warp, inverse([climatology, *shapes], scores, steps), data.values)
+        return [warp, climatology, *shapes, *rest, transport_map]
+
+    first, ordered = shapes[0] if shapes else Shape.plain(latent.shape[1]), np.sort(anomalies.T)
+    shape, areas = matched_shape(first, scores, ordered, worth), data.cells.areas
+    areas = areas / areas.sum()
+
+    def drawn(shift: float = 0.0) -> np.ndarray:
+        return inverse([warp, climatology, shape], scores + shift, steps)
+
+    # In runs the map draws what is new in each step, which is not the field's level.
+    if plan.timeline is None and (search := LevelSearch.of(scores, drawn(), data.values, areas)):
+        level, plain = None, scores
+        for _ in range(_LEVEL_STEPS):
+            level = search.step(level, drawn())
+            scores = level.inverse(plain, steps)
+            shape = matched_shape(first, scores, ordered, worth)
+        rest = [level, *rest] if level else rest
+    warp = matched_warp(warp, inverse([climatology, shape], scores, steps), data.values)
+    # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
+    means = drawn().mean(axis=0)
+    response = np.maximum(drawn(_NUDGE).mean(axis=0) - means, 1e-300)
+    shape = shape.shifted(
+        _NUDGE * ((data.values.mean(axis=0) - means).clip(-response, response) / response)
+    )
+    return [warp, climatology, shape, *rest, transport_map]
+
+
+def _steps(plan: Plan, cells: int, long: bool) -> Steps:
+    """Those to draw."""
+    count = len(plan.steps)
+    fields = int(np.clip(_VALUES / cells, 4, 2000))
+    if long:
+        fields = max(fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_LONG // cells))
+    if plan.timeline is None:
+        return Steps.independent(fields)
+    return plan.steps.repeated(-(-fields // count))

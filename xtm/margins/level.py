@@ -1,0 +1,138 @@
+"""Fields whose mean over the map has a shape of its own ⇄ fields in which it is the map's.
+
+Under a Gaussian, a day that is dry everywhere is far rarer than it really is, and one that is very
+wet everywhere more common, however right each cell and each correlation may be.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from scipy import interpolate, special
+
+from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.steps import Steps
+from xtm.margins.shape import SCORES, Shape
+
+_LOADINGS = np.linspace(-0.98, 0.98, 41)
+_NODES = np.linspace(-6, 6, 121)
+_BEYOND = 5  # a quantile is known while so many fields lie beyond it
+_SIGNIFICANT = 2.0  # mean squared gap between quantiles, over what chance gives
+
+
+@dataclass(frozen=True)
+class Level(Layer):
+    """x + p (h(a) − a), where the level is a = wᵀx and wᵀp = 1; then each cell's shape is restored.
+
+    Attributes
+    ----------
+    weights, pattern : (cells,)
+        w, which gives a unit sd, and p.
+    levels : (1, knots)
+        The knots of h, as of a `Shape`.
+    restoring : (cells, knots)
+        The knots of the shape that h gives each cell.
+    """
+
+    kind = "level"
+    mixes_cells = True
+
+    weights: Annotated[np.ndarray, Saved(("cell",))]
+    pattern: Annotated[np.ndarray, Saved(("cell",))]
+    levels: Annotated[np.ndarray, Saved(("level", "score"), np.float32)]
+    restoring: Annotated[np.ndarray, Saved(("cell", "score"), np.float32)]
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        moved = Shape(self.restoring).inverse(values, steps)
+        shaped = self._level(moved)
+        level, log_slope = Shape(self.levels).forward(shaped, steps)
+        log_slope = log_slope / len(self.pattern) - Shape(self.restoring).forward(moved, steps)[1]
+        return moved + (level - shaped) * self.pattern, log_slope
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        level = self._level(values)
+        moved = values + (Shape(self.levels).inverse(level, steps) - level) * self.pattern
+        return Shape(self.restoring).scores(moved)
+
+    def given(self, reordered: object) -> None:
+        """Observations say where the level lies, and without this layer each cell is as before."""
+
+    def summary(self) -> dict[str, str]:
+        return {"map's mean": "it has a shape of its own"}
+
+    def check(self) -> None:
+        Shape(self.levels).check()
+        Shape(self.restoring).check()
+        require(len(self.levels) == 1, "the map has more than one level")
+        require(abs(self.weights @ self.pattern - 1) < 1e-9, "the level does not fit its pattern")
+
+    def _level(self, values: np.ndarray) -> np.ndarray:
+        return _sums(values, self.weights)[:, None]
+
+
+@dataclass(frozen=True)
+class LevelSearch:
+    """Bends h, a step at a time, until the draws' area means are distributed like the real ones.
+
+    Attributes
+    ----------
+    thresholds, wanted : (knots,)
+        Area means, and the normal scores that they are to have among the draws.
+    """
+
+    areas: np.ndarray
+    weights: np.ndarray
+    pattern: np.ndarray
+    thresholds: np.ndarray
+    wanted: np.ndarray
+
+    @classmethod
+    def of(
+        cls, scores: np.ndarray, drawn: np.ndarray, real: np.ndarray, areas: np.ndarray
+    ) -> "LevelSearch | None":
+        """`scores` become the fields `drawn`. None if their area means are right within chance."""
+        real, drawn = _sums(real, areas), _sums(drawn, areas)
+        least = _BEYOND / len(real)
+        thresholds = np.quantile(real, special.ndtr(SCORES).clip(least, 1 - least))
+        slack = 1e-9 * np.ptp(real)  # so that fields which are wholly on a bound count together
+        thresholds = thresholds.clip(real.min() + slack, real.max() - slack)
+        truth, found = _scores_among(real, thresholds), _scores_among(drawn, thresholds)
+        noise = 2 * np.pi * np.exp(truth**2) * special.ndtr(truth) * special.ndtr(-truth)
+        excess = np.mean((truth - found) ** 2 / noise) / (1 / len(real) + 1 / len(drawn))
+        if excess < _SIGNIFICANT:
+            return None
+        level = _sums(scores, areas)
+        sd = np.sqrt(np.mean(level**2))
+        pattern = _sums(scores.T, level) / (len(level) * sd)
+        return cls(areas, areas / sd, pattern, thresholds, truth + (found - truth) / excess)
+
+    def step(self, level: Level | None, drawn: np.ndarray) -> Level:
+        """A better layer than `level`, under which the fields were `drawn`."""
+        steps = Steps.independent(1)
+        before = Shape.plain(1) if level is None else Shape(level.levels)
+        found = _scores_among(_sums(drawn, self.areas), self.thresholds)
+        change = before.inverse(found[:, None], steps) - before.inverse(self.wanted[:, None], steps)
+        after = Shape.near(before.knots + change.T, Shape.plain(1))
+        shaped = after.inverse(_NODES[:, None], steps)[:, 0]
+        table = [_quantiles_of_sum(loading, shaped) for loading in _LOADINGS]
+        loadings = self.pattern.clip(_LOADINGS[0], _LOADINGS[-1])
+        restoring = interpolate.make_interp_spline(_LOADINGS, table, k=1)(loadings)
+        return Level(self.weights, self.pattern, after.knots, restoring.astype(np.float32))
+
+
+def _sums(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Not by BLAS, whose threads would spin against the map's."""
+    return np.einsum("fc,c->f", fields, weights)
+
+
+def _scores_among(means: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    return special.ndtri((np.searchsorted(np.sort(means), thresholds) + 0.5) / (len(means) + 1))
+
+
+def _quantiles_of_sum(loading: float, shaped: np.ndarray) -> np.ndarray:
+    """At `SCORES`, of loading × h(a) + √(1 − loading²) e for normal a and e; h(nodes) is given."""
+    reach = abs(shaped).max() + 4
+    values, weights = np.linspace(-reach, reach, 400), np.exp(-(_NODES**2) / 2)
+    below = special.ndtr((values[:, None] - loading * shaped) / np.sqrt(1 - loading**2))
+    shares = np.average(below, axis=1, weights=weights).clip(1e-12, 1 - 1e-12)
+    return np.interp(SCORES, special.ndtri(shares), values)

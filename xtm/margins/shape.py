@@ -1,0 +1,110 @@
+"""Anomalies with each cell's own skew and tails ⇄ anomalies of one shape in all cells."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.steps import Steps
+from xtm.system.compiled import compiled
+
+_SPACING, _FLATTEST = 0.7, 0.25
+SCORES = _SPACING * np.arange(-5, 6)
+
+
+@dataclass(frozen=True)
+class Shape(Layer):
+    """A rising spline for each cell, straight beyond its last knots.
+
+    The pieces are rational quadratics (Gregory and Delbourgo 1982), which invert exactly.
+
+    Attributes
+    ----------
+    knots : (cells, knots)
+        The anomalies that stand for `SCORES`.
+    """
+
+    kind = "shape"
+
+    knots: Annotated[np.ndarray, Saved(("cell", "score"), np.float32)]
+
+    @classmethod
+    def plain(cls, cells: int) -> "Shape":
+        """It changes nothing."""
+        return cls(np.tile(SCORES.astype(np.float32), (cells, 1)))
+
+    @classmethod
+    def near(cls, knots: np.ndarray, usual: "Shape") -> "Shape":
+        """Through `knots`, except where those rise far less than the `usual` ones, or fall."""
+        rises = np.maximum(np.diff(knots), _FLATTEST * np.diff(usual.knots))
+        risen, middle = np.pad(rises.cumsum(axis=1), [(0, 0), (1, 0)]), [len(SCORES) // 2]
+        return cls(np.ascontiguousarray(knots[:, middle] + risen - risen[:, middle], np.float32))
+
+    def shifted(self, shifts: np.ndarray) -> "Shape":
+        """It takes each cell's scores to be higher by its shift."""
+        return Shape.near(_from_scores(SCORES[:, None] + shifts, self.knots).T, self)
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """As from `forward`."""
+        return _to_scores(np.ascontiguousarray(values, float), self.knots)[0]
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        scores, slopes = _to_scores(np.ascontiguousarray(values, float), self.knots)
+        return scores, -np.log(slopes)
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return _from_scores(np.ascontiguousarray(values, float), self.knots)
+
+    def summary(self) -> dict[str, str]:
+        return {"shape": "each cell has a skew of its own"}
+
+    def check(self) -> None:
+        require(self.knots.shape[1] == len(SCORES), "the cells' shapes have the wrong knots")
+        require((np.diff(self.knots) > 0).all(), "a cell's shape does not rise")
+
+
+@compiled(inline="always")
+def _piece(knots: np.ndarray, cell: int, k: int) -> tuple[float, float, float]:
+    """Its rise, and its slopes at both ends over its mean slope."""
+    start, stop = np.float64(knots[cell, k]), np.float64(knots[cell, k + 1])
+    rise = stop - start
+    before = start - knots[cell, k - 1] if k > 0 else rise
+    after = knots[cell, k + 2] - stop if k + 2 < knots.shape[1] else rise
+    return rise, 2 * before / (before + rise), 2 * after / (after + rise)
+
+
+@compiled(nogil=True, error_model="numpy")
+def _from_scores(scores: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    values, last = np.empty_like(scores), knots.shape[1] - 2
+    for field in range(scores.shape[0]):
+        for cell in range(scores.shape[1]):
+            place = (scores[field, cell] - SCORES[0]) / _SPACING
+            k = int(min(place, last)) if place > 0 else 0
+            (rise, left, right), t = _piece(knots, cell, k), place - k
+            if 0 < t < 1:
+                t = t * (t + left * (1 - t)) / (1 + (left + right - 2) * t * (1 - t))
+            values[field, cell] = knots[cell, k] + rise * t
+    return values
+
+
+@compiled(nogil=True, error_model="numpy")
+def _to_scores(values: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the slopes of `_from_scores` there."""
+    scores, slopes, last = np.empty_like(values), np.empty_like(values), knots.shape[1] - 2
+    for field in range(values.shape[0]):
+        for cell in range(values.shape[1]):
+            k = 0
+            while k < last and values[field, cell] > knots[cell, k + 1]:
+                k += 1
+            rise, left, right = _piece(knots, cell, k)
+            t, slope = (values[field, cell] - knots[cell, k]) / rise, 1.0
+            if 0 < t < 1 or (t == 1 and k < last):
+                bend = left + right - 2
+                linear = left - t * bend
+                t = 2 * t / (linear + np.sqrt(linear**2 + 4 * t * (1 - linear)))
+                slope = right * t**2 + 2 * t * (1 - t) + left * (1 - t) ** 2
+                slope /= (1 + bend * t * (1 - t)) ** 2
+            scores[field, cell] = SCORES[0] + _SPACING * (k + t)
+            slopes[field, cell] = slope * rise / _SPACING
+    return scores, slopes

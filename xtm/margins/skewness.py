@@ -1,0 +1,87 @@
+"""Each cell's skew from few fields, borrowing from cells that are nearby or alike."""
+
+import numpy as np
+
+from xtm.geometry.pooling import Pools
+from xtm.margins.design import solver
+from xtm.margins.shape import SCORES, Shape
+from xtm.system.compiled import compiled
+
+_LEAST_FIELDS, _GROUPS = 5, 10
+_NEGLIGIBLE = 0.01  # RMS L-skewness
+_CAUTION = 1.0
+_NARROWEST = 0
+_SKEWNESS_OF_LEAN, _MOST_LEAN = 0.33, 0.7
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
+_HYPERBOLA = np.sqrt(1 + _NODES**2)
+_MEAN = np.average(_HYPERBOLA, weights=_WEIGHTS)
+
+
+def fit_shape(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> Shape | None:
+    """Cells are alike if their `traits` (cells, traits) are. None if no skew stands out.
+
+    An anomaly is u + lean √(1 + u²), standardized, for a symmetric u. So each tail is that of u,
+    stretched by at most 1.7.
+    """
+    if len(anomalies) < _LEAST_FIELDS:
+        return None
+    skewness = shrunk_skewness(anomalies, traits, pools)
+    if np.sqrt(np.mean(skewness**2)) < _NEGLIGIBLE:
+        return None
+    lean = (skewness / _SKEWNESS_OF_LEAN).clip(-_MOST_LEAN, _MOST_LEAN)
+    sd = np.sqrt(1 + lean**2 * (2 - _MEAN**2))
+    lifted = sd * anomalies + lean * _MEAN
+    # The map takes the training fields to be about their own mean.
+    center = (lifted - lean * np.sqrt(lifted**2 + 1 - lean**2)).mean(axis=0) / (1 - lean**2)
+    scores = SCORES[:, None] + center
+    knots = (scores + lean * (np.sqrt(1 + scores**2) - _MEAN)) / sd
+    return Shape(np.ascontiguousarray(knots.T, np.float32))
+
+
+def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> np.ndarray:
+    """(cells,): the L-skewness, of which each part is kept as far as it exceeds its noise.
+
+    The parts are the map's mean, a regression on `traits`, and ever finer detail. Leaving out
+    whole fields shows the noise of each, however the cells are correlated.
+    """
+    count, groups = len(anomalies), min(len(anomalies), _GROUPS)
+    left = _l_skewness(np.ascontiguousarray(anomalies.T), groups)
+    left[:, 1:] -= left[:, 1:].mean(axis=1, keepdims=True)
+    left[:, 1:] *= np.sqrt((groups - 1) / groups / (1 + 4 / count))  # the jackknife errs high
+    traits = traits - traits.mean(axis=0)
+    traits /= traits.std(axis=0) + 1e-300
+    *local, whole = pools
+    parts = [whole, lambda x: traits @ (solver(traits) @ x), *local[::-1]]
+    parts = [*parts, lambda x: x][: max(2, len(parts) + 1 - _NARROWEST)]
+    kept = np.zeros(len(left))
+    for part_of in parts:
+        part = part_of(left)
+        squares = np.einsum("ij,ij->j", part, part)
+        kept += part[:, 0] * max(1 - _CAUTION * squares[1:].sum() / (squares[0] + 1e-300), 0)
+        left -= part
+    return kept
+
+
+@compiled(nogil=True)
+def _l_skewness(series: np.ndarray, groups: int) -> np.ndarray:
+    """(cells, 1 + groups): of each cell's series, and of it without each stretch in turn."""
+    found = np.zeros((len(series), 1 + groups))
+    group_of = np.arange(series.shape[1]) * groups // series.shape[1] + 1
+    sizes = series.shape[1] - np.bincount(group_of)
+    for cell in range(len(series)):
+        order = np.argsort(series[cell])
+        values, group = series[cell][order], group_of[order]
+        for without in range(1 + groups):
+            rank, total, by_rank, by_pairs, n = 0, 0.0, 0.0, 0.0, sizes[without]
+            for k in range(len(values)):
+                if group[k] != without:
+                    total += values[k]
+                    by_rank += values[k] * rank
+                    by_pairs += values[k] * rank * (rank - 1)
+                    rank += 1
+            by_rank /= n - 1
+            by_pairs /= (n - 1) * (n - 2)
+            scale = 2 * by_rank - total
+            if scale > 1e-9 * n:
+                found[cell, without] = (6 * by_pairs - 6 * by_rank + total) / scale
+    return found

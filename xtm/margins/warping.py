@@ -1,0 +1,252 @@
+"""The one curve under which every cell's values are most nearly normal.
+
+A cell's skew often follows from the level of its values: rain is skewed where there is little,
+and temperature near freezing. Cells at like levels share a stretch of the curve, wherever they are.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from xtm.geometry.pooling import Pool, Pools
+from xtm.layers.bounds import Bounds
+from xtm.layers.steps import Steps
+from xtm.margins.censored import NEGLIGIBLE, fit_tobit
+from xtm.margins.climatology import seasonal_spread
+from xtm.margins.design import Design, solver
+from xtm.margins.warp import Warp
+
+_VALUES, _FIELDS, _FIELDS_A_TERM = 30_000, 50, 8
+_PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
+_HATS = np.linspace(-2.8, 2.8, 9)
+_SD_OF_STEP, _SD_OF_BEND = 1.0, 0.5  # of the log slope, from hat to hat
+_POWER, _SD_OF_POWER = -0.5, 0.25  # the slope goes as the distance from a limit to this power
+_BORROWED = 1.0  # fields' worth of variance, from the cells nearby
+_ROUNDS, _TOBIT_ROUNDS = 6, 12
+_CELLS_WORTH = 20  # independent ones, where the fields are too few to tell
+_EVIDENCE, _GAIN = 6.0, 0.04  # nats, in all and for each value
+
+
+class _Sample(NamedTuple):
+    """Some fields at some cells, with the regressors of their mean and of their spread."""
+
+    values: np.ndarray
+    of_mean: np.ndarray
+    of_spread: np.ndarray
+    pools: Pools
+
+
+def choose_warp(
+    values: np.ndarray, steps: Steps, design: Design, pools: Pools, limits: Bounds, bounded: bool
+) -> Warp | None:
+    """Values on the `limits` count as censored, but only if `bounded` do draws rest on them.
+
+    Without bounds there is no warp unless the values plainly call for one.
+    """
+    sample = _sample(values, steps, design, pools)
+    curve = _Curve.over(sample.values, limits)
+    margin = NEGLIGIBLE * limits.span
+    sides = limits.sides(sample.values, margin)
+    clipped = sample.values.clip(limits.low + margin, limits.high - margin)
+    piece = np.searchsorted(curve.knots[1:-1], clipped)
+    share = (clipped - curve.knots[piece]) / np.diff(curve.knots)[piece]
+    seen = np.bincount(piece[sides == 0], minlength=len(curve.basis))
+
+    def likelihood_near(coefficients: np.ndarray) -> _Likelihood:
+        rises = curve.rises(coefficients)
+        return _Likelihood.of(sample, sides, rises, piece, share, seen)
+
+    coefficients, straight = curve.prior_mean, 0 * curve.prior_mean
+    for _ in range(_ROUNDS if sides.any() else 2):
+        likelihood = likelihood_near(coefficients)
+        coefficients = curve.best(likelihood, coefficients)
+    if not bounded and not sides.any():
+        gain = likelihood(curve.rises(coefficients))[0] - likelihood(curve.rises(straight))[0]
+        if gain * likelihood.worth < _EVIDENCE or gain < _GAIN * sides.size:
+            return None
+    latent = np.append(0, curve.rises(coefficients).cumsum())
+    low, high = limits[:2] if bounded else (-np.inf, np.inf)
+    return Warp.through(low, high, curve.knots, latent / latent[-1])
+
+
+def _sample(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> _Sample:
+    of_mean, of_spread = design.required(steps), design.of_spread(steps)
+    least = min(len(values), max(_FIELDS, _FIELDS_A_TERM * of_mean.shape[1]))
+    cells = pools.order[: -(-_VALUES // least)]
+    fields = np.sort(np.random.default_rng(0).permutation(len(values))[: _VALUES // len(cells)])
+    some = values[np.ix_(fields, cells)]
+    if some.min() == some.max():  # so nearly all on a bound that the sample has missed the rest
+        fields = np.union1d(fields, [values.min(axis=1).argmin(), values.max(axis=1).argmax()])
+        cells = np.union1d(cells, [values.min(axis=0).argmin(), values.max(axis=0).argmax()])
+        some = values[np.ix_(fields, cells)]
+    if len(fields) < of_mean.shape[1] + 2:
+        of_mean, of_spread = of_mean[:, :1], of_spread[:, :1]
+    few = Pools(pools.points[cells], np.arange(len(cells)))
+    return _Sample(some, of_mean[fields], of_spread[fields], few)
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """Straight pieces whose log slopes are `basis` times coefficients, with a normal prior."""
+
+    knots: np.ndarray
+    basis: np.ndarray
+    prior_mean: np.ndarray
+    prior_precision: np.ndarray
+
+    @classmethod
+    def over(cls, values: np.ndarray, limits: Bounds) -> "_Curve":
+        knots, scores = _knots(values, limits)
+        middles = (knots[1:] + knots[:-1]) / 2
+        hats = [np.interp(scores, _HATS, unit) for unit in np.eye(len(_HATS))]
+        powers = [np.log(abs(middles - x) / limits.span) for x in limits[:2] if np.isfinite(x)]
+        unit = np.eye(len(hats) + len(powers))
+        penalties = np.vstack(
+            [
+                np.diff(unit[: len(hats)], axis=0) / _SD_OF_STEP,
+                np.diff(unit[: len(hats)], 2, axis=0) / _SD_OF_BEND,
+                unit[len(hats) :] / _SD_OF_POWER,
+            ]
+        )
+        mean = np.r_[np.zeros(len(hats)), np.full(len(powers), _POWER)]
+        return cls(knots, np.column_stack(hats + powers), mean, penalties.T @ penalties)
+
+    def rises(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.exp(self.basis @ coefficients) * np.diff(self.knots) / np.ptp(self.knots)
+
+    def best(self, likelihood: "_Likelihood", start: np.ndarray) -> np.ndarray:
+        def loss(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+            value, by_log_rise = likelihood(self.rises(coefficients))
+            pull = self.prior_precision @ (coefficients - self.prior_mean)
+            return (
+                pull @ (coefficients - self.prior_mean) / 2 - likelihood.worth * value,
+                pull - likelihood.worth * by_log_rise @ self.basis,
+            )
+
+        allowed = [(-15.0, 15.0)] * len(_HATS) + [(-0.95, 0.5)] * (len(start) - len(_HATS))
+        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 150}
+        return optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=allowed, options=options
+        ).x
+
+
+def _knots(values: np.ndarray, limits: Bounds) -> tuple[np.ndarray, np.ndarray]:
+    """Knots, and the normal score of each piece among the values that are off the limits.
+
+    Knots fall between distinct values. Else a short, steep piece could profit from rounding.
+    """
+    margin = NEGLIGIBLE * limits.span
+    free = values[limits.sides(values, margin) == 0]
+    ends = np.where(np.isfinite(limits[:2]), limits[:2], [values.min(), values.max()])
+    distinct, counts = np.unique(free, return_counts=True)
+    between, levels = (distinct[1:] + distinct[:-1]) / 2, counts.cumsum()[:-1] / max(free.size, 1)
+    wanted = special.ndtr(np.linspace(-_OUTERMOST, _OUTERMOST, _PIECES))
+    chosen = np.unique(np.searchsorted(levels[:-1], wanted))[: len(levels)]
+    knots = np.r_[ends[0], between[chosen], ends[1]]
+    for end, inner in ((limits.low, knots[1]), (limits.high, knots[-2])):
+        if np.isfinite(end):  # a power bends most near its limit
+            knots = np.append(knots, end + (inner - end) * 0.6 ** np.arange(1, 8))
+    knots = np.unique(knots)
+    knots = knots[np.append(True, np.diff(knots) > margin / 10)]
+    knots[-1] = ends[1]
+    middles = (knots[1:] + knots[:-1]) / 2
+    if not len(levels):
+        return knots, 0 * middles
+    return knots, np.interp(middles, between, special.ndtri(levels))
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """Of the pieces' rises, with each cell's mean and variance integrated out.
+
+    Attributes
+    ----------
+    piece, share : (fields, cells)
+        Where each value lies on the curve.
+    seen : (pieces,)
+        How many values that are not censored lie on each.
+    depth, doubt : (fields, cells)
+        The mean and variance of a censored value's distance beyond its limit.
+    weight : (fields, cells)
+        One over the variance's share that follows the seasons.
+    worth : float
+        What a cell counts for, since they are not independent.
+    """
+
+    piece: np.ndarray
+    share: np.ndarray
+    seen: np.ndarray
+    depth: np.ndarray
+    doubt: np.ndarray
+    weight: np.ndarray
+    regressors: np.ndarray
+    operator: np.ndarray
+    near: Pool | None
+    worth: float
+
+    @classmethod
+    def of(
+        cls,
+        sample: _Sample,
+        sides: np.ndarray,
+        rises: np.ndarray,
+        piece: np.ndarray,
+        share: np.ndarray,
+        seen: np.ndarray,
+    ) -> "_Likelihood":
+        latent, regressors = _along(rises, piece, share), sample.of_mean
+        filled, doubt = fit_tobit(latent, sides, regressors, sample.pools, _TOBIT_ROUNDS)
+        depth, near = filled - latent, sample.pools.nearest(4)
+        if len(latent) == 1:  # the cells of one field stand for the fields of one cell
+            ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)
+            columns = piece.T, share.T, seen, depth.T, doubt.T, ones
+            return cls(*columns, ones, solver(ones), None, worth)
+        operator = solver(regressors)
+        residuals = filled - regressors @ (operator @ filled)
+        seasonal = seasonal_spread(residuals, sample.of_spread, 1.0, sample.pools)
+        log_sd = sample.of_spread @ seasonal
+        weight = np.exp(-2 * (log_sd - log_sd.mean(axis=0)))
+        worth = _independent_share(residuals, round(len(latent) - np.sum(regressors.T * operator)))
+        return cls(piece, share, seen, depth, doubt, weight, regressors, operator, near, worth)
+
+    def __call__(self, rises: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its log, and the gradient in the logs of `rises`."""
+        regressors, operator, near = self.regressors, self.operator, self.near
+        dof = len(regressors) - np.sum(regressors.T * operator)
+        latent = _along(rises, self.piece, self.share) + self.depth
+        residuals = latent - regressors @ (operator @ latent)
+        kept = dof / len(regressors)
+        squares = (self.weight * (residuals**2 + kept * self.doubt)).sum(axis=0)
+        prior = (squares if near is None else near(squares)) + 1e-6 * squares.mean()
+        total = squares + _BORROWED * prior / dof
+        value = (_BORROWED * np.log(prior) - (dof + _BORROWED) * np.log(total)).sum() / 2
+        by_total = -(dof + _BORROWED) / total / 2
+        by_prior = _BORROWED * (by_total / dof + 1 / prior / 2)
+        by_squares = by_total + 1e-6 * by_prior.mean()
+        by_squares += by_prior if near is None else near.transposed(by_prior)
+        pull = 2 * by_squares * self.weight * residuals
+        pull -= regressors @ (operator @ pull)
+        whole, partly = (
+            np.bincount(self.piece.ravel(), x.ravel(), len(rises))
+            for x in (pull, pull * self.share)
+        )
+        by_rise = partly + whole[::-1].cumsum()[::-1] - whole
+        return value + kept * self.seen @ np.log(rises), rises * by_rise + kept * self.seen
+
+
+def _along(rises: np.ndarray, piece: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return (rises.cumsum() - rises)[piece] + share * rises[piece]
+
+
+def _independent_share(residuals: np.ndarray, dof: int) -> float:
+    """One over the sum of a typical cell's squared correlations with all. It errs low."""
+    cells = residuals.shape[1]
+    if dof < 2:
+        return min(_CELLS_WORTH / cells, 1)
+    unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
+    gram = unit @ unit.T if len(unit) < cells else unit.T @ unit
+    excess = (np.sum(gram**2) / max(np.trace(gram), 1) ** 2 - 1 / dof) / (1 - 1 / dof)
+    terms = dof * (dof + 1) / 2 - 1
+    return 1 / max(cells * excess * terms / special.chdtri(terms, 0.8), 1)
