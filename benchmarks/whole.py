@@ -64,7 +64,7 @@ def compare(da, size):
 
 
 def draw():
-    da = xtm.datasets.cesm_le_americas()
+    da = xtm.datasets.cesm_le_americas().sel(lat=slice(-6, 20))
     fit(da[:10]).plot.evaluation(da[50:]).savefig(FIGURES / "evaluation.png", dpi=70)
 
 

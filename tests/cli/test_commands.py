@@ -121,14 +121,14 @@ def test_a_terminated_job_leaves_no_partial_output(folder):
 
 
 def test_demo_without_data_says_so_and_simulates(monkeypatch, capsys):
-    def offline():
+    def offline(**options):
         raise OSError("Could not fetch the data.")
 
     monkeypatch.setattr(xtm.datasets, "cesm_le_americas", offline)
     assert run("demo -q") == 0
     printed = capsys.readouterr().out
     assert "simulated ensemble instead" in printed
-    assert "Held-out log score" in printed
+    assert "held-out simulated fields the CRPS is" in printed
     assert xr.load_dataarray("xtm-demo/ensemble.nc").sizes["realization"] == 1000
     assert Path("xtm-demo/fields.png").stat().st_size > 50_000
 

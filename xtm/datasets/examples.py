@@ -11,13 +11,15 @@ from xtm.system import netcdf
 REFERENCE = "Kay et al. 2015, doi:10.1175/BAMS-D-13-00255.1"
 LAT_ATTRS = {"standard_name": "latitude", "units": "degrees_north"}
 LON_ATTRS = {"standard_name": "longitude", "units": "degrees_east"}
+_OFFSET, _MM_A_DAY, _ROUND_OFF = 1e-10, 86_400_000, 1e-12
 
 
-def cesm_le_americas() -> xr.DataArray:
-    """Log precipitation over the Americas on one July day in each of 98 years.
+def cesm_le_americas(*, log: bool = True) -> xr.DataArray:
+    """Precipitation over the Americas on one July day in each of 98 years.
 
     The values are log(PRECT in m/s + 1e-10), as distributed with ppptm (Brachem, Wiemann and
-    Katzfuss; MIT licence). The download is 2.3 MB.
+    Katzfuss; MIT licence). With ``log=False`` they are in mm a day, with exact zeros; fit those
+    with ``bounds=(0, None)``. The download is 2.3 MB.
 
     Returns
     -------
@@ -26,6 +28,11 @@ def cesm_le_americas() -> xr.DataArray:
     lon, lat = _read_table("locs.csv", header_lines=1).T
     columns = int(np.argmax(lat != lat[0]))
     values = _read_table("log_prec.csv", header_lines=0).T
+    name, long_name, units = "log_precipitation", "log(precipitation rate in m/s + 1e-10)", "1"
+    if not log:
+        name, long_name, units = "precipitation", "precipitation", "mm/day"
+        above = values - np.log(_OFFSET)
+        values = np.where(above > _ROUND_OFF, _MM_A_DAY * _OFFSET * np.expm1(above), 0)
     return xr.DataArray(
         values.reshape(len(values), -1, columns),
         dims=("replicate", "lat", "lon"),
@@ -34,12 +41,8 @@ def cesm_le_americas() -> xr.DataArray:
             "lat": ("lat", lat[::columns], LAT_ATTRS),
             "lon": ("lon", lon[:columns], LON_ATTRS),
         },
-        name="log_precipitation",
-        attrs={
-            "long_name": "log(precipitation rate in m/s + 1e-10)",
-            "units": "1",
-            "references": REFERENCE,
-        },
+        name=name,
+        attrs={"long_name": long_name, "units": units, "references": REFERENCE},
     )
 
 

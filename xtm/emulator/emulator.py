@@ -131,6 +131,7 @@ class Emulator:
             ÷ real, over regions that are a ``share`` of the map, and ``mode_ratio`` that of the
             real fields' leading EOFs. Others measure far correlations, tails, skewness, the dry
             share, memory and seasons. Each has its ``…_chance``, the range that chance allows.
+            ``return_level`` is the value passed once in so many fields, real and emulated.
             For single cells there are ``log_score`` (higher is better; left out if a value sits
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,
             ``spread_ratio`` (ideally 1), ``rank_histogram`` (ideally flat) and the ``variogram``.

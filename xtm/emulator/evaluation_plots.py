@@ -45,10 +45,10 @@ class EvaluationPlots:
         projection = projection_for(model.frame.positions, ~model.cells.masked)
         aspect = Canvas(model.frame.positions, ~model.cells.masked, projection).aspect
         height, lines = float(np.clip(3.0 * aspect, 1.7, 3.2)), scores.verdict.count("\n") + 1
-        heights = [0.19 * lines + 0.3, 2.9, height + 0.7, 2 * height + 0.9]
+        heights = [0.19 * lines + 0.3, 2.9, 2.7, height + 0.7, 2 * height + 0.9]
         figure = plt.figure(figsize=(11, sum(heights)), layout="constrained")
-        words, charts, cells, patterns = np.ravel(
-            figure.subfigures(4, 1, False, height_ratios=heights)
+        words, charts, extremes, cells, patterns = np.ravel(
+            figure.subfigures(5, 1, False, height_ratios=heights)
         )
         words.text(0.02, 0.95, scores.verdict, va="top", fontsize=10.5, parse_math=False)
 
@@ -58,6 +58,8 @@ class EvaluationPlots:
         real_means, drawn_means = (x[:, regions.probes] @ weights.T for x in (real, drawn))
         names = ["a region of 1/64", "a region of 1/16", "the whole map"]
         diagnostics.quantiles(real_means, drawn_means, names, self._units("anomaly"), quantiles)
+        label = quantity(model.frame.name, model.frame.attrs)
+        diagnostics.return_levels(scores, ["upper", "lower"], label, extremes.subplots(1, 3))
 
         maps = {"projection": projection}
         top = self._panels(cells.subplots(1, 2, subplot_kw=maps))

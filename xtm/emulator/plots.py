@@ -39,7 +39,7 @@ class Views:
     ) -> Figure:
         """`Emulator.evaluate` on one page, which takes no `ax`.
 
-        Under the verdict are area means, maps of the bias and of the ratio of sd, and the leading
+        Under the verdict are area means, return levels, maps of the bias and of the ratio of sd, and the leading
         patterns of the real fields above those of the samples.
         """
         return EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng).page()
@@ -163,6 +163,17 @@ class Views:
     def variogram(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
         """Both variograms from the result of `evaluate`, or from held-out fields."""
         return diagnostics.variogram(self._scores(scores), ax)
+
+    def return_levels(
+        self, scores: xr.Dataset | xr.DataArray, *, tail: str = "upper", ax: Any = None
+    ) -> Figure:
+        """Of cells, of regions and of the map, from the result of `evaluate` or from real fields.
+
+        `tail` is "upper" or "lower".
+        """
+        if tail not in ("upper", "lower"):
+            raise ValueError(f'tail= takes "upper" or "lower"; got {tail!r}.')
+        return diagnostics.return_levels(self._scores(scores), [tail], self._label, ax)
 
     def ordering(self, *, ax: Any = None) -> Figure:
         """The order in which cells are drawn: a few spread widely, then ever finer."""

@@ -6,6 +6,7 @@ import xarray as xr
 from xtm.evaluation import chance
 from xtm.evaluation.comparison import Comparison, Design
 from xtm.evaluation.measures import measures
+from xtm.evaluation.return_levels import return_levels
 from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.evaluation.verdict import standings, verdict
@@ -44,8 +45,9 @@ def evaluate(given: Given, size: int, entropy: int) -> xr.Dataset:
     distance = surface_distance(model.cells.points[first], model.cells.points[second])
 
     units = model.frame.attrs.get("units")
-    ensemble = np.concatenate(draws)
-    comparison = Comparison.of(design, np.concatenate(sums), ensemble, scored)
+    ensemble, summed = np.concatenate(draws), np.concatenate(sums)
+    comparison = Comparison.of(design, summed, ensemble, scored)
+    extremes = return_levels(design, summed, ensemble, scored, stream(entropy, 0, 1))
     ensemble.sort(axis=0)
     result = ensemble_scores(ensemble, values[:, scored], step, stream(entropy), units)
     result["variogram"] = variogram(
@@ -57,7 +59,7 @@ def evaluate(given: Given, size: int, entropy: int) -> xr.Dataset:
     elif not given.is_training:
         warn("Some values sit on a bound, where there is no density, so log_score is left out.")
     judged = _judged(comparison, entropy)
-    return result.assign(judged.data_vars).assign_attrs(
+    return result.assign({**judged.data_vars, **extremes}).assign_attrs(
         **judged.attrs,
         samples=np.int32(size),
         fields=np.int32(len(values)),

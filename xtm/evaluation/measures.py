@@ -53,7 +53,8 @@ def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
     design, fields = comparison.design, len(comparison.real.z)
 
     def spread(sample: Sample) -> float:
-        return np.sqrt(np.mean(_centered(sample.z) ** 2))
+        # Of a typical cell. In a plain RMS, one storm in a desert would outweigh all the rest.
+        return np.mean(np.mean(_centered(sample.z) ** 2, axis=0) ** 0.25) ** 2
 
     def tails(sample: Sample) -> np.ndarray:
         z = _centered(sample.z)

@@ -57,9 +57,8 @@ def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Pl
     # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
     means = drawn().mean(axis=0)
     response = np.maximum(drawn(_NUDGE).mean(axis=0) - means, 1e-300)
-    shape = shape.shifted(
-        _NUDGE * ((data.values.mean(axis=0) - means).clip(-response, response) / response)
-    )
+    gap = (data.values.mean(axis=0) - means).clip(-response, response)
+    shape = shape.shifted(_NUDGE * (gap / response))
     return [warp, climatology, shape, *rest, transport_map]
 
 

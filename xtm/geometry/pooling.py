@@ -1,6 +1,6 @@
 """Averages over nearby cells at several widths, each in time linear in the cells."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from xtm.geometry.space import extent
 
+Average = Callable[[np.ndarray], np.ndarray]  # of (cells, ...), as a pool is
+
 _KNOTS_PER_CELL = 9
 _WIDTH_RATIO = 4
-_ALIKE_CELLS, _ALIKE_GAP = 25, 0.3  # the gap is a share of the usual one among them
-_ALIKE_POWER = 1
 
 
 @dataclass(frozen=True)
@@ -51,16 +51,6 @@ class Pools:
     def nearest(self, size: float) -> Pool:
         """The pool with about `size` cells per knot."""
         return min(self, key=lambda pool: abs(np.log(pool.size / size)))
-
-    def alike(self, trait: np.ndarray) -> sparse.csr_array:
-        """(cells, cells): an average over the nearest cells, and most those of a like `trait`."""
-        near = self.around(np.arange(len(trait)), _ALIKE_CELLS)
-        gaps = abs(trait[near] - trait[:, None])
-        usual = _ALIKE_GAP * np.median(gaps, axis=1, keepdims=True) + 1e-9 * np.ptp(trait) + 1e-300
-        weight = 1 / (1 + (gaps / usual) ** 2) ** _ALIKE_POWER
-        weight /= weight.sum(axis=1, keepdims=True)
-        starts = np.arange(0, near.size + 1, near.shape[1])
-        return sparse.csr_array((weight.ravel(), near.ravel(), starts), shape=(len(near),) * 2)
 
     def around(self, cells: np.ndarray, count: int) -> np.ndarray:
         """(cells, up to count): each of `cells`, then its nearest."""

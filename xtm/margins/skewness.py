@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from xtm.geometry.pooling import Pools
+from xtm.geometry.pooling import Average, Pools
 from xtm.margins.design import solver
 from xtm.margins.shape import SCORES, Shape
 from xtm.system.compiled import compiled
 
 _LEAST_FIELDS, _GROUPS = 5, 10
 _NEGLIGIBLE = 0.01  # RMS L-skewness
-_CAUTION = 1.0
-_NARROWEST = 0
 _SKEWNESS_OF_LEAN, _MOST_LEAN = 0.33, 0.7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 _HYPERBOLA = np.sqrt(1 + _NODES**2)
@@ -51,13 +49,19 @@ def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> 
     traits = traits - traits.mean(axis=0)
     traits /= traits.std(axis=0) + 1e-300
     *local, whole = pools
-    parts = [whole, lambda x: traits @ (solver(traits) @ x), *local[::-1]]
-    parts = [*parts, lambda x: x][: max(2, len(parts) + 1 - _NARROWEST)]
+    parts: list[Average] = [
+        whole,
+        lambda x: traits @ (solver(traits) @ x),
+        *local[::-1],
+        lambda x: x,
+    ]
     kept = np.zeros(len(left))
     for part_of in parts:
         part = part_of(left)
         squares = np.einsum("ij,ij->j", part, part)
-        kept += part[:, 0] * max(1 - _CAUTION * squares[1:].sum() / (squares[0] + 1e-300), 0)
+        noise = min(squares[1:].sum() / (squares[0] + 1e-300), 0.5)
+        # Wiener's gain where the noise is slight, but nothing of a part that is half noise.
+        kept += part[:, 0] * (1 - noise - 2 * noise**2)
         left -= part
     return kept
 

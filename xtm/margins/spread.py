@@ -1,16 +1,13 @@
 """Each cell's standard deviation from few fields, borrowing from nearby cells."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import optimize, special
 
-from xtm.geometry.pooling import Pools
+from xtm.geometry.pooling import Average, Pools
+from xtm.margins.design import solver
 
-Average = Callable[[np.ndarray], np.ndarray]
-
-_ALIKE = 1
 _FOLDS = 8
+_MEAN_KNOTS, _FEWEST_CELLS = 6, 50
 _TUNING_VALUES = 12_000
 _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
 _WIDE_POOL = 128
@@ -35,8 +32,7 @@ def pooled_sd(
     """The sd (cells,) of `errors` (k, cells) of mean zero, and how much wider new errors are.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
-    predict left-out errors. Given `means`, one pool favours cells with a like mean, so that the
-    sea borrows little from the land beside it.
+    predict left-out errors. Given `means`, one pool allows for how the sd goes with the mean.
     """
     count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
     inflation = 1 + _DOUBT / count**2
@@ -48,8 +44,8 @@ def pooled_sd(
         squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
         rest = squares @ (1 - np.eye(len(folds))) / [count - len(fold) for fold in folds]
         averages: list[Average] = [*pools]
-        if means is not None and _ALIKE:
-            averages.insert(1, pools.alike(means).dot)
+        if means is not None and len(own) >= _FEWEST_CELLS and np.ptp(means) > 1e-5 * own.mean():
+            averages.insert(1, _among_like_cells(means, pools))
         logs = _candidates(np.sqrt(rest), averages, count)
         held = np.stack([fold[0] for fold in folds], axis=1)
         weights = _best_weights(logs, held, pools)
@@ -63,6 +59,27 @@ def pooled_sd(
     # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
     sd *= np.sqrt(np.clip(pools.nearest(_WIDE_POOL)((own / sd) ** 2), 0.5, 2))
     return sd * np.sqrt(np.mean((own / sd) ** 2)), inflation
+
+
+def _among_like_cells(means: np.ndarray, pools: Pools) -> Average:
+    """A local average of sds in which a desert is calmer than the coast beside it.
+
+    log sd is regressed on a curve in the mean, and on its excess over the means nearby. Only local
+    contrasts count, since at large the two may go together by chance.
+    """
+    near, wide = pools.nearest(4), pools.nearest(16)
+    knots = np.unique(np.quantile(means, np.linspace(0, 1, _MEAN_KNOTS)))
+    hats = [np.interp(means, knots, unit) for unit in np.eye(len(knots))[1:]]
+    traits = np.column_stack([*hats, (means - near(means)) / np.ptp(means)])
+    traits -= traits.mean(axis=0)
+    operator = solver(traits - wide(traits))
+
+    def average(own: np.ndarray) -> np.ndarray:
+        logs = np.log(own + 0.1 * near(own) + 1e-6 * own.mean() + np.finfo(float).tiny)
+        factor = np.exp(traits @ (operator @ (logs - wide(logs))))
+        return factor * near(own / factor)
+
+    return average
 
 
 def _candidates(own: np.ndarray, pools: list[Average], count: int) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Line and bar charts of calibration, area means and training."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+
+_EXTENTS = {"cell": "single cells", "region": "regions of 1/16", "map": "the map's mean"}
 
 
 def _axes(ax: Any) -> Any:
@@ -90,6 +93,30 @@ def quantiles(real: np.ndarray, drawn: np.ndarray, names: list[str], label: str,
     ax.set(xlabel=f"emulated {label}", ylabel=f"real {label}")
     ax.set_title("quantiles of area means", fontsize="medium")
     ax.legend(fontsize="small")
+
+
+def return_levels(scores: xr.Dataset, tails: list[str], label: str, ax: Any) -> Figure:
+    """A panel for each extent."""
+    if ax is None:
+        ax = plt.subplots(1, len(_EXTENTS), figsize=(11, 3.3), layout="constrained")[1]
+    if len(axes := np.ravel(ax)) != len(_EXTENTS):
+        raise ValueError(f"This view has {len(_EXTENTS)} panels; give ax= as many axes.")
+    periods = scores["return_period"]
+    for each, (extent, title) in zip(axes, _EXTENTS.items(), strict=True):
+        for tail in tails:
+            here = scores.sel(tail=tail, extent=extent)
+            (real, drawn), (low, high) = here["return_level"], here["return_level_chance"].T
+            each.fill_between(periods, low, high, color="0.85", label="90% of such records")
+            each.plot(periods, drawn, "C0.-", label="emulated")
+            each.plot(periods, real, "ko", markersize=4, label="real")
+        each.set(xscale="log", xlabel=f"return period [{periods.long_name}]")
+        ticks = periods.values if len(periods) < 8 else periods.values[2::3]
+        each.set_xticks(ticks, labels=[f"{period:,}" for period in ticks])
+        each.minorticks_off()
+        each.set_title(f"return levels of {title}", fontsize="medium")
+    axes[0].set_ylabel(textwrap.fill(label, 28))
+    axes[0].legend(*(x[:3] for x in axes[0].get_legend_handles_labels()), fontsize="small")
+    return axes[0].get_figure(root=True)
 
 
 def plume(
