@@ -26,7 +26,7 @@ def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     if any(piles):
         ends = [
-            f"{round(end) if abs(end - round(end)) <= moved else end:g}" if pile else "None"
+            _shortest(float(end), moved) if pile else "None"
             for end, pile in zip((low, high), piles, strict=True)
         ]
         warn(
@@ -38,6 +38,12 @@ def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
             f"{name.strip()!r} cannot be negative, but samples can be. Pass bounds=(0, None), or "
             "both limits for a fraction."
         )
+
+
+def _shortest(limit: float, moved: float) -> str:
+    """With as few decimals as `bounds=` will still take for the same limit."""
+    near = (x for decimals in range(330) if abs((x := round(limit, decimals)) - limit) <= moved)
+    return repr(float(next(near, limit)) + 0.0).removesuffix(".0")
 
 
 def shares_piled(values: np.ndarray) -> tuple[float, float]:

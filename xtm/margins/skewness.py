@@ -1,6 +1,7 @@
 """Each cell's skew from few fields, borrowing from cells that are nearby or alike."""
 
 import numpy as np
+from scipy import special
 
 from xtm.geometry.pooling import Average, Pools
 from xtm.margins.design import solver
@@ -8,6 +9,7 @@ from xtm.margins.shape import SCORES, Shape
 from xtm.system.compiled import compiled
 
 _LEAST_FIELDS, _GROUPS = 5, 10
+_FALSE_ALARMS, _LEAST_RATIO = 0.02, 1.6  # of each part; of its size to its noise, squared
 _NEGLIGIBLE = 0.01  # RMS L-skewness
 _SKEWNESS_OF_LEAN, _MOST_LEAN = 0.33, 0.7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
@@ -58,12 +60,20 @@ def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> 
     kept = np.zeros(len(left))
     for part_of in parts:
         part = part_of(left)
-        squares = np.einsum("ij,ij->j", part, part)
-        noise = min(squares[1:].sum() / (squares[0] + 1e-300), 0.5)
-        # Wiener's gain where the noise is slight, but nothing of a part that is half noise.
-        kept += part[:, 0] * (1 - noise - 2 * noise**2)
+        kept += part[:, 0] * _gain(part[:, 0], part[:, 1:])
         left -= part
     return kept
+
+
+def _gain(estimate: np.ndarray, errors: np.ndarray) -> float:
+    """Wiener's where the noise is slight, and 0 where chance could have made all of `estimate`."""
+    gram, dof = errors.T @ errors, errors.shape[1] - 1
+    noise = np.trace(gram) + 1e-100
+    # How many independent numbers the part holds: the fewer, the further chance can reach.
+    numbers = (dof - 1) / max(dof * np.sum((gram / noise) ** 2) - 1, 1e-3)
+    chance = max(special.fdtri(numbers, numbers * dof, 1 - _FALSE_ALARMS), _LEAST_RATIO)
+    share = noise / max(np.sum(estimate**2), chance * noise)
+    return (1 - share) * (1 - (share * chance) ** 3)
 
 
 @compiled(nogil=True)

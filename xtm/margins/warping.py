@@ -23,7 +23,8 @@ _PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
 _HATS = np.linspace(-2.8, 2.8, 9)
 _SD_OF_STEP, _SD_OF_BEND = 1.0, 0.5  # of the log slope, from hat to hat
 _POWER, _SD_OF_POWER = -0.5, 0.25  # the slope goes as the distance from a limit to this power
-_BORROWED = 1.0  # fields' worth of variance, from the cells nearby
+_BORROWED = 2.0  # over the degrees of freedom: the fields' worth of variance from cells nearby
+_LEAST_VARIANCE = 1e-7  # of the mean
 _ROUNDS, _TOBIT_ROUNDS = 6, 12
 _CELLS_WORTH = 20  # independent ones, where the fields are too few to tell
 _EVIDENCE, _GAIN = 6.0, 0.04  # nats, in all and for each value
@@ -183,7 +184,7 @@ class _Likelihood:
     weight: np.ndarray
     regressors: np.ndarray
     operator: np.ndarray
-    near: Pool | None
+    near: Pool
     worth: float
 
     @classmethod
@@ -201,8 +202,9 @@ class _Likelihood:
         depth, near = filled - latent, sample.pools.nearest(4)
         if len(latent) == 1:  # the cells of one field stand for the fields of one cell
             ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)
+            alone = Pools(sample.pools.points[:1], np.arange(1)).nearest(1)
             columns = piece.T, share.T, seen, depth.T, doubt.T, ones
-            return cls(*columns, ones, solver(ones), None, worth)
+            return cls(*columns, ones, solver(ones), alone, worth)
         operator = solver(regressors)
         residuals = filled - regressors @ (operator @ filled)
         seasonal = seasonal_spread(residuals, sample.of_spread, 1.0, sample.pools)
@@ -219,13 +221,14 @@ class _Likelihood:
         residuals = latent - regressors @ (operator @ latent)
         kept = dof / len(regressors)
         squares = (self.weight * (residuals**2 + kept * self.doubt)).sum(axis=0)
-        prior = (squares if near is None else near(squares)) + 1e-6 * squares.mean()
-        total = squares + _BORROWED * prior / dof
-        value = (_BORROWED * np.log(prior) - (dof + _BORROWED) * np.log(total)).sum() / 2
-        by_total = -(dof + _BORROWED) / total / 2
-        by_prior = _BORROWED * (by_total / dof + 1 / prior / 2)
-        by_squares = by_total + 1e-6 * by_prior.mean()
-        by_squares += by_prior if near is None else near.transposed(by_prior)
+        squares += _LEAST_VARIANCE * squares.mean() + np.finfo(float).tiny
+        # A geometric mean, so that a desert beside a coast is no reason to stretch small values.
+        borrowed, log_prior = _BORROWED / max(dof, 2), near(np.log(squares))
+        extra = borrowed / dof * np.exp(log_prior)
+        value = (borrowed * log_prior - (dof + borrowed) * np.log(squares + extra)).sum() / 2
+        by_total = -(dof + borrowed) / (squares + extra) / 2
+        by_squares = by_total + near.transposed(borrowed / 2 + by_total * extra) / squares
+        by_squares += _LEAST_VARIANCE * by_squares.mean()
         pull = 2 * by_squares * self.weight * residuals
         pull -= regressors @ (operator @ pull)
         whole, partly = (
