@@ -71,6 +71,14 @@ def rain(size=12, seed=0, **grid):
     return (1e-8 * (latent + 0.3).clip(min=0) ** 2).rename("pr").assign_attrs(units="m s-1")
 
 
+def showers(size, seed=0, **grid):
+    """Rain whose cells differ in their dry share and amounts, and with one day in six all dry."""
+    latent = gaussian_fields(size, seed=seed, **{"range_km": 900.0, **grid})
+    settled = xr.DataArray(np.random.default_rng(seed + 1).random(size) < 1 / 6, dims="member")
+    wet = (latent + latent["lat"] / 25).clip(min=0) ** (1.7 + (latent["lon"] - 180) / 30)
+    return wet.where(~settled, 0).rename("pr").assign_attrs(units="mm/day")
+
+
 def runs(time, members=3, lag_one=0.5, seed=0, **grid):
     """Stationary AR(1) noise of unit variance, (member, time, lat, lon)."""
     noise = gaussian_fields(members * len(time), seed=seed, **grid)

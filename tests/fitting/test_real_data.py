@@ -99,7 +99,19 @@ def test_the_users_protocol(americas, data, size):
     assert 0.86 < scores["coverage"] < 0.94 if size == 10 else 0.84 < scores["coverage"] < 0.95
 
 
+@pytest.mark.parametrize("size", [3, 10])
+def test_the_example_rain_is_right_in_millimetres(americas, size):
+    real = xtm.datasets.cesm_le_americas(log=False)
+    drawn = 86_400_000 * (np.exp(fit(americas[:size]).sample(400, rng=0)) - 1e-10)
+    assert float(drawn.mean() / real.mean()) == pytest.approx(1, abs=0.1)
+    assert float(drawn.quantile(0.999) / real.quantile(0.999)) == pytest.approx(1, abs=0.25)
+    assert drawn.max() < 3 * real.max()
+
+
 def test_the_example_data(americas):
+    rain = xtm.datasets.cesm_le_americas(log=False)
+    np.testing.assert_allclose(np.log(rain / 86_400_000 + 1e-10), americas, atol=1e-9)
+    assert 0.01 < (rain == 0).mean() < 0.015
     assert americas.sizes == {"replicate": 98, "lat": 74, "lon": 37}
     assert xtm.datasets.cesm_le_global().shape == (10, 192, 288)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import xtm
-from helpers import EVERYTHING, fit, jacobian, snowy_runs
+from helpers import EVERYTHING, fit, jacobian, showers, snowy_runs
 from xtm.layers.contract import Layer, forward
 from xtm.layers.steps import Steps
 from xtm.model.inputs import Given
@@ -30,7 +30,9 @@ class Example(NamedTuple):
 def examples(tmp_path_factory):
     """Each layer of each model, with a few fields as they reach it."""
     snow, skewed = snowy_runs(), xtm.datasets.skewed_ensemble(12, shape=(3, 3), rng=0)
+    rain = showers(400, lat=[-8, 0, 8], lon=[170, 180, 190])
     cases = [
+        (fit(rain, bounds=(0, None)), rain[:2] + 0.1),
         (fit(snow, time="time", bounds=(0, None)), snow[:2, 3:7] + 0.1),
         (fit(skewed[:10], parameters=EVERYTHING), skewed[10:]),
         (fit(skewed[:10], method="shrink"), skewed[10:]),

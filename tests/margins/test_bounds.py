@@ -1,9 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from helpers import drawn_given, fit, gaussian_fields, rain
-from xtm.margins.warp import Warp
 
 GRID = {"lat": np.arange(-20, 20, 3), "lon": np.arange(0, 40, 3), "range_km": 800.0}
 
@@ -110,10 +111,23 @@ def test_one_warning_names_the_keyword(da):
     assert len(caught) == 1
 
 
-def test_the_matched_warp_gives_draws_the_quantiles_and_dry_share_of_the_data():
-    generator = np.random.default_rng(0)
-    data = generator.gamma(0.7, size=20_000) * (generator.random(20_000) > 0.3)
-    latent = 0.3 + 0.1 * generator.standard_normal(20_000)
-    drawn = Warp.power(data, 0, np.inf, 0.5).matched(latent, data).inverse(latent, None)
-    assert np.mean(drawn == 0) == pytest.approx(0.3, abs=0.01)
-    np.testing.assert_allclose(*np.quantile([drawn, data], [0.5, 0.9, 0.99], axis=1).T, rtol=0.05)
+@pytest.mark.parametrize(
+    ("side", "limit", "shown"),
+    [("min", np.log(1e-10), "-23.02585, None"), ("max", 101_325.25, "None, 101325.25")],
+)
+def test_a_small_pile_is_named_with_a_limit_that_can_be_pasted(side, limit, shown):
+    da = gaussian_fields(40) / 10
+    da = (da - da.quantile(0.02 if side == "min" else 0.98).item() + limit).clip(**{side: limit})
+    with pytest.warns(UserWarning, match=re.escape(f"bounds=({shown})")) as caught:
+        fit(da)
+    assert len(caught) == 1
+    bounds = [None if x == "None" else float(x) for x in shown.split(", ")]
+    samples = fit(da, bounds=bounds).sample(500, rng=0)
+    assert 0.01 < (abs(samples - limit) < 1e-5).mean() < 0.03
+
+
+def test_values_that_are_all_on_the_bounds_stay_there():
+    da = (gaussian_fields(12, **GRID) > 0.5).astype(float)
+    samples = fit(da, bounds=(0, 1)).sample(300, rng=0)
+    assert samples.isin([0, 1]).mean() > 0.999
+    assert float(samples.mean()) == pytest.approx(float(da.mean()), abs=0.02)

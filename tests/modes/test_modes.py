@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 import xtm
 from helpers import drawn_given, fit, gaussian_fields, jacobian, months, rain, real_file, runs
+from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
 from xtm.modes import estimate
 
@@ -83,11 +84,13 @@ def test_a_burst_moves_the_field_no_farther_than_the_reach(model):
     assert np.linalg.slogdet(slopes)[1] == pytest.approx(192 * log_slope[0, 0], abs=1e-5)
 
 
-def test_storms_in_calm_places_cost_the_density_little(americas):
-    """Unlimited amplitudes lose 0.03 a cell here."""
+@pytest.mark.filterwarnings("ignore:.*bounds=")
+def test_storms_in_calm_places_cost_the_density_little(americas, monkeypatch):
+    """Unlimited amplitudes lose 0.03 a cell here, if no warp tames the storms."""
+    monkeypatch.setattr("xtm.fitting.margins.choose_warp", lambda *_: None)
     wet = np.exp(americas)[np.random.default_rng(1).permutation(98)]
     fitted = fit(wet[:5].drop_attrs(deep=False))._model
-    anomalies = fitted.cellwise[0].forward(wet[5:45].values.reshape(40, -1), None)[0]
+    anomalies = forward(fitted.cellwise, wet[5:45].values.reshape(40, -1), None)[0]
     assert np.mean(fitted.map.log_prob(anomalies) - fitted.joint.log_prob(anomalies)) < 0.012 * 2738
 
 

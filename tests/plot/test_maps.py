@@ -115,6 +115,10 @@ def test_the_models_views(model, fields):
     np.testing.assert_array_equal(
         plot.variogram(fields).axes[0].lines[0].get_ydata(), scores["variogram"][0]
     )
+    real = plot.return_levels(scores, tail="lower").axes[2].lines[1].get_ydata()
+    np.testing.assert_array_equal(real, scores["return_level"].sel(tail="lower", extent="map")[0])
+    with pytest.raises(ValueError, match='"upper" or "lower"'):
+        plot.return_levels(scores, tail="wet")
     assert plot.ordering().axes[0].images[0].get_array().max() == 42
     ax = plt.subplots()[1]
     assert plot.training(ax=ax) is ax.figure

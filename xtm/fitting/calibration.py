@@ -15,9 +15,10 @@ from xtm.margins.shape import Shape
 from xtm.margins.warp import Warp
 from xtm.transport.map import TransportMap
 
-_VALUES, _VALUES_IF_LONG = 600_000, 3_000_000
+_VALUES, _VALUES_IF_LONG = 400_000, 3_000_000
 _LONG = 100  # independent fields; fewer say too little of one cell, or of the map's mean
-_DRAWS_A_FIELD, _LEVEL_STEPS = 10, 4
+_DRAWS_A_FIELD, _MOST_DRAWS = 5, 15_000
+_LEVEL_STEPS = 4
 _NUDGE = 0.15  # in sd: the most that a cell is moved to match its mean
 
 
@@ -67,7 +68,9 @@ def _steps(plan: Plan, cells: int, long: bool) -> Steps:
     count = len(plan.steps)
     fields = int(np.clip(_VALUES / cells, 4, 2000))
     if long:
-        fields = max(fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_LONG // cells))
+        fields = max(
+            fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_LONG // cells, _MOST_DRAWS)
+        )
     if plan.timeline is None:
         return Steps.independent(fields)
-    return plan.steps.repeated(-(-fields // count))
+    return plan.steps.repeated(max(round(fields / count), 1))

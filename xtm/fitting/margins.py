@@ -19,8 +19,8 @@ from xtm.observations.imputation import impute
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
 
-_ROUNDS, _SWEEPS = 6, 40
-_UPDATES = 5e6  # a round; many censored values get fewer sweeps
+_TOBIT_ROUNDS, _ROUNDS, _SWEEPS = 40, 6, 40
+_UPDATES = 2e6  # a round; many censored values get fewer sweeps
 
 
 def with_warp(
@@ -49,9 +49,7 @@ def _latent(training: Training, warp: Warp, plan: Plan, options: Options) -> np.
     regressors = (plan.design or Design()).required(steps)
     limits, sides = censoring(training.values, warp)
     censored = np.count_nonzero(sides)
-    latent = fit_tobit(
-        limits, sides, regressors, pools, rounds=5 + round(40 * censored / sides.size)
-    ).filled
+    latent = fit_tobit(limits, sides, regressors, pools, _TOBIT_ROUNDS).filled
     generator = np.random.default_rng(0)
     for _ in range(0 if not censored else _ROUNDS if censored > 0.05 * sides.size else 2):
         moments = fit_climatology(latent, steps, plan.design, pools).at(steps)

@@ -32,13 +32,16 @@ def censoring(values: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
 def fit_tobit(
     latent: np.ndarray, sides: np.ndarray, regressors: np.ndarray, pools: Pools, rounds: int
 ) -> Tobit:
-    """Expectation-maximization. A cell that is mostly censored leans on those nearby."""
+    """Expectation-maximization. A cell that is mostly censored leans on those nearby.
+
+    It takes five rounds, and more as more values are censored: up to `rounds` more.
+    """
     near, operator, count = pools.nearest(1), solver(regressors), len(latent)
     hidden = sides != 0
     limit, side = latent[hidden], sides[hidden]
     borrowed = _BORROWED_MEAN * hidden.mean(axis=0) / count
     filled, doubt = latent.copy(), np.zeros_like(latent)
-    for _ in range(rounds if hidden.any() else 1):
+    for _ in range(5 + round(rounds * hidden.mean()) if hidden.any() else 0):
         if count == 1:
             mean = np.full_like(filled, filled.mean())
         else:

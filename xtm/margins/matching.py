@@ -13,7 +13,8 @@ from xtm.margins.warp import Warp
 _BEYOND, _BEYOND_IN_CELL = 15, 4  # a quantile is known while so many values lie beyond it
 _TAIL_VALUES, _TAIL_OF_A_FIELD = 150, 0.05  # a fitted tail holds at least this much
 _WIDEST_TAIL, _DRAWN_TAIL = 0.1, 0.005  # shares of all values
-_TAIL_SPACING, _FARTHEST = 0.25, 5.3  # in normal scores
+# In normal scores. Closer quantiles would write their noise into the slope, and roughen the fields.
+_SPACING, _TAIL_SPACING, _FARTHEST = 0.5, 0.25, 5.3
 _UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
 _MOST_BEND = 8.0  # how much steeper or flatter the warp may become
 
@@ -24,7 +25,7 @@ def matched_warp(warp: Warp, drawn: np.ndarray, data: np.ndarray) -> Warp:
     if len(targets) < 2:  # a handful of values
         return warp
     old, new = warp.to_latent(targets), _drawn_quantiles(np.sort(drawn, axis=None), levels)
-    rises = np.diff(new)
+    rises = np.maximum(np.diff(new), 1e-9 * np.diff(old))  # all values may be on the two bounds
     free = slice(int(targets[0] == warp.low), len(rises) - int(targets[-1] == warp.high))
     rises[free] = rises.clip(np.diff(old) / _MOST_BEND, np.diff(old) * _MOST_BEND)[free]
     risen, middle = np.append(0, rises.cumsum()), abs(levels - 0.5).argmin()
@@ -43,9 +44,7 @@ def _quantiles(data: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
     ordered, least = np.sort(data, axis=None), 1 / data.size
     share = max(_TAIL_VALUES * least, _TAIL_OF_A_FIELD / len(data))
     reach = -special.ndtri(share if share < _WIDEST_TAIL else min(_BEYOND * least, 0.25))
-    levels = special.ndtr(
-        np.linspace(-reach, reach, min(round(data.size ** (1 / 3) / 1.5), 60) + 2)
-    )
+    levels = special.ndtr(np.linspace(-reach, reach, round(2 * reach / _SPACING) + 2))
     targets = np.quantile(ordered, levels)
     far = special.ndtr(-np.arange(reach, _FARTHEST, _TAIL_SPACING)[1:])
     for sign, opposite in ((1, warp.low), (-1, warp.high)) if share < _WIDEST_TAIL else ():

@@ -4,6 +4,7 @@ A cell's skew often follows from the level of its values: rain is skewed where t
 and temperature near freezing. Cells at like levels share a stretch of the curve, wherever they are.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,9 +26,10 @@ _SD_OF_STEP, _SD_OF_BEND = 1.0, 0.5  # of the log slope, from hat to hat
 _POWER, _SD_OF_POWER = -0.5, 0.25  # the slope goes as the distance from a limit to this power
 _BORROWED = 2.0  # over the degrees of freedom: the fields' worth of variance from cells nearby
 _LEAST_VARIANCE = 1e-7  # of the mean
-_ROUNDS, _TOBIT_ROUNDS = 6, 12
+_FEWEST_PIECES = 3  # with values off the limits; fewer say nothing of the curve
+_ROUNDS, _TOBIT_ROUNDS = 7, 15  # more, if all values were censored
 _CELLS_WORTH = 20  # independent ones, where the fields are too few to tell
-_EVIDENCE, _GAIN = 6.0, 0.04  # nats, in all and for each value
+_EVIDENCE, _GAIN = 6.0, 0.012  # nats, in all and for each value
 
 
 class _Sample(NamedTuple):
@@ -60,7 +62,9 @@ def choose_warp(
         return _Likelihood.of(sample, sides, rises, piece, share, seen)
 
     coefficients, straight = curve.prior_mean, 0 * curve.prior_mean
-    for _ in range(_ROUNDS if sides.any() else 2):
+    # The censored values' depths and the seasons' spread change with the curve, and it with them.
+    rounds = 1 + (sample.of_spread.shape[1] > 1) + math.ceil(_ROUNDS * np.mean(sides != 0))
+    for _ in range(0 if sides.any() and np.count_nonzero(seen) < _FEWEST_PIECES else rounds):
         likelihood = likelihood_near(coefficients)
         coefficients = curve.best(likelihood, coefficients)
     if not bounded and not sides.any():
@@ -127,7 +131,7 @@ class _Curve:
             )
 
         allowed = [(-15.0, 15.0)] * len(_HATS) + [(-0.95, 0.5)] * (len(start) - len(_HATS))
-        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 150}
+        options = {"ftol": 1e-11, "gtol": 1e-4, "maxiter": 150}
         return optimize.minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=allowed, options=options
         ).x
