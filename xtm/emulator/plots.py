@@ -39,8 +39,8 @@ class Views:
     ) -> Figure:
         """`Emulator.evaluate` on one page, which takes no `ax`.
 
-        Under the verdict are area means, return levels, maps of the bias and of the ratio of sd, and
-        the leading patterns of the real fields above those of the samples.
+        Under the verdict are area means, return levels, maps of the bias and of the ratio of sd,
+        and the leading patterns of the real fields above those of the samples.
         """
         return EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng).page()
 
