@@ -8,7 +8,7 @@ import numpy as np
 
 import xtm
 from benchmarks.common import FIGURES, fit, heading, opened, row
-from xtm.fitting import layers
+from xtm.fitting import layers, margins
 from xtm.transport import posterior
 from xtm.transport.adaptive import local_model
 from xtm.transport.adaptive.local_features import EFFECTS
@@ -28,6 +28,8 @@ def no_effects(fields, _):
 # For each stage, the parameters that leave it out, or else patches that do.
 WITHOUT = {
     "nothing": {},
+    "warp": [mock.patch.object(margins, "choose_warp", return_value=None)],
+    "cells' shapes": [mock.patch.object(margins, "fit_shape", return_value=None)],
     "mixture base": zeros("long_share", "nugget", "stretch", "tilt"),
     "ridge": {"refine": -100.0},
     "local scale": zeros("scale_"),

@@ -7,7 +7,7 @@ import xtm
 from benchmarks.common import fit, heading, opened, row, temperature_members, timed
 
 RAIN = {"bounds": (0, None)}
-SPLITS, SAMPLES, FACTORS = 8, 6000, (1, 3, 10, 30)
+SPLITS, SAMPLES, FACTORS = 6, 3000, (1, 3, 10)
 
 
 def table(da):

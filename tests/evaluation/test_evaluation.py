@@ -47,6 +47,15 @@ def test_return_levels_are_those_of_the_true_distribution(exact):
     assert (np.diff(emulated.sel(extent=["map", "region", "cell"])) > 0).all()
 
 
+def test_the_models_own_fields_mostly_lie_within_the_range_of_chance(exact):
+    outside = []
+    for seed in range(12):
+        scores = exact.evaluate(gaussian_fields(200, seed=seed), size=50, rng=seed)
+        real, (low, high) = scores["return_level"][0], scores["return_level_chance"].T
+        outside.append(((real < low) | (real > high)).mean())
+    assert 0.02 < np.mean(outside) < 0.2
+
+
 def test_return_levels_of_heavier_tails_leave_the_range_of_chance(exact):
     fields = gaussian_fields(300, seed=1)
     scores = exact.evaluate(fields.where(fields < 1, 2 * fields - 1), size=600)

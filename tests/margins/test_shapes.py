@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import ndimage, stats
 
 from helpers import fit, gaussian_fields, months, runs, showers
 from xtm.evaluation.measures import l_skewness
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.skewness import _l_skewness
-from xtm.margins.tails import EXPONENTIAL, Tail
+from xtm.margins.tails import Tail
 
 GRID = {"lat": np.arange(-30, 30, 3), "lon": np.arange(0, 60, 3), "range_km": 400.0}
 
@@ -98,6 +98,56 @@ def test_any_value_within_the_bounds_has_a_density_and_a_score(bounds):
     np.testing.assert_allclose(model.from_normal(model.to_normal(train)), train, atol=1e-6)
 
 
+def test_one_far_wetter_cell_keeps_its_rain():
+    latent = gaussian_fields(20, seed=1, **GRID)[:, :12, :12]
+    da = (latent + 0.5).clip(min=0) ** 2
+    da[:, 5, 5] *= 30
+    drawn = fit(da, bounds=(0, None)).sample(2000, rng=0)[:, 5, 5]
+    assert float(drawn.mean() / da[:, 5, 5].mean()) == pytest.approx(1, abs=0.25)
+    assert drawn.max() > 1.2 * da.max()
+
+
+@pytest.mark.parametrize("bounds", [(-1.8, None), (-273.15, None), None])
+def test_warming_past_the_training_values_is_not_bent(bounds):
+    time = xr.date_range("1900", periods=120, freq="YS")
+    warming = xr.DataArray(np.linspace(0, 6, 120), {"time": time}, name="warming")
+    noise = runs(time, lag_one=0.0)
+    sea = 0.4 * (noise - 0.4 * np.sqrt(1 + noise**2)) + noise["lat"] + 9.5 + warming
+    sea = sea.clip(min=-1.8) if bounds == (-1.8, None) else sea
+    model = fit(sea[:, :60], time="time", forcing=warming[:60], bounds=bounds)
+    with pytest.warns(UserWarning, match="forcing"):
+        drawn = model.sample(30, rng=0, forcing=warming)[:, -10:, -1]
+    assert float(drawn.mean() - sea[:, -10:, -1].mean()) == pytest.approx(0, abs=0.4)
+    assert float(drawn.std() / sea[:, -10:, -1].std()) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:.*bounds=")
+def test_without_bounds_draws_stay_close_to_a_pile():
+    da = wet(10, 0)
+    da = da.where(da > 1, 0)
+    drawn = fit(da).sample(400, rng=0)
+    assert drawn.min() > -0.1 * da.std()
+    assert float(drawn.mean() / da.mean()) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*bounds=")
+@pytest.mark.parametrize("most", [1, 5])
+def test_counts_without_bounds_stay_of_their_size(most):
+    da = (gaussian_fields(20, **GRID) - 0.2).clip(0, most).round()
+    drawn = fit(da).sample(300, rng=0)
+    assert float(drawn.mean()) == pytest.approx(float(da.mean()), abs=0.1)
+    assert abs(drawn).max() < 30
+
+
+def test_a_warp_that_would_roughen_smooth_fields_is_left_out(monkeypatch):
+    noise = [gaussian_fields(30, seed=k, **GRID).values for k in (0, 1)]
+    u, v = ndimage.gaussian_filter(noise, 1.2, axes=(2, 3))
+    speed = gaussian_fields(30, **GRID).copy(data=np.hypot(u, v))
+    assert "warp" not in kinds(fit(speed))
+    monkeypatch.setattr("xtm.margins.warping._roughens", lambda *_: False)
+    assert "warp" in kinds(fit(speed))
+
+
 def test_the_fit_does_not_depend_on_units():
     da = leaning(12, 0) + wet(12, 1)
     one, other = (fit(x).sample(3, rng=0) for x in (da, 1e-6 * da + 1e-3))
@@ -149,8 +199,8 @@ def test_l_skewness_without_each_stretch():
 @pytest.mark.parametrize("shape", [-0.2, 0.0, 0.15])
 def test_a_pareto_tail_is_recovered_and_a_pile_has_none(shape):
     values = stats.genpareto.ppf(np.linspace(0, 1, 100_002)[1:-1], shape)
-    tail, chances = Tail.fit(values, 0.02, EXPONENTIAL, trust=1), np.array([1e-2, 1e-4, 1e-6])
+    tail, chances = Tail.fit(values, 0.02), np.array([1e-2, 1e-4, 1e-6])
     np.testing.assert_allclose(
         tail.exceeded_with(chances), stats.genpareto.isf(chances, shape), rtol=0.04
     )
-    assert Tail.fit(values.clip(max=values[-1500]), 0.02, EXPONENTIAL) is None
+    assert Tail.fit(values.clip(max=values[-1500]), 0.02) is None

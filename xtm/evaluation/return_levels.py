@@ -8,6 +8,7 @@ from xtm.evaluation.comparison import Design
 _CELLS, _REPLICAS = 100, 100
 _REGION = 1 / 16  # of the map's area
 _PERIODS = np.outer(10 ** np.arange(8), [2, 5, 10]).ravel()
+_DRAWS_BEYOND = 4
 _CHANCE = (0.05, 0.95)
 
 
@@ -30,7 +31,7 @@ def return_levels(
     real = np.hstack([values[:, cells[some]], design.sums(values)[:, regions]])
     drawn = np.concatenate([ensemble[..., some], sums[..., regions]], axis=-1)
     every = drawn[:, np.unique(step)].reshape(-1, real.shape[1])
-    periods = _PERIODS[min(len(real), len(every)) + 1 >= _PERIODS]
+    periods = _PERIODS[min(len(real) + 1, len(every) / _DRAWS_BEYOND) >= _PERIODS]
 
     def levels(series: np.ndarray) -> np.ndarray:
         """(tails, periods, extents)."""
@@ -40,6 +41,11 @@ def return_levels(
 
     picks = generator.integers(len(drawn), size=(_REPLICAS, run[-1] + 1))
     chance = np.quantile([levels(drawn[pick[run], step]) for pick in picks], _CHANCE, axis=0)
+    # These sets come from the ensemble, whose own levels are off by chance too.
+    emulated = levels(every)
+    chance = emulated + (chance - emulated) * np.sqrt(1 + picks.shape[1] / len(drawn))
+    if (bounds := given.model.bounds) is not None:
+        chance = chance.clip(bounds.low, bounds.high)
     counts = "fields" if given.period is None else "steps"
     coords = {
         "tail": ["lower", "upper"],
@@ -51,7 +57,7 @@ def return_levels(
     allowed = "the range of return_level in 90% of sets of as many samples"
     return {
         "return_level": xr.DataArray(
-            [levels(real), levels(every)],
+            [levels(real), emulated],
             {"source": ["held out", "emulated"], **coords},
             ["source", *coords],
             attrs={"long_name": about, **units},

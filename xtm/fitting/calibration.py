@@ -9,10 +9,12 @@ from xtm.fitting.reading import Data
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import variance_inflation
+from xtm.margins.design import Design
 from xtm.margins.level import LevelSearch
 from xtm.margins.matching import matched_shape, matched_warp
 from xtm.margins.shape import Shape
 from xtm.margins.warp import Warp
+from xtm.margins.warping import drifts
 from xtm.transport.map import TransportMap
 
 _VALUES, _VALUES_IF_LONG = 400_000, 3_000_000
@@ -35,8 +37,11 @@ def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Pl
     worth = len(latent) / float(np.mean(variance_inflation(anomalies, plan.steps)))
     steps = _steps(plan, latent.shape[1], worth >= _LONG)
     scores = inverse(rest, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
+    steady = not drifts(data.values, plan.steps, plan.design or Design())
     if worth < _LONG:
-        warp = matched_warp(warp, inverse([climatology, *shapes], scores, steps), data.values)
+        warp = matched_warp(
+            warp, inverse([climatology, *shapes], scores, steps), data.values, steady
+        )
         return [warp, climatology, *shapes, *rest, transport_map]
 
     first, ordered = shapes[0] if shapes else Shape.plain(latent.shape[1]), np.sort(anomalies.T)
@@ -54,7 +59,7 @@ def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Pl
             scores = level.inverse(plain, steps)
             shape = matched_shape(first, scores, ordered, worth)
         rest = [level, *rest] if level else rest
-    warp = matched_warp(warp, inverse([climatology, shape], scores, steps), data.values)
+    warp = matched_warp(warp, inverse([climatology, shape], scores, steps), data.values, steady)
     # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
     means = drawn().mean(axis=0)
     response = np.maximum(drawn(_NUDGE).mean(axis=0) - means, 1e-300)

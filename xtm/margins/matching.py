@@ -6,72 +6,95 @@ The map's tails are heavier than a normal's, and a small error in them becomes a
 import numpy as np
 from scipy import special
 
+from xtm.layers.steps import Steps
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.tails import EXPONENTIAL, NORMAL, Tail
 from xtm.margins.warp import Warp
 
 _BEYOND, _BEYOND_IN_CELL = 15, 4  # a quantile is known while so many values lie beyond it
 _TAIL_VALUES, _TAIL_OF_A_FIELD = 150, 0.05  # a fitted tail holds at least this much
-_WIDEST_TAIL, _DRAWN_TAIL = 0.1, 0.005  # shares of all values
+_WIDEST_TAIL = 0.1  # of all values
 # In normal scores. Closer quantiles would write their noise into the slope, and roughen the fields.
 _SPACING, _TAIL_SPACING, _FARTHEST = 0.5, 0.25, 5.3
 _UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
 _MOST_BEND = 8.0  # how much steeper or flatter the warp may become
 
 
-def matched_warp(warp: Warp, drawn: np.ndarray, data: np.ndarray) -> Warp:
-    """The warp that gives latent draws the quantiles of `data`, over all cells together."""
-    levels, targets = _quantiles(data, warp)
+def matched_warp(warp: Warp, drawn: np.ndarray, data: np.ndarray, tails: bool) -> Warp:
+    """The warp that gives latent draws the quantiles of `data`, over all cells together.
+
+    With `tails`, fitted ones carry that on beyond the data.
+    """
+    ordered, drawn = np.sort(data, axis=None), np.sort(drawn, axis=None)
+    share = max(_TAIL_VALUES / data.size, _TAIL_OF_A_FIELD / len(data))
+    if share > _WIDEST_TAIL:
+        share, tails = min(_BEYOND / data.size, 0.25), False
+    # A warp that reaches past the data without a bound is steep past a pile, which stands for one.
+    low = ordered[0] if np.isinf(warp.low) and warp.values[0] < ordered[0] else warp.low
+    high = ordered[-1] if np.isinf(warp.high) and warp.values[-1] > ordered[-1] else warp.high
+    levels, targets = _quantiles(ordered, share, low, high)
     if len(targets) < 2:  # a handful of values
         return warp
-    old, new = warp.to_latent(targets), _drawn_quantiles(np.sort(drawn, axis=None), levels)
-    rises = np.maximum(np.diff(new), 1e-9 * np.diff(old))  # all values may be on the two bounds
-    free = slice(int(targets[0] == warp.low), len(rises) - int(targets[-1] == warp.high))
-    rises[free] = rises.clip(np.diff(old) / _MOST_BEND, np.diff(old) * _MOST_BEND)[free]
-    risen, middle = np.append(0, rises.cumsum()), abs(levels - 0.5).argmin()
-    new = new[middle] + risen - risen[middle]
-    # Past a fitted tail the curve goes on straight, unless it is to end on a bound.
-    far = special.ndtr(2 * _TAIL_SPACING - _FARTHEST)
-    start = targets[0] if np.isinf(warp.low) and levels[0] < far else -np.inf
-    stop = targets[-1] if np.isinf(warp.high) and levels[-1] > 1 - far else np.inf
-    values = np.union1d(targets, warp.values[(start <= warp.values) & (warp.values <= stop)])
+    new, ends = np.quantile(drawn, levels), [-np.inf, np.inf]
+    middle = targets[abs(levels - 0.5).argmin()]
+    for sign in (-1, 1) if tails else ():
+        far_targets, far_new = _far_quantiles(ordered, drawn, share, warp, sign)
+        if len(far_targets):
+            targets, new = np.append(targets, far_targets), np.append(new, far_new)
+            if np.isinf(warp.high if sign > 0 else warp.low):  # else it has yet to reach the bound
+                ends[sign > 0] = far_targets[-1]
+    targets, first = np.unique(targets, return_index=True)
+    old = warp.to_latent(targets)
+    new = _within_reach(new[first], old, np.isin(targets, (low, high)), targets == middle)
+    values = np.union1d(targets, warp.values[(ends[0] <= warp.values) & (warp.values <= ends[1])])
     latent = warp.to_latent(values)
     return Warp.through(warp.low, warp.high, values, latent + np.interp(latent, old, new - old))
 
 
-def _quantiles(data: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-    """Levels, and the quantiles of `data` (fields, cells) at them. The tails' are from a fit."""
-    ordered, least = np.sort(data, axis=None), 1 / data.size
-    share = max(_TAIL_VALUES * least, _TAIL_OF_A_FIELD / len(data))
-    reach = -special.ndtri(share if share < _WIDEST_TAIL else min(_BEYOND * least, 0.25))
+def _within_reach(
+    new: np.ndarray, old: np.ndarray, on_bound: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """`new`, rising not too unlike `old`. A step from a bound sets its share, so is free."""
+    bend = np.where(on_bound[1:] | on_bound[:-1], 1e9, _MOST_BEND)
+    risen = np.append(0, np.diff(new).clip(np.diff(old) / bend, np.diff(old) * bend).cumsum())
+    return new[kept] + risen - risen[kept]
+
+
+def _quantiles(
+    ordered: np.ndarray, share: float, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Levels from `share` to 1 − `share`, and the quantiles at them; and the same of the bounds."""
+    reach, least = -special.ndtri(share), 1 / len(ordered)
     levels = special.ndtr(np.linspace(-reach, reach, round(2 * reach / _SPACING) + 2))
-    targets = np.quantile(ordered, levels)
-    far = special.ndtr(-np.arange(reach, _FARTHEST, _TAIL_SPACING)[1:])
-    for sign, opposite in ((1, warp.low), (-1, warp.high)) if share < _WIDEST_TAIL else ():
-        usual = EXPONENTIAL if np.isfinite(opposite) else NORMAL  # the first is usual for amounts
-        if (tail := Tail.fit(sign * ordered[::sign], share, usual)) is not None:
-            levels = np.append(levels, 0.5 + sign * (0.5 - far))
-            targets = np.append(targets, sign * tail.exceeded_with(far))
-    below, above = np.mean(ordered <= warp.low), np.mean(ordered >= warp.high)
-    inside = (levels > below + least * bool(below)) & (levels < 1 - above - least * bool(above))
-    inside &= (warp.low < targets) & (targets < warp.high)
+    below, above = np.mean(ordered <= low), np.mean(ordered >= high)
+    levels = levels[(levels > below + least) & (levels < 1 - above - least)]
     # Rounded data repeat a quantile; its middle level stands for it.
-    targets, group = np.unique(targets[inside], return_inverse=True)
-    levels = np.bincount(group, levels[inside]) / np.bincount(group)
+    targets, group = np.unique(np.quantile(ordered, levels), return_inverse=True)
+    levels = np.bincount(group, levels) / np.bincount(group)
     if below:
-        levels, targets = np.append(below, levels), np.append(warp.low, targets)
+        levels, targets = np.append(below, levels), np.append(low, targets)
     if above:
-        levels, targets = np.append(levels, 1 - above), np.append(targets, warp.high)
+        levels, targets = np.append(levels, 1 - above), np.append(targets, high)
     return levels, targets
 
 
-def _drawn_quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    found = np.quantile(ordered, levels)
-    for sign, chances in ((1, 1 - levels), (-1, levels)):
-        if (tail := Tail.fit(sign * ordered[::sign], _DRAWN_TAIL, NORMAL, trust=1)) is not None:
-            far = chances < tail.share
-            found[far] = sign * tail.exceeded_with(chances[far])
-    return found
+def _far_quantiles(
+    ordered: np.ndarray, drawn: np.ndarray, share: float, warp: Warp, sign: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the data and of the latent draws, outward through the upper tail, or for −1 the lower.
+
+    Both tails are fitted alike, so that where no such tail describes them, the errors cancel.
+    """
+    bound, opposite = (warp.low, warp.high)[::-sign]
+    real = Tail.fit(sign * ordered[::sign], share)
+    ours = Tail.fit(sign * warp.inverse(drawn[::sign], Steps.independent(0)), share)
+    if real is None or ours is None or sign * (bound - ordered[::sign][-1]) <= 0:
+        return np.empty(0), np.empty(0)
+    real = real.moderated(ours, EXPONENTIAL if np.isfinite(opposite) else NORMAL)
+    chances = special.ndtr(-np.arange(-special.ndtri(share), _FARTHEST, _TAIL_SPACING)[1:])
+    targets, sources = (sign * tail.exceeded_with(chances) for tail in (real, ours))
+    inside = (sign * (bound - targets) > 0) & (sign * (bound - sources) > 0)
+    return targets[inside], warp.to_latent(sources[inside])
 
 
 def matched_shape(shape: Shape, scores: np.ndarray, ordered: np.ndarray, worth: float) -> Shape:

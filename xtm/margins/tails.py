@@ -5,25 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-EXPONENTIAL, NORMAL = 0.0, -0.17  # shapes; a normal's is that of its highest few percent
-_MOST_SHAPE = 0.25
+EXPONENTIAL, NORMAL = 0.0, -0.17  # shapes: of amounts, and of a normal's highest few percent
+_SHAPES = (-0.25, 0.4)
 _FEWEST = 10
 _TRUST = 0.35  # the highest values come from a few storms, and say little of the shape
+_DOUBT = 0.2  # but so much is the most by which it errs
 
 
 class Tail(NamedTuple):
-    """Of the `share` of values that exceed `threshold`."""
+    """Of the `share` of values that exceed `threshold`, on average by `excess`."""
 
     threshold: float
     share: float
-    scale: float
+    excess: float
     shape: float
 
     @classmethod
-    def fit(
-        cls, ordered: np.ndarray, share: float, usual: float, trust: float = _TRUST
-    ) -> "Tail | None":
-        """The shape is drawn toward `usual`. Values that are few, or pile up, have no tail."""
+    def fit(cls, ordered: np.ndarray, share: float) -> "Tail | None":
+        """Values that are few, or pile up at the top, have none."""
         count = round(share * len(ordered))
         if count < _FEWEST:
             return None
@@ -31,9 +30,15 @@ class Tail(NamedTuple):
         excess = ordered[-count:] - threshold
         if excess[-count // 4] == excess[-1]:
             return None
-        own = 2 - excess.mean() / np.mean(excess * np.linspace(-1, 1, count))
-        shape = np.clip(usual + trust * (own - usual), -_MOST_SHAPE, _MOST_SHAPE)
-        return cls(threshold, share, excess.mean() * (1 - shape), shape)
+        shape = 2 - excess.mean() / np.mean(excess * np.linspace(-1, 1, count))
+        return cls(threshold, share, excess.mean(), shape)
+
+    def moderated(self, heaviest: "Tail", usual: float) -> "Tail":
+        """With its shape drawn toward the `usual` one, and no heavier than that of `heaviest`."""
+        shape = max(usual + _TRUST * (self.shape - usual), self.shape - _DOUBT)
+        return self._replace(shape=min(shape, heaviest.shape))
 
     def exceeded_with(self, chances: np.ndarray) -> np.ndarray:
-        return self.threshold + self.scale * special.boxcox(self.share / chances, self.shape)
+        shape = np.clip(self.shape, *_SHAPES)
+        scale = self.excess * (1 - shape)
+        return self.threshold + scale * special.boxcox(self.share / chances, shape)

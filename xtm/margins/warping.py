@@ -5,40 +5,23 @@ and temperature near freezing. Cells at like levels share a stretch of the curve
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
-from xtm.geometry.pooling import Pool, Pools
+from xtm.geometry.pooling import Pools
 from xtm.layers.bounds import Bounds
 from xtm.layers.steps import Steps
-from xtm.margins.censored import NEGLIGIBLE, fit_tobit
-from xtm.margins.climatology import seasonal_spread
+from xtm.margins.censored import NEGLIGIBLE
+from xtm.margins.curves import Curve, Likelihood, Sample
 from xtm.margins.design import Design, solver
 from xtm.margins.warp import Warp
 
 _VALUES, _FIELDS, _FIELDS_A_TERM = 30_000, 50, 8
-_PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
-_HATS = np.linspace(-2.8, 2.8, 9)
-_SD_OF_STEP, _SD_OF_BEND = 1.0, 0.5  # of the log slope, from hat to hat
-_POWER, _SD_OF_POWER = -0.5, 0.25  # the slope goes as the distance from a limit to this power
-_BORROWED = 2.0  # over the degrees of freedom: the fields' worth of variance from cells nearby
-_LEAST_VARIANCE = 1e-7  # of the mean
 _FEWEST_PIECES = 3  # with values off the limits; fewer say nothing of the curve
-_ROUNDS, _TOBIT_ROUNDS = 7, 15  # more, if all values were censored
-_CELLS_WORTH = 20  # independent ones, where the fields are too few to tell
+_DRIFT, _DRIFT_CELLS = 0.1, 300  # of the variance, that the forcing explains
+_PAST_A_PILE = 0.05  # of the sd: the farthest that the whole latent range reaches
 _EVIDENCE, _GAIN = 6.0, 0.012  # nats, in all and for each value
-
-
-class _Sample(NamedTuple):
-    """Some fields at some cells, with the regressors of their mean and of their spread."""
-
-    values: np.ndarray
-    of_mean: np.ndarray
-    of_spread: np.ndarray
-    pools: Pools
+_ROUNDS = 7  # more, if all values were censored
 
 
 def choose_warp(
@@ -46,10 +29,14 @@ def choose_warp(
 ) -> Warp | None:
     """Values on the `limits` count as censored, but only if `bounded` do draws rest on them.
 
-    Without bounds there is no warp unless the values plainly call for one.
+    Without bounds there is no warp unless the values plainly call for one. Values that drift get
+    no more than a power at each limit.
     """
+    steady = not drifts(values, steps, design)
+    if not steady and np.isinf(limits[:2]).all():
+        return None
     sample = _sample(values, steps, design, pools)
-    curve = _Curve.over(sample.values, limits)
+    curve = Curve.over(sample.values, limits, steady)
     margin = NEGLIGIBLE * limits.span
     sides = limits.sides(sample.values, margin)
     clipped = sample.values.clip(limits.low + margin, limits.high - margin)
@@ -57,9 +44,9 @@ def choose_warp(
     share = (clipped - curve.knots[piece]) / np.diff(curve.knots)[piece]
     seen = np.bincount(piece[sides == 0], minlength=len(curve.basis))
 
-    def likelihood_near(coefficients: np.ndarray) -> _Likelihood:
+    def likelihood_near(coefficients: np.ndarray) -> Likelihood:
         rises = curve.rises(coefficients)
-        return _Likelihood.of(sample, sides, rises, piece, share, seen)
+        return Likelihood.of(sample, sides, rises, piece, share, seen)
 
     coefficients, straight = curve.prior_mean, 0 * curve.prior_mean
     # The censored values' depths and the seasons' spread change with the curve, and it with them.
@@ -67,16 +54,58 @@ def choose_warp(
     for _ in range(0 if sides.any() and np.count_nonzero(seen) < _FEWEST_PIECES else rounds):
         likelihood = likelihood_near(coefficients)
         coefficients = curve.best(likelihood, coefficients)
-    if not bounded and not sides.any():
-        gain = likelihood(curve.rises(coefficients))[0] - likelihood(curve.rises(straight))[0]
-        if gain * likelihood.worth < _EVIDENCE or gain < _GAIN * sides.size:
-            return None
     latent = np.append(0, curve.rises(coefficients).cumsum())
-    low, high = limits[:2] if bounded else (-np.inf, np.inf)
-    return Warp.through(low, high, curve.knots, latent / latent[-1])
+    warp = Warp.through(*limits[:2], curve.knots, latent / latent[-1])
+    if bounded:
+        return warp
+    if np.isfinite(limits[:2]).any():
+        return _steep_past_limits(warp, sample.values)
+    gain = likelihood(curve.rises(coefficients))[0] - likelihood(curve.rises(straight))[0]
+    plain = gain * likelihood.worth > _EVIDENCE and gain > _GAIN * sides.size
+    return warp if plain and not _roughens(warp, values[sample.fields], sample, pools) else None
 
 
-def _sample(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> _Sample:
+def _steep_past_limits(warp: Warp, values: np.ndarray) -> Warp:
+    """Without its bounds, but so that draws which pass one stay close to it."""
+    knots, latent, spread = warp.values, warp.latent, _PAST_A_PILE * values.std()
+    slopes = np.maximum((np.diff(latent) / np.diff(knots))[[0, -1]], 1 / spread)
+    if np.isfinite(warp.low):
+        knots, latent = np.r_[knots[0] - spread, knots], np.r_[-slopes[0] * spread, latent]
+    if np.isfinite(warp.high):
+        knots, latent = np.r_[knots, knots[-1] + spread], np.r_[latent, 1 + slopes[1] * spread]
+    return Warp.through(-np.inf, np.inf, knots, latent)
+
+
+def _roughens(warp: Warp, values: np.ndarray, sample: Sample, pools: Pools) -> bool:
+    """Whether cells get harder to predict from those nearby, as smooth winds do."""
+    near, operator = pools.nearest(1), solver(sample.of_mean)
+
+    def log_roughness(fields: np.ndarray) -> float:
+        detail = (fields - sample.of_mean @ (operator @ fields)).T
+        for _ in range(2):
+            detail = detail - near(detail)
+        return np.log(near(abs(detail).mean(axis=1)) + 1e-12 * np.ptp(fields)).mean()
+
+    change = log_roughness(warp.to_latent(values)) - log_roughness(values)
+    return values.shape[1] > 1 and bool(change > warp.log_slope(values).mean())
+
+
+def drifts(values: np.ndarray, steps: Steps, design: Design) -> bool:
+    """Whether a forcing moves the values far, as it does temperature.
+
+    More of it takes them to levels at which a curve that was fitted here would bend the warming.
+    """
+    if not (predictors := len(design.center)):
+        return False
+    some, regressors = values[:, :: -(-values.shape[1] // _DRIFT_CELLS)], design.required(steps)
+    forced, unforced = (
+        np.sum((some - x @ (solver(x) @ some)) ** 2, axis=0)
+        for x in (regressors, regressors[:, :-predictors])
+    )
+    return bool(np.mean((unforced - forced) / (unforced + 1e-300)) > _DRIFT)
+
+
+def _sample(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> Sample:
     of_mean, of_spread = design.required(steps), design.of_spread(steps)
     least = min(len(values), max(_FIELDS, _FIELDS_A_TERM * of_mean.shape[1]))
     cells = pools.order[: -(-_VALUES // least)]
@@ -89,171 +118,4 @@ def _sample(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> _
     if len(fields) < of_mean.shape[1] + 2:
         of_mean, of_spread = of_mean[:, :1], of_spread[:, :1]
     few = Pools(pools.points[cells], np.arange(len(cells)))
-    return _Sample(some, of_mean[fields], of_spread[fields], few)
-
-
-@dataclass(frozen=True)
-class _Curve:
-    """Straight pieces whose log slopes are `basis` times coefficients, with a normal prior."""
-
-    knots: np.ndarray
-    basis: np.ndarray
-    prior_mean: np.ndarray
-    prior_precision: np.ndarray
-
-    @classmethod
-    def over(cls, values: np.ndarray, limits: Bounds) -> "_Curve":
-        knots, scores = _knots(values, limits)
-        middles = (knots[1:] + knots[:-1]) / 2
-        hats = [np.interp(scores, _HATS, unit) for unit in np.eye(len(_HATS))]
-        powers = [np.log(abs(middles - x) / limits.span) for x in limits[:2] if np.isfinite(x)]
-        unit = np.eye(len(hats) + len(powers))
-        penalties = np.vstack(
-            [
-                np.diff(unit[: len(hats)], axis=0) / _SD_OF_STEP,
-                np.diff(unit[: len(hats)], 2, axis=0) / _SD_OF_BEND,
-                unit[len(hats) :] / _SD_OF_POWER,
-            ]
-        )
-        mean = np.r_[np.zeros(len(hats)), np.full(len(powers), _POWER)]
-        return cls(knots, np.column_stack(hats + powers), mean, penalties.T @ penalties)
-
-    def rises(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.exp(self.basis @ coefficients) * np.diff(self.knots) / np.ptp(self.knots)
-
-    def best(self, likelihood: "_Likelihood", start: np.ndarray) -> np.ndarray:
-        def loss(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-            value, by_log_rise = likelihood(self.rises(coefficients))
-            pull = self.prior_precision @ (coefficients - self.prior_mean)
-            return (
-                pull @ (coefficients - self.prior_mean) / 2 - likelihood.worth * value,
-                pull - likelihood.worth * by_log_rise @ self.basis,
-            )
-
-        allowed = [(-15.0, 15.0)] * len(_HATS) + [(-0.95, 0.5)] * (len(start) - len(_HATS))
-        options = {"ftol": 1e-11, "gtol": 1e-4, "maxiter": 150}
-        return optimize.minimize(
-            loss, start, jac=True, method="L-BFGS-B", bounds=allowed, options=options
-        ).x
-
-
-def _knots(values: np.ndarray, limits: Bounds) -> tuple[np.ndarray, np.ndarray]:
-    """Knots, and the normal score of each piece among the values that are off the limits.
-
-    Knots fall between distinct values. Else a short, steep piece could profit from rounding.
-    """
-    margin = NEGLIGIBLE * limits.span
-    free = values[limits.sides(values, margin) == 0]
-    ends = np.where(np.isfinite(limits[:2]), limits[:2], [values.min(), values.max()])
-    distinct, counts = np.unique(free, return_counts=True)
-    between, levels = (distinct[1:] + distinct[:-1]) / 2, counts.cumsum()[:-1] / max(free.size, 1)
-    wanted = special.ndtr(np.linspace(-_OUTERMOST, _OUTERMOST, _PIECES))
-    chosen = np.unique(np.searchsorted(levels[:-1], wanted))[: len(levels)]
-    knots = np.r_[ends[0], between[chosen], ends[1]]
-    for end, inner in ((limits.low, knots[1]), (limits.high, knots[-2])):
-        if np.isfinite(end):  # a power bends most near its limit
-            knots = np.append(knots, end + (inner - end) * 0.6 ** np.arange(1, 8))
-    knots = np.unique(knots)
-    knots = knots[np.append(True, np.diff(knots) > margin / 10)]
-    knots[-1] = ends[1]
-    middles = (knots[1:] + knots[:-1]) / 2
-    if not len(levels):
-        return knots, 0 * middles
-    return knots, np.interp(middles, between, special.ndtri(levels))
-
-
-@dataclass(frozen=True)
-class _Likelihood:
-    """Of the pieces' rises, with each cell's mean and variance integrated out.
-
-    Attributes
-    ----------
-    piece, share : (fields, cells)
-        Where each value lies on the curve.
-    seen : (pieces,)
-        How many values that are not censored lie on each.
-    depth, doubt : (fields, cells)
-        The mean and variance of a censored value's distance beyond its limit.
-    weight : (fields, cells)
-        One over the variance's share that follows the seasons.
-    worth : float
-        What a cell counts for, since they are not independent.
-    """
-
-    piece: np.ndarray
-    share: np.ndarray
-    seen: np.ndarray
-    depth: np.ndarray
-    doubt: np.ndarray
-    weight: np.ndarray
-    regressors: np.ndarray
-    operator: np.ndarray
-    near: Pool
-    worth: float
-
-    @classmethod
-    def of(
-        cls,
-        sample: _Sample,
-        sides: np.ndarray,
-        rises: np.ndarray,
-        piece: np.ndarray,
-        share: np.ndarray,
-        seen: np.ndarray,
-    ) -> "_Likelihood":
-        latent, regressors = _along(rises, piece, share), sample.of_mean
-        filled, doubt = fit_tobit(latent, sides, regressors, sample.pools, _TOBIT_ROUNDS)
-        depth, near = filled - latent, sample.pools.nearest(4)
-        if len(latent) == 1:  # the cells of one field stand for the fields of one cell
-            ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)
-            alone = Pools(sample.pools.points[:1], np.arange(1)).nearest(1)
-            columns = piece.T, share.T, seen, depth.T, doubt.T, ones
-            return cls(*columns, ones, solver(ones), alone, worth)
-        operator = solver(regressors)
-        residuals = filled - regressors @ (operator @ filled)
-        seasonal = seasonal_spread(residuals, sample.of_spread, 1.0, sample.pools)
-        log_sd = sample.of_spread @ seasonal
-        weight = np.exp(-2 * (log_sd - log_sd.mean(axis=0)))
-        worth = _independent_share(residuals, round(len(latent) - np.sum(regressors.T * operator)))
-        return cls(piece, share, seen, depth, doubt, weight, regressors, operator, near, worth)
-
-    def __call__(self, rises: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its log, and the gradient in the logs of `rises`."""
-        regressors, operator, near = self.regressors, self.operator, self.near
-        dof = len(regressors) - np.sum(regressors.T * operator)
-        latent = _along(rises, self.piece, self.share) + self.depth
-        residuals = latent - regressors @ (operator @ latent)
-        kept = dof / len(regressors)
-        squares = (self.weight * (residuals**2 + kept * self.doubt)).sum(axis=0)
-        squares += _LEAST_VARIANCE * squares.mean() + np.finfo(float).tiny
-        # A geometric mean, so that a desert beside a coast is no reason to stretch small values.
-        borrowed, log_prior = _BORROWED / max(dof, 2), near(np.log(squares))
-        extra = borrowed / dof * np.exp(log_prior)
-        value = (borrowed * log_prior - (dof + borrowed) * np.log(squares + extra)).sum() / 2
-        by_total = -(dof + borrowed) / (squares + extra) / 2
-        by_squares = by_total + near.transposed(borrowed / 2 + by_total * extra) / squares
-        by_squares += _LEAST_VARIANCE * by_squares.mean()
-        pull = 2 * by_squares * self.weight * residuals
-        pull -= regressors @ (operator @ pull)
-        whole, partly = (
-            np.bincount(self.piece.ravel(), x.ravel(), len(rises))
-            for x in (pull, pull * self.share)
-        )
-        by_rise = partly + whole[::-1].cumsum()[::-1] - whole
-        return value + kept * self.seen @ np.log(rises), rises * by_rise + kept * self.seen
-
-
-def _along(rises: np.ndarray, piece: np.ndarray, share: np.ndarray) -> np.ndarray:
-    return (rises.cumsum() - rises)[piece] + share * rises[piece]
-
-
-def _independent_share(residuals: np.ndarray, dof: int) -> float:
-    """One over the sum of a typical cell's squared correlations with all. It errs low."""
-    cells = residuals.shape[1]
-    if dof < 2:
-        return min(_CELLS_WORTH / cells, 1)
-    unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
-    gram = unit @ unit.T if len(unit) < cells else unit.T @ unit
-    excess = (np.sum(gram**2) / max(np.trace(gram), 1) ** 2 - 1 / dof) / (1 - 1 / dof)
-    terms = dof * (dof + 1) / 2 - 1
-    return 1 / max(cells * excess * terms / special.chdtri(terms, 0.8), 1)
+    return Sample(fields, some, of_mean[fields], of_spread[fields], few)
