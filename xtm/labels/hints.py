@@ -57,7 +57,7 @@ def _share_piled(distance: np.ndarray, slack: float) -> float:
     on = np.count_nonzero(distance <= slack)
     if on < max(5, _PILE * distance.size) or on == distance.size:
         return 0.0
-    # Rounded data tie everywhere; a limit has far more than the next value, if that is not the other.
+    # Rounded data tie everywhere; a limit has far more than the next value short of the other end.
     step = distance[distance > slack].min()
     beside = np.count_nonzero(distance == step) if step < distance.max() else 0
     return on / distance.size if on > 3 * beside else 0.0
