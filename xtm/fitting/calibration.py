@@ -1,14 +1,17 @@
 """Draw from a model that has a warp, and adjust it until the draws match the training fields."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
+from xtm.geometry.smoothing import shrunk_mean
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import variance_inflation
+from xtm.layers.training import Training
+from xtm.margins.climatology import Climatology, variance_inflation
 from xtm.margins.design import Design
 from xtm.margins.level import LevelSearch
 from xtm.margins.matching import matched_shape, matched_warp
@@ -24,12 +27,13 @@ _LEVEL_STEPS = 4
 _NUDGE = 0.15  # in sd: the most that a cell is moved to match its mean
 
 
-def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Plan) -> list[Layer]:
-    """`layers` start with a warp, which made `latent` of the data, and a climatology.
+def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan) -> list[Layer]:
+    """`layers` start with a warp, which made `warped` of the data, and a climatology.
 
     The random numbers are always the same.
     """
-    warp, climatology, *rest, transport_map = layers
+    (warp, climatology, *rest, transport_map), latent = layers, warped.values
+    assert isinstance(climatology, Climatology)
     assert isinstance(warp, Warp), "the warp must be the first layer"
     assert isinstance(transport_map, TransportMap)
     shapes = [layer for layer in rest if isinstance(layer, Shape)]
@@ -39,6 +43,10 @@ def calibrated(layers: Sequence[Layer], latent: np.ndarray, data: Data, plan: Pl
     scores = inverse(rest, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
     steady = not drifts(data.values, plan.steps, plan.design or Design())
     if worth < _LONG:
+        if plan.timeline is None and len(latent) > 1:
+            # Noisy means widen the draws over all cells, which matching would take from each cell.
+            climatology = replace(climatology, mean=shrunk_mean(latent, warped.pools)[None])
+            scores = scores / (1 + 1 / len(latent) ** 2)
         warp = matched_warp(
             warp, inverse([climatology, *shapes], scores, steps), data.values, steady
         )

@@ -65,7 +65,7 @@ def fit_layers(
         modes = fit_modes(transport_map, data.cells.areas, uniform=climatology.source == "cells")
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     if warped.layers:
-        layers = tuple(calibrated(layers, warped.values, data, plan))
+        layers = tuple(calibrated(layers, warped, data, plan))
     return layers, outcome
 
 
