@@ -1,9 +1,12 @@
-"""Whole runs: calibration against a held-out member, warming, and seasonal snow."""
+"""Whole runs: calibration against held-out members and scenarios, warming, and seasonal snow."""
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import helmert
 
 from benchmarks.common import coverage, fit, heading, opened, row, temperature_members
+from benchmarks.whole import gaps
+from xtm.evaluation.regions import Regions
 
 
 def lag_one(departures):
@@ -59,6 +62,24 @@ def held_out_member():
     )
 
 
+def scenarios():
+    def run(name):
+        tas = opened(f"tas_ann_IPSL-CM6A-LR_{name}i1p1f1_g025.nc", "tas")
+        return tas.assign_coords(time=tas["time"].dt.year)
+
+    def global_mean(tas):
+        mean = tas.weighted(np.cos(np.radians(tas["lat"]))).mean(["lat", "lon"])
+        return mean.copy(data=np.polynomial.Polynomial.fit(mean["time"], mean, 4)(mean["time"]))
+
+    runs = [run(name) for name in ("historical_r1", "ssp126_r1", "ssp585_r1")]
+    joined, forcing = (xr.concat(x, "member", join="outer") for x in (runs, map(global_mean, runs)))
+    model = fit(joined, "member", time="time", forcing=forcing)
+    for name, k in (("historical", 0), ("ssp585", 2)):
+        samples = model.sample(200, rng=0, forcing=global_mean(runs[k]))
+        share = coverage(samples.values, run(f"{name}_r2").values)
+        row(f"IPSL: coverage of a second run of {name}", f"{share:.3f}", "0.9")
+
+
 def warming():
     run = opened("A1B_north_america.nc", "air_temperature")
     real, emulated = (
@@ -87,8 +108,38 @@ def snow():
     row("mean dry spell, days", dry_spell(samples), dry_spell(run))
 
 
+def from_one_run():
+    """Against the differences between the other members, which are free of the forced response."""
+    members = [run[:, ::2, ::2] for run in temperature_members()]
+    columns = "whole-field error", "sd of the global mean ÷ real", "of the leading EOFs"
+    heading("From one run", "member", *columns, "correlation with it: samples, real runs")
+    for k, run in enumerate(members):
+        model = fit(run, time="time")
+        regions = Regions.of(model._model)
+        cells = model._model.cells.home[regions.probes]
+        samples, real = (
+            x.reshape(len(x), len(run), -1)[..., cells].astype(float)
+            for x in (model.sample(30, rng=0).values, np.array(members))
+        )
+        others = np.delete(real, k, axis=0)
+        truth, drawn = (
+            np.tensordot(helmert(len(x)), x, 1).reshape(-1, len(cells)) for x in (others, samples)
+        )
+        found = gaps(drawn, truth, regions)
+        error = np.sqrt(np.mean([np.mean(kind**2) for kind in found]))
+        changes = np.diff(real[k], axis=0).ravel()
+        alike = (
+            np.mean([np.corrcoef(np.diff(x, axis=0).ravel(), changes)[0, 1] for x in those])
+            for those in (samples, others)
+        )
+        ratios = (f"{np.exp(kind.mean()):.2f}" for kind in found[-3:-1])
+        row(k + 1, f"{error:.3f}", *ratios, ", ".join(f"{x:.3f}" for x in alike))
+
+
 if __name__ == "__main__":
     heading("Whole runs", "measure", "emulated", "reference")
     held_out_member()
+    scenarios()
     warming()
     snow()
+    from_one_run()

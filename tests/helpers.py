@@ -117,3 +117,35 @@ def jacobian(function, values, step=1e-6):
     nudges = step * np.eye(values.size).reshape(-1, *values.shape)
     columns = [(function(values + x) - function(values - x)).ravel() for x in nudges]
     return np.transpose(columns) / (2 * step)
+
+
+def on_plane(values):
+    """A run (time, y, x) with a spacing of 1."""
+    coords = dict(zip(("time", "y", "x"), map(np.arange, values.shape), strict=True))
+    return xr.DataArray(values, coords, [*coords], "field")
+
+
+def correlation(one, other):
+    """Over all values that both have."""
+    one, other = np.ravel(one), np.ravel(other)
+    both = np.isfinite(one + other)
+    return float(np.corrcoef(one[both], other[both])[0, 1])
+
+
+def kinds(model):
+    return [layer.kind for layer in model._model.layers]
+
+
+def layer(model, kind):
+    return model._model.layers[kinds(model).index(kind)]
+
+
+def changing_runs():
+    """With a forcing. Their spread, skew and range change, and a pattern swings to and fro."""
+    time, grid = months(60), {"lat": [0, 4, 8, 12], "lon": [0, 4, 8, 12]}
+    forcing = xr.DataArray(np.linspace(0, 1, len(time)), {"time": time}, name="gmt")
+    broad = runs(time, 1, 0.8, range_km=4000.0, **grid)
+    broad += broad.shift(time=1, fill_value=0).roll(lon=1) - broad.shift(time=3, fill_value=0)
+    fine = np.exp(0.6 * runs(time, 1, 0.3, seed=1, range_km=200.0, **grid)) - 1.2
+    summer = 1 - np.cos(2 * np.pi * broad["time"].dt.month / 12)
+    return (broad * (2.2 - summer) / 2 + fine * summer) * 2**forcing + 9 * forcing, forcing

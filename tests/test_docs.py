@@ -18,7 +18,7 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setenv("XTM_DATA_DIR", str(real_data() / "registry"))
-    for member in (real_data() / "files").glob("TREFHT*"):
+    for member in (real_data() / "files").glob("tas_ann_IPSL*"):
         (tmp_path / member.name).symlink_to(member.resolve())
     monkeypatch.chdir(tmp_path)
     names = {}

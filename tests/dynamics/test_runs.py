@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import xtm
-from helpers import fit, months, runs
+from helpers import correlation, fit, layer, months, runs
 
 TIME = months(20)
 FORCING = xr.DataArray(
@@ -193,19 +193,21 @@ def test_pooling_a_time_series_warns_once(signal):
     assert len(caught) == 1
 
 
-def layer(model, kind):
-    return next(x for x in model._model.layers if x.kind == kind)
+def lag_one(model):
+    drawn = model.sample(40, rng=0)
+    drawn -= drawn.mean("realization")
+    return correlation(drawn, drawn.shift(time=1))
 
 
 def test_a_short_run_of_white_noise_shows_no_memory_of_either_sign():
     grid = {"lat": np.arange(0, 60, 4), "lon": np.arange(0, 60, 4), "range_km": 50.0}
     model = fit(runs(np.arange(20), members=1, lag_one=0.0, **grid), time="time", method="gaussian")
-    assert abs(layer(model, "autoregression").partial[0].mean()) < 0.04
+    assert abs(lag_one(model)) < 0.04
 
 
 def test_the_area_mean_is_of_the_values_not_of_their_anomalies(slow_mean):
     da = slow_mean[0] * xr.DataArray([1, 1, 5, 5], dims="lon")
-    weights = layer(fit(da, time="time", method="gaussian"), "area_mean").weights.reshape(3, 4)
+    weights = layer(fit(da, time="time", method="gaussian"), "dynamics").weights[0].reshape(3, 4)
     assert weights[:, 2:].sum() / weights[:, :2].sum() == pytest.approx(5, rel=0.15)
 
 
@@ -220,4 +222,4 @@ def test_slow_variations_that_the_default_forcing_absorbs_are_still_drawn():
 def test_memory_is_recovered_though_half_the_values_are_zero():
     latent = runs(np.arange(400), members=1, lag_one=0.8, lat=[0, 30], lon=[0, 30], range_km=50.0)
     model = fit(latent.clip(min=0), time="time", bounds=(0, None), method="gaussian")
-    assert layer(model, "autoregression").partial[0].mean() == pytest.approx(0.8, abs=0.06)
+    assert layer(model, "dynamics").backcast.mean() == pytest.approx(0.8, abs=0.06)

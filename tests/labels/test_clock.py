@@ -88,7 +88,7 @@ FORCING_FAULTS = {
     "NaN or infinite": lambda f: f.where(f > 3),
     "is constant": lambda f: 0 * f,
     "collinear": lambda f: xr.Dataset({"a": f, "b": 2 * f}),
-    "time alone": lambda f: f.expand_dims(member=2),
+    "time alone": lambda f: f.expand_dims(lat=2),
     "takes a DataArray": lambda f: f.values,
     "no time coordinate": lambda f: f.drop_vars("time")[:9],
 }

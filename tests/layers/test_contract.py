@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import xtm
-from helpers import EVERYTHING, fit, jacobian, showers, snowy_runs
+from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs
 from xtm.layers.contract import Layer, forward
 from xtm.layers.steps import Steps
 from xtm.model.inputs import Given
@@ -31,7 +31,10 @@ def examples(tmp_path_factory):
     """Each layer of each model, with a few fields as they reach it."""
     snow, skewed = snowy_runs(), xtm.datasets.skewed_ensemble(12, shape=(3, 3), rng=0)
     rain = showers(400, lat=[-8, 0, 8], lon=[170, 180, 190])
+    (changing, forcing), old = changing_runs(), xtm.load(FIXTURES / "format1_runs.nc")
     cases = [
+        (fit(changing, time="time", forcing=forcing), changing[:, :11]),
+        (old, old.sample(2, rng=0)[:, :4] + 0.1),
         (fit(rain, bounds=(0, None)), rain[:2] + 0.1),
         (fit(snow, time="time", bounds=(0, None)), snow[:2, 3:7] + 0.1),
         (fit(skewed[:10], parameters=EVERYTHING), skewed[10:]),
@@ -86,7 +89,7 @@ def test_it_reads_no_later_step_no_other_run_and_no_other_cell_unless_it_says_so
 def test_unless_it_mixes_cells_it_lets_unobserved_cells_pass(cases):
     for layer, _, values, steps, _ in cases:
         if not layer.mixes_cells:
-            seen, step = np.arange(values.shape[1]) % 2 == 0, layer.after([])
+            seen, step = np.arange(values.shape[1]) % 2 == 0, layer.after([], steps)
             whole, part = (
                 step.forward(x, steps)[0] for x in (values, np.where(seen, values, np.nan))
             )
@@ -98,8 +101,9 @@ def test_one_step_given_its_past_is_that_step_of_the_run(cases):
     for layer, _, values, steps, *_ in cases:
         output = layer.forward(values, steps)[0]
         for k, history in enumerate(steps.history):
-            past = [values[[k - lag]] for lag in range(1, 1 + min(history, layer.memory))]
-            step, now = layer.after(past), steps[[k]]
+            lags = range(1, 1 + min(history, layer.memory))
+            past, now = [layer.remembered(values[[k - lag]]) for lag in lags], steps[[k]]
+            step = layer.after(past, now)
             np.testing.assert_allclose(step.forward(values[[k]], now)[0], output[[k]], atol=1e-10)
             np.testing.assert_allclose(step.inverse(output[[k]], now), values[[k]], atol=1e-8)
 

@@ -67,8 +67,9 @@ def test_it_costs_the_density_little():
     """Where the map is right already, the layer adds only the noise of the training fields."""
     fitted = fit(gaussian_fields(40, **GRID))._model
     held_out = gaussian_fields(300, seed=1, **GRID).values.reshape(300, -1)
-    anomalies = fitted.cellwise[0].forward(held_out, None)[0]
-    loss = np.mean(fitted.map.log_prob(anomalies) - fitted.joint.log_prob(anomalies)) / 192
+    anomalies = fitted.outer[0].forward(held_out, None)[0]
+    with_modes = fitted.joint.log_prob(anomalies, Steps.independent(300))
+    loss = np.mean(fitted.map.log_prob(anomalies) - with_modes) / 192
     assert 0 < loss < 0.02
 
 
@@ -90,8 +91,9 @@ def test_storms_in_calm_places_cost_the_density_little(americas, monkeypatch):
     monkeypatch.setattr("xtm.fitting.margins.choose_warp", lambda *_: None)
     wet = np.exp(americas)[np.random.default_rng(1).permutation(98)]
     fitted = fit(wet[:5].drop_attrs(deep=False))._model
-    anomalies = forward(fitted.cellwise, wet[5:45].values.reshape(40, -1), None)[0]
-    assert np.mean(fitted.map.log_prob(anomalies) - fitted.joint.log_prob(anomalies)) < 0.012 * 2738
+    anomalies = forward(fitted.outer, wet[5:45].values.reshape(40, -1), None)[0]
+    with_modes = fitted.joint.log_prob(anomalies, Steps.independent(40))
+    assert np.mean(fitted.map.log_prob(anomalies) - with_modes) < 0.012 * 2738
 
 
 def test_the_linear_map_is_the_maps_own(model):

@@ -1,7 +1,6 @@
 import numpy as np
 from scipy import sparse, stats
 
-from xtm.dynamics.autoregression import Autoregression
 from xtm.observations.imputation import impute
 
 
@@ -9,7 +8,7 @@ def test_gibbs_draws_from_the_truncated_conditional():
     """The middle of three AR(1) steps, censored below 0, given its neighbours in time."""
     size, phi = 4000, 0.7
     anomalies, sides = (np.tile(x, size)[:, None] for x in ([1.0, 0.0, 0.5], [0, -1, 0]))
-    runs = Autoregression(np.array([[phi]])), np.tile([0, 1, 2], size)
+    runs = np.array([phi]), np.tile([0, 1, 2], size)
     drawn = impute(
         anomalies,
         0 * anomalies,

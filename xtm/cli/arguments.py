@@ -22,7 +22,13 @@ def parser() -> argparse.ArgumentParser:
         "-q", "--quiet", "--no-progress", action="store_true", help="show no progress"
     )
     running = _Parser(add_help=False)
-    running.add_argument("--forcing", type=Path, metavar="FILE", help="predictors along time")
+    running.add_argument(
+        "--forcing",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="predictors along time; repeat it to give each input file its own",
+    )
     running.add_argument(
         "--forcing-var", action="append", metavar="NAME", help="which ones; default all"
     )

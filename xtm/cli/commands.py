@@ -8,6 +8,7 @@ from typing import Any
 import xtm
 from xtm.cli import sources
 from xtm.cli.flags import as_flags
+from xtm.cli.forcing import read_forcing
 from xtm.cli.members import read_members
 from xtm.cli.outputs import require_free, write_ensemble
 
@@ -37,7 +38,7 @@ def fit(given: Namespace) -> None:
             missing=given.missing,
             bounds=given.bounds,
             time=given.time,
-            forcing=sources.forcing(given.forcing, given.forcing_var),
+            forcing=read_forcing(given, da, files),
             neighbors=given.neighbors,
             device=given.device,
             progress=not given.quiet,
@@ -71,21 +72,20 @@ def sample(given: Namespace) -> None:
     elif given.given is not None:
         source = model.condition(sources.only_or_named(given.given, model._model.frame.name))
     seed = secrets.randbits(32) if given.seed is None else given.seed
-    forcing = sources.forcing(given.forcing, given.forcing_var)
-    ensemble = source.sample(given.size, seed, chunks="auto", forcing=forcing)
+    ensemble = source.sample(given.size, seed, chunks="auto", forcing=read_forcing(given))
     write_ensemble(ensemble, given.output, progress=not given.quiet)
 
 
 def evaluate(given: Namespace) -> None:
     if not given.inputs and (given.var or given.isel):
         raise ValueError("--var and --isel select from files of held-out fields; name those too.")
-    model, fields = xtm.load(given.model, device=given.device), None
+    model, fields, files = xtm.load(given.model, device=given.device), None, None
     if given.inputs:
         frame, timeline = model._model.frame, model._model.timeline
         name = given.var or sources.only_or_named(given.inputs[0], frame.name).name
         named, time = [str(n) for n in frame.positions.coords], timeline and timeline.dim
-        fields, _ = read_members(given.inputs, name, dict(given.isel), named, time)
-    forcing = sources.forcing(given.forcing, given.forcing_var)
+        fields, files = read_members(given.inputs, name, dict(given.isel), named, time)
+    forcing = read_forcing(given, fields, files)
     result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
     print(as_flags(result.attrs["verdict"]))
 

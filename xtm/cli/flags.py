@@ -10,6 +10,8 @@ _KEYWORDS = (
 # Whole phrases first, where a flag is not simply the keyword's name.
 _PHRASES = {
     r" In Python, .*?\](?:, lon=ds\[\"lon\"\])?\.(?= |$)": "",
+    r" In Python, one is model\.forcing\.isel\([^)]*\)\.": "",
+    r"\s+In\s+Python,\s+model\.plot\.\w+\s+shows\s+it\.": "",
     r"[Ll]eave standardize= at True": "Leave out --standardize and --no-standardize",
     r"use standardize=True": "leave out --standardize and --no-standardize",
     r"standardize=\(mean, sd\)": "--standardize MEAN SD",

@@ -60,7 +60,7 @@ def read_members(
         _require_one_origin(paths, origins)
         return xr.concat(like_first, time, **options), None
     if time in arrays[0].dims:
-        like_first = _on_one_clock(like_first, time)
+        like_first = on_one_clock(like_first, time)
     taken = {*arrays[0].dims, *arrays[0].coords}
     files = next(name for name in ("file", "input_file", "xtm_file") if name not in taken)
     joined = xr.concat(like_first, files, **options)
@@ -150,7 +150,7 @@ def _grid_fault(
     return projection_fault(locate(first), mapping, da) if mapped[1] else None
 
 
-def _on_one_clock(arrays: list[xr.DataArray], time: Hashable) -> list[xr.DataArray]:
+def on_one_clock(arrays: list[xr.DataArray], time: Hashable) -> list[xr.DataArray]:
     """With the first file's times if all have the same steps, and else with each one's dates."""
     axes = [read_axis(time, da.coords.variables, da.sizes[time]) for da in arrays]
     first, step = axes[0], usual_step(axes[0])

@@ -60,9 +60,7 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
     return ds[name]
 
 
-def forcing(path: Path | None, names: Sequence[str] | None) -> xr.Dataset | None:
-    if path is None:
-        return None
+def predictors(path: Path, names: Sequence[str] | None) -> xr.Dataset:
     ds = open_file(path)
     if absent := [name for name in names or () if name not in ds]:
         raise ValueError(

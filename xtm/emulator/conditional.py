@@ -73,8 +73,8 @@ class Conditional:
         period = self._model.period(time, forcing)
         sampler = Sampler(self._model, steps_of(period))
         if self._observations is not None:
-            at = self._places(period)
-            sampler = ConditionalSampler(self._model, sampler.steps, self._observations, at)
+            at, model = self._places(period), self._model.for_conditioning()
+            sampler = ConditionalSampler(model, sampler.steps, self._observations, at)
         return samples.sample(sampler, period, size, rng, chunks, dim, self._labels)
 
     def log_prob(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:

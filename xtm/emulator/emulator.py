@@ -45,7 +45,10 @@ class Emulator:
 
     @property
     def forcing(self) -> xr.Dataset | None:
-        """The predictors of the forced response over the training period, if there are any."""
+        """The predictors of the forced response over the training period, if there are any.
+
+        If the runs had a forcing each, it has their dimension too.
+        """
         timeline = self._model.timeline
         return timeline.forcing.copy(deep=True) if timeline and len(timeline.forcing) else None
 
@@ -80,7 +83,8 @@ class Emulator:
         time : array of times, or slice of the training period, optional
             For a model of runs; by default the times of `forcing`, or else those of training.
         forcing : DataArray or Dataset, optional
-            Another scenario, in the terms of `Emulator.forcing`.
+            Another scenario, in the terms of `Emulator.forcing`. It is needed at times when the
+            training runs followed different ones.
         """
         period = self._model.period(time, forcing)
         sampler = Sampler(self._model, steps_of(period))
@@ -130,7 +134,8 @@ class Emulator:
             Print its attribute ``verdict`` first. ``area_ratio`` is the sd of area means, samples
             ÷ real, over regions that are a ``share`` of the map, and ``mode_ratio`` that of the
             real fields' leading EOFs. Others measure far correlations, tails, skewness, the dry
-            share, memory and seasons. Each has its ``…_chance``, the range that chance allows.
+            share and, in runs, memory, seasons, the spectrum and how anomalies travel. Each has its
+            ``…_chance``, the range that chance allows.
             ``return_level`` is the value passed once in so many fields, real and emulated.
             For single cells there are ``log_score`` (higher is better; left out if a value sits
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,

@@ -1,4 +1,4 @@
-"""Pictures of real fields beside an ensemble: the page of evaluation, correlations, and plumes."""
+"""Pictures of real fields beside an ensemble: the page of evaluation, and correlations."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -106,27 +106,10 @@ class EvaluationPlots:
             each.plot(*panels.canvas.places[home], "k*", markersize=9, markeredgecolor="w")
         return panels.figure
 
-    def plume(self, inside: np.ndarray, ax: Any) -> Figure:
-        """`inside` masks the grid's cells."""
-        given, cells = self.given, self.given.model.cells
-        assert given.period is not None
-        weights = cells.areas * inside[cells.home]
-        if not weights.any():
-            raise ValueError("The region holds no modelled cell. Widen it, or check its limits.")
-        weights, runs = weights / weights.sum(), given.period.runs
-        groups = Sampler(given.model, given.one_run[0]).groups(self.entropy, 0, self.size)
-        drawn = np.concatenate([group @ weights for group in groups])
-        real = np.full((runs.run[-1] + 1, len(runs.axis)), np.nan)
-        real[runs.run, runs.step] = given.values() @ weights
-        frame = given.model.frame
-        label = f"area mean of {quantity(frame.name, frame.attrs)}"
-        starts, axis = given.one_run[0].history == 0, "year" if runs.axis.dated else runs.axis.dim
-        return diagnostics.plume(runs.axis.times, starts, real, drawn, (str(axis), label), ax)
-
     @cached_property
     def _anomalies(self) -> tuple[np.ndarray, np.ndarray]:
         """Real and drawn. Of long runs only some steps are kept."""
-        values, (steps, step) = self.given.values(), self.given.one_run
+        values, (steps, step) = self.given.values(), self.given.one_of_each
         room = max(_KEPT_VALUES // values.shape[1], _FEWEST_KEPT)
         kept = np.random.default_rng(0).permutation(self.size * len(steps))[:room]
         draw, at = np.divmod(np.sort(kept), len(steps))

@@ -30,12 +30,16 @@ def learned(model: Model) -> dict[str, str]:
     if len(steps) > 1 and np.ptp(mean, axis=0).any():
         lines["cycles"] = f"the mean swings by {_across_cells(np.ptp(mean, axis=0), units, 2)}"
     if (timeline := model.timeline) is not None and len(timeline.forcing):
-        ends = np.transpose([v.values[[0, -1]] for v in timeline.forcing.values()])
+        ends = np.transpose([v.values.ravel() for v in timeline.forcing.values()])
+        span = "first step to last"
+        if timeline.has_scenarios:
+            ends, span = ends[[np.nanargmin(ends[:, 0]), np.nanargmax(ends[:, 0])]], "least to most"
         first, last = (
-            _moments(model, replace(steps, forcing=0 * steps.forcing + end))[0] for end in ends
+            _moments(model, replace(steps, forcing=0 * steps.forcing + end))[0]
+            for end in ends[[0, -1]]
         )
         change = _across_cells((last - first).mean(axis=0), units, 2)
-        lines["forcing"] = f"from first step to last, the mean changes by {change}"
+        lines["forcing"] = f"from {span}, the mean changes by {change}"
     if len(model.cells.points) > 2:
         lines["in space"] = _correlation(model)
     return lines

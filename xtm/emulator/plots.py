@@ -1,6 +1,6 @@
 """``model.plot``: pictures of a fitted model."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.emulator.evaluation_plots import EvaluationPlots
+from xtm.emulator.run_plots import RunPlots
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.stamps import POSITION
@@ -80,13 +81,46 @@ class Views:
         `region` is slices ``lat=`` and ``lon=``, or ``x=`` and ``y=``; by default the whole map.
         Longitude runs east from its start. Without `fields`, the training runs are used.
         """
-        if self._model.timeline is None:
-            raise ValueError("A plume needs a model of runs; fit one with time=.")
-        if not all(isinstance(span, slice) for span in region.values()):
-            raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
-        inside = self._model.frame.positions.within(*self._place(region))
-        plots = EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng)
-        return plots.plume(inside, ax)
+        return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
+
+    def hovmoller(
+        self,
+        fields: xr.DataArray | None = None,
+        *,
+        steps: int = 120,
+        along: str | None = None,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+        ax: Any = None,
+        **region: slice,
+    ) -> Figure:
+        """Anomalies by longitude and time, real beside emulated. What travels makes slanted bands.
+
+        They are averaged across `region`, which is as in `plume`, over the first `steps` of the
+        longest spell. `along` may name the other axis, "lat" or "y".
+        """
+        if along is not None and along not in self._axes:
+            raise ValueError(f"along= takes one of {self._axes}; got {along!r}.")
+        if not isinstance(steps, Integral) or steps < 2:
+            raise ValueError(f"steps= takes a whole number, at least 2; got {steps!r}.")
+        plots = self._of_runs("A Hovmöller diagram", fields, forcing, rng, region)
+        return plots.hovmoller(steps, int(along == self._axes[1]), ax)
+
+    def spectrum(
+        self,
+        fields: xr.DataArray | None = None,
+        *,
+        size: int = 50,
+        rng: Seed = 0,
+        forcing: Forcing | None = None,
+        ax: Any = None,
+        **region: slice,
+    ) -> Figure:
+        """The power of an area mean at each period, real over the range of emulated runs.
+
+        The seasons and the forced response are left out. `region` is as in `plume`.
+        """
+        return self._of_runs("A spectrum", fields, forcing, rng, region).spectrum(size, ax)
 
     def fields(
         self,
@@ -95,6 +129,7 @@ class Views:
         size: int = 3,
         anomalies: bool = False,
         rng: Seed = 0,
+        forcing: Forcing | None = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -103,7 +138,7 @@ class Views:
         With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
         """
         model = self._model
-        given = Given.of(model, real, "The input", None)
+        given = Given.of(model, real, "The input", forcing)
         shown = given.on_grid[:size]
         # A row is the first steps of one run, or else the first draws of one field.
         steps = given.steps[: 1 if given.period is None else len(shown)]
@@ -126,6 +161,7 @@ class Views:
         *,
         size: int = 100,
         rng: Seed = 0,
+        forcing: Forcing | None = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -141,7 +177,7 @@ class Views:
             axis = time_axis(matched, model.timeline, OBSERVED)
             time = xr.DataArray(axis.stamps.values, dims=[axis.dim], attrs={POSITION: "middle"})
             when = f", {axis.label(0)}"
-        drawn = Conditional(model, matched).sample(size, rng, time=time)
+        drawn = Conditional(model, matched).sample(size, rng, time=time, forcing=forcing)
         draws = table(drawn, drawn.dims[:1])
         fields = np.stack(
             [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
@@ -189,8 +225,28 @@ class Views:
         """How the loss fell in each search for hyperparameters."""
         return diagnostics.training(self._model.record.curve, ax)
 
+    @property
+    def _axes(self) -> tuple[str, str]:
+        return ("x", "y") if self._model.frame.positions.planar else ("lon", "lat")
+
+    def _of_runs(
+        self,
+        what: str,
+        fields: xr.DataArray | None,
+        forcing: Forcing | None,
+        rng: Seed,
+        region: dict[str, slice],
+    ) -> RunPlots:
+        if self._model.timeline is None:
+            raise ValueError(f"{what} needs a model of runs; fit one with time=.")
+        if not all(isinstance(span, slice) for span in region.values()):
+            raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
+        inside = self._model.frame.positions.within(*self._place(region))
+        given = Given.or_training(self._model, fields, forcing)
+        return RunPlots.of(given, inside, entropy_from(rng))
+
     def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
-        x, y = ("x", "y") if self._model.frame.positions.planar else ("lon", "lat")
+        x, y = self._axes
         if unknown := given.keys() - {x, y}:
             raise TypeError(f"Places on this map are given by {y}= and {x}=, not {min(unknown)}=.")
         return given.get(x), given.get(y)

@@ -90,7 +90,7 @@ class Comparison:
         cls, design: Design, sums: np.ndarray, ensemble: np.ndarray, cells: np.ndarray
     ) -> "Comparison":
         """From the `sums` of each draw and step, and their values `ensemble` at some `cells`."""
-        values, step, size = design.given.values(), design.given.one_run[1], len(ensemble)
+        values, step, size = design.given.values(), design.given.one_of_each[1], len(ensemble)
         wanted = max(_VALUES // max(len(values), size), _FEWEST_CELLS)
         some = np.arange(0, len(cells), -(-len(cells) // wanted))
         ensemble, real = ensemble[..., some], values[:, cells[some]]
@@ -121,7 +121,7 @@ class Comparison:
 
     def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
         """Sets of draws in the shape of the real fields: what chance makes of so few."""
-        run, step = self.design.given.run, self.design.given.one_run[1]
+        run, step = self.design.given.run, self.design.given.one_of_each[1]
         for _ in range(count):
             draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
             yield Sample(*(part[draws, step] for part in self.drawn))

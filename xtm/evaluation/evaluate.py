@@ -7,6 +7,7 @@ from xtm.evaluation import chance
 from xtm.evaluation.comparison import Comparison, Design
 from xtm.evaluation.measures import measures
 from xtm.evaluation.return_levels import return_levels
+from xtm.evaluation.runs import measures_of_runs
 from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.evaluation.verdict import standings, verdict
@@ -26,7 +27,7 @@ def evaluate(given: Given, size: int, entropy: int) -> xr.Dataset:
             f"evaluate needs at least 20 samples to place a 90% interval; got size={size}."
         )
     model, values = given.model, given.values()
-    steps, step = given.one_run
+    steps, step = given.one_of_each
     room = max(_KEPT_VALUES // (size * len(steps)), 30)
     scored = np.arange(0, values.shape[1], -(-values.shape[1] // room))
     first, second = pairs_of_cells(model.map.ordering)
@@ -78,9 +79,8 @@ def _judged(comparison: Comparison, entropy: int) -> xr.Dataset:
     in_sample = trained_on > fields / 2
     # Against new fields, the error of the training fields counts as well as their own.
     leeway = 1.0 if in_sample else np.sqrt(1 + fields / len(model.map.anomalies))
-    found = chance.findings(
-        comparison, measures(comparison, in_sample), leeway, stream(entropy, 0, 0)
-    )
+    asked = [*measures(comparison, in_sample), *measures_of_runs(comparison)]
+    found = chance.findings(comparison, asked, leeway, stream(entropy, 0, 0))
     worst = standings(found)
     flags = {
         "flag_values": np.array([*chance.Standing], np.int8),

@@ -9,8 +9,6 @@ from xtm.evaluation.comparison import Comparison, Sample
 from xtm.evaluation.regions import SHARES
 
 _TAIL = 0.005
-_LAGS = (1, 3, 10)
-_SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 
 class Measure(NamedTuple):
@@ -39,9 +37,7 @@ class Measure(NamedTuple):
 
 def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
     """Those that so many fields allow."""
-    design = comparison.design
-    found = [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison)]
-    return found if design.given.period is None else [*found, *_of_runs(comparison)]
+    return [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison)]
 
 
 def _centered(values: np.ndarray) -> np.ndarray:
@@ -158,49 +154,3 @@ def _of_whole_fields(comparison: Comparison) -> list[Measure]:
             Measure("correlation_error", "far correlations", name, "error", None, 0.08, far)
         )
     return found
-
-
-def _of_runs(comparison: Comparison) -> list[Measure]:
-    given, whole = comparison.design.given, len(comparison.design.regions.share) - 1
-    history, year = given.steps.history, given.steps.phases[:, 0]
-    lags = [lag for lag in _LAGS if np.count_nonzero(history >= lag) >= 10]
-
-    def memory(series: np.ndarray) -> list[float]:
-        series = series - series.mean(axis=0)
-        later = [np.flatnonzero(history >= lag) for lag in lags]
-        products = [
-            np.mean(series[k] * series[k - lag]) for k, lag in zip(later, lags, strict=True)
-        ]
-        return list(np.array(products) / max(np.mean(series**2), 1e-300))
-
-    found = [
-        Measure(name, "memory", f"autocorrelation of {of}", "difference", ("lag", lags), 0.07, read)
-        for name, of, read in (
-            ("memory_difference", "single cells", lambda sample: memory(sample.z)),
-            ("area_memory_difference", "the map's mean", lambda s: memory(s.sums[:, whole])),
-        )
-        if lags
-    ]
-    season = np.floor((year * 12 + 1) / 3).astype(int) % 4
-    present = [k for k in range(4) if np.count_nonzero(season == k) >= 3]
-    if len(present) < 2:
-        return found
-
-    def spreads(sample: Sample) -> np.ndarray:
-        by_season = np.array([sample.z[season == k].std() for k in present])
-        return by_season / max(sample.z.std(), 1e-9)
-
-    def cycle(sample: Sample) -> float:
-        means = [sample.z[season == k].mean(axis=0) for k in present]
-        return np.sqrt(np.var(means, axis=0).mean())
-
-    along = "season", [_SEASONS[k] for k in present]
-    spread, error = (
-        "seasonal sd relative to the year's",
-        "standardized RMS error of the seasonal cycle",
-    )
-    return [
-        *found,
-        Measure("season_ratio", "seasons", spread, "ratio", along, 0.15, spreads),
-        Measure("season_error", "seasons", error, "error", None, 0.15, cycle),
-    ]

@@ -25,7 +25,7 @@ def return_levels(
     own levels, and those are averaged.
     """
     given, share = design.given, design.regions.share
-    values, run, step = given.values(), given.run, given.one_run[1]
+    values, run, step = given.values(), given.run, given.one_of_each[1]
     some = np.sort(np.random.default_rng(0).permutation(len(cells))[:_CELLS])
     regions = np.flatnonzero((share == _REGION) | (share == 1))
     real = np.hstack([values[:, cells[some]], design.sums(values)[:, regions]])

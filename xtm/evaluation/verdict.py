@@ -133,7 +133,9 @@ def _where(dim: str, labels: Any, k: int) -> str:
     label = labels[k]
     if dim == "share":
         return " over the whole map" if label == 1 else f" over {Fraction(label)} of the map"
-    if dim == "lag":
+    if dim == "period":
+        return f" over {label} steps"
+    if dim in ("lag", "lead"):
         return f" after {counted(label, 'step')}"
     return {"tail": f" ({label} tail)", "mode": f" (number {label})"}.get(dim, f" ({label})")
 
@@ -153,6 +155,9 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
         return f"{shape}Take extremes from the real fields."
     if check == "dry share":
         return "Train on more fields." if bounded else "Fit again with the limit as bounds=."
+    if check in ("spectrum", "travel of anomalies"):
+        view = "spectrum" if check == "spectrum" else "hovmoller"
+        return f"Train on a longer record. In Python, model.plot.{view} shows it."
     if check == "memory":
         return (
             "Take the length of spells, and means over time, from the real runs. If the samples "

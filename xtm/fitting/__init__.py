@@ -56,7 +56,8 @@ def fit(
     time : name, optional
         A dimension to model, with forced response, seasons and persistence, rather than pool.
     forcing : DataArray or Dataset along time, optional
-        Predictors of the forced response. By default, the ensemble's smoothed area mean.
+        Predictors of the forced response. By default, the ensemble's smoothed area mean. With the
+        runs' dimension too, each run follows its own scenario; NaN pads the shorter ones.
     neighbors : int
         How many nearby cells each cell is regressed on.
     device : str or torch.device

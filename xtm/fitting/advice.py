@@ -11,6 +11,7 @@ from xtm.labels.hints import hint_bounds, hint_dates, hint_seasons, hint_time
 from xtm.labels.members import likeness
 from xtm.labels.members.dimensions import may_be_time, role_along
 from xtm.labels.members.roles import Role
+from xtm.labels.time.forcing import as_dataset
 from xtm.notices import warn
 
 _CELLS = 2000
@@ -21,7 +22,9 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
         warn_of_one_field()
     if request.bounds is None:
         hint_bounds(data.values, data.frame.attrs if data.known is None else {})
-    plausible = warn_of_unlike(da, data, replicates, request.dim is not None)
+    # Runs that have a forcing each are meant to differ.
+    forced = request.forcing is not None and data.members.vary(as_dataset(request.forcing))
+    plausible = [] if forced else warn_of_unlike(da, data, replicates, request.dim is not None)
     if data.runs is None:
         for dim, along in _by_dimension(da, data, replicates):
             if dim in plausible and (

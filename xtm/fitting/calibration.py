@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
 from xtm.geometry.smoothing import shrunk_mean
-from xtm.layers.contract import Layer, inverse
+from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology, variance_inflation
@@ -24,6 +25,7 @@ _VALUES, _VALUES_IF_LONG = 400_000, 3_000_000
 _LONG = 100  # independent fields; fewer say too little of one cell, or of the map's mean
 _DRAWS_A_FIELD, _MOST_DRAWS = 5, 15_000
 _LEVEL_STEPS = 4
+_FORESEEN = 0.25  # of the variance of the map's mean
 _NUDGE = 0.15  # in sd: the most that a cell is moved to match its mean
 
 
@@ -33,11 +35,13 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
     The random numbers are always the same.
     """
     (warp, climatology, *rest, transport_map), latent = layers, warped.values
-    assert isinstance(climatology, Climatology)
     assert isinstance(warp, Warp), "the warp must be the first layer"
+    assert isinstance(climatology, Climatology)
     assert isinstance(transport_map, TransportMap)
-    shapes = [layer for layer in rest if isinstance(layer, Shape)]
-    rest, anomalies = rest[len(shapes) :], climatology.forward(latent, plan.steps)[0]
+    varying = [*takewhile(lambda x: not (x.memory or x.mixes_cells), rest)]
+    rest, shapes = rest[len(varying) :], [x for x in varying if isinstance(x, Shape)]
+    standardizing = [climatology, *varying[: len(varying) - len(shapes)]]
+    anomalies = forward(standardizing, latent, plan.steps)[0]
     worth = len(latent) / float(np.mean(variance_inflation(anomalies, plan.steps)))
     steps = _steps(plan, latent.shape[1], worth >= _LONG)
     scores = inverse(rest, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
@@ -45,35 +49,35 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
     if worth < _LONG:
         if plan.timeline is None and len(latent) > 1:
             # Noisy means widen the draws over all cells, which matching would take from each cell.
-            climatology = replace(climatology, mean=shrunk_mean(latent, warped.pools)[None])
+            standardizing = [replace(climatology, mean=shrunk_mean(latent, warped.pools)[None])]
             scores = scores / (1 + 1 / len(latent) ** 2)
-        warp = matched_warp(
-            warp, inverse([climatology, *shapes], scores, steps), data.values, steady
-        )
-        return [warp, climatology, *shapes, *rest, transport_map]
+        margins = [*standardizing, *shapes]
+        warp = matched_warp(warp, inverse(margins, scores, steps), data.values, steady)
+        return [warp, *margins, *rest, transport_map]
 
     first, ordered = shapes[0] if shapes else Shape.plain(latent.shape[1]), np.sort(anomalies.T)
     shape, areas = matched_shape(first, scores, ordered, worth), data.cells.areas
     areas = areas / areas.sum()
 
     def drawn(shift: float = 0.0) -> np.ndarray:
-        return inverse([warp, climatology, shape], scores + shift, steps)
+        return inverse([warp, *standardizing, shape], scores + shift, steps)
 
-    # In runs the map draws what is new in each step, which is not the field's level.
-    if plan.timeline is None and (search := LevelSearch.of(scores, drawn(), data.values, areas)):
+    # Where seasons or a trend rule the map's mean, its quantiles say nothing of the weather's.
+    weather = np.var(climatology.at(plan.steps).mean @ areas) < _FORESEEN * np.var(latent @ areas)
+    if weather and (search := LevelSearch.of(scores, drawn(), data.values, areas, worth)):
         level, plain = None, scores
         for _ in range(_LEVEL_STEPS):
             level = search.step(level, drawn())
             scores = level.inverse(plain, steps)
             shape = matched_shape(first, scores, ordered, worth)
         rest = [level, *rest] if level else rest
-    warp = matched_warp(warp, inverse([climatology, shape], scores, steps), data.values, steady)
+    warp = matched_warp(warp, inverse([*standardizing, shape], scores, steps), data.values, steady)
     # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
     means = drawn().mean(axis=0)
     response = np.maximum(drawn(_NUDGE).mean(axis=0) - means, 1e-300)
     gap = (data.values.mean(axis=0) - means).clip(-response, response)
     shape = shape.shifted(_NUDGE * (gap / response))
-    return [warp, climatology, shape, *rest, transport_map]
+    return [warp, *standardizing, shape, *rest, transport_map]
 
 
 def _steps(plan: Plan, cells: int, long: bool) -> Steps:

@@ -1,14 +1,18 @@
 """The forcing and the regressors of a model of runs."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xtm.fitting.reading import Data
-from xtm.labels.time.clock import DAY, MONTH, is_about
-from xtm.labels.time.forcing import Forcing, as_dataset, on_axis
+from xtm.labels.attributes import carried
+from xtm.labels.time.clock import DAY, MONTH, Runs, is_about
+from xtm.labels.time.forcing import Forcing, as_dataset
 from xtm.labels.time.timeline import Timeline
+from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import choose_design
 from xtm.margins.design import Design
@@ -26,17 +30,15 @@ class Plan:
     ----------
     as_new : Steps
         As `steps`, but with a default forcing that each run has had no part in.
+    covariates : Covariates or None
+        What variability may depend on.
     """
 
     steps: Steps
     as_new: Steps
     timeline: Timeline | None = None
     design: Design | None = None
-
-    @property
-    def slow_terms(self) -> int:
-        """The constant and the forcings, whose fit takes some of a run's memory with it."""
-        return 1 + self.steps.forcing.shape[1]
+    covariates: Covariates | None = None
 
 
 def plan_time(data: Data, forcing: Forcing | None) -> Plan:
@@ -51,17 +53,34 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
         )
     most, from_others = _most_harmonics(timeline, runs.run[-1] + 1), None
     if data.known is not None:
-        predictors, most = xr.Dataset(), (0, 0)
+        most = (0, 0)
     elif forcing is None:
-        predictors, from_others = _default_forcing(data, data.values @ data.cells.areas, most)
+        timeline, from_others = _with_default_forcing(data, data.values @ data.cells.areas, most)
+    if forcing is None:
+        columns = [variable.values[runs.step] for variable in timeline.forcing.values()]
+        predictors = np.reshape(columns, (len(columns), len(runs.rows))).T
     else:
         given = as_dataset(forcing)
-        predictors = on_axis(given, timeline.forcing_axis(given), runs.axis, timeline.step)
-        _require_informative(predictors)
+        predictors = timeline.predictors(given, runs, data.members, data.stamps)
+        _require_informative([*given], predictors.T)
+        timeline = replace(timeline, forcing=_as_fitted(given, predictors, data, runs))
     steps = timeline.steps(runs, predictors)
     as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
     design = choose_design(data.values, steps, most)
-    return Plan(steps, as_new, replace(timeline, forcing=predictors), design)
+    return Plan(steps, as_new, timeline, design, Covariates.of(steps, most))
+
+
+def _as_fitted(given: xr.Dataset, predictors: np.ndarray, data: Data, runs: Runs) -> xr.Dataset:
+    """On the training times, and with the runs' dimensions if it varies along them."""
+    axis, members = runs.axis, data.members
+    sizes, labels = (members.sizes, members.labels()) if members.vary(given) else ({}, {})
+    table = np.full((len(given), math.prod(sizes.values()), len(axis)), np.nan)
+    table[:, runs.rows // data.stamps if sizes else 0, runs.step] = predictors.T
+    variables = {
+        name: ((*sizes, axis.dim), values.reshape(*sizes.values(), -1), carried(given[name].attrs))
+        for name, values in zip(given, table, strict=True)
+    }
+    return xr.Dataset(variables, {**labels, **axis.labels})
 
 
 def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
@@ -75,37 +94,37 @@ def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     return year, day
 
 
-def _default_forcing(
+def _with_default_forcing(
     data: Data, means: np.ndarray, most: tuple[int, int]
-) -> tuple[xr.Dataset, np.ndarray | None]:
-    """Along the axis, and for each field from the other runs; see `smoothed_mean`."""
+) -> tuple[Timeline, np.ndarray | None]:
+    """And that forcing for each field from the other runs alone; see `smoothed_mean`."""
     assert data.runs is not None
     assert data.timeline is not None
     runs, axis, step = data.runs, data.runs.axis, data.timeline.step
     span = np.ptp(axis.times)
     if (most[0] and span < 1.5) or (most[1] and span < 1.5 * DAY):  # a trend looks like the cycle
-        return xr.Dataset(), None
+        return data.timeline, None
     widths = step, max(10 * step, span / 12)
     if axis.dated and span > 1.5:
         widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
     forcing = np.empty(len(axis))
-    forcing[runs.step], from_others = smoothed_mean(
+    forcing[runs.step], from_others, smoothing = smoothed_mean(
         means, runs.run, times, phases, harmonics, widths
     )
     if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
-        return xr.Dataset(), None
+        return data.timeline, None
     attrs = {"long_name": "smoothed area mean"} | {
         k: v for k, v in data.frame.attrs.items() if k == "units"
     }
     name = "smoothed_mean" if "area_mean" in (axis.dim, *axis.labels) else "area_mean"
-    return xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels), from_others
+    predictors = xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels)
+    return replace(data.timeline, forcing=predictors, smoothing=smoothing), from_others
 
 
-def _require_informative(predictors: xr.Dataset) -> None:
-    columns = np.stack([variable.values for variable in predictors.values()])
-    for name, column in zip(predictors, columns, strict=True):
+def _require_informative(names: list[Hashable], columns: np.ndarray) -> None:
+    for name, column in zip(names, columns, strict=True):
         if np.ptp(column) <= 1e-12 * abs(column).max():
             raise ValueError(
                 f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it "
@@ -113,5 +132,5 @@ def _require_informative(predictors: xr.Dataset) -> None:
             )
     if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns)))[0] < 1e-10:
         raise ValueError(
-            f"The forcings {list(predictors)} are collinear. Leave out one that the others imply."
+            f"The forcings {names} are collinear. Leave out one that the others imply."
         )

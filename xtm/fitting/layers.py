@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from xtm.dynamics.area_mean import fit_area_mean
-from xtm.dynamics.autoregression import fit_autoregression
 from xtm.fitting.calibration import calibrated
 from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape, with_warp
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
+from xtm.fitting.runs import through_time
 from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer
-from xtm.layers.steps import Steps
 from xtm.layers.training import Training
-from xtm.margins.climatology import Climatology, fit_climatology
+from xtm.margins.climatology import fit_climatology
 from xtm.modes.estimate import fit_modes
 from xtm.notices import warn
 from xtm.transport.training.estimator import Options
@@ -41,12 +39,13 @@ def fit_layers(
     pools = Pools(data.cells.points, ordering.order)
     training = Training(data.values, plan.steps, ordering, pools)
 
-    shaped = data.known is None and request.method == "adaptive"
+    adaptive = request.method == "adaptive"
+    shaped = adaptive and data.known is None
     if request.bounds is not None:
         options.progress.begin("bounds")
     if shaped or request.bounds is not None:
         training = with_warp(training, request.bounds, plan, options)
-    warped = training
+    warped, evolving = training, None
     options.progress.begin("mean and spread")
     climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
     if plan.timeline is None:
@@ -54,40 +53,20 @@ def fit_layers(
         training = with_shape(training, climatology, True) if shaped else training
     else:
         options.progress.begin("persistence")
-        training = _through_time(training, climatology, plan, data.cells.areas, shaped)
+        training, evolving = through_time(training, climatology, plan, data.cells.areas, adaptive)
 
     _require_anomalies(training.values, data)
     centered = climatology.source == "cells" and plan.timeline is None
     transport_map, outcome = fit_map(training, centered, options)
     layers = (*training.layers, transport_map)
-    if request.method == "adaptive":  # the modes correct the map, and so are fitted after it
+    if adaptive:  # the modes correct the map, and so are fitted after it
         options.progress.begin("large patterns")
-        modes = fit_modes(transport_map, data.cells.areas, uniform=climatology.source == "cells")
+        uniform = climatology.source == "cells"
+        modes = fit_modes(transport_map, data.cells.areas, uniform, evolving)
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     if warped.layers:
         layers = tuple(calibrated(layers, warped, data, plan))
     return layers, outcome
-
-
-def _through_time(
-    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, shaped: bool
-) -> Training:
-    """The climatology, then the memory of each cell, then that of the area mean."""
-
-    def standardized(steps: Steps) -> Training:
-        return training.then(climatology, climatology.standardize(training.values, steps))
-
-    terms = 0 if climatology.source == "given" else plan.slow_terms
-    anomalies = standardized(plan.steps)
-    anomalies = with_shape(anomalies, climatology, False) if shaped else anomalies
-    autoregression = fit_autoregression(anomalies, terms)
-    # From here on each run is seen as a new one would be, with its slow variations in full.
-    if plan.as_new is not plan.steps:
-        shape = anomalies.layers[-1] if anomalies.layers[-1] is not climatology else None
-        anomalies = standardized(plan.as_new).then(shape)
-    innovations = anomalies.then(autoregression)
-    sd = np.exp(climatology.log_sd[0]) * (autoregression.sd if autoregression else 1)
-    return innovations.then(fit_area_mean(innovations, areas * sd))
 
 
 def _require_anomalies(innovations: np.ndarray, data: Data) -> None:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from xtm.dynamics.autoregression import fit_autoregression
 from xtm.fitting.forced import Plan
 from xtm.labels.hints import shares_piled
 from xtm.layers.bounds import Bounds
@@ -15,7 +14,7 @@ from xtm.margins.design import Design
 from xtm.margins.skewness import fit_shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import choose_warp
-from xtm.observations.imputation import impute
+from xtm.observations.imputation import impute, innovations, lag_one
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
 
@@ -53,17 +52,18 @@ def _latent(training: Training, warp: Warp, plan: Plan, options: Options) -> np.
     generator = np.random.default_rng(0)
     for _ in range(0 if not censored else _ROUNDS if censored > 0.05 * sides.size else 2):
         moments = fit_climatology(latent, steps, plan.design, pools).at(steps)
-        anomalies = replace(training, values=moments.forward(latent, steps)[0])
-        memory = fit_autoregression(anomalies, plan.slow_terms)
-        innovations = anomalies.then(memory).values
+        anomalies = moments.forward(latent, steps)[0]
+        memory = lag_one(anomalies, steps.history, pools), steps.history
         drawn = impute(
-            anomalies.values,
+            anomalies,
             moments.forward(limits, steps)[0],
             sides,
-            fit_whitening(pools.points, training.ordering, innovations, options),
+            fit_whitening(
+                pools.points, training.ordering, innovations(anomalies, *memory), options
+            ),
             generator,
             int(np.clip(_UPDATES / censored, 5, _SWEEPS)),
-            None if memory is None else (memory, steps.history),
+            memory,
         )
         latent = moments.inverse(drawn, steps)
     return latent
@@ -71,7 +71,7 @@ def _latent(training: Training, warp: Warp, plan: Plan, options: Options) -> np.
 
 def with_shape(anomalies: Training, climatology: Climatology, centered: bool) -> Training:
     traits = np.column_stack([climatology.mean[0], climatology.log_sd[0]])
-    shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools))
+    shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools, not centered))
     if shaped is anomalies or not centered:
         return shaped
     return replace(shaped, values=shaped.values - shaped.values.mean(axis=0))

@@ -17,6 +17,7 @@ from xtm.labels.place.cells import Cells, constant_cells, select_cells
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.time.clock import Runs, arrange, usual_step
 from xtm.labels.time.dates import read_axis
+from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import in_units, table
 from xtm.layers.bounds import Bounds
@@ -40,6 +41,8 @@ class Data:
     dropped : int
         Cells left out for being NaN in some fields.
     repeats : rows of `values` that repeat an earlier one
+    stamps : int
+        The length of the input's time dimension, or 1.
     """
 
     frame: Frame
@@ -50,6 +53,8 @@ class Data:
     runs: Runs | None
     dropped: int
     repeats: np.ndarray
+    members: Members
+    stamps: int
 
     def distinct(self) -> "Data":
         """Without repeated fields, unless they are steps of a run."""
@@ -108,7 +113,9 @@ def read(
     known = (
         None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))
     )
-    return Data(frame, cells, values, known, timeline, runs, dropped, repeats)
+    members = Members.of({dim: da.sizes[dim] for dim in replicates}, da.coords.variables)
+    stamps = 1 if time is None else da.sizes[leading[-1]]
+    return Data(frame, cells, values, known, timeline, runs, dropped, repeats, members, stamps)
 
 
 def _read_time(
@@ -117,7 +124,14 @@ def _read_time(
     dim = time_dim(da, time)
     axis = read_axis(dim, da.coords.variables, da.sizes[dim], named=None if time == dim else time)
     present = ~np.isnan(values).all(axis=1).reshape(-1, len(axis))
-    if (empty := np.flatnonzero(~present.any(axis=1))).size:
+    # Scenarios with unequal numbers of members leave gaps that no dropna can close.
+    there = present.any(axis=1).reshape([da.sizes[dim] for dim in replicates])
+    droppable = (
+        ~np.moveaxis(there, k, 0).reshape(size, -1).any(axis=1)
+        for k, size in enumerate(there.shape)
+    )
+    if not there.any() or any(entries.any() for entries in droppable):
+        empty = np.flatnonzero(~there)
         raise ValueError(
             f"{counted(len(empty), 'member')} wholly missing (all NaN): "
             f"{describe_fields(da, replicates, empty)}. Drop such members with da.dropna(dim, "
@@ -125,6 +139,7 @@ def _read_time(
         )
     step = usual_step(axis, present)
     runs = arrange(axis, present, step, values)
+    runs = replace(runs, run=np.unique(runs.run, return_inverse=True)[1])
     return Timeline(runs.axis, step, xr.Dataset()), runs
 
 

@@ -33,10 +33,12 @@ def areas(points: np.ndarray) -> np.ndarray:
 
 
 def gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:
-    """(probes,): the sum of the `areas` of the `points` that are nearest to each of some."""
+    """(probes, ...): the sum of the `areas` of the `points` that are nearest to each of some."""
     if len(probes) == len(points):
         return areas[probes]
-    return np.bincount(KDTree(points[probes]).query(points)[1], areas, len(probes))
+    sums = np.zeros((len(probes), *areas.shape[1:]))
+    np.add.at(sums, KDTree(points[probes]).query(points)[1], areas)
+    return sums
 
 
 def round_regions(

@@ -48,6 +48,16 @@ class Ordering:
         return np.split(by_depth, np.cumsum(np.bincount(depth)))[:-1]
 
 
+def are_earlier(neighbors: np.ndarray) -> bool:
+    """Whether they are as an `Ordering` must have them."""
+    position = np.arange(len(neighbors))[:, None]
+    earlier, real = (
+        (neighbors >= 0) & (neighbors < position),
+        np.arange(neighbors.shape[1]) < position,
+    )
+    return bool(np.where(real, earlier, neighbors == -1).all())
+
+
 def maximin(points: np.ndarray, neighbors: int, first: np.ndarray | None = None) -> Ordering:
     """Start at the centre, then always take the cell farthest from all those taken.
 

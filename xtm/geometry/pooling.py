@@ -25,8 +25,21 @@ class Pool:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The local average of `values`, shaped (cells, ...)."""
-        flat = values.reshape(len(values), -1)
-        return (self.to_cells @ (self.to_knots @ flat)).reshape(values.shape)
+        return self.from_knots(self.at_knots(values))
+
+    def at_knots(self, values: np.ndarray) -> np.ndarray:
+        return (self.to_knots @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def from_knots(self, values: np.ndarray) -> np.ndarray:
+        return (self.to_cells @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    @property
+    def stencil(self) -> tuple[np.ndarray, np.ndarray]:
+        """(cells, knots of each): those that a cell reads, padded with its first, and weights."""
+        starts, counts = self.to_cells.indptr[:-1, None], np.diff(self.to_cells.indptr)[:, None]
+        real = np.arange(counts.max()) < counts
+        entries = starts + np.arange(counts.max()) * real
+        return self.to_cells.indices[entries], self.to_cells.data[entries] * real
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """For gradients; `values` is (cells,)."""
@@ -54,10 +67,12 @@ class Pools:
 
     def around(self, cells: np.ndarray, count: int) -> np.ndarray:
         """(cells, up to count): each of `cells`, then its nearest."""
-        # The nudge settles a regular grid's ties the same way whatever the round-off.
-        nudge = 1e-7 * extent(self.points) * np.array([1.0, 0.618, 0.27])[: self.points.shape[1]]
         ranks = np.arange(1, min(count, len(self.points)) + 1)
-        return self.order[self._tree.query(self.points[cells] + nudge, k=ranks)[1]]
+        return self.order[self._tree.query(self.nudged(self.points[cells]), k=ranks)[1]]
+
+    def nudged(self, points: np.ndarray) -> np.ndarray:
+        """So that a regular grid's ties fall the same way whatever the round-off."""
+        return points + 1e-7 * extent(self.points) * np.array([1.0, 0.618, 0.27])[: points.shape[1]]
 
     @cached_property
     def _tree(self) -> KDTree:

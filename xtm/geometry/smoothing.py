@@ -1,11 +1,15 @@
 """Noisy per-cell estimates, drawn toward their neighbours' as far as their noise warrants."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from xtm.geometry.pooling import Pools
+import numpy as np
+from scipy import special
+
+from xtm.geometry.pooling import Average, Pools
 
 _NEAR, _WIDE = 4, 64  # cells a knot
 _STANDARD_ERRORS = 3
+_LEAST_RATIO = 1.6  # of a part's size to its noise, squared
 
 
 def toward_neighbors(estimates: np.ndarray, noise: float, pools: Pools) -> np.ndarray:
@@ -36,3 +40,34 @@ def shrunk_mean(fields: np.ndarray, pools: Pools) -> np.ndarray:
         share = wide(np.sum(part[:, 1:] ** 2, axis=1)) / (wide(part[:, 0] ** 2) + 1e-300)
         noise, left = noise + np.minimum(share, 1) * part[:, 0], left - part
     return mean - noise.clip(-farthest, farthest)
+
+
+def beyond_noise(
+    left: np.ndarray, parts: Sequence[Average], false_alarms: float | None
+) -> np.ndarray:
+    """(cells,): an estimate, of which each of the `parts` is kept as far as it exceeds its noise.
+
+    `left` (cells, 1 + groups) is the estimate, then errors whose squares sum to its variance.
+    `false_alarms` is the chance of keeping anything of a part that is all noise. None is
+    for an effect that is known to exist: each part then gets the size that it truly has, which is
+    more than the size with the least error.
+    """
+    kept = np.zeros(len(left))
+    for part_of in parts:
+        part = part_of(left)
+        kept += part[:, 0] * _gain(part[:, 0], part[:, 1:], false_alarms)
+        left = left - part
+    return kept
+
+
+def _gain(estimate: np.ndarray, errors: np.ndarray, false_alarms: float | None) -> float:
+    """Wiener's where the noise is slight, and 0 where chance could have made all of `estimate`."""
+    gram, dof = errors.T @ errors, errors.shape[1] - 1
+    noise = np.trace(gram) + 1e-100
+    if false_alarms is None:
+        return float(np.sqrt(1 - noise / max(np.sum(estimate**2), noise)))
+    # How many independent numbers the part holds: the fewer, the further chance can reach.
+    numbers = (dof - 1) / max(dof * np.sum((gram / noise) ** 2) - 1, 1e-3)
+    chance = max(special.fdtri(numbers, numbers * dof, 1 - false_alarms), _LEAST_RATIO)
+    share = noise / max(np.sum(estimate**2), chance * noise)
+    return (1 - share) * (1 - (share * chance) ** 3)

@@ -31,8 +31,9 @@ class Layer(Transform):
     An array field is annotated with `Saved`. The others hold numbers, text, or tuples, dicts and
     dataclasses of those. `kind` names the layer in files, and so must never change.
 
-    Only the last layers, which set `mixes_cells`, may mix the cells of one field. Conditioning
-    takes observed cells through the others one by one, with NaN in those that are not observed.
+    A layer that mixes the cells of one field sets `mixes_cells`. Conditioning takes observed cells
+    through the others one by one, with NaN in those that are not observed, and so does without any
+    that mixes cells before them.
     """
 
     kind: ClassVar[str]
@@ -55,8 +56,12 @@ class Layer(Transform):
         """How many earlier steps of a run it reads."""
         return 0
 
-    def after(self, past: Sequence[np.ndarray]) -> Transform:
-        """What it does to one step of several runs, given up to `memory` inputs, latest first."""
+    def remembered(self, values: np.ndarray) -> np.ndarray:
+        """What `after` needs of its input at one step of several runs."""
+        return values
+
+    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Transform:
+        """What it does to one step of several runs, given up to `memory` earlier, latest first."""
         return self
 
     def given(self, reordered: Any) -> "Layer | None":

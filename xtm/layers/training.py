@@ -12,13 +12,17 @@ from xtm.layers.steps import Steps
 
 @dataclass(frozen=True)
 class Training:
-    """`values` (fields, cells) are as the `layers` so far leave them."""
+    """`values` (fields, cells) are as the `layers` so far leave them.
+
+    `spent` counts the regressors that were taken out of each cell's values through time.
+    """
 
     values: np.ndarray
     steps: Steps
     ordering: Ordering
     pools: Pools
     layers: tuple[Layer, ...] = ()
+    spent: int = 0
 
     def then(self, layer: Layer | None, values: np.ndarray | None = None) -> "Training":
         """With one more layer, unless it is None.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xtm.layers.covariates import cycles
 from xtm.layers.steps import Steps
 
 
@@ -42,17 +43,6 @@ class Design:
 
     def _forcing(self, steps: Steps) -> np.ndarray:
         return (steps.forcing[:, : len(self.center)] - self.center) / self.scale
-
-
-def cycles(phases: np.ndarray, harmonics: tuple[int, int]) -> np.ndarray:
-    """(fields, terms): a constant, then cosines and sines."""
-    angles = np.column_stack(
-        [
-            2 * np.pi * np.outer(p, np.arange(1, h + 1))
-            for p, h in zip(phases.T, harmonics, strict=True)
-        ]
-    )
-    return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
 
 
 def solver(regressors: np.ndarray) -> np.ndarray:

@@ -88,9 +88,17 @@ class LevelSearch:
 
     @classmethod
     def of(
-        cls, scores: np.ndarray, drawn: np.ndarray, real: np.ndarray, areas: np.ndarray
+        cls,
+        scores: np.ndarray,
+        drawn: np.ndarray,
+        real: np.ndarray,
+        areas: np.ndarray,
+        worth: float,
     ) -> "LevelSearch | None":
-        """`scores` become the fields `drawn`. None if their area means are right within chance."""
+        """`scores` become the fields `drawn`. None if their area means are right within chance.
+
+        The `real` fields are `worth` so many independent ones.
+        """
         real, drawn = _sums(real, areas), _sums(drawn, areas)
         least = _BEYOND / len(real)
         thresholds = np.quantile(real, special.ndtr(SCORES).clip(least, 1 - least))
@@ -98,6 +106,7 @@ class LevelSearch:
         thresholds = thresholds.clip(real.min() + slack, real.max() - slack)
         truth, found = _scores_among(real, thresholds), _scores_among(drawn, thresholds)
         noise = 2 * np.pi * np.exp(truth**2) * special.ndtr(truth) * special.ndtr(-truth)
+        noise *= np.sqrt(len(real) / worth)  # memory blurs a shape less than it does a mean
         excess = np.mean((truth - found) ** 2 / noise) / (1 / len(real) + 1 / len(drawn))
         if excess < _SIGNIFICANT:
             return None

@@ -1,23 +1,27 @@
 """Each cell's skew from few fields, borrowing from cells that are nearby or alike."""
 
 import numpy as np
-from scipy import special
 
 from xtm.geometry.pooling import Average, Pools
+from xtm.geometry.smoothing import beyond_noise
 from xtm.margins.design import solver
 from xtm.margins.shape import SCORES, Shape
 from xtm.system.compiled import compiled
 
-_LEAST_FIELDS, _GROUPS = 5, 10
-_FALSE_ALARMS, _LEAST_RATIO = 0.02, 1.6  # of each part; of its size to its noise, squared
+_LEAST_FIELDS, _LONG, _GROUPS = 5, 200, 10
+_FALSE_ALARMS = 0.02
 _NEGLIGIBLE = 0.01  # RMS L-skewness
-_SKEWNESS_OF_LEAN, _MOST_LEAN = 0.33, 0.7
+_MOST_LEAN = 0.7
+# The L-skewness of a unit lean: of the map's draws, and of a run, which sums many and is normal.
+_OF_DRAWS, _OF_A_RUN = 0.33, 0.3
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 _HYPERBOLA = np.sqrt(1 + _NODES**2)
 _MEAN = np.average(_HYPERBOLA, weights=_WEIGHTS)
 
 
-def fit_shape(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> Shape | None:
+def fit_shape(
+    anomalies: np.ndarray, traits: np.ndarray, pools: Pools, run: bool = False
+) -> Shape | None:
     """Cells are alike if their `traits` (cells, traits) are. None if no skew stands out.
 
     An anomaly is u + lean √(1 + u²), standardized, for a symmetric u. So each tail is that of u,
@@ -28,7 +32,7 @@ def fit_shape(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> Shape 
     skewness = shrunk_skewness(anomalies, traits, pools)
     if np.sqrt(np.mean(skewness**2)) < _NEGLIGIBLE:
         return None
-    lean = (skewness / _SKEWNESS_OF_LEAN).clip(-_MOST_LEAN, _MOST_LEAN)
+    lean = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST_LEAN, _MOST_LEAN)
     sd = np.sqrt(1 + lean**2 * (2 - _MEAN**2))
     lifted = sd * anomalies + lean * _MEAN
     # The map takes the training fields to be about their own mean.
@@ -57,23 +61,10 @@ def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> 
         *local[::-1],
         lambda x: x,
     ]
-    kept = np.zeros(len(left))
-    for part_of in parts:
-        part = part_of(left)
-        kept += part[:, 0] * _gain(part[:, 0], part[:, 1:])
-        left -= part
-    return kept
-
-
-def _gain(estimate: np.ndarray, errors: np.ndarray) -> float:
-    """Wiener's where the noise is slight, and 0 where chance could have made all of `estimate`."""
-    gram, dof = errors.T @ errors, errors.shape[1] - 1
-    noise = np.trace(gram) + 1e-100
-    # How many independent numbers the part holds: the fewer, the further chance can reach.
-    numbers = (dof - 1) / max(dof * np.sum((gram / noise) ** 2) - 1, 1e-3)
-    chance = max(special.fdtri(numbers, numbers * dof, 1 - _FALSE_ALARMS), _LEAST_RATIO)
-    share = noise / max(np.sum(estimate**2), chance * noise)
-    return (1 - share) * (1 - (share * chance) ** 3)
+    kept = beyond_noise(left, parts, _FALSE_ALARMS)
+    # Once a long record has shown some skew, its other parts need less proof.
+    shown = count >= _LONG and np.sqrt(np.mean(kept**2)) >= _NEGLIGIBLE
+    return beyond_noise(left, parts, None) if shown else kept
 
 
 @compiled(nogil=True)

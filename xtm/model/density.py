@@ -38,8 +38,8 @@ def labelled(given: Given, by_field: np.ndarray) -> xr.DataArray:
 
 def log_prob(given: Given) -> xr.DataArray:
     model = given.model
-    innovations, log_slope = forward(model.cellwise, scorable(given, given.values()), given.steps)
-    return labelled(given, log_slope.sum(axis=1) + model.joint.log_prob(innovations))
+    innovations, log_slope = forward(model.outer, scorable(given, given.values()), given.steps)
+    return labelled(given, log_slope.sum(axis=1) + model.joint.log_prob(innovations, given.steps))
 
 
 def to_normal(given: Given) -> xr.DataArray:

@@ -12,12 +12,14 @@ from xtm.labels.frame import Frame
 from xtm.labels.matching import Matched, match
 from xtm.labels.packing import declared_step
 from xtm.labels.screening import within_bounds
-from xtm.labels.time.clock import Axis
+from xtm.labels.time.clock import Axis, arrange
 from xtm.labels.time.forcing import Forcing
+from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
 from xtm.model.kept_fields import KeptFields
+from xtm.model.later_forcing import continued
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 
@@ -66,9 +68,15 @@ class Given:
             raise ValueError(
                 f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all").'
             )
-        period = timeline.period_of(axis, present, forcing, matched.values)
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
         coords = {n: c for n, c in matched.coords.items() if timeline.dim not in c.dims}
+        if forcing is None and physical and timeline.smoothing is not None:
+            timeline.require_kind(axis)
+            runs = arrange(axis, present, timeline.step, matched.values)
+            means = np.nan_to_num(in_cells(model, matched.values[runs.rows])) @ model.cells.areas
+            forcing = continued(timeline, runs, means)
+        members = Members.of(sizes, {n: c for n, c in matched.given.items() if n != timeline.dim})
+        period = timeline.period_of(axis, present, forcing, matched.values, members)
         return cls(model, what, matched.values[period.runs.rows], sizes, coords, period, frame)
 
     @classmethod
@@ -86,7 +94,7 @@ class Given:
         if (timeline := model.timeline) is not None:
             present = np.zeros((examples.run[-1] + 1, len(timeline.axis)), bool)
             present[examples.run, examples.step] = True
-            period = timeline.period_of(timeline.axis, present, None)
+            period = timeline.training_period(present)
         sizes: dict[Hashable, int] = {"training_run": int(examples.run[-1]) + 1}
         on_grid = model.cells.spread(values)
         return cls(model, "The training data", on_grid, sizes, {}, period, model.frame, True)
@@ -101,11 +109,11 @@ class Given:
         return np.arange(len(self.on_grid)) if self.period is None else self.period.runs.run
 
     @property
-    def one_run(self) -> tuple[Steps, np.ndarray]:
-        """The steps of one run over all the times, and the step at which each field falls."""
+    def one_of_each(self) -> tuple[Steps, np.ndarray]:
+        """As of a `Period`. An independent field is a run of one step."""
         if self.period is None:
             return Steps.independent(1), np.zeros(len(self.on_grid), dtype=int)
-        return self.period.one_run, self.period.runs.step
+        return self.period.one_of_each
 
     @cached_property
     def in_cells(self) -> np.ndarray:
@@ -154,7 +162,7 @@ class Given:
 
 def _recovered(model: Model) -> KeptFields:
     """Of a model from format 1, whose anomalies give back its fields if nothing else was done."""
-    climatology, *others = model.cellwise
+    climatology, *others = model.outer
     if others or model.timeline is not None or not isinstance(climatology, Climatology):
         raise ValueError(
             "This model was saved by a release that kept no training fields of runs or of bounded "

@@ -25,13 +25,13 @@ class Joint:
         return Joint(tuple(layer for layer in above if layer is not None), reordered)
 
     def sample(
-        self, generator: np.random.Generator, size: int, observed: np.ndarray | None = None
+        self, generator: np.random.Generator, steps: Steps, observed: np.ndarray | None = None
     ) -> np.ndarray:
         """`observed` is read at the cells that are given."""
-        drawn = self.map.sample(generator, size, observed)
-        return inverse(self.above, drawn, Steps.independent(size))
+        drawn = self.map.sample(generator, len(steps), observed)
+        return inverse(self.above, drawn, steps)
 
-    def log_prob(self, values: np.ndarray) -> np.ndarray:
+    def log_prob(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         """(fields,), of the cells that are not given."""
-        values, log_slope = forward(self.above, values, Steps.independent(len(values)))
+        values, log_slope = forward(self.above, values, steps)
         return log_slope.sum(axis=1) + self.map.log_prob(values)

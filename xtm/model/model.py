@@ -1,6 +1,6 @@
 """Everything that a fit produces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,19 +59,25 @@ class Model:
         return self.layers[-1]
 
     @property
-    def cellwise(self) -> tuple[Layer, ...]:
-        """The first layers, which treat each cell on its own."""
-        return tuple(layer for layer in self.layers if not layer.mixes_cells)
+    def outer(self) -> tuple[Layer, ...]:
+        """The first layers, up to the last that treats each cell of a step on its own."""
+        last = max(k for k, layer in enumerate(self.layers) if not layer.mixes_cells)
+        return self.layers[: last + 1]
 
     @property
     def margins(self) -> tuple[Layer, ...]:
-        """Those of them that treat each step on its own too."""
-        return tuple(layer for layer in self.cellwise if not layer.memory)
+        """Those of them that treat each value on its own."""
+        return tuple(layer for layer in self.outer if not (layer.memory or layer.mixes_cells))
 
     @property
     def joint(self) -> Joint:
-        """The layers that mix cells."""
-        return Joint(self.layers[len(self.cellwise) : -1], self.map)
+        """The other layers, which all mix cells."""
+        return Joint(self.layers[len(self.outer) : -1], self.map)
+
+    def for_conditioning(self) -> "Model":
+        """Without the outer layers that mix cells, through which no partial field can pass."""
+        kept = (layer for layer in self.outer if not layer.mixes_cells)
+        return replace(self, layers=(*kept, *self.layers[len(self.outer) :]))
 
     @property
     def bounds(self) -> Bounds | None:

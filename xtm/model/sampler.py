@@ -56,7 +56,7 @@ class Sampler:
 
     def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
         """What the layers that mix cells give, (runs × steps, cells)."""
-        return self.model.joint.sample(generator, runs * len(self.steps))
+        return self.model.joint.sample(generator, self.steps.repeated(runs))
 
     def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
         """Draws `start` to `stop`, some at a time, each (draws, steps, cells)."""
@@ -64,7 +64,7 @@ class Sampler:
         steps = self.steps.repeated(size)
         for first in range(start - start % size, stop, size):
             innovations = self.innovations(stream(entropy, first // size), size)
-            values = inverse(self.model.cellwise, innovations, steps)
+            values = inverse(self.model.outer, innovations, steps)
             yield values.reshape(size, len(self.steps), -1)[max(start - first, 0) : stop - first]
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:

@@ -21,6 +21,7 @@ _CELLS_A_MODE = 6  # on a small grid, the map's own regressions reach what more 
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
 _WEIGHT_OF_MEANS = 0.3  # the variance of the whole mean, and of the regions', beside the cells' 1
+_WEIGHT_OF_EVOLVING = 0.03  # of each
 _NOISE_DRAWS = 128
 _EVENING = 0.3  # how far the patterns are rescaled toward each cell's variance
 # What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
@@ -32,8 +33,14 @@ _BANDWIDTH = 0.4  # in log j
 _MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
-def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes | None:
-    """`uniform` says that the anomalies have one variance in all cells. One field gives None."""
+def fit_modes(
+    fitted: TransportMap, areas: np.ndarray, uniform: bool, evolving: np.ndarray | None = None
+) -> Modes | None:
+    """One field gives None.
+
+    `uniform` says that the anomalies have one variance in all cells. `evolving` (sums, cells) are
+    the weights of more sums to get right, since a memory would build on their errors.
+    """
     anomalies, gaussian = fitted.anomalies, fitted.gaussian()
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
@@ -42,6 +49,10 @@ def fit_modes(fitted: TransportMap, areas: np.ndarray, uniform: bool) -> Modes |
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
     mean_square = np.einsum("ij,ij", anomalies, anomalies) / anomalies.size
     means = _area_means(head, fitted.points[probes], areas)
+    if evolving is not None and len(evolving):
+        sums = gathered(evolving.T, fitted.points, probes)
+        sums *= np.sqrt(_WEIGHT_OF_EVOLVING) / np.linalg.norm(head.color_transposed(sums), axis=0)
+        means, count = np.hstack([means, sums]), max(count, len(evolving) + _SPARE // 2)
     weights, directions = _leading(head, areas / mean_square, means, count)
     # New fields lie about an estimated mean. Its error widens intervals, but is not variability
     # to those who compute an sd of the samples. Most of it is kept, and all from very few fields.

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from xtm.dynamics.autoregression import Autoregression
+from xtm.geometry.pooling import Pools
+from xtm.geometry.smoothing import toward_neighbors
 from xtm.system.compiled import compiled
 
 
@@ -14,17 +15,17 @@ def impute(
     whitening: sparse.csc_array,
     generator: np.random.Generator,
     sweeps: int,
-    runs: tuple[Autoregression, np.ndarray] | None = None,
+    runs: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
     """New anomalies (fields, cells), starting from the given ones.
 
     Where `sides` is −1 a value is at most its limit, and where it is 1 at least. `whitening`
     turns a field's innovations into independent standard normals. The fields are independent,
-    unless `runs` gives their autoregression and each one's history.
+    unless `runs` gives each cell's correlation with its last step, and each field's history.
     """
-    memory, history = runs or (Autoregression(anomalies[:0]), np.zeros(len(anomalies), int))
+    memory, history = runs or (np.zeros(anomalies.shape[1]), np.zeros(len(anomalies), int))
     anomalies = np.array(anomalies, order="C")
-    normals = np.ascontiguousarray(memory.whiten(anomalies, history) @ whitening.T)
+    normals = np.ascontiguousarray(innovations(anomalies, memory, history) @ whitening.T)
     fields, cells = np.nonzero(sides)
     _sweep(
         anomalies,
@@ -32,12 +33,34 @@ def impute(
         (fields, cells, sides[fields, cells].astype(float), limits[fields, cells]),
         (whitening.indptr.astype(np.int64), whitening.indices.astype(np.int64), whitening.data),
         np.asarray(whitening.power(2).sum(axis=0)),
-        memory.filters,
-        memory.orders(history).astype(np.int64),
+        _filters(memory),
+        np.minimum(history, 1).astype(np.int64),
         generator,
         sweeps,
     )
     return anomalies
+
+
+def lag_one(anomalies: np.ndarray, history: np.ndarray, pools: Pools) -> np.ndarray:
+    """(cells,): the correlation with the step before, which is all the memory that is used here."""
+    if len(rows := np.flatnonzero(history)) < 3:
+        return np.zeros(anomalies.shape[1])
+    now, before = anomalies[rows], anomalies[rows - 1]
+    raw = 2 * np.sum(now * before, axis=0) / (np.sum(now**2 + before**2, axis=0) + 1e-12)
+    return toward_neighbors(raw, np.mean(1 - raw**2) / len(rows), pools).clip(-0.99, 0.99)
+
+
+def innovations(anomalies: np.ndarray, memory: np.ndarray, history: np.ndarray) -> np.ndarray:
+    """Of unit variance, if the `anomalies` are."""
+    found, rows, (own, last) = anomalies.copy(), np.flatnonzero(history), _filters(memory)[1]
+    found[rows] = own * anomalies[rows] + last * anomalies[rows - 1]
+    return found
+
+
+def _filters(memory: np.ndarray) -> np.ndarray:
+    """(order, lag, cells): the weights of anomalies in an innovation."""
+    one = np.ones(len(memory))
+    return np.array([[one, 0 * one], [one, -memory] / np.sqrt(1 - memory**2)])
 
 
 @compiled(nogil=True)
@@ -70,7 +93,7 @@ def _sweep(
     for _ in range(sweeps):
         for k in range(len(fields)):
             field, cell = fields[k], cells[k]
-            # The value enters its own step's innovation and those of the next few.
+            # The value enters its own step's innovation and perhaps that of the next.
             reach, precision, pull = 0, 0.0, 0.0
             while field + reach < len(used) and used[field + reach] >= reach:
                 weight = filters[used[field + reach], reach, cell]

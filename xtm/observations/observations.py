@@ -85,15 +85,18 @@ class Observations:
 
     def log_prob(self, given: Given, at: np.ndarray) -> xr.DataArray:
         """Of the unobserved cells of `given`, whose steps `at` take the observed values."""
-        model, (run, step) = given.model, given.one_run
-        observed, which = np.full((len(run), self.values.shape[1]), np.nan), np.full(len(run), -1)
+        model, step = given.model, given.one_of_each[1]
+        step = step if given.period is None else given.period.runs.step
+        count = step.max() + 1
+        observed, which = np.full((count, self.values.shape[1]), np.nan), np.full(count, -1)
         observed[at], which[at] = self.values, self.which
         observed, which = observed[step], which[step]
         seen = ~np.isnan(observed)
         values = density.scorable(given, np.where(seen, observed, given.values(optional=seen)))
-        innovations, log_slope = forward(model.cellwise, values, given.steps)
+        innovations, log_slope = forward(model.for_conditioning().outer, values, given.steps)
         total = log_slope.sum(axis=1, where=~seen)
         for number in np.unique(which):
             fitted = model.joint if number < 0 else self.patterns[number].joint
-            total[which == number] += fitted.log_prob(innovations[which == number])
+            rows = which == number
+            total[rows] += fitted.log_prob(innovations[rows], given.steps[rows])
         return density.labelled(given, total)

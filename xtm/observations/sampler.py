@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xtm.layers.contract import forward
+from xtm.layers.steps import Steps
 from xtm.model.sampler import Sampler
 from xtm.observations.imputation import impute
 from xtm.observations.observations import Observations
@@ -46,10 +47,10 @@ class ConditionalSampler(Sampler):
         return draws
 
     def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        steps, layers, cells = self.steps, self.model.cellwise, len(self.model.cells.points)
+        steps, layers, cells = self.steps, self.model.outer, len(self.model.cells.points)
         drawn = np.empty((runs, len(steps), cells))
         if len(free := np.setdiff1d(np.arange(len(steps)), self.at)):
-            drawn[:, free] = self.model.joint.sample(generator, runs * len(free)).reshape(
+            drawn[:, free] = self.model.joint.sample(generator, steps[free].repeated(runs)).reshape(
                 runs, len(free), cells
             )
         # Down to the first layer with a memory, an observation is the same in every run.
@@ -59,16 +60,20 @@ class ConditionalSampler(Sampler):
         pasts: list[deque[np.ndarray]] = [deque(maxlen=layer.memory) for layer in layers]
         for step in range(self.at.max() + 1):
             now, history = steps[np.full(runs, step)], steps.history[step]
-            current = [x.after([*past][:history]) for x, past in zip(layers, pasts, strict=True)]
+            current = [
+                x.after([*past][:history], now) for x, past in zip(layers, pasts, strict=True)
+            ]
             if (row := row_at.get(step)) is not None:
                 wanted, _ = forward(current, np.tile(observed[row], (runs, 1)), now)
-                drawn[:, step] = self._given(row, wanted, generator)
+                drawn[:, step] = self._given(row, wanted, now, generator)
             values = drawn[:, step]
-            for transform, past in zip(current[::-1], pasts[::-1], strict=True):
-                past.appendleft(values := transform.inverse(values, now))
+            for layer, transform, past in [*zip(layers, current, pasts, strict=True)][::-1]:
+                past.appendleft(layer.remembered(values := transform.inverse(values, now)))
         return drawn.reshape(-1, cells)
 
-    def _given(self, row: int, observed: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    def _given(
+        self, row: int, observed: np.ndarray, steps: Steps, generator: np.random.Generator
+    ) -> np.ndarray:
         """Innovations (runs, cells), given their values at the cells seen in `row`."""
         pattern = self.observations.patterns[self.observations.which[row]]
         sides = self.observations.sides[row, pattern.seen]
@@ -77,4 +82,4 @@ class ConditionalSampler(Sampler):
             observed[:, pattern.seen] = impute(
                 limits, limits, sides, pattern.whitening, generator, _SWEEPS
             )
-        return pattern.joint.sample(generator, len(observed), observed)
+        return pattern.joint.sample(generator, steps, observed)

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 _EXTENTS = {"cell": "single cells", "region": "regions of 1/16", "map": "the map's mean"}
 
 
-def _axes(ax: Any) -> Any:
+def one_axes(ax: Any) -> Any:
     return plt.subplots(figsize=(5, 3.5), layout="constrained")[1] if ax is None else ax
 
 
 def calibration(scores: xr.Dataset, ax: Any) -> Figure:
-    ax, shares = _axes(ax), scores["rank_histogram"]
+    ax, shares = one_axes(ax), scores["rank_histogram"]
     ax.bar(shares["rank"], shares, width=0.92 / shares.size)
     ax.axhline(1 / shares.size, color="k", linestyle="--", label="calibrated")
     coverage, ratio = float(scores["coverage"]), float(scores["spread_ratio"])
@@ -29,7 +29,7 @@ def calibration(scores: xr.Dataset, ax: Any) -> Figure:
 
 
 def variogram(scores: xr.Dataset, ax: Any) -> Figure:
-    ax, curves = _axes(ax), scores["variogram"]
+    ax, curves = one_axes(ax), scores["variogram"]
     for curve, style in zip(curves, ("ko", "C0-"), strict=True):
         ax.loglog(curve["distance"], curve, style, label=curve["source"].item())
     ax.set(
@@ -46,7 +46,7 @@ def _with_units(text: str, da: xr.DataArray) -> str:
 
 def training(curve: np.ndarray, ax: Any) -> Figure:
     """Each search has its own data and parameters, so each is shown relative to its own best."""
-    ax = _axes(ax)
+    ax = one_axes(ax)
     for search in np.unique(curve[:, 0]):
         steps = np.flatnonzero(curve[:, 0] == search)
         best = np.minimum.accumulate(curve[steps, 1])
@@ -117,32 +117,3 @@ def return_levels(scores: xr.Dataset, tails: list[str], label: str, ax: Any) -> 
     axes[0].set_ylabel(textwrap.fill(label, 28))
     axes[0].legend(*(x[:3] for x in axes[0].get_legend_handles_labels()), fontsize="small")
     return axes[0].get_figure(root=True)
-
-
-def plume(
-    times: np.ndarray,
-    starts: np.ndarray,
-    real: np.ndarray,
-    drawn: np.ndarray,
-    labels: tuple[str, str],
-    ax: Any,
-) -> Figure:
-    """Series (runs, steps). Lines are broken at the `starts` of spells."""
-    ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1] if ax is None else ax
-    breaks = np.flatnonzero(starts)[1:] if not starts.all() else np.empty(0, int)
-    bands = np.quantile(drawn, [0.05, 0.95, 0.25, 0.75], axis=0)
-    times, bands, real, one = (
-        np.insert(x.astype(float), breaks, np.nan, axis=-1) for x in (times, bands, real, drawn[0])
-    )
-    for (low, high), alpha, share in ((bands[:2], 0.2, "90%"), (bands[2:], 0.3, "50%")):
-        ax.fill_between(
-            times, low, high, color="C0", alpha=alpha, lw=0, label=f"{share} of samples"
-        )
-    width = float(np.clip(250 / len(times), 0.25, 0.8))  # so that many steps hide no band
-    ax.plot(times, one, "C0", linewidth=0.75 * width, label="one sample")
-    ax.plot(times, real.T, "k", linewidth=width)[0].set_label("real")
-    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(np.nanmin(times), np.nanmax(times)))
-    ax.ticklabel_format(useOffset=False)
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
-    return ax.get_figure(root=True)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
+from xtm.margins.level import Level
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
 from xtm.storage import format1, labels, layers
@@ -127,7 +128,7 @@ def _model(file: xr.Dataset, device: torch.device, old: bool) -> Model:
     before_map = [layers.unpack(layer, file.sizes["cell"], classes) for layer in stored]
     if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
-    mixing = [layer.mixes_cells for layer in before_map]
+    mixing = [layer.mixes_cells for layer in before_map if layer.kind != Level.kind]
     require(mixing == sorted(mixing), "its layers are out of order")
     frame, cells, timeline = labels.unpack(about, arrays, last.points, old)
     probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))

@@ -1,6 +1,7 @@
 """A model's grid, cells and time axis ⇄ a description and arrays."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import asdict
 from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
@@ -12,6 +13,7 @@ from xtm.labels.place.coordinates import Positions
 from xtm.labels.time.clock import Axis
 from xtm.labels.time.timeline import Timeline
 from xtm.layers.contract import Saved, require
+from xtm.margins.trend import Smoothing
 from xtm.model.model import Model
 from xtm.storage.layers import checked_array, typed
 from xtm.storage.variables import (
@@ -36,6 +38,7 @@ class _Time(TypedDict):
     dim: Name
     step: float
     literal: NotRequired[bool]
+    smoothing: NotRequired[Smoothing | None]
 
 
 class _Labels(TypedDict):
@@ -64,7 +67,12 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
         "position_names": [*map(pack_name, positions.coords)],
         "grid_mapping": pack_name(frame.grid_mapping),
         "time": timeline
-        and {"dim": pack_name(timeline.dim), "step": timeline.step, "literal": timeline.literal},
+        and {
+            "dim": pack_name(timeline.dim),
+            "step": timeline.step,
+            "literal": timeline.literal,
+            "smoothing": timeline.smoothing and asdict(timeline.smoothing),
+        },
     }
     xy = np.stack([positions.x.values.ravel(), positions.y.values.ravel()])
     arrays = {
@@ -78,6 +86,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
         groups["time_coords"] = dict(timeline.axis.labels)
         groups["time_stamps"] = {timeline.dim: timeline.axis.stamps}
         groups["forcing"] = {name: timeline.forcing[name].variable for name in timeline.forcing}
+        of_runs = timeline.forcing.coords.variables.items()
+        groups["run_coords"] = {name: v for name, v in of_runs if timeline.dim not in v.dims}
     for group, variables in groups.items():
         description[group] = []
         for k, (name, variable) in enumerate(variables.items()):
@@ -99,7 +109,9 @@ def unpack(
     )
 
     def variables(group: str) -> dict[Hashable, xr.Variable]:
-        described = enumerate(description[group])
+        described = enumerate(
+            description.get(group, ()) if group == "run_coords" else description[group]
+        )
         return dict(unpack_variable(a, arrays[f"{group}_{k}"].values) for k, a in described)
 
     frame = _frame(about, variables("grid_coords"), xy, planar=points.shape[1] == 2)
@@ -109,7 +121,13 @@ def unpack(
     if time is not None:
         coords = variables("time_coords")
         axis = Axis((coords if old else variables("time_stamps"))[time["dim"]], coords)
-        timeline = _timeline(axis, time["step"], variables("forcing"), old or time["literal"])
+        forcing = _forcing(axis, variables("forcing"), variables("run_coords"))
+        smoothing = time.get("smoothing")
+        require(0 < time["step"] < np.inf, "its time step is not positive")
+        if smoothing is not None:
+            fits = len(smoothing.cycles) == 2 * sum(smoothing.harmonics) and len(forcing) == 1
+            require(fits and smoothing.width > 0, "its default forcing is invalid")
+        timeline = Timeline(axis, time["step"], forcing, old or time["literal"], smoothing)
     return frame, Cells(source, fill, points), timeline
 
 
@@ -132,12 +150,12 @@ def _frame(
     return Frame(sizes, coords, stacked, positions, name, attrs, mapping, dtype, duration)
 
 
-def _timeline(
-    axis: Axis, step: float, predictors: dict[Hashable, xr.Variable], literal: bool
-) -> Timeline:
-    require(0 < step < np.inf, "its time step is not positive")
+def _forcing(
+    axis: Axis, predictors: dict[Hashable, xr.Variable], of_runs: dict[Hashable, xr.Variable]
+) -> xr.Dataset:
     for name, variable in (*axis.labels.items(), *predictors.items()):
-        require(variable.sizes == {axis.dim: len(axis)}, f"{name!r} does not fit the time axis")
-    forcing = xr.Dataset(predictors, axis.labels if predictors else {})
-    require(np.isfinite([v.values for v in predictors.values()]).all(), "its forcing holds NaN")
-    return Timeline(axis, step, forcing, literal)
+        last = dict([*variable.sizes.items()][-1 if name in predictors else 0 :])
+        require(last == {axis.dim: len(axis)}, f"{name!r} does not fit the time axis")
+    for values in (variable.values.reshape(-1, len(axis)) for variable in predictors.values()):
+        require(np.isfinite(values).any(axis=0).all(), "its forcing holds NaN")
+    return xr.Dataset(predictors, {**of_runs, **axis.labels} if predictors else {})

@@ -12,7 +12,8 @@ import xarray as xr
 
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 
-_HOMES = ("xtm.margins", "xtm.dynamics", "xtm.modes", "xtm.transport")  # where layers are found
+# Where layers are found. Those that only old files have are in storage.
+_HOMES = ("xtm.margins", "xtm.dynamics", "xtm.modes", "xtm.transport", "xtm.storage")
 
 
 class UnknownLayerError(Exception):

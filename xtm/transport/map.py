@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 import torch
 
-from xtm.geometry.ordering import Ordering, maximin
+from xtm.geometry.ordering import Ordering, are_earlier, maximin
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 from xtm.layers.steps import Steps
 from xtm.notices import counted
@@ -170,14 +170,10 @@ class TransportMap(Layer):
         require(len(self.anomalies) > self.centered, "one field cannot be about its own mean")
         effects = self.spatial_effects
         require(effects is None or effects.shape[1] == EFFECTS, "a cell has the wrong effects")
-        every, neighbors = np.arange(len(self.order)), self.neighbors
+        every = np.arange(len(self.order))
         require(np.array_equal(np.sort(self.order), every), "'order' does not list each cell once")
-        earlier = (neighbors >= 0) & (neighbors < every[:, None])
         require(
-            np.where(
-                np.arange(neighbors.shape[1]) < every[:, None], earlier, neighbors == -1
-            ).all(),
-            "'neighbors' names cells that are not earlier in the order",
+            are_earlier(self.neighbors), "'neighbors' names cells that are not earlier in the order"
         )
         distance = self.ordering.distance(self.points)
         require(((distance > 0) & (distance < np.inf)).all(), "'points' are not distinct places")

@@ -23,6 +23,7 @@ _CHANCE, _DEVIANCE = 1e-3, 30.0
 _UNLIKE = (Role.SCENARIOS, Role.MODELS, Role.LEVELS, Role.VARIABLES)
 _UNLIKE_IN_A_STACK = (Role.SEASONS, Role.LEADS, Role.STATISTICS, Role.CATEGORIES)
 _BLEND = "Samples will be a blend of them, wider than any one."
+_FORCED = " Or give each run its own scenario in forcing=."
 
 
 def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> bool:
@@ -36,7 +37,8 @@ def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> 
         unlike = (*_UNLIKE, *_UNLIKE_IN_A_STACK * (name != dim and name in stacked))
         if found := _unlike(name, labels, runs, unlike):
             by = "" if name == dim else f", by its coordinate {name!r}"
-            warn(f"{dim!r} holds {found}{by}, but is pooled. {_BLEND} {_remedy(dim)}")
+            forced = _FORCED * (runs and found.startswith(Role.SCENARIOS.value))
+            warn(f"{dim!r} holds {found}{by}, but is pooled. {_BLEND} {_remedy(dim)}{forced}")
             return True
     if role in (Role.LEADS, Role.SEASONS):
         remedy = "Select one" if runs else f"Select one, or model them with time={dim!r}"
@@ -108,7 +110,8 @@ def warn_by_runs(values: np.ndarray, runs: Runs, dims: list[Hashable]) -> None:
                     f"The runs along {' and '.join(map(repr, dims))} diverge, by up to {gap:.2g}, "
                     "for longer than their variability explains. They are given one forced "
                     "response, so samples will be too wide and too alike in their trend. If they "
-                    "are different scenarios or climate models, fit each on its own."
+                    "are different scenarios, give each its own in forcing=; if different climate "
+                    "models, fit each on its own."
                 )
                 return
 

@@ -12,7 +12,7 @@ Forcing = xr.DataArray | xr.Dataset
 
 
 def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
-    """Checked, and with the variables of `like` in their order."""
+    """Checked, and with the variables of `like` in their order. It may differ among runs."""
     if isinstance(forcing, xr.DataArray):
         only = next(iter(like)) if like is not None and len(like) == 1 else forcing.name
         forcing = forcing.rename(
@@ -31,14 +31,19 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
         plain = in_units(forcing[name], fitted.get("units"), what)
         require_units(fitted, plain.attrs, what)
         forcing = forcing.assign({name: plain.variable})
+    return forcing.compute()
+
+
+def along_time(forcing: xr.Dataset) -> xr.Dataset:
+    """That of one run."""
     if len(forcing.sizes) > 1:
         forcing = forcing.squeeze(drop=True)
     if len({variable.dims for variable in forcing.values()}) != 1 or len(forcing.sizes) != 1:
         raise ValueError(
-            f"forcing= must vary along time alone, but has sizes {dict(forcing.sizes)}. Average "
-            "over members and cells first."
+            f"forcing= must vary along time alone, or also along the runs that go with it, but has "
+            f"sizes {dict(forcing.sizes)}. Average over cells first; to draw, select one scenario."
         )
-    return forcing.compute()
+    return forcing
 
 
 def on_axis(forcing: xr.Dataset, given: Axis | None, axis: Axis, step: float) -> xr.Dataset:

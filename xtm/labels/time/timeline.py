@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,14 @@ from xtm.labels.time.clock import (
     usual_step,
 )
 from xtm.labels.time.dates import Coords, Like, read_axis
-from xtm.labels.time.forcing import Forcing, as_dataset, on_axis
+from xtm.labels.time.forcing import Forcing, along_time, as_dataset, on_axis
+from xtm.labels.time.scenarios import Members, shared, unpadded
 from xtm.labels.time.spellings import are_years
 from xtm.layers.steps import Steps
+from xtm.margins.trend import Smoothing
 from xtm.notices import duration, warn
+
+_ONE_RUN = Members({}, {})
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,29 @@ class Period:
     steps: Steps
     coords: Mapping[Hashable, xr.Variable]
 
-    @property
-    def one_run(self) -> Steps:
-        """A single run over the whole axis, which starts afresh wherever one of the runs does."""
-        steps = self.steps[np.unique(self.runs.step, return_index=True)[1]]
-        return replace(steps, history=history_from(steps.history == 0))
+    @cached_property
+    def scenario(self) -> np.ndarray:
+        """(fields,): runs have the same number if they have the same forcing wherever they meet."""
+        runs, forcing = self.runs, self.steps.forcing
+        numbers, known = np.empty(len(forcing), int), list[np.ndarray]()
+        for rows in np.split(np.arange(len(forcing)), np.flatnonzero(np.diff(runs.run)) + 1):
+            at, own = runs.step[rows], forcing[rows]
+            agreeing = (k for k, x in enumerate(known) if not (abs(x[at] - own) > 0).any())
+            if (number := next(agreeing, len(known))) == len(known):
+                known.append(np.full((len(runs.axis), forcing.shape[1]), np.nan))
+            numbers[rows], known[number][at] = number, own
+        return numbers
+
+    @cached_property
+    def one_of_each(self) -> tuple[Steps, np.ndarray]:
+        """One run of each scenario, over all its times, and the step at which each field falls.
+
+        Such a run starts afresh wherever one of the real ones does.
+        """
+        key = self.scenario * len(self.runs.axis) + self.runs.step
+        _, first, step = np.unique(key, return_index=True, return_inverse=True)
+        steps = self.steps[first]
+        return replace(steps, history=history_from(steps.history == 0)), step
 
 
 @dataclass(frozen=True)
@@ -51,7 +74,10 @@ class Timeline:
     step : float
         In years, if the times are dates.
     forcing : Dataset
-        The predictors along the axis; it may have none.
+        The predictors along the axis; it may have none. Where runs differ it has their dimensions
+        too, and NaN at the times that a run lacked.
+    smoothing : Smoothing or None
+        How the default forcing was made.
     literal : bool
         Whether times are taken from the index as they stand, as models of format 1 take them.
     """
@@ -60,6 +86,7 @@ class Timeline:
     step: float
     forcing: xr.Dataset
     literal: bool = False
+    smoothing: Smoothing | None = None
 
     @property
     def dim(self) -> Hashable:
@@ -86,17 +113,42 @@ class Timeline:
             return Axis.of(dim, coords.get(dim, xr.Variable((dim,), np.arange(size))))
         return read_axis(dim, coords, size, Like(self.axis, self.step))
 
-    def steps(self, runs: Runs, forcing: xr.Dataset) -> Steps:
-        predictors = np.reshape(
-            [v.values for v in forcing.values()], (len(forcing), len(runs.axis))
-        ).T
-        return Steps(runs.history, runs.axis.phases(self.step)[runs.step], predictors[runs.step])
+    @property
+    def has_scenarios(self) -> bool:
+        return len(self.forcing.sizes) > 1
+
+    def steps(self, runs: Runs, predictors: np.ndarray) -> Steps:
+        return Steps(runs.history, runs.axis.phases(self.step)[runs.step], predictors)
+
+    def predictors(
+        self, forcing: xr.Dataset, runs: Runs, members: Members, stamps: int, own: bool = False
+    ) -> np.ndarray:
+        """(fields, predictors), for `runs` whose input had so many `stamps`.
+
+        `own` says that `forcing` is this model's.
+        """
+        parts, member = [(forcing, np.arange(len(runs.rows)))], runs.rows // stamps
+        if members.vary(forcing):
+            each = enumerate(members.each(forcing))
+            parts = [(part, np.flatnonzero(member == k)) for k, part in each if k in member]
+        table = np.empty((len(member), len(forcing)))
+        for part, rows in parts:
+            part, (at, back) = along_time(part), np.unique(runs.step[rows], return_inverse=True)
+            whole = own and part.sizes[self.dim] == len(self.axis)
+            axis = self.axis if whole else self.forcing_axis(part)
+            if axis is None and next(iter(part.sizes.values())) == len(runs.axis):
+                part = part.isel({next(iter(part.sizes)): at})
+            found = on_axis(part, axis, runs.axis[at], self.step)
+            table[rows] = np.column_stack([v.values for v in found.values()])[back]
+        return table
 
     def period(self, time: Any = None, forcing: Forcing | None = None) -> Period:
         """One run: over `time`, or else the forcing's times, or else the training period."""
         axis = self.axis if time is None else self._asked_for(time)
+        if forcing is not None and self.has_scenarios:
+            forcing = unpadded(as_dataset(forcing, self.forcing))
         if time is None and forcing is not None:
-            given = as_dataset(forcing)
+            given = along_time(as_dataset(forcing))
             ((dim, size),) = given.sizes.items()
             own = self.forcing_axis(given) if size > 1 else None
             if own and own.dated == self.axis.dated and is_about(usual_step(own), self.step):
@@ -164,6 +216,7 @@ class Timeline:
         present: np.ndarray,
         forcing: Forcing | None,
         values: np.ndarray | None = None,
+        members: Members = _ONE_RUN,
     ) -> Period:
         """Runs that have the stamps `present` (runs, stamps); see `arrange`."""
         self.require_kind(axis)
@@ -176,13 +229,42 @@ class Timeline:
             )
         if forcing is not None and not len(self.forcing):
             raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
-        predictors = self.forcing
+        predictors = np.empty((len(runs.rows), 0))
         if len(self.forcing):
-            given = self.forcing if forcing is None else as_dataset(forcing, self.forcing)
-            own = self.axis if forcing is None else self.forcing_axis(given)
-            predictors = on_axis(given, own, runs.axis, self.step)
+            own = forcing is None
+            given = (
+                self._fitted(runs, members)
+                if forcing is None
+                else as_dataset(forcing, self.forcing)
+            )
+            predictors = self.predictors(given, runs, members, len(axis), own)
             self._warn_outside(predictors)
         return Period(runs, self.steps(runs, predictors), runs.axis.labels)
+
+    def training_period(self, present: np.ndarray) -> Period:
+        """Of the first training runs, which have the steps `present` (runs, steps)."""
+        runs = arrange(self.axis, present, self.step)
+        predictors = np.empty((len(runs.rows), len(self.forcing)))
+        for column, variable in zip(predictors.T, self.forcing.values(), strict=True):
+            table = variable.values.reshape(-1, len(self.axis))
+            table = table[~np.isnan(table).all(axis=1)]
+            column[:] = table[runs.run * self.has_scenarios, runs.rows % len(self.axis)]
+        return Period(runs, self.steps(runs, predictors), runs.axis.labels)
+
+    def _fitted(self, runs: Runs, members: Members) -> xr.Dataset:
+        """The training forcing, if it is plain which scenario these runs follow."""
+        if not self.has_scenarios or members.are_named_in(self.forcing, self.dim):
+            return self.forcing
+        common = shared(self.forcing, self.dim)
+        at = nearest(self.axis.centered(self.step), runs.axis.centered(self.step))[0]
+        if (differ := np.isnan([v.values[at] for v in common.values()]).any(axis=0)).any():
+            dims = [d for d in self.forcing.sizes if d != self.dim]
+            raise ValueError(
+                f"The training runs had different forcings, as at "
+                f"{runs.axis.label(np.argmax(differ))}. Say which to follow with forcing=. "
+                f"In Python, one is model.forcing.isel({', '.join(f'{dim}=0' for dim in dims)})."
+            )
+        return common
 
     def require_kind(self, axis: Axis) -> None:
         if axis.dated != self.axis.dated:
@@ -191,9 +273,9 @@ class Timeline:
                 f"{axis.label(0)}. Give dates for dates and numbers for numbers."
             )
 
-    def _warn_outside(self, predictors: xr.Dataset) -> None:
-        for name, fitted in self.forcing.items():
-            low, high, new = fitted.values.min(), fitted.values.max(), predictors[name].values
+    def _warn_outside(self, predictors: np.ndarray) -> None:
+        for (name, fitted), new in zip(self.forcing.items(), predictors.T, strict=True):
+            low, high = np.nanmin(fitted.values), np.nanmax(fitted.values)
             if (abs(new - new.clip(low, high)) > 1e-3 * (high - low)).any():
                 warn(
                     f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside "

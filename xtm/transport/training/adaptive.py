@@ -23,7 +23,7 @@ from xtm.transport.training.subsets import FINAL_COST, search_over, some_fields
 from xtm.transport.training_fields import TrainingFields
 
 RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
-_KERNEL_TRIAL_FIELDS = 100
+_KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
 _LOCAL_VALUES = 60_000
 _TAPER_RANK = 20
 # What a part must gain, in nats a value, to be worth its noise and its time.
@@ -55,6 +55,7 @@ class Stages:
     anomalies: np.ndarray
     centered: bool
     pools: Pools
+    spent: int = 0
 
     def train(self, base: Estimate) -> Iterator[Trained]:
         """The best by likelihood, then plainer ones in case its samples run away."""
@@ -72,9 +73,15 @@ class Stages:
         if 0 < nonlinear_gain < math.inf:
             yield self._kernel(with_local, allowed=False)[0]
 
+    @property
+    def _is_free(self) -> bool:
+        """False if a cell's own regression could fit it exactly, from what the mean has left."""
+        left = len(self.anomalies) - self.spent
+        return not self.spent or left > self.graph.neighbors.shape[1] + _SPARE_FIELDS
+
     def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
         graph, count, neighbors = self.graph, len(self.anomalies), self.graph.neighbors.shape[1]
-        if not self._worth_trying("ridge", _RIDGE, count >= RIDGE_FIELDS):
+        if not self._worth_trying("ridge", _RIDGE, count >= RIDGE_FIELDS and self._is_free):
             return base, 0.0
         values, mixture = graph.to_rows(self.anomalies), base.parts.mixture
         search = search_over(
@@ -134,7 +141,9 @@ class Stages:
             self.estimator.options.workers,
         )
         plain = before.estimate.adding("noise_prior", "noise_level")
-        if not self._worth_trying("kernel", _KERNEL, allowed and len(some) >= KERNEL_FIELDS):
+        if not self._worth_trying(
+            "kernel", _KERNEL, allowed and len(some) >= KERNEL_FIELDS and self._is_free
+        ):
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
         # Most trials end with no kernel, so only a promising one is followed to its end.
         improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]

@@ -57,7 +57,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     searches = base_searches(graph, anomalies, centered, options)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
-        candidates = Stages(estimator, graph, anomalies, centered, pools).train(base)
+        candidates = Stages(estimator, graph, anomalies, centered, pools, data.spent).train(base)
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]

@@ -1,4 +1,4 @@
-"""The memory of the whole map's mean, which is longer than that of any one cell's weather."""
+"""A layer of format 1: the memory of the whole map's mean."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,10 @@ from typing import Annotated
 
 import numpy as np
 
-from xtm.dynamics.autoregression import Autoregression, burg
 from xtm.layers.contract import Layer, Saved, Standardize, require
 from xtm.layers.steps import Steps
-from xtm.layers.training import Training
 from xtm.notices import counted
-
-_HIGHEST_ORDER = 12
+from xtm.storage.autoregression import Autoregression
 
 
 @dataclass(frozen=True)
@@ -50,8 +47,8 @@ class AreaMean(Layer):
         mean = self._series.inverse(unforeseen * self._gain(steps), steps)
         return values + (mean - unforeseen) * self.pattern
 
-    def after(self, past: Sequence[np.ndarray]) -> Standardize:
-        expected = self._series.after([self._mean(fields) for fields in past]).mean
+    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
+        expected = self._series.after([self._mean(fields) for fields in past], steps).mean
         return Standardize(expected * self.pattern, 1.0)
 
     def summary(self) -> dict[str, str]:
@@ -72,15 +69,3 @@ class AreaMean(Layer):
 
     def _gain(self, steps: Steps) -> np.ndarray:
         return self._series.filters[self._series.orders(steps.history), 0]
-
-
-def fit_area_mean(training: Training, weights: np.ndarray) -> AreaMean | None:
-    """Of the order that Akaike's criterion chooses, or None if the mean shows no memory."""
-    fields, history, weights = training.values, training.steps.history, weights / weights.sum()
-    mean = fields @ weights
-    partial = burg(mean[:, None], history, _HIGHEST_ORDER, lambda raw, count: raw)[:, 0]
-    # The extra 2 at the first lag keeps chance from starting one.
-    gains = np.cumsum(-np.count_nonzero(history) * np.log1p(-(partial**2)) - 2) - 2
-    if not len(gains) or gains.max() <= 0:
-        return None
-    return AreaMean(weights, mean @ fields / (mean @ mean), partial[: np.argmax(gains) + 1])

@@ -1,0 +1,184 @@
+"""Anomalies ⇄ innovations, which are what the steps before do not foretell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from xtm.dynamics.stencil import Stencil
+from xtm.dynamics.vector import EDGES, VectorAutoregression
+from xtm.layers.contract import Layer, Saved, Standardize, require
+from xtm.layers.steps import Steps
+from xtm.notices import counted
+
+_BY_MODE, _BY_SOURCE = Saved(("mode", "cell")), Saved(("cell", "source"), np.float32)
+
+
+@dataclass(frozen=True)
+class Dynamics(Layer):
+    """(b − P â − (I − P W) S r) / sd, with amplitudes a = W b, the rest r = b − P a, and W P = I.
+
+    The modes evolve together, by a `VectorAutoregression` â. The rest follows a `Stencil` S.
+    Neither drives the other, so the whole is stable if each is. Either may be absent.
+
+    Attributes
+    ----------
+    sd : (3, cells)
+        With no step before, with one, and with more.
+    weights, patterns : (modes, cells)
+        W, and P transposed.
+    """
+
+    kind = "dynamics"
+
+    sd: Annotated[np.ndarray, Saved(("history", "cell"))]
+    weights: Annotated[np.ndarray | None, _BY_MODE] = None
+    patterns: Annotated[np.ndarray | None, _BY_MODE] = None
+    coefficients: Annotated[np.ndarray | None, Saved(("order", "mode", "term"))] = None
+    widths: tuple[int, ...] = ()
+    seasonal: int = 0
+    own: Annotated[np.ndarray | None, Saved(("lag", "cell"))] = None
+    backcast: Annotated[np.ndarray | None, Saved(("cell",))] = None
+    sources: Annotated[np.ndarray | None, Saved(("cell", "source"), np.int32)] = None
+    source_weights: Annotated[np.ndarray | None, _BY_SOURCE] = None
+    source_shares: Annotated[np.ndarray | None, _BY_SOURCE] = None
+
+    @classmethod
+    def of(
+        cls,
+        modes: tuple[np.ndarray, np.ndarray],
+        vector: VectorAutoregression | None,
+        stencil: Stencil | None,
+    ) -> "Dynamics":
+        """With an sd of 1."""
+        parts: dict = {}
+        if vector is not None:
+            parts |= {"weights": modes[0], "patterns": modes[1], **vars(vector)}
+        if stencil is not None:
+            parts |= {"own": stencil.own, "backcast": stencil.backcast}
+        if stencil is not None and stencil.sources.size:
+            tables = stencil.sources, stencil.weights, stencil.shares
+            parts |= zip(("sources", "source_weights", "source_shares"), tables, strict=True)
+        return cls(np.ones((3, modes[0].shape[1])), **parts)
+
+    @cached_property
+    def vector(self) -> VectorAutoregression | None:
+        if self.coefficients is None:
+            return None
+        return VectorAutoregression(self.coefficients, self.widths, self.seasonal)
+
+    @cached_property
+    def stencil(self) -> Stencil | None:
+        if self.own is None or self.backcast is None:
+            return None
+        none = np.empty((len(self.backcast), 0), np.float32)
+        if self.sources is None or self.source_weights is None or self.source_shares is None:
+            return Stencil(self.own, self.backcast, none.astype(np.int32), none, none)
+        return Stencil(
+            self.own, self.backcast, self.sources, self.source_weights, self.source_shares
+        )
+
+    @cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and the patterns."""
+        if self.weights is None or self.patterns is None:
+            return self.sd[:0], self.sd[:0]
+        return self.weights, self.patterns
+
+    @property
+    def memory(self) -> int:
+        return max(part.memory for part in (self.vector, self.stencil) if part is not None)
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        (amplitudes, rest), level = self._split(values), np.minimum(steps.history, 2)
+        expected = self._expected(amplitudes, steps, rest, np.arange(len(values)), steps.history)
+        return (values - expected) / self.sd[level], -np.log(self.sd)[level]
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        amplitudes, rest = self._split(values * self.sd[np.minimum(steps.history, 2)])
+        if self.stencil is not None:
+            self.stencil.drive(rest, steps.history, self.modes)
+        if self.vector is not None:
+            rest += self.vector.driven_by(amplitudes, steps) @ self.modes[1]
+        return rest
+
+    def remembered(self, values: np.ndarray) -> np.ndarray:
+        return np.hstack(self._split(values))
+
+    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
+        if not past:
+            return Standardize(0.0, self.sd[0])
+        runs, rank, history = len(steps), len(self.modes[0]), len(past)
+        lags = min(history, 1 if self.stencil is None else self.stencil.memory)
+        rest = np.stack([x[:, rank:] for x in past[:lags][::-1]], axis=1)
+        amplitudes = np.stack([x[:, :rank] for x in (*past[::-1], past[0])], axis=1)
+        when = steps[np.repeat(np.arange(runs), history + 1)]
+        expected = self._expected(
+            amplitudes.reshape(len(when), rank),
+            Steps(np.tile(np.arange(history + 1), runs), when.phases, when.forcing),
+            rest.reshape(runs * lags, -1),
+            lags * np.arange(1, runs + 1),
+            np.full(runs, lags),
+        )
+        return Standardize(expected, self.sd[min(history, 2)])
+
+    def summary(self) -> dict[str, str]:
+        foretold = np.sqrt(max(1 - np.median(self.sd[1]) ** 2, 0))
+        parts = [f"a typical cell correlates at {foretold:.2f} with its one-step forecast"]
+        if (vector := self.vector) is not None:
+            rank, memory = vector.widths[0], counted(vector.memory, "step")
+            parts.append(
+                f"the map's mean remembers {memory}"
+                if rank == 1
+                else f"{rank} large patterns evolve together, and remember {memory}"
+            )
+        if (stencil := self.stencil) is not None:
+            also = ", and follows its neighbours" * bool(stencil.sources.size)
+            parts.append(f"each cell remembers {counted(stencil.memory, 'step')}{also}")
+        return {"persistence": "; ".join(parts)}
+
+    def check(self) -> None:
+        (weights, patterns), vector, stencil = self.modes, self.vector, self.stencil
+        require(len(self.sd) == 3 and (self.sd > 0).all(), "the innovations' sd is invalid")
+        require(vector or stencil, "its dynamics are empty")
+        rank = len(weights)
+        require(np.allclose(weights @ patterns.T, np.eye(rank)), "its modes do not fit together")
+        require(bool(rank) == (vector is not None), "its modes have no dynamics")
+        if vector is not None:
+            widths = self.widths
+            fits = 0 < len(widths) < len(EDGES) and widths[0] == rank
+            fits &= all(0 <= width <= rank for width in (*widths, self.seasonal))
+            shape = len(widths), rank, sum(widths) + 2 * self.seasonal
+            require(fits and vector.coefficients.shape == shape, "its modes have the wrong terms")
+        if stencil is not None and (sources := stencil.sources).size:
+            same = sources.shape == stencil.weights.shape == stencil.shares.shape
+            inside = sources.min() >= 0 and sources.max() < 2 * len(sources)
+            require(same and inside, "'sources' does not index cells and patches")
+
+    def _split(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes, and a new array of the rest."""
+        weights, patterns = self.modes
+        amplitudes = fields @ weights.T
+        return amplitudes, np.subtract(fields, amplitudes @ patterns, order="C")
+
+    def _expected(
+        self,
+        amplitudes: np.ndarray,
+        steps: Steps,
+        rest: np.ndarray,
+        rows: np.ndarray,
+        history: np.ndarray,
+    ) -> np.ndarray:
+        """(rows, cells). The `amplitudes` have as many `steps` for each row, and end with it."""
+        weights, patterns = self.modes
+        expected = np.zeros((len(rows), rest.shape[1]))
+        if self.stencil is not None:
+            expected = self.stencil.predicted(rest, history, rows)
+        if (vector := self.vector) is not None:
+            each = len(steps) // len(rows)
+            last = slice(each - 1, None, each)
+            modes = vector.predicted(vector.terms(amplitudes, steps)[last], steps.history[last])
+            expected += (modes - expected @ weights.T) @ patterns
+        return expected

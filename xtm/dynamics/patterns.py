@@ -1,0 +1,59 @@
+"""The map's mean and the leading EOFs of a record, found on a coarse version of the map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from xtm.geometry.pooling import Pools
+
+_TILES = 1024
+_SPARE, _ITERATIONS = 10, 3
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Each is the cells nearest to one at the start of the order.
+
+    Attributes
+    ----------
+    averaging : (tiles, cells)
+    areas, mean : (tiles,)
+        Their shares of the map, and the weights of the map's mean in the data's own units.
+    """
+
+    averaging: sparse.csr_array
+    areas: np.ndarray
+    mean: np.ndarray
+    pools: Pools
+
+    @classmethod
+    def of(cls, pools: Pools, areas: np.ndarray, sd: np.ndarray) -> "Tiles":
+        """`sd` is that of each cell's values, before they were standardized."""
+        centers = pools.points[pools.order[:_TILES]]
+        tile = KDTree(centers).query(pools.nudged(pools.points))[1]
+        tile[pools.order[:_TILES]] = np.arange(len(centers))
+        mean = np.bincount(tile, areas * sd)
+        averaging = sparse.csr_array((areas * sd / mean[tile], (tile, np.arange(len(tile)))))
+        coarse = Pools(centers, np.arange(len(centers)))
+        return cls(averaging, np.bincount(tile, areas), mean / mean.sum(), coarse)
+
+    def leading(self, coarse: np.ndarray, count: int) -> np.ndarray:
+        """Weights (up to `count`, tiles) of the mean, then of the EOFs of what that leaves.
+
+        In `coarse` (steps, tiles) the amplitudes are uncorrelated, with a mean square of 1.
+        """
+        level, root = coarse @ self.mean, np.sqrt(self.areas)
+        pattern = level @ coarse / (level @ level + 1e-300)
+        rest = (coarse - np.outer(level, pattern)) * root
+        shape = len(root), min(count + _SPARE, len(root))
+        basis = np.random.default_rng(0).standard_normal(shape)
+        for _ in range(_ITERATIONS):
+            basis = np.linalg.qr(rest.T @ (rest @ basis))[0]
+        amplitudes = rest @ basis
+        eofs = (basis @ np.linalg.eigh(amplitudes.T @ amplitudes)[1][:, :-count:-1]).T * root
+        weights = np.vstack([self.mean, eofs - np.outer(eofs @ pattern, self.mean)])
+        sizes = np.sqrt(np.mean((coarse @ weights.T) ** 2, axis=0))
+        real = sizes > 1e-5 * sizes.max()
+        return weights[real] / sizes[real, None]

@@ -1,0 +1,118 @@
+"""Each cell predicted from its own past, and from its surroundings a step before."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xtm.system.compiled import compiled
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The surroundings are the nearest cells, and averages over wider and wider patches.
+
+    Attributes
+    ----------
+    own : (lags, cells)
+    backcast : (cells,)
+        A step before a run's start is taken to be this times the step after it.
+    sources, weights : (cells, sources)
+        A source is a cell or, counting on from the last cell, a patch.
+    shares : (cells, sources)
+        How much of each of its patches a cell makes up.
+    """
+
+    own: np.ndarray
+    backcast: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def memory(self) -> int:
+        return len(self.own)
+
+    def predicted(self, values: np.ndarray, history: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(rows, cells), each from the rows of `values` that lead up to it."""
+        found = np.zeros((len(rows), values.shape[1]))
+        _predict_all(np.ascontiguousarray(values), history, rows, self._arrays, found)
+        return found
+
+    def drive(
+        self, values: np.ndarray, history: np.ndarray, modes: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        """Turn innovations into values, in place, leaving the `modes` out of each prediction.
+
+        Those are weights and patterns, each (modes, cells).
+        """
+        _drive(values, history, self._arrays, *modes)
+
+    def damped(self, factors: np.ndarray) -> "Stencil":
+        """Each cell forgets faster by its factor a step."""
+        own = self.own * factors ** np.arange(1, self.memory + 1)[:, None]
+        return replace(self, own=own, weights=self.weights * factors[:, None].astype(np.float32))
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        cells, room = len(self.backcast), int(self.sources.max(initial=0)) + 1
+        near = int(np.count_nonzero(self.sources[0] < cells))
+        tables = self.own, self.backcast, self.sources, self.weights, self.shares
+        return *map(np.ascontiguousarray, tables), np.array([near, max(room, cells)])
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _predict(
+    values: np.ndarray, step: int, history: int, arrays: tuple[np.ndarray, ...], found: np.ndarray
+) -> None:
+    own, backcast, sources, weights, shares, (near, room) = arrays
+    last = np.zeros(room)
+    last[: len(found)] = values[step - 1]
+    for cell in range(len(found)):
+        value = last[cell]
+        for k in range(near, sources.shape[1]):
+            last[np.uint32(sources[cell, k])] += shares[cell, k] * value
+    for cell in range(len(found)):
+        total = 0.0
+        for k in range(sources.shape[1]):
+            total += weights[cell, k] * last[np.uint32(sources[cell, k])]
+        found[cell] = total
+    for lag in range(1, len(own) + 1):
+        for cell in range(len(found)):
+            last[cell] = values[step - lag, cell] if lag <= history else last[cell] * backcast[cell]
+            found[cell] += own[lag - 1, cell] * last[cell]
+
+
+@compiled(nogil=True)
+def _predict_all(
+    values: np.ndarray,
+    history: np.ndarray,
+    rows: np.ndarray,
+    arrays: tuple[np.ndarray, ...],
+    found: np.ndarray,
+) -> None:
+    for k in range(len(rows)):
+        if history[k]:
+            _predict(values, rows[k], history[k], arrays, found[k])
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _drive(
+    values: np.ndarray,
+    history: np.ndarray,
+    arrays: tuple[np.ndarray, ...],
+    weights: np.ndarray,
+    patterns: np.ndarray,
+) -> None:
+    found = np.empty(values.shape[1])
+    for step in range(len(values)):
+        if history[step]:
+            _predict(values, step, history[step], arrays, found)
+            now = values[step]
+            for mode in range(len(weights)):
+                amplitude = 0.0
+                for cell in range(len(found)):
+                    amplitude += weights[mode, cell] * found[cell]
+                for cell in range(len(found)):
+                    now[cell] -= amplitude * patterns[mode, cell]
+            now += found

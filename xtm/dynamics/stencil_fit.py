@@ -1,0 +1,165 @@
+"""Fit a stencil for the whole map, then refine it place by place while held-out steps agree."""
+
+import numpy as np
+
+from xtm.dynamics.stencil import Stencil
+from xtm.dynamics.surroundings import Surroundings, surroundings
+from xtm.geometry.pooling import Pool, Pools
+
+_OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
+LAGS = _OWN[-1][-1]
+_STEPS_A_LAG, _STRETCHES = 4, 8
+_CELLS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**21
+_EVIDENCE, _NEGLIGIBLE = 4.0, 1e-4  # twice the nats; of the variance
+_BLOCK, _GONE, _SLOWEST = 40, 1e-6, 0.997
+
+
+def fit_stencil(
+    values: np.ndarray, history: np.ndarray, pools: Pools, lost: np.ndarray
+) -> Stencil | None:
+    """None if nothing stands out. `lost` is the autocorrelation that the mean took, by lag."""
+    usable = [np.count_nonzero(history >= lags[-1]) >= _STEPS_A_LAG * lags[-1] for lags in _OWN]
+    if not (own := _OWN[: np.count_nonzero(usable)]):
+        return None
+    around, rows = surroundings(pools), np.flatnonzero(history >= own[-1][-1])
+    grams = _grams(values, rows, own, around)
+    total = grams.sum(axis=0)
+    backcast = pools.nearest(4)(total[:, 0, -1]) / pools.nearest(4)(total[:, 0, 0] + 1e-30)
+    backcast = backcast.clip(-1, 1)
+    # Anomalies about a fitted mean are made to disagree a little with their own past.
+    spurious = lost[0] * grams[:, :, :-1, 0]
+    spurious[:, :, : len(own)] = grams[:, :, :1, 0] * [lost[np.array(x) - 1].mean() for x in own]
+    grams[:, :, :-1, -1] += (1 - backcast[:, None] ** 2) * spurious
+    sizes = np.cumsum([*[1] * len(own), *(each.operator.shape[1] for each in around)])
+    slopes = _slopes(grams, sizes, pools, len(rows) * _independent_cells(values))
+    if not (used := np.flatnonzero(slopes.any(axis=0))).size:
+        return None
+    lags = [slopes[:, k] / len(of) for k, of in enumerate(own) if k <= used[-1] for _ in of]
+    starts = sizes[len(own) - 1 : -1]
+    kept = [(each, start) for each, start in zip(around, starts, strict=True) if start <= used[-1]]
+    return Stencil(np.array(lags), backcast, *_tables(kept, slopes))
+
+
+def _tables(
+    kept: list[tuple[Surroundings, int]], slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sources, weights and shares of a `Stencil`."""
+    nothing, counted = np.empty((len(slopes), 0)), 0
+    sources, weights, shares = [nothing], [nothing], [nothing]
+    for each, start in kept:
+        own = slopes[:, start : start + each.operator.shape[1]]
+        sources.append(each.sources + counted)
+        weights.append(np.einsum("cf,cfs->cs", own, each.operator))
+        shares.append(each.shares)
+        counted += len(slopes) if each.patches is None else each.patches.shape[0]
+    return (
+        np.hstack(sources).astype(np.int32),
+        np.hstack(weights).astype(np.float32),
+        np.hstack(shares).astype(np.float32),
+    )
+
+
+def _grams(
+    values: np.ndarray,
+    rows: np.ndarray,
+    own: tuple[tuple[int, ...], ...],
+    around: list[Surroundings],
+) -> np.ndarray:
+    """(halves, cells, features + 1, features + 1): sums of products, with the target last."""
+    cells, size = values.shape[1], len(own) + sum(each.operator.shape[1] for each in around) + 1
+    grams, at_once = np.zeros((2, cells, size, size)), max(_VALUES_AT_ONCE // cells, 32)
+    # Stretches of unequal length, so that the halves do not beat with a cycle.
+    edges = (len(rows) * np.linspace(0, 1, _STRETCHES + 1)[1:-1] ** 1.1).astype(int)
+    half = (np.searchsorted(edges, np.arange(len(rows)), "right") + 1) // 2 % 2
+    for gram, those in zip(grams, (rows[half == 0], rows[half == 1]), strict=True):
+        for some in np.split(those, range(at_once, len(those), at_once)):
+            series = [np.mean([values[some - lag] for lag in lags], axis=0).T for lags in own]
+            series = [np.ascontiguousarray(x) for x in (*series, values[some].T)]
+            read = [each.read(series[0]) for each in around]
+            for start in range(0, cells, _CELLS_AT_ONCE):
+                here = slice(start, start + _CELLS_AT_ONCE)
+                *past, now = (x[here, None] for x in series)
+                nearby = (
+                    each.operator[here] @ x[each.sources[here]]
+                    for each, x in zip(around, read, strict=True)
+                )
+                features = np.concatenate([*past, *nearby, now], axis=1)
+                gram[here] += features @ features.swapaxes(1, 2)
+    return grams
+
+
+def _independent_cells(values: np.ndarray) -> float:
+    """How many the cells are worth, by their mean squared correlation."""
+    generator = np.random.default_rng(0)
+    rows, cells = (generator.permutation(size)[:300] for size in values.shape)
+    some = values[np.ix_(rows, cells)]
+    some = some / (np.linalg.norm(some, axis=0) + 1e-300)
+    shared = (np.sum((some.T @ some) ** 2) - len(cells)) / max(len(cells) ** 2 - len(cells), 1)
+    return 1 / (max(shared - 1 / len(rows), 0) + 1 / values.shape[1])
+
+
+def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, worth: float) -> np.ndarray:
+    """(cells, features). The data are `worth` so many independent values.
+
+    At each width, from the whole map to the cell, the first features are refined: as many, and as
+    far, as lets each half of the record best predict the other.
+    """
+    grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)]).swapaxes(0, 1)
+    products, slopes = grams[:, :, :-1, :-1], np.zeros((*grams.shape[:2], grams.shape[2] - 1))
+    pull, variance = grams[:, :, :-1, -1].copy(), grams[:, 2, -1, -1].sum()
+    for pool in (*[*pools][::-1], None):
+        for choices in (sizes, sizes[:1]):
+            trials = [_trial(products, pull, slopes, pool, size) for size in choices]
+            # Each further set of features must earn its keep.
+            least = variance * max(_EVIDENCE / worth, _NEGLIGIBLE)
+            best = np.argmax([gain - least * (k + 1) / 2 for k, (gain, _) in enumerate(trials)])
+            gain, change = trials[best]
+            if gain > least:
+                slopes[..., : change.shape[-1]] += change
+                pull -= np.einsum("cgij,cgj->cgi", products[..., : change.shape[-1]], change)
+                variance = max(variance - gain, 1e-6 * variance)
+            if choices is sizes and pool is not None and pool.size <= 64:
+                sizes = sizes[: best + 3]
+    return slopes[:, 2]
+
+
+def _trial(
+    products: np.ndarray, pull: np.ndarray, slopes: np.ndarray, pool: Pool | None, size: int
+) -> tuple[float, np.ndarray]:
+    """What the held-out halves gain, and the change (cells, halves and whole, `size`)."""
+    whole, products, own = products, products[..., :size, :size], pull[..., :size]
+    left, right = (x if pool is None else pool.at_knots(x) for x in (products, own))
+    scale = np.einsum("...ii->...i", left)
+    ridge = 1e-4 * scale + 1e-9 * scale.max(axis=-1, keepdims=True) + 1e-30
+    change = np.linalg.solve(left + ridge[..., None] * np.eye(size), right[..., None])[..., 0]
+    change = change if pool is None else pool.from_knots(change)
+    crossed = change[:, 1::-1]
+    others = np.einsum("cgij,cgj->cgi", whole[:, :2, :size], slopes[:, :2] - slopes[:, 1::-1])
+    agreed = np.sum(crossed * (own[:, :2] + others))
+    cost = np.sum(crossed * np.einsum("cgij,cgj->cgi", products[:, :2], crossed)) + 1e-300
+    share = float(np.clip(agreed / cost, 0, 1))
+    shares = np.array([share, share, 2 * share / (1 + share)])  # the whole has half the noise
+    return share * (2 * agreed - share * cost), change * shares[:, None]
+
+
+def stabilized(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray], pools: Pools) -> Stencil:
+    """Damped wherever a random disturbance lingers, until one dies out."""
+    loss = 0.01
+    while (lingering := _lingering(stencil, modes)) is not None:
+        where = pools.nearest(16)(lingering**2) ** 0.25
+        stencil = stencil.damped(1 - loss * (where / where.max()).clip(loss))
+        loss = min(1.5 * loss, 0.9)
+    return stencil
+
+
+def _lingering(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
+    memory, cells = stencil.memory, len(stencil.backcast)
+    run = np.random.default_rng(0).standard_normal((memory, cells))
+    history, sizes = np.r_[[0] * memory, [memory] * _BLOCK], [np.inf] * 3
+    while (size := float(np.linalg.norm(run[-memory:]))) > _GONE:
+        if size > min(sizes[-3] * _SLOWEST ** (3 * _BLOCK), 1 / _GONE):
+            return abs(run[-memory:]).max(axis=0) / size
+        sizes.append(size)
+        run = np.vstack([run[-memory:], np.zeros((_BLOCK, cells))])
+        stencil.drive(run, history, modes)
+    return None

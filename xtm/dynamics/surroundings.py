@@ -1,0 +1,79 @@
+"""The level, slopes and curvature of a field about each cell, at several widths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from xtm.geometry.pooling import Pool, Pools
+from xtm.geometry.space import local_offsets
+
+_NEAREST, _WIDTHS = 12, 3
+_RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Of one width. Least squares gives features that mean the same on any grid.
+
+    Attributes
+    ----------
+    sources, shares : (cells, sources)
+        As in `Stencil`, but with patches counted from 0.
+    operator : (cells, features, sources)
+    patches : (patches, cells), or None if the sources are cells
+    """
+
+    sources: np.ndarray
+    shares: np.ndarray
+    operator: np.ndarray
+    patches: sparse.csr_array | None
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        """(sources in all, steps), of `values` (cells, steps)."""
+        return values if self.patches is None else (self.patches @ values).astype(values.dtype)
+
+
+def surroundings(pools: Pools) -> list[Surroundings]:
+    """From the narrowest to the widest."""
+    if len(pools.points) < 3:
+        return []
+    wide = [*pools][1:-1][:_WIDTHS]
+    return [_nearest(pools), *(_patches(pool, pools.points) for pool in wide)]
+
+
+def _nearest(pools: Pools) -> Surroundings:
+    """Two slopes and three curvatures, of a surface through the cell's own value."""
+    points = pools.points
+    sources = pools.around(np.arange(len(points)), _NEAREST + 1)
+    offsets = local_offsets(points, points[sources])[..., :2]
+    distance = np.linalg.norm(points[sources] - points[:, None], axis=-1)
+    reach = distance.max(axis=1)
+    if len(points) > _NEAREST + 1:  # so that it does not matter how ties fell
+        weights = (1 - (distance / reach[:, None]) ** 2) ** 2 + 1e-6
+    else:
+        weights = np.ones(distance.shape)
+    x, y = np.moveaxis(offsets / pools.nearest(4)(reach)[:, None, None], -1, 0)
+    operator = _least_squares(np.stack([x, y, x * x, y * y, x * y], axis=1), weights, 0)
+    operator -= operator.sum(axis=2, keepdims=True) * (distance == 0)[:, None]
+    return Surroundings(sources, np.zeros(sources.shape), operator, None)
+
+
+def _patches(pool: Pool, points: np.ndarray) -> Surroundings:
+    """The level and two slopes, of a plane through the averages nearby."""
+    sources, weights = pool.stencil
+    offsets = local_offsets(points, (pool.to_knots @ points)[sources])[..., :2]
+    reach = pool(np.sqrt(np.sum(weights * np.sum(offsets**2, axis=-1), axis=1)))
+    x, y = np.moveaxis(offsets / (2 * reach[:, None, None] + 1e-300), -1, 0)
+    operator = _least_squares(np.stack([1 + 0 * x, x, y], axis=1), weights, 1)
+    shares = pool.to_knots[sources.ravel(), np.repeat(np.arange(len(points)), sources.shape[1])]
+    return Surroundings(
+        sources, shares.reshape(sources.shape) * (weights > 0), operator, pool.to_knots
+    )
+
+
+def _least_squares(design: np.ndarray, weights: np.ndarray, free: int) -> np.ndarray:
+    """(cells, terms, sources), like `design`. All but the first `free` terms get a ridge."""
+    weighted = design * (weights / weights.sum(axis=1, keepdims=True))[:, None]
+    ridge = np.diag(_RIDGE * (np.arange(design.shape[1]) >= free))
+    return np.linalg.solve(weighted @ design.swapaxes(1, 2) + ridge, weighted)

@@ -1,0 +1,157 @@
+"""Fit a vector autoregression a window at a time, keeping each part as far as it exceeds noise."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xtm.dynamics.vector import EDGES, VectorAutoregression
+from xtm.layers.steps import Steps
+
+_WHOLE_WINDOWS, _SLOW_MODES = 2, 12  # the others read only the leading modes, as the seasons do
+_STEPS_A_LAG, _STEPS_A_TERM = 8, 4
+_FREE_MODES, _STEPS_A_FREE_TERM = 8, 22
+_SURE = 30  # t², of a prediction that is half believed
+_MOST_VARIANCE = 1.5  # once stationary, over the record's
+_BLOCK, _BLOCKS, _GONE = 256, 16, 1e-10  # of steps; of the variance
+
+
+class Rows(NamedTuple):
+    """Any steps of a record. `local` is what a stencil alone predicts of the `amplitudes`."""
+
+    amplitudes: np.ndarray
+    local: np.ndarray
+    terms: np.ndarray
+    history: np.ndarray
+
+    def picked(self, rows: np.ndarray) -> "Rows":
+        return Rows(*(part[rows] for part in self))
+
+
+def untrained(modes: int, steps: Steps) -> VectorAutoregression:
+    """With as many terms as the record allows."""
+    pairs, months = np.count_nonzero(steps.history), np.unique(np.floor(steps.phases[:, 0] * 12))
+    whole_year = np.diff(months, append=months[0] + 12).max() <= 3
+    slow, widths = min(modes, _SLOW_MODES), [modes]
+    seasonal = slow if whole_year and pairs >= 4 * _STEPS_A_TERM * modes else 0
+    for window in range(1, len(EDGES) - 1):
+        width = modes if window < _WHOLE_WINDOWS else slow
+        rows = np.count_nonzero(steps.history > EDGES[window])
+        terms = sum(widths) + width + 2 * seasonal
+        if rows < max(_STEPS_A_LAG * EDGES[window + 1], _STEPS_A_TERM * terms):
+            break
+        widths.append(width)
+    shape = len(widths), modes, sum(widths) + 2 * seasonal
+    return VectorAutoregression(np.zeros(shape), tuple(widths), seasonal)
+
+
+def trained(
+    form: VectorAutoregression, record: Rows, free: tuple[int, int] = (0, 0)
+) -> tuple[VectorAutoregression, VectorAutoregression]:
+    """Two of the same `form`: one that mimics the stencil, and one that is drawn toward that.
+
+    Each term is freed of what those before it say, so that the effects have independent errors and
+    can be shrunk apart. `free` is how many modes and windows come first, and are not shrunk.
+    """
+    sizes = [form.widths[0], form.seasonal, form.seasonal, *form.widths[1:]]
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    cause = np.concatenate([np.arange(size) for size in sizes])
+    first = (cause < free[0]) & (np.maximum(block - 2, 0) < free[1])
+    groups = _groups(block, cause, form.widths[0])
+    groups[first, : free[0]] = -1
+    both = np.zeros((2, *form.coefficients.shape))
+    for order, end in enumerate(np.cumsum(sizes)[2:]):
+        rows, used = record.history > EDGES[order], np.argsort(~first[:end], kind="stable")
+        if (spare := np.count_nonzero(rows) - end) < 2:
+            both[:, order] = both[:, order - 1]
+            continue
+        terms, real = record.terms[rows][:, used], record.amplitudes[rows]
+        gram = terms.T @ terms
+        root = np.linalg.cholesky(gram + (1e-9 * np.trace(gram) / end + 1e-30) * np.eye(end))
+        prior, effects = (
+            linalg.solve_triangular(root, terms.T @ x, lower=True, check_finite=False)
+            for x in (record.local[rows], real)
+        )
+        noise = np.maximum(np.sum(real**2, axis=0) - np.sum(effects**2, axis=0), 1e-30) / spare
+        kept = prior + (effects - prior) * _shares((effects - prior) ** 2 / noise, groups[used])
+        # An error that went with the prediction would change a persistent mode's variance.
+        overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)
+        kept *= 1 + overlap / (size + _SURE * noise)
+        for coefficients, x in zip(both[:, order], (prior, kept), strict=True):
+            coefficients[:, used] = linalg.solve_triangular(root.T, x, check_finite=False).T
+    return replace(form, coefficients=both[0]), replace(form, coefficients=both[1])
+
+
+def depths(modes: int) -> np.ndarray:
+    """(modes,): 0 for the first, 1 for the next, 2 for the next two, and so on, doubling."""
+    return np.ceil(np.log2(1 + np.arange(modes))).astype(int)
+
+
+def _groups(block: np.ndarray, cause: np.ndarray, modes: int) -> np.ndarray:
+    """(terms, modes): effects of one block, as far down the modes and as far apart, share one."""
+    cause, effect, depth = cause[:, None], np.arange(modes), depths(modes)
+    distance = np.minimum((depth[abs(cause - effect)] + 1) // 2, 2)
+    return 3 * (block[:, None] * (depth[-1] + 1) + depth[np.maximum(cause, effect)]) + distance
+
+
+def _shares(t_squared: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """James and Stein's in each group, and 1 in the group −1."""
+    counts = np.bincount(groups.ravel() + 1)[groups + 1]
+    mean = np.bincount(groups.ravel() + 1, t_squared.ravel())[groups + 1] / counts
+    return np.where(groups < 0, 1, np.maximum(1 - (1 + counts**-0.5) / (mean + 1e-30), 0))
+
+
+def with_orders(fitted: VectorAutoregression, orders: np.ndarray) -> VectorAutoregression:
+    """Each mode stops at its own order."""
+    used = np.minimum(np.arange(len(fitted.widths))[:, None], orders - 1)
+    coefficients = fitted.coefficients[used, np.arange(len(orders))]
+    return replace(fitted, coefficients=coefficients).up_to(orders.max())
+
+
+def affordable(form: VectorAutoregression, steps: int) -> tuple[int, int]:
+    """How many modes and windows so many `steps` can fit without shrinking.
+
+    Oscillations and slow variance rest on many weak terms, which shrinking would take away.
+    """
+    windows = int(np.count_nonzero(_STEPS_A_FREE_TERM * EDGES[1 : len(form.widths) + 1] <= steps))
+    modes = steps // (_STEPS_A_FREE_TERM * (windows + 2))
+    return int(np.clip(modes, 1, _FREE_MODES)), windows
+
+
+def stabilized(
+    fitted: VectorAutoregression, amplitudes: np.ndarray, steps: Steps
+) -> VectorAutoregression:
+    """Damped until any disturbance dies, and long runs are not much wider than the record."""
+    errors = amplitudes - fitted.predicted(fitted.terms(amplitudes, steps), steps.history)
+    errors = errors[steps.history > 0]
+    pace = float(np.median(np.diff(steps.phases[:, 0])[steps.history[1:] > 0] % 1))
+    allowed = _MOST_VARIANCE * np.mean(amplitudes**2, axis=0)
+    for loss in np.append(0, np.geomspace(1e-3, 1, 25)):
+        damped = fitted.damped(1 - loss)
+        if _dies(damped, pace) and (_variances(damped, errors, pace) <= allowed).all():
+            break
+    return damped
+
+
+def _endless(count: int, pace: float, first: int = 0) -> Steps:
+    """One run, in which each step moves the year on by `pace`."""
+    phases = np.outer((first + np.arange(count)) * pace % 1, [1, 0])
+    return Steps(np.arange(count), phases, np.zeros((count, 0)))
+
+
+def _dies(fitted: VectorAutoregression, pace: float) -> bool:
+    memory = fitted.memory
+    run = np.random.default_rng(0).standard_normal((memory, fitted.widths[0]))
+    for block in range(_BLOCKS):
+        run = np.vstack([run[-memory:], np.zeros((_BLOCK, run.shape[1]))])
+        run = fitted.driven_by(run, _endless(len(run), pace, block * _BLOCK), memory)
+        if not _GONE < (size := abs(run[-memory:]).max()) < 1 / _GONE:
+            break
+    return bool(size < _GONE**0.5)
+
+
+def _variances(fitted: VectorAutoregression, errors: np.ndarray, pace: float) -> np.ndarray:
+    picks = np.random.default_rng(0).integers(len(errors), size=_BLOCK * _BLOCKS * 2)
+    run = fitted.driven_by(errors[picks] - errors.mean(axis=0), _endless(len(picks), pace))
+    return np.mean(run**2, axis=0)

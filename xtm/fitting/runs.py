@@ -1,0 +1,51 @@
+"""The layers between the warp and the map, for a model of runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xtm.dynamics.estimate import fit_dynamics, leading_modes
+from xtm.dynamics.patterns import Tiles
+from xtm.dynamics.start import fit_start
+from xtm.fitting.forced import Plan
+from xtm.fitting.margins import with_shape
+from xtm.layers.training import Training
+from xtm.margins.climatology import Climatology
+from xtm.margins.varying import fit_skew, fit_spread
+from xtm.modes.scales import fit_varying_scales
+from xtm.modes.varying import fit_varying_modes
+
+_SEASONAL = 10  # independent steps give about 1
+
+
+def through_time(
+    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, adaptive: bool
+) -> tuple[Training, np.ndarray]:
+    """With the weights (modes, cells) that give the evolving modes' innovations."""
+    given, covariates = climatology.source == "given", plan.covariates
+    # Each run is seen as a new one would be, with its slow variations in full.
+    training = training.then(climatology, climatology.standardize(training.values, plan.as_new))
+    regressors = climatology.design.required(plan.steps)[:, : 0 if given else None]
+    training = replace(training, spent=regressors.shape[1])
+    if covariates is not None:
+        training = training.then(fit_spread(training, covariates, _is_seasonal(climatology, plan)))
+    if adaptive and not given:
+        training = training.then(fit_skew(training, covariates) if covariates else None)
+        training = with_shape(training, climatology, False)
+
+    tiles = Tiles.of(training.pools, areas, np.exp(climatology.log_sd[0]))
+    coarse = leading_modes(training, tiles)
+    weights, rank = coarse @ tiles.averaging, 0
+    if dynamics := fit_dynamics(training, tiles, coarse, regressors):
+        training = training.then(dynamics).then(fit_start(dynamics, training, weights))
+        weights, rank = weights * dynamics.sd[-1], len(dynamics.modes[0])
+    if adaptive and covariates is not None:
+        training = training.then(fit_varying_modes(training, covariates, weights))
+        training = training.then(fit_varying_scales(training, covariates))
+    return training, weights[:rank]
+
+
+def _is_seasonal(climatology: Climatology, plan: Plan) -> bool:
+    """Whether the cycles in its spread are far larger than chance makes them."""
+    waves = climatology.log_sd[1:]
+    return bool(waves.size and np.mean(waves**2) * len(plan.steps) > _SEASONAL)

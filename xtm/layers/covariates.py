@@ -1,0 +1,183 @@
+"""What variability may depend on, and how much of that dependence a record supports."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xtm.geometry.pooling import Average
+from xtm.geometry.smoothing import beyond_noise
+from xtm.layers.steps import Steps
+
+_FEWEST_STEPS, _STEPS_A_CURVE, _CURVES = 40, 40, 4
+_NEAR_END = 0.03
+_STRETCHES = 20
+_FALSE_ALARMS, _ONCE_SHOWN = 0.02, 0.1  # of a whole search; of each part of each term
+_ROUNDS, _SETTLED = 10, 0.015
+_NEGLIGIBLE = 0.02  # RMS
+_FARTHEST = 4.0  # in sd: a value counts as no larger
+
+
+def cycles(phases: np.ndarray, harmonics: tuple[int, int]) -> np.ndarray:
+    """(fields, terms): a constant, then cosines and sines."""
+    angles = np.column_stack(
+        [
+            2 * np.pi * np.outer(p, np.arange(1, h + 1))
+            for p, h in zip(phases.T, harmonics, strict=True)
+        ]
+    )
+    return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Cycles, and some curves in each forcing. Beyond its fitted range a forcing acts no further.
+
+    Attributes
+    ----------
+    harmonics : (int, int)
+        Of the year, and of the day.
+    low, high : (predictors,)
+    """
+
+    harmonics: tuple[int, int]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    curves: int
+
+    @classmethod
+    def of(cls, steps: Steps, harmonics: tuple[int, int]) -> "Covariates | None":
+        """None if there are none, or too few steps to tell."""
+        if len(steps) < _FEWEST_STEPS or not (any(harmonics) or steps.forcing.size):
+            return None
+        low, high = (tuple(end(steps.forcing, axis=0).tolist()) for end in (np.min, np.max))
+        curves = min(len(steps) // _STEPS_A_CURVE, _CURVES)
+        return cls((min(harmonics[0], 2), min(harmonics[1], 1)), low, high, curves)
+
+    @property
+    def waves(self) -> int:
+        """How many of the terms are the constant and the cycles."""
+        return 1 + 2 * sum(self.harmonics)
+
+    def at(self, steps: Steps) -> np.ndarray:
+        """(steps, terms), starting with a constant."""
+        share = (steps.forcing[:, : len(self.low)] - self.low) / np.subtract(self.high, self.low)
+        forcing, annual = 2 * share.clip(0, 1) - 1, (min(self.harmonics[0], 1), 0)
+        seasonal = forcing[:, :, None] * cycles(steps.phases, annual)[:, None, 1:]
+        # A spread that grows from nothing, as with a forecast's lead, is a power of the forcing.
+        ends = (np.log(_NEAR_END + (1 + side * forcing) / 2) for side in (1, -1))
+        curves = [forcing, forcing**2, *ends][: self.curves]
+        waves = cycles(steps.phases, self.harmonics)
+        return np.column_stack([waves, *curves, seasonal.reshape(len(steps), -1)])
+
+    def fits(self, effects: np.ndarray) -> bool:
+        """Whether it is sound, and `effects` has a row for each of its terms."""
+        sizes = len(effects), *self.harmonics, self.curves
+        if min(sizes) < 0 or max(sizes) > len(effects) or len(self.low) != len(self.high):
+            return False
+        terms = self.at(Steps.independent(1, len(self.low))).shape[1]
+        return terms == len(effects) and bool(np.less(self.low, self.high).all())
+
+    def in_words(self, effects: np.ndarray) -> str:
+        """Those that have any `effects`."""
+        names = {
+            "the time of day" if not self.harmonics[0] else "the season": effects[1 : self.waves]
+        }
+        names["the forcing"] = effects[self.waves :]
+        return " and ".join(name for name, rows in names.items() if (abs(rows) > 1e-3).any())
+
+
+@dataclass(frozen=True)
+class Search:
+    """For the effects of `terms` (steps, terms) on some columns. The first `waves` are cycles.
+
+    Each of the `parts` of a term's effects is kept as far as stretches of the record agree on it.
+    Once anything is `shown`, the cycles need less proof.
+    """
+
+    terms: np.ndarray
+    waves: int
+    parts: Sequence[Average]
+    shown: bool = False
+
+    @classmethod
+    def of(
+        cls, covariates: Covariates, steps: Steps, parts: Sequence[Average], shown: bool = False
+    ) -> "Search":
+        return cls(covariates.at(steps), covariates.waves, parts, shown)
+
+    def effects(self, score: Callable[[np.ndarray | float], np.ndarray]) -> np.ndarray | None:
+        """(terms, columns), by Fisher scoring; None if they are negligible. They average to 0.
+
+        `score(effect)` (steps, columns) is on average what the effect at each step still lacks.
+        """
+        basis, to_terms = _orthonormal(self.terms)
+        if not basis.size:
+            return None
+        stretches = np.array_split(np.arange(len(basis)), _STRETCHES)
+        grams = np.array([basis[rows].T @ basis[rows] for rows in stretches]) / len(basis)
+        # Leaving a stretch out moves the estimate by this much of its errors.
+        leverage = np.linalg.inv(np.eye(basis.shape[1]) - 0.99 * grams)
+        forced, effects = np.count_nonzero(to_terms[self.waves :], axis=0) > 0, None
+        strict = _FALSE_ALARMS / (basis.shape[1] * len(self.parts))
+        for _ in range(_ROUNDS):
+            lacking = score(0.0 if effects is None else basis @ effects)
+            sums = np.array([basis[rows].T @ lacking[rows] for rows in stretches]) / len(basis)
+            errors = leverage @ (sums - grams @ (step := sums.sum(axis=0)))
+            before = 0 * step if effects is None else effects
+            found = np.concatenate([[before + step], errors]).transpose(1, 2, 0)
+            if effects is None:
+                proven = np.array([beyond_noise(x, self.parts, strict) for x in found])
+                if _size(proven) < _NEGLIGIBLE and not self.shown:
+                    return None
+                # Once one curve in the forcing has shown an effect, the others give it its form.
+                of_forcing = _ONCE_SHOWN if _size(proven[forced]) >= _NEGLIGIBLE else strict
+                alarms = [of_forcing if each else None for each in forced]
+            pairs = zip(found, alarms, strict=True)
+            effects = np.array([beyond_noise(x, self.parts, chance) for x, chance in pairs])
+            if _size(effects) < _NEGLIGIBLE:
+                return None
+            if _size(effects - before) < _SETTLED:
+                break
+        return to_terms @ effects
+
+    def on_log_sd(self, values: np.ndarray) -> np.ndarray | None:
+        """As from `effects`, but such that dividing each column by its sd keeps its RMS."""
+        squares = values**2
+        squares += 1e-4 * squares.mean(axis=0) + 1e-30
+
+        def score(log_sd: np.ndarray | float) -> np.ndarray:
+            ratio = squares * np.exp(-2 * log_sd)
+            np.minimum(ratio, _FARTHEST**2 * ratio.mean(axis=0), out=ratio)
+            return ratio * (0.5 / ratio.mean(axis=0)) - 0.5
+
+        if (effects := self.effects(score)) is not None:
+            scaled = squares * np.exp(-2 * self.terms @ effects)
+            effects[0] += np.log(scaled.sum(axis=0) / squares.sum(axis=0)) / 2
+        return effects
+
+
+def groups(labels: np.ndarray) -> list[Average]:
+    """Parts that are each the mean over the columns of one label."""
+
+    def mean_of(inside: np.ndarray) -> Average:
+        return lambda values: np.outer(inside, values[inside].mean(axis=0))
+
+    return [mean_of(labels == label) for label in np.unique(labels)]
+
+
+def _size(effects: np.ndarray) -> float:
+    return float(np.sqrt(np.sum(effects**2) / effects.shape[1]))
+
+
+def _orthonormal(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each term adds to those before, with a mean square of 1; and its coefficients on them.
+
+    The constant is left out, and so is a term that adds next to nothing.
+    """
+    to_terms = np.eye(terms.shape[1])[:, :1]
+    for unit, term in zip(np.eye(terms.shape[1])[1:], terms.T[1:], strict=True):
+        new = unit - to_terms @ (term @ terms @ to_terms) / len(terms)
+        if (size := np.sqrt(np.mean((terms @ new) ** 2))) > 0.02:
+            to_terms = np.column_stack([to_terms, new / size])
+    return terms @ to_terms[:, 1:], to_terms[:, 1:]

@@ -1,0 +1,165 @@
+"""How much a field holds at each scale, where that changes with season or forcing."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from scipy import sparse
+
+from xtm.geometry.ordering import are_earlier
+from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.covariates import Covariates, Search, groups
+from xtm.layers.steps import Steps
+from xtm.layers.training import Training
+from xtm.system.compiled import compiled
+
+_NEIGHBORS, _STEPS_A_NEIGHBOR = 12, 10
+_STEPS, _VALUES_AT_ONCE = 500, 2**22  # for the regressions
+_CACHED = 2**16  # values
+_RIDGE, _TOLERABLE = 0.005, 0.02
+
+
+@dataclass(frozen=True)
+class VaryingScales(Layer):
+    """y_i = g ξᵀy_g + d (x_i − ξᵀx_g): each cell follows earlier ones by g, and adds detail by d.
+
+    Following less and adding more is a shorter range, as of summer's showers beside winter's
+    fronts. The first cells of the order hold the large scales, and the last the fine ones.
+
+    Attributes
+    ----------
+    order, neighbors
+        As of an `Ordering`.
+    weights : (cells, neighbours)
+        ξ, by position in the order.
+    effects : (terms, 2, cells)
+        On g − 1, and on log d.
+    """
+
+    kind = "varying_scales"
+    mixes_cells = True
+
+    covariates: Covariates
+    order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
+    neighbors: Annotated[np.ndarray, Saved(("cell", "neighbor"), np.int32)]
+    weights: Annotated[np.ndarray, Saved(("cell", "neighbor"))]
+    effects: Annotated[np.ndarray, Saved(("term", "factor", "cell"))]
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        terms = self.covariates.at(steps)
+        return self._moved(values, terms, True), -terms @ self.effects[:, 1]
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return self._moved(values, self.covariates.at(steps), False)
+
+    def given(self, reordered: object) -> None:
+        """An observed step has the range of the record as a whole."""
+
+    def summary(self) -> dict[str, str]:
+        return {"in space": f"the range changes with {self.covariates.in_words(self.effects)}"}
+
+    def check(self) -> None:
+        fits = self.covariates.fits(self.effects) and self.effects.shape[1] == 2
+        require(fits, "the varying scales have the wrong terms")
+        every = np.array_equal(np.sort(self.order), np.arange(len(self.order)))
+        fits = are_earlier(self.neighbors) and self.weights.shape == self.neighbors.shape
+        require(every and fits, "the varying scales are out of order")
+
+    def _moved(self, values: np.ndarray, terms: np.ndarray, forward: bool) -> np.ndarray:
+        moved, effects = np.empty(values.shape), self.effects[..., self.order].swapaxes(0, 2)
+        # A few steps at a time, whose values for all cells then stay in the cache.
+        at_once = max(_CACHED // len(self.order), 16)
+        for some in (slice(k, k + at_once) for k in range(0, len(values), at_once)):
+            gains, scales = (effects[:, k] @ terms[some].T for k in (0, 1))
+            given = np.ascontiguousarray(values[some].T[self.order])
+            found = _move(given, self.neighbors, self.weights, 1 + gains, np.exp(scales), forward)
+            moved[some, self.order] = found.T
+        return moved
+
+
+@compiled(nogil=True, error_model="numpy")
+def _move(
+    given: np.ndarray,
+    neighbors: np.ndarray,
+    weights: np.ndarray,
+    gains: np.ndarray,
+    scales: np.ndarray,
+    forward: bool,
+) -> np.ndarray:
+    """Arrays are (cells in order, steps)."""
+    found, steps = np.empty_like(given), given.shape[1]
+    old, new = np.empty(steps), np.empty(steps)
+    for cell in range(len(given)):
+        old[:], new[:] = 0, 0
+        for k in range(min(cell, neighbors.shape[1])):
+            weight, was, now = (
+                weights[cell, k],
+                given[neighbors[cell, k]],
+                found[neighbors[cell, k]],
+            )
+            for step in range(steps):
+                old[step] += weight * was[step]
+                new[step] += weight * now[step]
+        for step in range(steps):
+            value, gain, scale = given[cell, step], gains[cell, step], scales[cell, step]
+            if forward:
+                found[cell, step] = new[step] + (value - gain * old[step]) / scale
+            else:
+                found[cell, step] = gain * new[step] + scale * (value - old[step])
+    return found
+
+
+def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingScales | None:
+    ordering, values, terms = training.ordering, training.values, covariates.at(training.steps)
+    if len(order := ordering.order.astype(np.int32)) < 2:
+        return None
+    neighbors = ordering.neighbors[:, : min(_NEIGHBORS, len(values) // _STEPS_A_NEIGHBOR)]
+    neighbors = np.ascontiguousarray(neighbors, np.int32)
+    some = np.random.default_rng(0).permutation(len(values))[:_STEPS]
+    weights = _regressions(values[some].T[order], neighbors)
+    places = order.repeat(neighbors.shape[1]), order[neighbors].ravel()
+    followed = values @ sparse.csr_array((weights.ravel(), places), shape=(len(order),) * 2).T
+    size = np.mean(followed**2, axis=0)
+    size += 0.2 * size.mean() + 1e-30  # a cell that follows little says little of g
+
+    # Each band of the order halves the spacing. Within them, places may differ.
+    bands = groups((np.log2(np.maximum(ordering.rank, 1)) // 2).astype(int))
+    for parts in ([*bands, *[*training.pools][-2:0:-1]], bands):
+        search, effects = (
+            Search(terms, covariates.waves, parts),
+            np.zeros((terms.shape[1], 2, len(order))),
+        )
+        gains = search.effects(lambda gain: (values - (1 + gain) * followed) * (followed / size))
+        effects[:, 0] = 0 if gains is None else gains
+        scales = search.on_log_sd(values - (1 + terms @ effects[:, 0]) * followed)
+        effects[:, 1] = 0 if scales is None else scales
+        layer = VaryingScales(covariates, order, neighbors, weights, effects)
+        if not effects.any():
+            break
+        if _roughening(layer, training, some) < _TOLERABLE:
+            return layer
+    return None
+
+
+def _roughening(layer: VaryingScales, training: Training, rows: np.ndarray) -> float:
+    """How much rougher fields are when moved to other steps, as a log ratio.
+
+    In a very smooth field the details cancel one another, which unequal scaling undoes.
+    """
+    fields, steps, near = training.values[rows], training.steps[rows], training.pools.nearest(1)
+    plain = layer.forward(fields, steps)[0]
+    moved = layer.inverse(np.roll(plain, 1, axis=0), steps)
+    before, after = (abs(x.T - near(x.T)).mean() for x in (fields, moved))
+    return float(np.log(after / before))
+
+
+def _regressions(by_rank: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """(cells, neighbours): of each row of `by_rank` on those of its `neighbors`."""
+    weights, width = np.empty(neighbors.shape), neighbors.shape[1]
+    at_once = max(_VALUES_AT_ONCE // (width * by_rank.shape[1]), 1)
+    for start in range(0, len(weights), at_once):
+        some = slice(start, start + at_once)
+        around = by_rank[neighbors[some]] * (neighbors[some, :, None] >= 0)
+        gram = around @ around.swapaxes(1, 2) + _RIDGE * by_rank.shape[1] * np.eye(width)
+        weights[some] = np.linalg.solve(gram, around @ by_rank[some, :, None])[..., 0]
+    return weights

@@ -1,0 +1,99 @@
+"""The sizes of the leading patterns, and their links, where they change with season or forcing."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from xtm.geometry.pooling import Average
+from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.covariates import Covariates, Search, groups
+from xtm.layers.steps import Steps
+from xtm.layers.training import Training
+
+_MODES = 10
+
+
+@dataclass(frozen=True)
+class VaryingModes(Layer):
+    """y = x + P (T − I) B x, with B P = I. T is lower triangular, and differs from step to step.
+
+    Attributes
+    ----------
+    weights, patterns : (modes, cells)
+        B, and P transposed.
+    effects : (terms, modes, modes)
+        On the log of T's diagonal, and on each entry below over the diagonal's in its column.
+    """
+
+    kind = "varying_modes"
+    mixes_cells = True
+
+    covariates: Covariates
+    weights: Annotated[np.ndarray, Saved(("mode", "cell"))]
+    patterns: Annotated[np.ndarray, Saved(("mode", "cell"))]
+    effects: Annotated[np.ndarray, Saved(("term", "effect", "mode"))]
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        mixing, mixed = self._mixing(steps), values @ self.weights.T
+        plain = np.linalg.solve(mixing, mixed[..., None])[..., 0]
+        log_determinant = np.log(np.einsum("sii->si", mixing)).sum(axis=1, keepdims=True)
+        return values + (plain - mixed) @ self.patterns, -log_determinant / values.shape[1]
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        plain = values @ self.weights.T
+        return (
+            values + (np.einsum("sij,sj->si", self._mixing(steps), plain) - plain) @ self.patterns
+        )
+
+    def given(self, reordered: object) -> None:
+        """An observed step has the large patterns of the year as a whole."""
+
+    def summary(self) -> dict[str, str]:
+        return {"whole fields": f"they change with {self.covariates.in_words(self.effects)}"}
+
+    def check(self) -> None:
+        rank = len(self.weights)
+        fits = self.covariates.fits(self.effects) and self.effects.shape[1:] == (rank, rank)
+        require(fits, "the varying modes have the wrong terms")
+        require(np.allclose(self.weights @ self.patterns.T, np.eye(rank)), "its modes do not fit")
+
+    def _mixing(self, steps: Steps) -> np.ndarray:
+        found = np.tensordot(self.covariates.at(steps), self.effects, 1)
+        sizes = np.exp(np.einsum("sii->si", found))
+        return (np.tril(found, -1) + np.eye(len(self.weights))) * sizes[:, None]
+
+
+def fit_varying_modes(
+    training: Training, covariates: Covariates, weights: np.ndarray
+) -> VaryingModes | None:
+    """`weights` (modes, cells) give the leading amplitudes."""
+    steps, weights = training.steps, weights[:_MODES]
+    terms = covariates.at(steps)
+    sums = training.values @ weights.T
+    if np.linalg.cond(sums) > 1e5:
+        return None
+    weights = np.linalg.solve(np.linalg.cholesky(sums.T @ sums / len(sums)), weights)
+    amplitudes, rank = training.values @ weights.T, len(weights)
+    effect, cause = np.tril_indices(rank, -1)
+    effects = np.zeros((terms.shape[1], rank, rank))
+    products, plain = amplitudes[:, effect] * amplitudes[:, cause], amplitudes
+    if rank > 1:
+        each = [_only(effect < 3), _only((effect >= 3) & (cause < 3)), _only(cause >= 3)]
+        links = Search.of(covariates, steps, each).effects(
+            lambda x: products - x * amplitudes[:, cause] ** 2
+        )
+        if links is not None:
+            effects[:, effect, cause] = links
+            mixing = np.tensordot(terms, effects, 1) + np.eye(rank)
+            plain = np.linalg.solve(mixing, amplitudes[..., None])[..., 0]
+    sizes = Search.of(covariates, steps, groups(np.minimum(np.arange(rank), 4))).on_log_sd(plain)
+    if sizes is not None:
+        effects[:, range(rank), range(rank)] = sizes
+    if not effects.any():
+        return None
+    return VaryingModes(covariates, weights, amplitudes.T @ training.values / len(sums), effects)
+
+
+def _only(inside: np.ndarray) -> Average:
+    return lambda values: values * inside[:, None]
