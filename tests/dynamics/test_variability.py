@@ -50,7 +50,7 @@ def test_the_range_follows_the_forcing():
     assert adjacent(real.isel(EARLY)) > adjacent(real.isel(LATE)) + 0.4
     for when in (EARLY, LATE):
         assert adjacent(drawn.isel(when)) == pytest.approx(adjacent(real.isel(when)), abs=0.1)
-        assert float(drawn.isel(when).std()) == pytest.approx(real[:, when["time"]].std(), 0.1)
+        assert float(drawn.isel(when).std()) == pytest.approx(real.isel(when).values.std(), 0.1)
 
 
 def test_summers_showers_differ_from_winters_fronts():

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.layers.steps import Steps
@@ -69,17 +68,16 @@ def trained(
         terms, real = record.terms[rows][:, used], record.amplitudes[rows]
         gram = terms.T @ terms
         root = np.linalg.cholesky(gram + (1e-9 * np.trace(gram) / end + 1e-30) * np.eye(end))
-        prior, effects = (
-            linalg.solve_triangular(root, terms.T @ x, lower=True, check_finite=False)
-            for x in (record.local[rows], real)
-        )
+        # Not scipy's triangular solver: its threads and numpy's, used in turn, stall each other.
+        freeing = np.linalg.inv(root)
+        prior, effects = (freeing @ (terms.T @ x) for x in (record.local[rows], real))
         noise = np.maximum(np.sum(real**2, axis=0) - np.sum(effects**2, axis=0), 1e-30) / spare
         kept = prior + (effects - prior) * _shares((effects - prior) ** 2 / noise, groups[used])
         # An error that went with the prediction would change a persistent mode's variance.
         overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)
         kept *= 1 + overlap / (size + _SURE * noise)
         for coefficients, x in zip(both[:, order], (prior, kept), strict=True):
-            coefficients[:, used] = linalg.solve_triangular(root.T, x, check_finite=False).T
+            coefficients[:, used] = x.T @ freeing
     return replace(form, coefficients=both[0]), replace(form, coefficients=both[1])
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from xtm.transport.published.regression import kernel_entries
 from xtm.transport.training.estimator import Estimate, Estimator, Search
 from xtm.transport.training.search_space import nonlinear_start
 from xtm.transport.training.spatial_effects import estimate_effects
-from xtm.transport.training.subsets import FINAL_COST, search_over, some_fields
+from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
 from xtm.transport.training_fields import TrainingFields
 
 RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
@@ -79,11 +80,28 @@ class Stages:
         left = len(self.anomalies) - self.spent
         return not self.spent or left > self.graph.neighbors.shape[1] + _SPARE_FIELDS
 
+    @property
+    def _searched(self) -> np.ndarray:
+        """The fields on which the ridge's and the local model's parameters are searched for."""
+        return some_fields(len(self.anomalies), max(FINAL_FIELDS, _LOCAL_VALUES // len(self.graph)))
+
     def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
-        graph, count, neighbors = self.graph, len(self.anomalies), self.graph.neighbors.shape[1]
+        count = len(self.anomalies)
         if not self._worth_trying("ridge", _RIDGE, count >= RIDGE_FIELDS and self._is_free):
             return base, 0.0
-        values, mixture = graph.to_rows(self.anomalies), base.parts.mixture
+        search = self._ridge_search(base, some := self._searched)
+        full = self.estimator.improve(base.adding("ridge"), _RIDGE, [search], curvature=0.01)
+        if len(some) < count:  # the prior does not depend on how many there are, but its gain does
+            search = self._ridge_search(base, np.arange(count))
+            full = self.estimator.improve(full, [], [search])
+        if (gain := self._gain(full, _RIDGE, base, [], search)[0]) < _WORTH_A_RIDGE:
+            return base, 0.0
+        # The local model explains part of what the ridge finds, so less is better on new fields.
+        return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
+
+    def _ridge_search(self, base: Estimate, fields: np.ndarray) -> Search:
+        graph, count, neighbors = self.graph, len(fields), self.graph.neighbors.shape[1]
+        values, mixture = graph.to_rows(self.anomalies[fields]), base.parts.mixture
         search = search_over(
             graph,
             FINAL_COST / 6 / (neighbors * (neighbors + count)),
@@ -94,24 +112,19 @@ class Stages:
             ),
             self.estimator.options.workers,
         )
-        search = replace(search, tolerance=search.tolerance / 4)  # its valley is long and flat
-        full = self.estimator.improve(base.adding("ridge"), _RIDGE, [search], curvature=0.01)
-        if (gain := self._gain(full, _RIDGE, base, [], search)[0]) < _WORTH_A_RIDGE:
-            return base, 0.0
-        # The local model explains part of what the ridge finds, so less is better on new fields.
-        return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
+        return replace(search, tolerance=search.tolerance / 4)  # its valley is long and flat
 
     def _local(self, before: Estimate) -> Trained:
         """The local model, then the spatial effects that it leaves, then the local model again."""
-        graph, count, workers = self.graph, len(self.anomalies), self.estimator.options.workers
-        start = before.adding("local")
+        graph, some, workers = self.graph, self._searched, self.estimator.options.workers
+        start, count = before.adding("local"), len(some)
         training = TrainingFields.of(
             graph, self.anomalies, self.centered, start.parts, taper_scale(graph), workers
         )
 
         def search(training: TrainingFields) -> Search:
             sizes = _LOCAL_VALUES / count, count, 2**15 // count + 1
-            return search_over(graph, *sizes, lambda rows: _Innovations.of(training, rows), workers)
+            return search_over(graph, *sizes, partial(_Innovations.of, training, some), workers)
 
         def under(estimate: Estimate, effects: np.ndarray | None) -> TrainingFields:
             local = estimate.parts.local
@@ -192,13 +205,14 @@ class _Innovations:
     features: Features
 
     @classmethod
-    def of(cls, training: TrainingFields, rows: np.ndarray) -> "_Innovations":
+    def of(cls, training: TrainingFields, fields: np.ndarray, rows: np.ndarray) -> "_Innovations":
         conditional, covariates = training.conditional(rows)[0], training.covariates.rows(rows)
         assert conditional.shape is not None
-        terms, responses = conditional.shape.features
+        terms, responses = (part[..., fields] for part in conditional.shape.features)
         # Laid out by term, so that every evaluation is one product of two matrices.
         features = Features(terms.mT.contiguous().mT, responses)
-        return cls(training.fields.values[rows], conditional.prediction, covariates, features)
+        own, prediction = training.fields.values[rows], conditional.prediction
+        return cls(own[:, fields], prediction[:, fields], covariates, features)
 
     def log_likelihood(self, parts: Parts) -> Tensor:
         assert parts.local is not None
