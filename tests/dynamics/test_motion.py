@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from helpers import correlation, fit, kinds, layer, months, on_plane, runs
-from xtm.dynamics import stencil_fit, vector_fit
+from xtm.dynamics import stability, vector_fit
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import VectorAutoregression
 from xtm.geometry.pooling import Pools
@@ -42,6 +42,19 @@ def test_weather_travels_at_its_speed(speed):
         assert later(drawn, lag, shift) == pytest.approx(later(real, lag, shift), abs=0.1)
     assert float(drawn.std()) == pytest.approx(float(real.std()), rel=0.1)
     assert float(drawn.diff("x").std()) == pytest.approx(float(real.diff("x").std()), rel=0.1)
+
+
+def test_a_smooth_wave_keeps_its_memory():
+    """Its slopes predict so well that a plain fit amplifies ripples."""
+    noise = np.random.default_rng(0).standard_normal((260, 20, 48))
+    values = gaussian_filter(noise, (0, 3, 3), mode="wrap")
+    for step in range(1, len(values)):
+        values[step] += 0.9 * np.roll(values[step - 1], 2, axis=1)
+    real = on_plane(values[60:, :, :30] / values.std())
+    drawn = fit(real, **PLANE).sample(4, rng=0)
+    for shift in (0, 2):
+        assert later(drawn, 1, shift) == pytest.approx(later(real, 1, shift), abs=0.07)
+    assert float(drawn.std()) == pytest.approx(float(real.std()), rel=0.12)
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +144,7 @@ def test_an_explosive_stencil_is_damped_where_it_explodes():
     own, none = np.where(points[:, 0] < 4, 1.05, 0.8)[None], np.empty((900, 0), np.float32)
     stencil = Stencil(own, own[0], none.astype(np.int32), none, none)
     pools = Pools(points, np.random.default_rng(0).permutation(900))
-    damped = stencil_fit.stabilized(stencil, (own[:0], own[:0]), pools).own[0]
+    damped = stability.stabilized(stencil, (own[:0], own[:0]), pools).own[0]
     assert damped.max() < 1
     assert damped[points[:, 0] > 22].min() > 0.79
 

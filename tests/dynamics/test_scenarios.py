@@ -131,9 +131,9 @@ def test_later_years_can_be_judged_after_a_fit_with_the_default_forcing(tmp_path
 def test_each_file_may_have_its_forcing(each, forcing, tmp_path, monkeypatch, way):
     monkeypatch.chdir(tmp_path)
     for k, name in enumerate(NAMES[:3]):
-        xr.merge([each[k], scenario(name)]).to_netcdf(f"run{k}.nc")
+        xr.merge([each[k], scenario(name)]).assign_attrs(experiment_id=name).to_netcdf(f"run{k}.nc")
         scenario(name).to_netcdf(f"forcing{k}.nc")
-    forcing.to_netcdf("all.nc")
+    forcing[::-1].to_netcdf("all.nc")
     flags = {
         "a file each": " ".join(f"--forcing forcing{k}.nc" for k in range(3)),
         "one file": "--forcing all.nc",
@@ -147,3 +147,38 @@ def test_each_file_may_have_its_forcing(each, forcing, tmp_path, monkeypatch, wa
         ["sample", "model.nc", "-n", "2", "--forcing", "forcing1.nc", "-q", "-o", "new.nc"]
     )
     assert xr.load_dataset("new.nc").sizes["time"] == 65
+
+
+def test_a_forcing_whose_names_match_no_file_is_an_error(
+    each, forcing, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    for k in range(3):
+        each[k].to_netcdf(f"run{k}.nc")
+    forcing.to_netcdf("all.nc")
+    inputs = ["run0.nc", "run1.nc", "run2.nc", "--time", "time", "--forcing", "all.nc"]
+    assert main(["fit", *inputs, "-o", "model.nc"])
+    assert "says which one it follows" in capsys.readouterr().err
+
+
+def test_runs_and_forcing_in_different_orders_are_an_error(model, each, forcing):
+    def unindexed(x):
+        return x.assign_coords(scenario=x["member"].variable).drop_vars("member")
+
+    with pytest.raises(ValueError, match="Put them in one order"):
+        model.log_prob(unindexed(joined(each[:3]))[::-1], forcing=unindexed(forcing))
+
+
+def test_an_annual_forcing_of_like_members_draws_its_months():
+    time = xr.date_range("2000", periods=120, freq="MS")
+    annual = xr.DataArray(np.arange(10.0), {"time": time[::12]}, name="gmt")
+    forcing = joined([annual, 2 * annual])
+    model = quick_fit(runs(time, members=2), time="time", forcing=forcing)
+    twice = xr.concat([annual[3:5]] * 2, "member")
+    assert model.sample(1, forcing=twice).indexes["time"].equals(time[36:60])
+
+
+def test_a_default_forcing_that_comes_to_rest_on_a_bound_gets_a_warning():
+    ice = (runs(YEARS, members=2) + xr.DataArray(np.linspace(8, -5, 120), dims="time")).clip(0)
+    with pytest.warns(UserWarning, match="comes to rest on a bound"):
+        quick_fit(ice, time="time", bounds=(0, None))

@@ -41,15 +41,29 @@ def test_a_forecasts_spread_grows_with_its_lead():
     np.testing.assert_allclose(found, sd, rtol=0.1, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*diverge")
+def test_errors_that_accumulate_do_not_widen_a_forecast():
+    real = runs(np.arange(24), members=20, lag_one=0.0, range_km=600.0).cumsum("time")
+    real = real.assign_coords(time=np.arange(24))
+    drawn = fit(real, time="time", forcing=real["time"] + 1.0).sample(100, rng=0)
+    found = drawn.std("realization").mean(["lat", "lon"])
+    np.testing.assert_allclose(found, np.sqrt(1 + np.arange(24)), rtol=0.2)
+
+
 def test_the_range_follows_the_forcing():
     broad, fine = (gaussian_fields(600, seed=k, range_km=km) for k, km in enumerate((4000, 400)))
     broad, fine = (x.values.reshape(2, 300, 6, 7) for x in (broad, fine))
     share = FORCING.values[:, None, None]
     real = runs(YEARS, members=2).copy(data=np.sqrt(1 - share) * broad + np.sqrt(share) * fine)
-    drawn = fit(real, time="time", forcing=FORCING).sample(20, rng=0)
+    model = fit(real, time="time", forcing=FORCING)
+    drawn, corner = model.sample(20, rng=0), real[0, :, :1, :1]
+    given = model.condition(corner).sample(10, rng=0)
+    np.testing.assert_array_equal(given[0, :, :1, :1], corner)
     assert adjacent(real.isel(EARLY)) > adjacent(real.isel(LATE)) + 0.4
     for when in (EARLY, LATE):
         assert adjacent(drawn.isel(when)) == pytest.approx(adjacent(real.isel(when)), abs=0.1)
+        far = (x[..., 2:, 2:].isel(when).diff("lon").std() for x in (given, drawn))
+        assert float(next(far)) == pytest.approx(float(next(far)), rel=0.12)
         assert float(drawn.isel(when).std()) == pytest.approx(real.isel(when).values.std(), 0.1)
 
 

@@ -1,12 +1,14 @@
 """The forcing that the command line's flags name."""
 
+import re
 from argparse import Namespace
 
 import xarray as xr
 
 from xtm.cli.members import on_one_clock
 from xtm.cli.sources import predictors
-from xtm.notices import counted
+from xtm.labels.attributes import holds_dates
+from xtm.notices import counted, label_of
 
 
 def read_forcing(
@@ -42,9 +44,43 @@ def read_forcing(
 
 
 def _by_file(forcing: xr.Dataset, da: xr.DataArray, files: str) -> xr.Dataset:
-    """With a dimension of its own, of one entry for each file, taken to be that of the files."""
-    own = [dim for dim in forcing.sizes if dim not in (*da.dims, *da.coords)]
-    own = [dim for dim in own if forcing.sizes[dim] == da.sizes[files]]
+    """With a dimension of its own taken to be that of the files: by its names, or else in order."""
+    own = [
+        dim for dim, size in forcing.sizes.items() if dim not in (*da.dims, *da.coords) and size > 1
+    ]
+    names = [name for name, v in forcing.coords.items() if {*v.dims} & {*own} and _is_text(v)]
+    own = (
+        [dim for dim in own if forcing.sizes[dim] == da.sizes[files]]
+        if not names
+        else [forcing[names[0]].dims[0]]
+    )
     if len(forcing.sizes) < 2 or len(own) != 1:
         return forcing
-    return forcing.drop_vars(own, errors="ignore").rename_dims({own[0]: files})
+    if names:
+        forcing = forcing.isel({own[0]: _places(forcing[names[0]], da, files)})
+    labels = [name for name, v in forcing.coords.items() if own[0] in v.dims]
+    return forcing.drop_vars(labels).rename_dims({own[0]: files})
+
+
+def _is_text(labels: xr.DataArray) -> bool:
+    return labels.ndim == 1 and labels.dtype.kind in "OSUT" and not holds_dates(labels.variable)
+
+
+def _places(names: xr.DataArray, da: xr.DataArray, files: str) -> list[int]:
+    """Of each file among the `names`, by its experiment or else by its path."""
+    labels, places = [label_of(name).lower() for name in names.values], []
+    for k, path in enumerate(da[files].values):
+        said = [label_of(v.values[k]).lower() for v in da.coords.values() if v.dims == (files,)]
+        found = [j for j, label in enumerate(labels) if label in said] or [
+            j
+            for j, label in enumerate(labels)
+            if re.search(rf"(?<![a-z0-9]){re.escape(label)}(?![a-z0-9])", path.lower())
+        ]
+        if len(found) != 1:
+            raise ValueError(
+                f"The forcing has {labels} along {names.dims[0]!r}, but neither the experiment_id "
+                f"nor the name of {path} says which one it follows. Give one --forcing for each "
+                "file."
+            )
+        places += found
+    return places

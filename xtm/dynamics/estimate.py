@@ -54,10 +54,8 @@ def fit_dynamics(
         )
     rest, stencil = values - amplitudes @ modes[1], None
     if np.vdot(rest, rest) > 1e-12 * np.vdot(values, values):
-        stencil = stencil_fit.fit_stencil(rest, steps.history, pools, lost)
-    if stencil is not None:
-        stencil = stencil_fit.stabilized(stencil, modes, pools)
-    elif vector is None:
+        stencil = stencil_fit.fit_stencil(rest, steps.history, pools, lost, modes)
+    if stencil is None and vector is None:
         return None
     dynamics = Dynamics.of(modes, vector, stencil)
     return replace(dynamics, sd=_innovation_sd(dynamics, training))

@@ -33,7 +33,7 @@ class Start(Layer):
     """
 
     kind = "start"
-    mixes_cells = True
+    mixes_cells = acts_on_departures = True
 
     weights: Annotated[np.ndarray, Saved(("mode", "cell"), np.float32)]
     scales: Annotated[np.ndarray, Saved(("history", "cell"))]
@@ -57,9 +57,6 @@ class Start(Layer):
             added = values[rows] @ self.weights.T @ self.gains[order].T @ patterns
             values[rows] = scales * values[rows] + added
         return values
-
-    def given(self, reordered: object) -> None:
-        """Observations say where the large patterns lie, and each cell's sd does not need this."""
 
     def summary(self) -> dict[str, str]:
         return {"persistence": "runs start from the stationary state"}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xtm.dynamics.stability import best_stable
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.surroundings import Surroundings, surroundings
 from xtm.geometry.pooling import Pool, Pools
@@ -11,13 +12,20 @@ LAGS = _OWN[-1][-1]
 _STEPS_A_LAG, _STRETCHES = 4, 8
 _CELLS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**21
 _EVIDENCE, _NEGLIGIBLE = 4.0, 1e-4  # twice the nats; of the variance
-_BLOCK, _GONE, _SLOWEST = 40, 1e-6, 0.997
+_NOISES, _CHECKED_STEPS = (0.0, 0.002, 0.008, 0.03, 0.12), 100
 
 
 def fit_stencil(
-    values: np.ndarray, history: np.ndarray, pools: Pools, lost: np.ndarray
+    values: np.ndarray,
+    history: np.ndarray,
+    pools: Pools,
+    lost: np.ndarray,
+    modes: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Stencil | None:
-    """None if nothing stands out. `lost` is the autocorrelation that the mean took, by lag."""
+    """None if nothing stands out. `lost` is the autocorrelation that the mean took, by lag.
+
+    Given the `modes` that its predictions are to leave out, the stencil is a stable one.
+    """
     usable = [np.count_nonzero(history >= lags[-1]) >= _STEPS_A_LAG * lags[-1] for lags in _OWN]
     if not (own := _OWN[: np.count_nonzero(usable)]):
         return None
@@ -31,13 +39,44 @@ def fit_stencil(
     spurious[:, :, : len(own)] = grams[:, :, :1, 0] * [lost[np.array(x) - 1].mean() for x in own]
     grams[:, :, :-1, -1] += (1 - backcast[:, None] ** 2) * spurious
     sizes = np.cumsum([*[1] * len(own), *(each.operator.shape[1] for each in around)])
-    slopes = _slopes(grams, sizes, pools, len(rows) * _independent_cells(values))
-    if not (used := np.flatnonzero(slopes.any(axis=0))).size:
-        return None
-    lags = [slopes[:, k] / len(of) for k, of in enumerate(own) if k <= used[-1] for _ in of]
-    starts = sizes[len(own) - 1 : -1]
-    kept = [(each, start) for each, start in zip(around, starts, strict=True) if start <= used[-1]]
-    return Stencil(np.array(lags), backcast, *_tables(kept, slopes))
+    worth = len(rows) * _independent_cells(values)
+
+    def fitted(noise: float) -> Stencil | None:
+        noisy = _with_noise(grams, noise, len(own), around) if noise else grams
+        slopes = _slopes(noisy, sizes, pools, worth)
+        if not (used := np.flatnonzero(slopes.any(axis=0))).size:
+            return None
+        lags = [slopes[:, k] / len(of) for k, of in enumerate(own) if k <= used[-1] for _ in of]
+        starts = zip(around, sizes[len(own) - 1 : -1], strict=True)
+        kept = [(each, start) for each, start in starts if start <= used[-1]]
+        return Stencil(np.array(lags), backcast, *_tables(kept, slopes))
+
+    if modes is None:
+        return fitted(0.0)
+    some = np.random.default_rng(0).permutation(rows)[:_CHECKED_STEPS]
+
+    def error(stencil: Stencil) -> float:
+        left = values[some] - stencil.predicted(values, history[some], some)
+        return float(np.sum((left - left @ modes[0].T @ modes[1]) ** 2))
+
+    return best_stable(map(fitted, _NOISES), error, modes, pools)
+
+
+def _with_noise(
+    grams: np.ndarray, noise: float, lags: int, around: list[Surroundings]
+) -> np.ndarray:
+    """As if the past were seen through white noise, of that share of each cell's variance.
+
+    A smooth record says nothing of ripples, and a stencil that is fitted to it may amplify them.
+    """
+    white = np.zeros(grams.shape[1:])
+    white[:, range(lags), range(lags)] = [1 / len(of) for of in _OWN[:lags]]
+    if around:
+        operator = around[0].operator
+        near = slice(lags, lags + operator.shape[1])
+        white[:, near, near] = operator @ operator.swapaxes(1, 2)
+        white[:, 0, near] = white[:, near, 0] = operator[:, :, 0]
+    return grams + noise * grams[:, :, :1, :1] * white
 
 
 def _tables(
@@ -140,26 +179,3 @@ def _trial(
     share = float(np.clip(agreed / cost, 0, 1))
     shares = np.array([share, share, 2 * share / (1 + share)])  # the whole has half the noise
     return share * (2 * agreed - share * cost), change * shares[:, None]
-
-
-def stabilized(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray], pools: Pools) -> Stencil:
-    """Damped wherever a random disturbance lingers, until one dies out."""
-    loss = 0.01
-    while (lingering := _lingering(stencil, modes)) is not None:
-        where = pools.nearest(16)(lingering**2) ** 0.25
-        stencil = stencil.damped(1 - loss * (where / where.max()).clip(loss))
-        loss = min(1.5 * loss, 0.9)
-    return stencil
-
-
-def _lingering(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
-    memory, cells = stencil.memory, len(stencil.backcast)
-    run = np.random.default_rng(0).standard_normal((memory, cells))
-    history, sizes = np.r_[[0] * memory, [memory] * _BLOCK], [np.inf] * 3
-    while (size := float(np.linalg.norm(run[-memory:]))) > _GONE:
-        if size > min(sizes[-3] * _SLOWEST ** (3 * _BLOCK), 1 / _GONE):
-            return abs(run[-memory:]).max(axis=0) / size
-        sizes.append(size)
-        run = np.vstack([run[-memory:], np.zeros((_BLOCK, cells))])
-        stencil.drive(run, history, modes)
-    return None

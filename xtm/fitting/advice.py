@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import xarray as xr
 
+from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.labels.hints import hint_bounds, hint_dates, hint_seasons, hint_time
@@ -15,6 +16,7 @@ from xtm.labels.time.forcing import as_dataset
 from xtm.notices import warn
 
 _CELLS = 2000
+_AT_REST = 0.05  # of the forcing's range
 
 
 def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Request) -> None:
@@ -34,6 +36,19 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
                 break
     elif not data.runs.axis.dated and data.known is None:
         hint_dates(data.values, data.runs)
+
+
+def warn_of_saturation(plan: Plan, bounds: tuple[float, float] | None) -> None:
+    """An area mean that has come to rest on a bound no longer shows the climate moving on."""
+    if bounds is None or plan.timeline is None or plan.timeline.smoothing is None:
+        return
+    forcing = plan.steps.forcing
+    if min(abs(forcing - bound).min() for bound in bounds) < _AT_REST * np.ptp(forcing):
+        warn(
+            "The smoothed area mean, which serves as the forcing, comes to rest on a bound, as "
+            "when sea ice has melted. The samples will then leave the bound too often. Give a "
+            "forcing= that goes on changing, such as global mean temperature or the year."
+        )
 
 
 def warn_of_one_field() -> None:

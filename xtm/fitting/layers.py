@@ -7,7 +7,8 @@ from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape, with_warp
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
-from xtm.fitting.runs import through_time
+from xtm.fitting.runs import anomalies_of_runs, through_time
+from xtm.fitting.stationary import with_record_spread
 from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer
@@ -45,7 +46,7 @@ def fit_layers(
         options.progress.begin("bounds")
     if shaped or request.bounds is not None:
         training = with_warp(training, request.bounds, plan, options)
-    warped, evolving = training, None
+    warped, evolving, variance = training, None, 1.0
     options.progress.begin("mean and spread")
     climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
     if plan.timeline is None:
@@ -53,6 +54,8 @@ def fit_layers(
         training = with_shape(training, climatology, True) if shaped else training
     else:
         options.progress.begin("persistence")
+        training = anomalies_of_runs(training, climatology, plan, adaptive)
+        variance = float(np.mean(training.values**2))
         training, evolving = through_time(training, climatology, plan, data.cells.areas, adaptive)
 
     _require_anomalies(training.values, data)
@@ -64,6 +67,7 @@ def fit_layers(
         uniform = climatology.source == "cells"
         modes = fit_modes(transport_map, data.cells.areas, uniform, evolving)
         layers = layers if modes is None else (*training.layers, modes, transport_map)
+    layers = with_record_spread(layers, plan.steps, variance)
     if warped.layers:
         layers = tuple(calibrated(layers, warped, data, plan))
     return layers, outcome

@@ -5,7 +5,7 @@ import math
 import xarray as xr
 
 from xtm.emulator import Emulator
-from xtm.fitting.advice import advise
+from xtm.fitting.advice import advise, warn_of_saturation
 from xtm.fitting.forced import plan_time
 from xtm.fitting.layers import fit_layers, stages_of
 from xtm.fitting.reading import read
@@ -48,6 +48,7 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
     advise(da, data, replicates, request)
     data = data.distinct()
     plan = plan_time(data, request.forcing)
+    warn_of_saturation(plan, request.bounds)
     with progress.fitting(stages_of(request), request.progress) as shown:
         how = request.method, request.parameters, request.device
         options = Options(*how, workers=Workers(request.client), progress=shown)

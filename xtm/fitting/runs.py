@@ -9,6 +9,7 @@ from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.start import fit_start
 from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape
+from xtm.layers.covariates import Covariates
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.varying import fit_skew, fit_spread
@@ -18,21 +19,26 @@ from xtm.modes.varying import fit_varying_modes
 _SEASONAL = 10  # independent steps give about 1
 
 
-def through_time(
-    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, adaptive: bool
-) -> tuple[Training, np.ndarray]:
-    """With the weights (modes, cells) that give the evolving modes' innovations."""
+def anomalies_of_runs(
+    training: Training, climatology: Climatology, plan: Plan, adaptive: bool
+) -> Training:
     given, covariates = climatology.source == "given", plan.covariates
     # Each run is seen as a new one would be, with its slow variations in full.
     training = training.then(climatology, climatology.standardize(training.values, plan.as_new))
-    regressors = climatology.design.required(plan.steps)[:, : 0 if given else None]
-    training = replace(training, spent=regressors.shape[1])
+    training = replace(training, spent=_regressors(climatology, plan).shape[1])
     if covariates is not None:
         training = training.then(fit_spread(training, covariates, _is_seasonal(climatology, plan)))
     if adaptive and not given:
         training = training.then(fit_skew(training, covariates) if covariates else None)
         training = with_shape(training, climatology, False)
+    return training
 
+
+def through_time(
+    training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, adaptive: bool
+) -> tuple[Training, np.ndarray]:
+    """With the weights (modes, cells) that give the evolving modes' innovations."""
+    covariates, regressors = plan.covariates, _regressors(climatology, plan)
     tiles = Tiles.of(training.pools, areas, np.exp(climatology.log_sd[0]))
     coarse = leading_modes(training, tiles)
     weights, rank = coarse @ tiles.averaging, 0
@@ -40,9 +46,30 @@ def through_time(
         training = training.then(dynamics).then(fit_start(dynamics, training, weights))
         weights, rank = weights * dynamics.sd[-1], len(dynamics.modes[0])
     if adaptive and covariates is not None:
+        if steady := dynamics is not None:
+            training = _evened(training, replace(covariates, harmonics=(0, 0)))
         training = training.then(fit_varying_modes(training, covariates, weights))
+        training = _evened(training, covariates) if steady else training
         training = training.then(fit_varying_scales(training, covariates))
     return training, weights[:rank]
+
+
+def _evened(innovations: Training, covariates: Covariates) -> Training:
+    """With one size at all steps, and no layer to restore it.
+
+    Their size changes where the memory does, as early in a forecast. The model's memory does not,
+    so it would turn that into a change of spread, which the margins have accounted for already.
+    """
+    if (spread := fit_spread(innovations, covariates, False)) is None:
+        return innovations
+    return replace(innovations, values=spread.forward(innovations.values, innovations.steps)[0])
+
+
+def _regressors(climatology: Climatology, plan: Plan) -> np.ndarray:
+    """Those that were fitted to each cell's mean."""
+    return climatology.design.required(plan.steps)[
+        :, : 0 if climatology.source == "given" else None
+    ]
 
 
 def _is_seasonal(climatology: Climatology, plan: Plan) -> bool:

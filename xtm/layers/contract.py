@@ -33,11 +33,13 @@ class Layer(Transform):
 
     A layer that mixes the cells of one field sets `mixes_cells`. Conditioning takes observed cells
     through the others one by one, with NaN in those that are not observed, and so does without any
-    that mixes cells before them.
+    that mixes cells before them. One that mixes them later either defines `given`, or is linear
+    and `acts_on_departures` from what is observed.
     """
 
     kind: ClassVar[str]
     mixes_cells: ClassVar[bool] = False
+    acts_on_departures: ClassVar[bool] = False
 
     @abstractmethod
     def summary(self) -> dict[str, str]:

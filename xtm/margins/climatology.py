@@ -160,7 +160,10 @@ def variance_inflation(residuals: np.ndarray, steps: Steps) -> np.ndarray:
     follows = steps.history[1:] > 0
     lagged = np.einsum("i,ij,ij->j", follows, residuals[1:], residuals[:-1]) / max(follows.sum(), 1)
     correlation = np.clip(lagged / _mean_square(residuals), 0, 0.95)
-    return (1 + correlation) / (1 - correlation)
+    # A short spell is worth one step at the least, however persistent.
+    spell = len(steps) / np.count_nonzero(steps.history == 0)
+    cut_short = 2 * correlation * (1 - correlation**spell) / (spell * (1 - correlation) ** 2)
+    return (1 + correlation) / (1 - correlation) - cut_short
 
 
 def _supported(

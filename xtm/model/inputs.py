@@ -66,7 +66,8 @@ class Given:
         present = ~np.isnan(matched.values).all(axis=1).reshape(-1, len(axis))
         if not present.any(axis=1).all():
             raise ValueError(
-                f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all").'
+                f'{what} has a run that is all NaN. Drop it with .dropna(dim, how="all"), after '
+                ".stack(run=[...]) if several dimensions count the runs."
             )
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
         coords = {n: c for n, c in matched.coords.items() if timeline.dim not in c.dims}

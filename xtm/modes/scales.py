@@ -37,7 +37,7 @@ class VaryingScales(Layer):
     """
 
     kind = "varying_scales"
-    mixes_cells = True
+    mixes_cells = acts_on_departures = True
 
     covariates: Covariates
     order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
@@ -51,9 +51,6 @@ class VaryingScales(Layer):
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         return self._moved(values, self.covariates.at(steps), False)
-
-    def given(self, reordered: object) -> None:
-        """An observed step has the range of the record as a whole."""
 
     def summary(self) -> dict[str, str]:
         return {"in space": f"the range changes with {self.covariates.in_words(self.effects)}"}

@@ -27,7 +27,7 @@ class VaryingModes(Layer):
     """
 
     kind = "varying_modes"
-    mixes_cells = True
+    mixes_cells = acts_on_departures = True
 
     covariates: Covariates
     weights: Annotated[np.ndarray, Saved(("mode", "cell"))]
@@ -45,9 +45,6 @@ class VaryingModes(Layer):
         return (
             values + (np.einsum("sij,sj->si", self._mixing(steps), plain) - plain) @ self.patterns
         )
-
-    def given(self, reordered: object) -> None:
-        """An observed step has the large patterns of the year as a whole."""
 
     def summary(self) -> dict[str, str]:
         return {"whole fields": f"they change with {self.covariates.in_words(self.effects)}"}

@@ -94,6 +94,6 @@ def _comparable(given: Axis, axis: Axis, step: float) -> tuple[np.ndarray, np.nd
         raise ValueError(
             f"The forcing runs from {given.label(0)} to {given.label(-1)} and does not cover "
             f"{uncovered.sum():,} of the times, first {axis.label(np.argmax(uncovered))}. Give "
-            "forcing= for the whole period."
+            "forcing= for the whole period, or keep to the times that it covers."
         )
     return own, own[index] if is_about(own_step, step) else wanted, order

@@ -68,6 +68,14 @@ class Members:
                 f"forcing= has {forcing.sizes[dim]} entries along {dim!r}, for "
                 f"{self.sizes.get(dim, 1)} of the fields. Give one for each, or label both."
             )
+        for name, theirs in forcing.coords.variables.items():
+            ours = self.coords.get(name)
+            if ours is not None and ours.dims == theirs.dims == (dim,) and not ours.equals(theirs):
+                raise ValueError(
+                    f"The runs have {name} = {ours.values.tolist()}, but forcing= has "
+                    f"{theirs.values.tolist()}. Put them in one order, or give {dim!r} labels in "
+                    "both."
+                )
         return xr.Variable((dim,), np.arange(forcing.sizes[dim]))
 
     def _found(self, forcing: xr.Dataset, dim: Hashable) -> xr.Variable | None:
@@ -81,6 +89,16 @@ class Members:
 
 def _is_stacked(name: Hashable, labels: xr.Variable) -> bool:
     return labels.dims == (name,) and isinstance(labels.to_index(), pd.MultiIndex)
+
+
+def without_copies(forcing: xr.Dataset, time: Hashable) -> xr.Dataset:
+    """Without any dimension along which it is the same, as for the members of one scenario."""
+    for dim in [dim for dim in forcing.sizes if dim != time and time in forcing.sizes]:
+        bare = forcing.drop_vars([name for name, v in forcing.coords.items() if dim in v.dims])
+        bare = bare.dropna(dim, how="all")
+        if bare.sizes[dim] and bare.broadcast_equals(first := bare.isel({dim: 0})):
+            forcing = first
+    return forcing
 
 
 def unpadded(forcing: xr.Dataset) -> xr.Dataset:

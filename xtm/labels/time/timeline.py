@@ -22,7 +22,7 @@ from xtm.labels.time.clock import (
 )
 from xtm.labels.time.dates import Coords, Like, read_axis
 from xtm.labels.time.forcing import Forcing, along_time, as_dataset, on_axis
-from xtm.labels.time.scenarios import Members, shared, unpadded
+from xtm.labels.time.scenarios import Members, shared, unpadded, without_copies
 from xtm.labels.time.spellings import are_years
 from xtm.layers.steps import Steps
 from xtm.margins.trend import Smoothing
@@ -146,17 +146,27 @@ class Timeline:
         """One run: over `time`, or else the forcing's times, or else the training period."""
         axis = self.axis if time is None else self._asked_for(time)
         if forcing is not None and self.has_scenarios:
-            forcing = unpadded(as_dataset(forcing, self.forcing))
+            forcing = unpadded(without_copies(as_dataset(forcing, self.forcing), self.dim))
         if time is None and forcing is not None:
             given = along_time(as_dataset(forcing))
             ((dim, size),) = given.sizes.items()
             own = self.forcing_axis(given) if size > 1 else None
             if own and own.dated == self.axis.dated and is_about(usual_step(own), self.step):
                 axis = self._asked_for(given[dim])
+            elif own and own.dated and self.axis.dated and self.has_scenarios:
+                axis = self._within(own)
         period = self.period_of(axis, np.ones((1, len(axis)), dtype=bool), forcing)
         rows = pd.Index(self.axis.times).get_indexer(period.runs.axis.times)
         fitted = self.axis[rows].labels if (rows >= 0).all() else {}
         return replace(period, coords={**fitted, **period.coords})
+
+    def _within(self, coarser: Axis) -> Axis:
+        """The training times in the span of a `coarser` axis; all, unless it lies among them."""
+        step, ours = usual_step(coarser), self.axis.centered(self.step)
+        first, last = np.quantile(coarser.centered(step), [0, 1]) + np.array([-step, step]) / 2
+        inside = np.flatnonzero((ours > first) & (ours < last))
+        among = inside.size and ours[0] - step < first and last < ours[-1] + step
+        return self.axis[inside] if among else self.axis
 
     def forcing_axis(self, forcing: xr.Dataset) -> Axis | None:
         """A forcing may have a step of its own, and may have no times at all."""
