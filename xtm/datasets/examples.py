@@ -1,6 +1,8 @@
 """Two small cuts of the CESM Large Ensemble (Kay et al. 2015, doi:10.1175/BAMS-D-13-00255.1)."""
 
 import zipfile
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,17 +48,28 @@ def cesm_le_americas(*, log: bool = True) -> xr.DataArray:
     )
 
 
-def cesm_le_global() -> xr.DataArray:
-    """Global precipitation in m/s on ten consecutive days of one member.
+def cesm_le_global(variables: str | Sequence[str] = "PRECT") -> Any:
+    """Global fields on ten consecutive days of one member.
 
-    As distributed with NCAR's ldcpy (Apache-2.0 licence). The download is 1.9 MB.
+    As distributed with NCAR's ldcpy (Apache-2.0 licence). Each download is under 2 MB.
+
+    Parameters
+    ----------
+    variables : "PRECT", "TS", or a list of them
+        Precipitation in m/s, and surface temperature in K.
 
     Returns
     -------
-    DataArray, (time: 10, lat: 192, lon: 288)
+    DataArray, or for a list a Dataset, (time: 10, lat: 192, lon: 288)
     """
-    with netcdf.opened(fetch("orig.PRECT.10days.nc"), decode_timedelta=False) as file:
-        return file["PRECT"].load().assign_attrs(references=REFERENCE)
+    if not isinstance(variables, str):
+        return xr.Dataset(
+            {x: cesm_le_global(x) for x in variables}, attrs={"references": REFERENCE}
+        )
+    if variables not in ("PRECT", "TS"):
+        raise ValueError(f'The variables are "PRECT" and "TS"; got {variables!r}.')
+    with netcdf.opened(fetch(f"orig.{variables}.10days.nc"), decode_timedelta=False) as file:
+        return file[variables].load().assign_attrs(references=REFERENCE)
 
 
 def _read_table(name: str, header_lines: int) -> np.ndarray:
