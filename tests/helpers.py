@@ -149,3 +149,28 @@ def changing_runs():
     fine = np.exp(0.6 * runs(time, 1, 0.3, seed=1, range_km=200.0, **grid)) - 1.2
     summer = 1 - np.cos(2 * np.pi * broad["time"].dt.month / 12)
     return (broad * (2.2 - summer) / 2 + fine * summer) * 2**forcing + 9 * forcing, forcing
+
+
+def weather(size=30, seed=0, link=0.8):
+    """Pressure, and a temperature that correlates with it at `link` in every cell."""
+    p, own = (
+        gaussian_fields(size, seed=2 * seed + k, range_km=km) for k, km in enumerate((2500, 700))
+    )
+    t = 280 + 3 * (link * p + np.sqrt(1 - link**2) * own)
+    return xr.Dataset(
+        {"t": t.assign_attrs(units="K"), "p": (1000 + 8 * p).assign_attrs(units="hPa")}
+    )
+
+
+def weather_runs(time, members=3, seed=0):
+    p, own = (runs(time, members, lag, 2 * seed + k) for k, lag in enumerate((0.8, 0.3)))
+    return xr.Dataset({"t": 0.8 * p + 0.6 * own, "p": p.assign_attrs(units="hPa")})
+
+
+def on_levels(size=12, seed=0):
+    """`t` on three levels, the lowest partly underground and the highest constant; `p` on none."""
+    ds = weather(size, seed)
+    low = (ds["t"] + ds["p"] / 8 + gaussian_fields(size, seed=99 + seed)).where(ds["lat"] > -10)
+    level = xr.DataArray([1000, 850, 10], dims="level", name="level", attrs={"units": "hPa"})
+    t = xr.concat([low, ds["t"], 0 * ds["t"] + 220], level).transpose("member", ...)
+    return ds.assign(t=t.assign_attrs(units="K"))

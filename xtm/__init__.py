@@ -1,6 +1,6 @@
 """Enlarge a small climate ensemble with a Bayesian transport map.
 
-Importing xtm gives every DataArray the accessor ``da.tm``. Start with ``da.tm.fit()``.
+Importing xtm gives every DataArray and Dataset the accessor ``tm``. Start with ``da.tm.fit()``.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""The ``da.tm`` accessor. It holds no state, and imports the heavy parts only when called."""
+"""The accessors ``da.tm`` and ``ds.tm``. They hold no state, and import little until called."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xtm import fitting
+from xtm.fitting import Known, Limits
 from xtm.labels import Coordinate, Dims
 
 if TYPE_CHECKING:
@@ -15,11 +16,11 @@ if TYPE_CHECKING:
     from xtm.emulator import Emulator
 
 
-@xr.register_dataarray_accessor("tm")
-class Accessor:
-    """Emulate a DataArray of fields. See `fit`."""
+@xr.register_dataset_accessor("tm")
+class DatasetAccessor:
+    """Emulate the variables of a Dataset jointly. See `fit`."""
 
-    def __init__(self, da: xr.DataArray) -> None:
+    def __init__(self, da: Any) -> None:
         self._da = da
 
     def fit(
@@ -27,13 +28,14 @@ class Accessor:
         dim: Dims = None,
         *,
         method: Literal["adaptive", "shrink", "simple", "gaussian"] = "adaptive",
-        standardize: bool | tuple[xr.DataArray | float, xr.DataArray | float] = True,
-        parameters: Mapping[str, float] | None = None,
+        standardize: Known | Mapping[Any, Known] = True,
+        parameters: Mapping[str, Any] | None = None,
         lat: Coordinate | None = None,
         lon: Coordinate | None = None,
         xy: tuple[Coordinate, Coordinate] | None = None,
         missing: Literal["raise", "drop"] = "raise",
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: Limits | Mapping[Any, Limits | None] | None = None,
+        levels: Dims = None,
         time: Hashable | None = None,
         forcing: xr.DataArray | xr.Dataset | None = None,
         neighbors: int = 30,
@@ -52,6 +54,7 @@ class Accessor:
             xy=xy,
             missing=missing,
             bounds=bounds,
+            levels=levels,
             time=time,
             forcing=forcing,
             neighbors=neighbors,
@@ -61,6 +64,11 @@ class Accessor:
         )
 
     fit.__doc__ = fitting.fit.__doc__
+
+
+@xr.register_dataarray_accessor("tm")
+class Accessor(DatasetAccessor):
+    """Emulate a DataArray of fields. See `fit`."""
 
     def standardize(
         self,

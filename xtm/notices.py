@@ -1,20 +1,57 @@
 """Warnings that point at the user's own line, and wording that messages share."""
 
+import contextlib
 import inspect
 import os
+import re
 import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_OURS = os.path.dirname(__file__) + os.sep, contextlib.__file__  # its decorators wrap ours
+_subject: ContextVar[Hashable | None] = ContextVar("subject", default=None)
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+
+
+@contextmanager
+def about(subject: Hashable | None) -> Iterator[None]:
+    """Warnings, and errors for bad input, start with the variable or level that they concern."""
+    token = _subject.set(subject)
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if subject is not None and error.args:
+            error.args = f"In {subject}: {error.args[0]}", *error.args[1:]
+        raise
+    finally:
+        _subject.reset(token)
+
+
+@contextmanager
+def each_once() -> Iterator[None]:
+    """A warning that differs from an earlier one only in its level or its numbers is left out."""
+    token = _said.set(set())
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a UserWarning attributed to the first caller outside xtm."""
+    if (subject := _subject.get()) is not None:
+        said, gist = _said.get(), str(subject).partition(",")[0] + re.sub(r"[-\d.,]", "", message)
+        if said is not None and gist in said:
+            return
+        (set() if said is None else said).add(gist)
+        message = f"In {subject}: {message}"
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

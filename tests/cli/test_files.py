@@ -39,7 +39,7 @@ def said(capsys):
         (lambda da: changed(da, (0, 0, 0), np.nan), "Pass --missing drop"),
         (
             lambda da: da.rename(member="lev"),
-            "--isel lev=0 and fit each in turn, or pass --dim lev",
+            "--levels lev, or select one with --isel lev=0, or pass --dim lev",
         ),
         (
             lambda da: runs(months(1)),

@@ -34,7 +34,7 @@ INPUTS = {
     r"Every cell is constant": lambda da: da * 0 + da["lat"],
     r"is empty": lambda da: da[:0],
     r"not real numbers": lambda da: da > 0,
-    r"not a Dataset.*\['tas'\]": lambda da: da.to_dataset(),
+    r"holds no fields": lambda da: da.to_dataset().drop_vars("tas"),
     r"not ndarray": lambda da: da.values,
     r"'level' is left over.*isel\(level=0\).*dim=": lambda da: da.expand_dims(level=2, axis=1),
     r"'depth' holds vertical": lambda da: da.rename(member="depth"),

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import xtm
-from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs
+from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs, weather
 from xtm.layers.contract import Layer, forward
 from xtm.layers.steps import Steps
-from xtm.model.inputs import Given
+from xtm.model.multivariate import driven
 from xtm.storage.layers import layer_classes
 
 KINDS = [kind for kind, cls in layer_classes().items() if cls.__module__.startswith("xtm.")]
@@ -32,6 +32,7 @@ def examples(tmp_path_factory):
     snow, skewed = snowy_runs(), xtm.datasets.skewed_ensemble(12, shape=(3, 3), rng=0)
     rain = showers(400, lat=[-8, 0, 8], lon=[170, 180, 190])
     (changing, forcing), old = changing_runs(), xtm.load(FIXTURES / "format1_runs.nc")
+    pair = weather().isel(lat=slice(3), lon=slice(3))
     cases = [
         (fit(changing, time="time", forcing=forcing), changing[:, :11]),
         (old, old.sample(2, rng=0)[:, :4] + 0.1),
@@ -39,12 +40,14 @@ def examples(tmp_path_factory):
         (fit(snow, time="time", bounds=(0, None)), snow[:2, 3:7] + 0.1),
         (fit(skewed[:10], parameters=EVERYTHING), skewed[10:]),
         (fit(skewed[:10], method="shrink"), skewed[10:]),
+        (fit(pair.isel(member=slice(2, None))), pair.isel(member=slice(2))),
     ]
     found = []
     for emulator, new in cases:
         emulator.save(path := tmp_path_factory.mktemp("layers") / "model.nc")
         layers, loaded = emulator._model.layers, xtm.load(path)._model.layers
-        given = Given.of(emulator._model, new, "The input", None)
+        givens = emulator._whole.given(new, "The input", None)
+        *_, given = driven(givens, [each.values() for each in givens])
         for k, pair in enumerate(zip(layers, loaded, strict=True)):
             values = forward(layers[:k], given.values(), given.steps)[0]
             found.append(Example(*pair, values, given.steps, repr(emulator)))

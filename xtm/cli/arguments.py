@@ -55,9 +55,15 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     add("inputs", nargs="+", type=Path, metavar="IN", help="NetCDF or Zarr; several are members")
     add("-o", "--output", type=Path, required=True, metavar="MODEL")
-    add("--var", metavar="NAME", help="the variable, if there are several")
+    add(
+        "--var",
+        action="append",
+        metavar="NAME",
+        help="the variable; repeat it to fit several jointly",
+    )
     _add_selection(fit)
     add("--dim", action="extend", nargs="+", metavar="DIM", help="replicate dimensions to pool")
+    add("--levels", action="append", metavar="DIM", help="a dimension of levels to model jointly")
     add("--method", default="adaptive", choices=["adaptive", "shrink", "simple", "gaussian"])
     add("--standardize", nargs=2, metavar=("MEAN", "SD"), help="known values: numbers or files")
     add("--no-standardize", action="store_true", help="the fields are anomalies already")
@@ -73,7 +79,14 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--lon", metavar="NAME")
     add("--xy", nargs=2, metavar=("X", "Y"), help="coordinates on a plane")
     add("--missing", default="raise", choices=["raise", "drop"])
-    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="such as: 0 none")
+    add(
+        "--bounds",
+        action="append",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="such as: 0 none; or for one of several variables: pr=0 none",
+    )
     add("--time", metavar="DIM", help="a dimension to model rather than pool")
     add("--neighbors", type=int, default=30)
     add("--client", metavar="ADDRESS", help="a dask scheduler")
@@ -93,7 +106,12 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, help="default: a fresh one, which the output records")
     add("--given", type=Path, metavar="FILE", help="observed cells; NaN is not observed")
-    add("--var", metavar="NAME", help="the variable in --given; default the model's")
+    add(
+        "--var",
+        action="append",
+        metavar="NAME",
+        help="the variables in --given; default the model's",
+    )
 
 
 def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:
@@ -102,7 +120,7 @@ def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:
     add(
         "inputs", nargs="*", type=Path, metavar="FILE", help="held out; default the training fields"
     )
-    add("--var", metavar="NAME", help="the variable; default the model's")
+    add("--var", action="append", metavar="NAME", help="the variables; default the model's")
     _add_selection(evaluate)
     add("-n", "--size", type=int, default=200, help="how many samples to compare with")
     add("--seed", type=int, default=0)
@@ -119,9 +137,11 @@ def _add_selection(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _bound(text: str) -> float | None:
+def _bound(text: str) -> tuple[str, float | None]:
+    """With the variable that it names, or ""."""
+    name, _, number = text.rpartition("=")
     try:
-        return None if text.lower() == "none" else float(text)
+        return name, None if number.lower() == "none" else float(number)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'") from None
 

@@ -9,19 +9,23 @@ import xtm
 from xtm.cli import sources
 from xtm.cli.flags import as_flags
 from xtm.cli.forcing import read_forcing
-from xtm.cli.members import read_members
 from xtm.cli.outputs import require_free, write_ensemble
+from xtm.cli.variables import read_fields
 
 
 def fit(given: Namespace) -> None:
     require_free(given.output, given.force)
     named = [name for name in (given.lat, given.lon, *(given.xy or ())) if name]
-    da, files = read_members(given.inputs, given.var, dict(given.isel), named, given.time)
+    names = [*dict.fromkeys(given.var or [None])]
+    da, files = read_fields(given.inputs, names, dict(given.isel), named, given.time)
     standardize: Any = not given.no_standardize
     if given.standardize:
         if given.no_standardize:
             raise ValueError("--standardize and --no-standardize contradict each other; give one.")
-        standardize = tuple(sources.number_or_field(text, da.name) for text in given.standardize)
+        standardize = tuple(
+            sources.number_or_field(text, names if len(names) > 1 else [da.name])
+            for text in given.standardize
+        )
     dims = given.dim
     if files is not None:
         dims = [files, *(dim for dim in dims or () if dim != files)]
@@ -36,7 +40,8 @@ def fit(given: Namespace) -> None:
             lon=given.lon,
             xy=given.xy,
             missing=given.missing,
-            bounds=given.bounds,
+            bounds=_bounds(given.bounds or [], names),
+            levels=given.levels,
             time=given.time,
             forcing=read_forcing(given, da, files),
             neighbors=given.neighbors,
@@ -47,6 +52,13 @@ def fit(given: Namespace) -> None:
     model.save(given.output)
     if not given.quiet:
         print(model)
+
+
+def _bounds(given: list[Any], names: list[Any]) -> Any:
+    """Those that name no variable hold for all the others."""
+    bounds = {name or other: (low, high) for (name, low), (other, high) in given}
+    common = bounds.pop("", None)
+    return {name: common for name in names if name} | bounds if bounds else common
 
 
 def _client(address: str | None) -> Any:
@@ -65,12 +77,8 @@ def sample(given: Namespace) -> None:
     require_free(given.output, given.force)
     model = xtm.load(given.model, device=given.device)
     source: Any = model
-    if given.var is not None and given.given is not None:
-        source = model.condition(
-            sources.variable(sources.open_file(given.given), given.var, given.given)
-        )
-    elif given.given is not None:
-        source = model.condition(sources.only_or_named(given.given, model._model.frame.name))
+    if given.given is not None:
+        source = model.condition(sources.observed(given.given, given.var, _variables(model)))
     seed = secrets.randbits(32) if given.seed is None else given.seed
     ensemble = source.sample(given.size, seed, chunks="auto", forcing=read_forcing(given))
     write_ensemble(ensemble, given.output, progress=not given.quiet)
@@ -82,9 +90,11 @@ def evaluate(given: Namespace) -> None:
     model, fields, files = xtm.load(given.model, device=given.device), None, None
     if given.inputs:
         frame, timeline = model._model.frame, model._model.timeline
-        name = given.var or sources.only_or_named(given.inputs[0], frame.name).name
+        names = given.var or _variables(model)
+        if len(names) == 1 and not given.var:
+            names = [sources.only_or_named(given.inputs[0], names[0]).name]
         named, time = [str(n) for n in frame.positions.coords], timeline and timeline.dim
-        fields, files = read_members(given.inputs, name, dict(given.isel), named, time)
+        fields, files = read_fields(given.inputs, names, dict(given.isel), named, time)
     forcing = read_forcing(given, fields, files)
     result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
     print(as_flags(result.attrs["verdict"]))
@@ -94,8 +104,14 @@ def info(given: Namespace) -> None:
     model = xtm.load(given.model)
     print(model)
     if given.parameters:
-        rows = (f"    {name} = {value:.6g}" for name, value in model.parameters.items())
-        print("  parameters:", *rows, sep="\n")
+        plain = model._whole.layout.is_plain
+        for name, own in ({"": model.parameters} if plain else model.parameters).items():
+            rows = (f"    {key} = {value:.6g}" for key, value in own.items())
+            print(f"  parameters{name and f' of {name}'}:", *rows, sep="\n")
+
+
+def _variables(model: "xtm.Emulator") -> list[Any]:
+    return [variable.name for variable in model._whole.layout.variables]
 
 
 def demo(given: Namespace) -> None:

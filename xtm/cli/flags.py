@@ -6,6 +6,7 @@ from collections.abc import Callable
 _VALUE = r"""(?:\[[^\]]*\]|\([^)]*\)|'[^']*'|"[^"]*")"""
 _KEYWORDS = (
     "dim|time|bounds|method|missing|neighbors|device|lat|lon|xy|standardize|parameters|forcing"
+    "|levels"
 )
 # Whole phrases first, where a flag is not simply the keyword's name.
 _PHRASES = {

@@ -2,23 +2,27 @@
 
 import re
 from argparse import Namespace
+from pathlib import Path
 
 import xarray as xr
 
 from xtm.cli.members import on_one_clock
 from xtm.cli.sources import predictors
 from xtm.labels.attributes import holds_dates
+from xtm.labels.variables.layout import Fields
 from xtm.notices import counted, label_of
 
 
 def read_forcing(
-    given: Namespace, da: xr.DataArray | None = None, files: str | None = None
+    given: Namespace, da: Fields | None = None, files: str | None = None
 ) -> xr.Dataset | None:
     """For the fields `da`, whose dimension `files` counts the input files, if they are several.
 
     Predictors that are named without a file are in the input files themselves.
     """
     inputs = [] if da is None else given.inputs
+    if da is not None and files is not None:  # of the first variable, if each has its own
+        inputs = [*map(Path, da[files].values)]
     if not (paths := given.forcing or (inputs if given.forcing_var else [])):
         return None
     each = [predictors(path, given.forcing_var) for path in paths]
@@ -43,7 +47,7 @@ def read_forcing(
     return xr.Dataset(joined)
 
 
-def _by_file(forcing: xr.Dataset, da: xr.DataArray, files: str) -> xr.Dataset:
+def _by_file(forcing: xr.Dataset, da: Fields, files: str) -> xr.Dataset:
     """With a dimension of its own taken to be that of the files: by its names, or else in order."""
     own = [
         dim for dim, size in forcing.sizes.items() if dim not in (*da.dims, *da.coords) and size > 1
@@ -66,7 +70,7 @@ def _is_text(labels: xr.DataArray) -> bool:
     return labels.ndim == 1 and labels.dtype.kind in "OSUT" and not holds_dates(labels.variable)
 
 
-def _places(names: xr.DataArray, da: xr.DataArray, files: str) -> list[int]:
+def _places(names: xr.DataArray, da: Fields, files: str) -> list[int]:
     """Of each file among the `names`, by its experiment or else by its path."""
     labels, places = [label_of(name).lower() for name in names.values], []
     for k, path in enumerate(da[files].values):

@@ -25,7 +25,7 @@ def require_free(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists. Pass --force to replace it.")
 
 
-def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> None:
+def write_ensemble(ensemble: xr.DataArray | xr.Dataset, path: Path, *, progress: bool) -> None:
     stacked = [dim for dim in ensemble.dims if isinstance(ensemble.indexes.get(dim), pd.MultiIndex)]
     ensemble = ensemble.reset_index(stacked)
     ensemble = ensemble.assign_coords(
@@ -35,13 +35,16 @@ def write_ensemble(ensemble: xr.DataArray, path: Path, *, progress: bool) -> Non
             if (writable := _writable(coord, path.suffix == ".zarr")) is not None
         }
     )
-    name = str(ensemble.name or "field")
-    dataset = ensemble.to_dataset(
-        name=f"emulated_{name}" if name in (*ensemble.dims, *ensemble.coords) else name
-    )
-    dataset.attrs = {
+    if isinstance(ensemble, xr.Dataset):
+        dataset, own = ensemble, ensemble.attrs
+        subject = ", ".join(str(n) for n, da in ensemble.items() if "xtm_method" in da.attrs)
+    else:
+        name, subject, own = str(ensemble.name or "field"), str(ensemble.name or "a field"), {}
+        taken = name in (*ensemble.dims, *ensemble.coords)
+        dataset = ensemble.to_dataset(name=f"emulated_{name}" if taken else name)
+    dataset.attrs = own | {
         "Conventions": "CF-1.11",
-        "title": f"Emulated ensemble of {ensemble.name or 'a field'}",
+        "title": f"Emulated ensemble of {subject}",
         "source": ensemble.attrs["source"],
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }

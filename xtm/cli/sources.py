@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from xtm.labels.place.detection import position_variables
 from xtm.labels.place.projections import is_grid_mapping
-from xtm.labels.time.dates import TIME_NAMES
 from xtm.labels.time.stamps import POSITION, position_in_bounds
+from xtm.labels.variables.layout import Fields
+from xtm.labels.variables.splitting import with_labels_as_coords
 
 
 def open_file(path: Path) -> xr.Dataset:
@@ -30,7 +30,7 @@ def open_file(path: Path) -> xr.Dataset:
         ds = xr.decode_cf(ds, decode_timedelta=False)
     except (ValueError, OverflowError):  # --time will say so, if the dates are needed
         ds = xr.decode_cf(ds, decode_times=False)
-    linked = [v.attrs.get(key) for v in ds.variables.values() for key in ("grid_mapping", "bounds")]
+    linked = [v.attrs.get("bounds") for v in ds.variables.values()]
     # Some HEALPix files give their grid mapping a dimension, which the fields lack.
     ds = ds.squeeze(
         [
@@ -39,16 +39,7 @@ def open_file(path: Path) -> xr.Dataset:
             if v.dims == (n,) and v.size == 1 and is_grid_mapping(v)
         ]
     )
-    linked += [name for name, v in ds.variables.items() if _is_label(name, v)]
-    return ds.set_coords([n for n in (*linked, *position_variables(ds)) if n in ds.data_vars])
-
-
-def _is_label(name: Hashable, variable: xr.Variable) -> bool:
-    """Such as WRF's Times, which no attribute links to the fields."""
-    dates = variable.ndim == 1 and (
-        TIME_NAMES.fullmatch(str(name)) or name in ("year", "month", "day")
-    )
-    return bool(dates) or (not variable.ndim and is_grid_mapping(variable))
+    return with_labels_as_coords(ds, linked)
 
 
 def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
@@ -56,7 +47,10 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
         (name,) = ds.data_vars
     if name not in ds.data_vars:
         fault = "several variables or none" if name is None else f"no variable {name!r}"
-        raise ValueError(f"{path} has {fault}. Choose among {list(ds.data_vars)} with --var.")
+        raise ValueError(
+            f"{path} has {fault}. "
+            f"Choose among {list(ds.data_vars)} with --var; repeat it for several."
+        )
     return ds[name]
 
 
@@ -70,11 +64,22 @@ def predictors(path: Path, names: Sequence[str] | None) -> xr.Dataset:
     return ds[list(names or ds.data_vars)]
 
 
-def number_or_field(text: str, name: Hashable | None) -> float | xr.DataArray:
+def number_or_field(text: str, names: Sequence[Any]) -> float | Fields:
     try:
         return float(text)
     except ValueError:
-        return only_or_named(Path(text), name)
+        return open_file(Path(text)) if len(names) > 1 else only_or_named(Path(text), names[0])
+
+
+def observed(path: Path, chosen: Sequence[str] | None, modelled: Sequence[Any]) -> Fields:
+    """The `chosen` variables, or else those of the `modelled` that the file has."""
+    if not chosen and len(modelled) == 1:
+        return only_or_named(path, modelled[0])
+    ds = open_file(path)
+    if not chosen:
+        return ds[[name for name in modelled if name in ds.data_vars] or [*ds.data_vars]]
+    arrays = {name: variable(ds, name, path) for name in chosen}
+    return xr.Dataset(arrays) if len(arrays) > 1 else arrays[chosen[0]]
 
 
 def only_or_named(path: Path, name: Hashable | None) -> xr.DataArray:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xtm.emulator import samples, summary
-from xtm.emulator.conditional import Conditional, observed_field
+from xtm.emulator.conditional import Conditional, observed_fields
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels.time.forcing import Forcing
+from xtm.labels.variables.layout import Fields
 from xtm.model import density
-from xtm.model.inputs import Given
 from xtm.model.model import Model
+from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
 from xtm.seeds import Seed, entropy_from
 from xtm.storage import file
@@ -27,21 +28,30 @@ class Emulator:
 
     Methods that take fields match their cells to the model's by position, keep their other
     dimensions, and return fields on the model's grid. For a model of runs they take `forcing`,
-    where the runs lie outside the training period or scenario.
+    where the runs lie outside the training period or scenario. A model that was fitted on a
+    Dataset takes and returns Datasets.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, whole: Multivariate) -> None:
+        self._whole = whole
 
     @property
-    def parameters(self) -> dict[str, float]:
-        """The hyperparameters by name. Lengths are in km, or in the units of ``xy``."""
-        return dict(self._model.map.parameters)
+    def _model(self) -> Model:
+        return self._whole.last
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The hyperparameters by name. Lengths are in km, or in the units of ``xy``.
+
+        With several variables or levels, there is such a dict for each.
+        """
+        layout, each = self._whole.layout, [dict(m.map.parameters) for m in self._whole.models]
+        return each[0] if layout.is_plain else {name: each[k] for k, name in layout.names.items()}
 
     @property
     def log_marginal_likelihood(self) -> float:
         """Of the standardized training fields."""
-        return self._model.record.log_marginal_likelihood
+        return sum(model.record.log_marginal_likelihood for model in self._whole.models)
 
     @property
     def forcing(self) -> xr.Dataset | None:
@@ -57,7 +67,7 @@ class Emulator:
         """Pictures of the model. Start with ``model.plot.evaluation()``."""
         from xtm.emulator.plots import Views
 
-        return Views(self._model)
+        return Views(self._whole)
 
     def sample(
         self,
@@ -68,14 +78,16 @@ class Emulator:
         dim: Hashable = "realization",
         time: Any = None,
         forcing: Forcing | None = None,
-    ) -> xr.DataArray:
-        """Draw new fields, or new runs, in the input's units.
+    ) -> Any:
+        """Draw new fields, or new runs, in the input's units: a DataArray, or a Dataset.
 
         Parameters
         ----------
         size : int
         rng : int or numpy.random.Generator, optional
-            Draw k depends on the seed and k alone, not on `size` or `chunks`.
+            Draw k depends on the seed and k alone, not on `size` or `chunks`. Give models that
+            were fitted apart different seeds, or their draws are correlated by accident. Variables
+            that should vary together belong in one model: ``ds.tm.fit()``.
         chunks : int, "auto" or mapping, optional
             Realizations in a chunk. The result is then a lazy dask array of the same values.
         dim : name
@@ -88,36 +100,38 @@ class Emulator:
         """
         period = self._model.period(time, forcing)
         sampler = Sampler(self._model, steps_of(period))
-        return samples.sample(sampler, period, size, rng, chunks, dim, {})
+        return samples.sample(self._whole, sampler, period, size, rng, chunks, dim, {})
 
-    def condition(self, observed: xr.DataArray) -> Conditional:
+    def condition(self, observed: Fields) -> Conditional:
         """The distribution given the cells of `observed` that are not NaN.
 
         `observed` may be a whole field, a sub-region, or stations that lie on cells. The map is
         rebuilt with those cells first, which approximates the fitted one; the large patterns carry
         what is seen to far places. In a run, each step is drawn given the observations up to and
         including it; later ones do not inform it.
+
+        Of several variables and levels, any may be observed, and they inform all the others.
         """
-        return Conditional(self._model, observed_field(self._model, observed))
+        return Conditional(self._whole, observed_fields(self._whole, observed))
 
-    def log_prob(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+    def log_prob(self, fields: Fields, *, forcing: Forcing | None = None) -> xr.DataArray:
         """The log density of each field or run, in the input's units, over the modelled cells."""
-        return density.log_prob(Given.of(self._model, fields, "The input", forcing))
+        return density.log_prob(self._whole, self._whole.given(fields, "The input", forcing))
 
-    def to_normal(self, fields: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+    def to_normal(self, fields: Fields, *, forcing: Forcing | None = None) -> Any:
         """The transport map: independent standard normal scores, if the model is right.
 
         Constant cells get 0.
         """
-        return density.to_normal(Given.of(self._model, fields, "The input", forcing))
+        return density.to_normal(self._whole, self._whole.given(fields, "The input", forcing))
 
-    def from_normal(self, z: xr.DataArray, *, forcing: Forcing | None = None) -> xr.DataArray:
+    def from_normal(self, z: Fields, *, forcing: Forcing | None = None) -> Any:
         """The inverse of `to_normal`."""
-        return density.from_normal(Given.of(self._model, z, "z", forcing, physical=False))
+        return density.from_normal(self._whole, self._whole.given(z, "z", forcing, physical=False))
 
     def evaluate(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         size: int = 200,
         rng: Seed = 0,
@@ -140,18 +154,21 @@ class Emulator:
             For single cells there are ``log_score`` (higher is better; left out if a value sits
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,
             ``spread_ratio`` (ideally 1), ``rank_histogram`` (ideally flat) and the ``variogram``.
+            With several variables or levels these lie along ``variable``, and the measures of how
+            they vary together, ``joint_…``, along ``pair``.
         """
-        return evaluate(Given.or_training(self._model, fields, forcing), size, entropy_from(rng))
+        givens = self._whole.given_or_training(fields, forcing)
+        return evaluate(self._whole, givens, size, entropy_from(rng))
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. An old one is replaced only once the new one is whole."""
-        file.write(self._model, path)
+        file.write(self._whole, path)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._model)
+        return summary.as_text(self._whole)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._model)
+        return summary.as_html(self._whole)
 
 
 def load(path: PathLike, *, device: Any = "cpu") -> Emulator:

@@ -1,5 +1,6 @@
 """Pictures of real fields beside an ensemble: the page of evaluation, and correlations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from xtm.evaluation.evaluate import evaluate
+from xtm.evaluation.evaluate import evaluate_one
 from xtm.evaluation.regions import MODES, Regions
 from xtm.geometry.space import on_sphere
 from xtm.model.inputs import Given
@@ -40,7 +41,7 @@ class EvaluationPlots:
     def page(self) -> Figure:
         model, (real, drawn) = self.given.model, self._anomalies
         self._require_fields("This page")
-        scores, regions = evaluate(self.given, self.size, self.entropy), Regions.of(model)
+        scores, regions = evaluate_one(self.given, self.size, self.entropy), Regions.of(model)
         count, sd = min(MODES, len(real) - 1, real.shape[1]), drawn.std(axis=0) + 1e-300
         projection = projection_for(model.frame.positions, ~model.cells.masked)
         aspect = Canvas(model.frame.positions, ~model.cells.masked, projection).aspect
@@ -64,7 +65,7 @@ class EvaluationPlots:
         maps = {"projection": projection}
         top = self._panels(cells.subplots(1, 2, subplot_kw=maps))
         bias = -real.mean(axis=0) / sd
-        scale = _diverging(max(0.5, _reach(bias)))
+        scale = diverging(max(0.5, _reach(bias)))
         top.fill([0], self._on_grid(bias), ["bias: samples − real"], "in sd", **scale)
         ratio = sd / np.maximum(real.std(axis=0, ddof=1), 1e-3 * sd)
         scale = {"cmap": "PuOr_r", "norm": LogNorm(0.5, 2)}
@@ -75,7 +76,7 @@ class EvaluationPlots:
         ours, theirs = (_patterns(x, regions, count) for x in (drawn, real))
         ours *= np.where((ours * theirs).sum(axis=1, keepdims=True) < 0, -1, 1)
         titles = [f"{kind} pattern {k + 1}" for kind in ("real", "emulated") for k in range(count)]
-        both, scale = self._on_grid(np.vstack([theirs, ours])), _diverging(_reach(theirs))
+        both, scale = self._on_grid(np.vstack([theirs, ours])), diverging(_reach(theirs))
         self._panels(patterns.subplots(2, count, subplot_kw=maps)).fill(
             range(2 * count), both, titles, self._units("one sd of the pattern"), **scale
         )
@@ -101,25 +102,14 @@ class EvaluationPlots:
         maps = self._on_grid(np.stack([x[:, cell] @ x for x in unit]).clip(-1, 1))
         panels, home = Panels(positions, maps, ax=ax, col_wrap=2), model.cells.home[cell]
         titles = [f"real, {len(unit[0]):,} fields", "emulated"]
-        panels.fill(range(2), maps, titles, "correlation with ★", **_diverging(1))
+        panels.fill(range(2), maps, titles, "correlation with ★", **diverging(1))
         for each in panels.axes:
             each.plot(*panels.canvas.places[home], "k*", markersize=9, markeredgecolor="w")
         return panels.figure
 
     @cached_property
     def _anomalies(self) -> tuple[np.ndarray, np.ndarray]:
-        """Real and drawn. Of long runs only some steps are kept."""
-        values, (steps, step) = self.given.values(), self.given.one_of_each
-        room = max(_KEPT_VALUES // values.shape[1], _FEWEST_KEPT)
-        kept = np.random.default_rng(0).permutation(self.size * len(steps))[:room]
-        draw, at = np.divmod(np.sort(kept), len(steps))
-        mean, drawn, done = np.zeros((len(steps), values.shape[1])), [], 0
-        for group in Sampler(self.given.model, steps).groups(self.entropy, 0, self.size):
-            here = (draw >= done) & (draw < done + len(group))
-            drawn.append(group[draw[here] - done, at[here]])
-            mean += group.sum(axis=0) / self.size
-            done += len(group)
-        return values - mean[step], np.concatenate(drawn) - mean[at]
+        return real_and_drawn([self.given], self.size, self.entropy)[0]
 
     def _require_fields(self, what: str) -> None:
         if (count := len(self.given.steps)) < 3:
@@ -140,6 +130,25 @@ class EvaluationPlots:
         return quantity(None, {**self.given.model.frame.attrs, "long_name": text})
 
 
+def real_and_drawn(
+    givens: Sequence[Given], size: int, entropy: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Real and drawn, of a model's last quantities. Of long runs only some steps are kept."""
+    values, (steps, step) = [given.values() for given in givens], givens[0].one_of_each
+    room = max(_KEPT_VALUES // sum(x.shape[1] for x in values), _FEWEST_KEPT)
+    kept = np.random.default_rng(0).permutation(size * len(steps))[:room]
+    draw, at = np.divmod(np.sort(kept), len(steps))
+    means, drawn, done = [np.zeros((len(steps), x.shape[1])) for x in values], [], 0
+    for groups in Sampler(givens[-1].model, steps).of_each(entropy, 0, size):
+        here = (draw >= done) & (draw < done + len(groups[0]))
+        drawn.append([group[draw[here] - done, at[here]] for group in groups[-len(givens) :]])
+        for mean, group in zip(means, groups[-len(givens) :], strict=True):
+            mean += group.sum(axis=0) / size
+        done += len(groups[0])
+    each = zip(values, zip(*drawn, strict=True), means, strict=True)
+    return [(real - mean[step], np.concatenate(own) - mean[at]) for real, own, mean in each]
+
+
 def _patterns(anomalies: np.ndarray, regions: Regions, count: int) -> np.ndarray:
     """(count, cells): the fields' regression on their leading principal components."""
     centered = anomalies - anomalies.mean(axis=0)
@@ -149,7 +158,7 @@ def _patterns(anomalies: np.ndarray, regions: Regions, count: int) -> np.ndarray
     return components.T @ centered / np.sqrt(len(centered) - 1)
 
 
-def _diverging(reach: float) -> dict[str, Any]:
+def diverging(reach: float) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
 
 

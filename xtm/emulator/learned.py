@@ -103,6 +103,7 @@ def _correlation(model: Model) -> str:
     length = next(iter(positions.coords.values())).attrs.get("units", "")
     length = f" {length}".rstrip() if positions.planar else " km"
     what = "anomalies" if model.timeline is None else "each step's new anomalies"
+    what += " of its own" * bool(model.drivers)
     line = f"{what} correlate at {correlation[0]:.2f} across {_number(distance[0], 2)}{length}"
     if (below := np.flatnonzero(correlation < 0.5)).size == 0:
         return f"{line}, and above 0.5 across {_number(distance[-1], 2)}{length}"

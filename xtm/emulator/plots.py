@@ -8,31 +8,34 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from xtm.emulator.conditional import OBSERVED, Conditional
+from xtm.emulator import joint_plots
+from xtm.emulator.choice import Choice, of_one
+from xtm.emulator.conditional import OBSERVED, Conditional, observed_fields
 from xtm.emulator.evaluation_plots import EvaluationPlots
 from xtm.emulator.run_plots import RunPlots
-from xtm.evaluation.evaluate import evaluate
+from xtm.evaluation.evaluate import evaluate_one, of_quantity
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
-from xtm.model.inputs import Given, on_model_grid, time_axis
-from xtm.model.model import Model
+from xtm.labels.variables.layout import Fields
+from xtm.labels.variables.selecting import select_all
+from xtm.model.inputs import Given, time_axis
 from xtm.model.sampler import Sampler
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
 from xtm.seeds import Seed, entropy_from
 
 
-class Views:
-    """Each method returns its figure, and draws in `ax` if given: one axes for each panel."""
+class Views(Choice):
+    """Each method returns its figure, and draws in `ax` if given: one axes for each panel.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._label = quantity(model.frame.name, model.frame.attrs)
+    Of several variables or levels, `evaluation` shows how they vary together. The other views show
+    one: that chosen with `of`, or else the first of the fields given, or else the model's first.
+    """
 
     def evaluation(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         size: int = 200,
         rng: Seed = 0,
@@ -41,13 +44,18 @@ class Views:
         """`Emulator.evaluate` on one page, which takes no `ax`.
 
         Under the verdict are area means, return levels, maps of the bias and of the ratio of sd,
-        and the leading patterns of the real fields above those of the samples.
+        and the leading patterns of the real fields above those of the samples. For several
+        variables or levels there are maps of their correlation, and their area means.
         """
-        return EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng).page()
+        if self._chosen is None and len(self._whole.models) > 1:
+            givens = self._whole.given_or_training(fields, forcing)
+            return joint_plots.page(self._whole, givens, size, entropy_from(rng))
+        return self._page(fields, size, rng, forcing)
 
+    @of_one
     def correlation(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         size: int = 200,
         rng: Seed = 0,
@@ -63,12 +71,13 @@ class Views:
         x, y = self._place(place)
         if (x is None) != (y is None) or not all(isinstance(v, Real) for v in place.values()):
             raise TypeError(f"Give both coordinates of the place, as numbers; got {place}.")
-        plots = EvaluationPlots.of(Given.or_training(self._model, fields, forcing), size, rng)
+        plots = EvaluationPlots.of(self._given(fields, forcing), size, rng)
         return plots.correlation(None if x is None else (x, y), ax)
 
+    @of_one
     def plume(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         size: int = 100,
         rng: Seed = 0,
@@ -83,9 +92,10 @@ class Views:
         """
         return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
 
+    @of_one
     def hovmoller(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         steps: int = 120,
         along: str | None = None,
@@ -106,9 +116,10 @@ class Views:
         plots = self._of_runs("A Hovmöller diagram", fields, forcing, rng, region)
         return plots.hovmoller(steps, int(along == self._axes[1]), ax)
 
+    @of_one
     def spectrum(
         self,
-        fields: xr.DataArray | None = None,
+        fields: Fields | None = None,
         *,
         size: int = 50,
         rng: Seed = 0,
@@ -122,9 +133,10 @@ class Views:
         """
         return self._of_runs("A spectrum", fields, forcing, rng, region).spectrum(size, ax)
 
+    @of_one
     def fields(
         self,
-        real: xr.DataArray,
+        real: Fields,
         *,
         size: int = 3,
         anomalies: bool = False,
@@ -137,13 +149,13 @@ class Views:
 
         With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
         """
-        model = self._model
-        given = Given.of(model, real, "The input", forcing)
-        shown = given.on_grid[:size]
+        given = self._given(real, forcing)
+        model, shown = given.model, given.on_grid[:size]
         # A row is the first steps of one run, or else the first draws of one field.
         steps = given.steps[: 1 if given.period is None else len(shown)]
         draws = max(200 * anomalies, len(shown) // len(steps))
-        drawn = Sampler(model, steps).on_grid(entropy_from(rng), 0, draws)
+        sampler = Sampler(model, steps)
+        drawn = sampler.on_grid(entropy_from(rng), 0, draws)[..., sampler.columns[-1]]
         mean = drawn.mean(axis=0)
         fields = np.concatenate([shown, drawn.reshape(-1, shown.shape[1])[: len(shown)]])
         if anomalies:
@@ -155,9 +167,10 @@ class Views:
         )
         return panels.figure
 
+    @of_one
     def conditional(
         self,
-        observed: xr.DataArray,
+        observed: Fields,
         *,
         size: int = 100,
         rng: Seed = 0,
@@ -167,42 +180,47 @@ class Views:
     ) -> Figure:
         """The observed cells, then the mean, one draw and the sd of `size` draws given them.
 
-        For a model of runs, `observed` is one time.
+        For a model of runs, `observed` is one time. Any variable may be shown given any other.
         """
-        model, time, when = self._model, None, ""
-        matched = on_model_grid(model, observed, OBSERVED)
+        whole, time, when = self._whole, None, ""
+        each, shown = observed_fields(whole, observed), self._shown
+        if not each:
+            raise ValueError(f"{OBSERVED} is empty. Give some cells.")
+        first, matched = (shown, each[shown]) if shown in each else next(iter(each.items()))
+        model, others = whole.models[shown], "; ".join(whole.layout.names[k] for k in each)
         if len(matched.values) > 1:
             raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
         if model.timeline is not None:
             axis = time_axis(matched, model.timeline, OBSERVED)
             time = xr.DataArray(axis.stamps.values, dims=[axis.dim], attrs={POSITION: "middle"})
             when = f", {axis.label(0)}"
-        drawn = Conditional(model, matched).sample(size, rng, time=time, forcing=forcing)
+        drawn = Conditional(whole, each).sample(size, rng, time=time, forcing=forcing)
+        drawn = select_all(whole.layout, drawn, "The draws")[shown]
         draws = table(drawn, drawn.dims[:1])
-        fields = np.stack(
-            [matched.values[0], draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)]
-        )
+        values = matched.values[0] if first == shown else np.nan * draws[0]
+        fields = np.stack([values, draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
         # In one row, with the colour bars beneath, the two cannot meet.
         panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=4)
         if ax is None:
             panels.figure.set_figheight(panels.figure.get_figheight() + 0.9)
-        titles = [f"observed{when}", "mean", "one draw"]
+        titles = [f"observed{when}" + f": only {others}" * (first != shown), "mean", "one draw"]
         panels.fill(range(3), fields[:3], titles, self._label, "bottom", **style)
         label = quantity(None, {**model.frame.attrs, "long_name": "sd"})
         panels.fill([3], fields[3:], ["spread"], label, "bottom", cmap="magma_r", vmin=0)
         return panels.figure
 
-    def calibration(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
+    @of_one
+    def calibration(self, scores: Fields, *, ax: Any = None) -> Figure:
         """The rank histogram from the result of `evaluate`, or from held-out fields."""
         return diagnostics.calibration(self._scores(scores), ax)
 
-    def variogram(self, scores: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Figure:
+    @of_one
+    def variogram(self, scores: Fields, *, ax: Any = None) -> Figure:
         """Both variograms from the result of `evaluate`, or from held-out fields."""
         return diagnostics.variogram(self._scores(scores), ax)
 
-    def return_levels(
-        self, scores: xr.Dataset | xr.DataArray, *, tail: str = "upper", ax: Any = None
-    ) -> Figure:
+    @of_one
+    def return_levels(self, scores: Fields, *, tail: str = "upper", ax: Any = None) -> Figure:
         """Of cells, of regions and of the map, from the result of `evaluate` or from real fields.
 
         `tail` is "upper" or "lower".
@@ -211,6 +229,7 @@ class Views:
             raise ValueError(f'tail= takes "upper" or "lower"; got {tail!r}.')
         return diagnostics.return_levels(self._scores(scores), [tail], self._label, ax)
 
+    @of_one
     def ordering(self, *, ax: Any = None) -> Figure:
         """The order in which cells are drawn: a few spread widely, then ever finer."""
         cells = self._model.cells
@@ -221,9 +240,14 @@ class Views:
         )
         return panels.figure
 
+    @of_one
     def training(self, *, ax: Any = None) -> Figure:
         """How the loss fell in each search for hyperparameters."""
         return diagnostics.training(self._model.record.curve, ax)
+
+    @of_one
+    def _page(self, fields: Fields | None, size: int, rng: Seed, forcing: Forcing | None) -> Figure:
+        return EvaluationPlots.of(self._given(fields, forcing), size, rng).page()
 
     @property
     def _axes(self) -> tuple[str, str]:
@@ -232,7 +256,7 @@ class Views:
     def _of_runs(
         self,
         what: str,
-        fields: xr.DataArray | None,
+        fields: Fields | None,
         forcing: Forcing | None,
         rng: Seed,
         region: dict[str, slice],
@@ -241,8 +265,8 @@ class Views:
             raise ValueError(f"{what} needs a model of runs; fit one with time=.")
         if not all(isinstance(span, slice) for span in region.values()):
             raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
-        inside = self._model.frame.positions.within(*self._place(region))
-        given = Given.or_training(self._model, fields, forcing)
+        given = self._given(fields, forcing)
+        inside = given.model.frame.positions.within(*self._place(region))
         return RunPlots.of(given, inside, entropy_from(rng))
 
     def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
@@ -251,11 +275,15 @@ class Views:
             raise TypeError(f"Places on this map are given by {y}= and {x}=, not {min(unknown)}=.")
         return given.get(x), given.get(y)
 
-    def _scores(self, scores: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    def _scores(self, scores: Fields) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
-            return scores
-        return evaluate(Given.of(self._model, scores, "The input", None), 200, entropy_from(0))  # type: ignore[arg-type]
+            return of_quantity(scores, self._whole.layout.names[self._shown])
+        return evaluate_one(self._given(scores, None), 200, entropy_from(0))
+
+    def _given(self, fields: Fields | None, forcing: Forcing | None) -> Given:
+        return self._whole.one_given(self._shown, fields, forcing)
 
     def __repr__(self) -> str:
-        views = (name for name in vars(Views) if not name.startswith("_"))
+        own = (name for name in vars(Views) if not name.startswith("_"))
+        views = [*["of"] * (not self._whole.layout.is_plain), *own]
         return f"<model.plot: .{', .'.join(views)}>"

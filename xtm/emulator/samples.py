@@ -1,4 +1,4 @@
-"""Realizations as a DataArray, in memory or lazily."""
+"""Realizations as a DataArray or Dataset, in memory or lazily."""
 
 from collections.abc import Hashable, Mapping
 from numbers import Integral
@@ -10,6 +10,8 @@ import xarray as xr
 
 from xtm.labels.frame import realizations
 from xtm.labels.time.timeline import Period
+from xtm.labels.variables.layout import Fields
+from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import counted
 from xtm.seeds import Seed, entropy_from
@@ -23,50 +25,65 @@ _WORKING_BYTES = 48  # a value, while a group is being made
 
 
 def sample(
+    whole: Multivariate,
     sampler: Sampler,
     period: Period | None,
     size: int,
     rng: Seed,
     chunks: Chunks,
     dim: Hashable,
-    observed_labels: Mapping[Hashable, xr.Variable],
-) -> xr.DataArray:
+    observed_labels: Mapping[int, Mapping[Hashable, xr.Variable]],
+) -> Fields:
     if isinstance(size, bool) or not isinstance(size, Integral):
         raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
     if size < 1:
         raise ValueError(f"size must be at least 1; got {size}.")
     if period is not None and dim == period.runs.axis.dim:
         raise ValueError(f"dim={dim!r} is the time dimension; choose another name.")
-    size, model, steps, entropy = int(size), sampler.model, sampler.steps, entropy_from(rng)
+    size, steps, entropy = int(size), sampler.steps, entropy_from(rng)
     along_time = {} if period is None else {period.runs.axis.dim: len(steps)}
-    shape = (*along_time.values(), *model.frame.shape)
+    shapes = [(*along_time.values(), *model.frame.shape) for model in sampler.models]
+    # Several quantities are drawn side by side. One alone needs no cutting apart, in dask either.
+    shape = shapes[0] if len(shapes) == 1 else (len(steps), sampler.columns[-1].stop)
     require_memory(
-        _WORKING_BYTES * sampler.group_size * len(steps) * len(model.cells.points),
+        _WORKING_BYTES * sampler.group_size * len(steps) * sampler.sites,
         f"Drawing a run of {counted(len(steps), 'step')}",
         "Give a shorter time=.",
     )
     if chunks is None:
+        copies = 1 + any(variable.levels for variable in whole.layout.variables)
         require_memory(
-            size * float(np.prod(shape)) * sampler.dtype.itemsize,
+            copies * size * float(np.prod(shape)) * sampler.dtype.itemsize,
             f"Holding {counted(size, 'realization')}",
             'Pass chunks="auto" for a lazy array, and write it with to_netcdf or to_zarr.',
         )
         data = sampler.on_grid(entropy, 0, size).reshape(size, *shape)
     else:
-        chunks = _as_mapping(chunks, (dim, *along_time, *model.frame.sizes))
+        chunks = _as_mapping(chunks, (dim, *along_time, *whole.dims))
         data = _lazy(sampler, entropy, size, shape, chunks.get(dim))
     more: dict[str, Any] = {"seed": str(rng)} if isinstance(rng, Integral) else {}
     coords = {dim: realizations(dim, size), **({} if period is None else period.coords)}
-    frame, attrs = (
-        model.frame.for_samples(observed_labels),
-        model.attrs(**more, **sampler.provenance),
-    )
-    da = frame.as_input_type(frame.dress(data, (dim, *along_time), coords, attrs))
-    return (
-        da.chunk({d: c for d, c in chunks.items() if c != "auto"})
-        if isinstance(chunks, dict)
-        else da
-    )
+    more, columns, arrays = more | sampler.provenance, sampler.columns, []
+    labels = {name: label for own in observed_labels.values() for name, label in own.items()}
+    for k, (model, dtype) in enumerate(zip(sampler.models, sampler.dtypes, strict=True)):
+        frame = model.frame.for_samples(labels)
+        values = data if len(shapes) == 1 else data[..., columns[k]].reshape(size, *shapes[k])
+        values = values if values.dtype == dtype else values.astype(dtype)
+        da = frame.dress(values, (dim, *along_time), coords, model.attrs(**more))
+        arrays.append(frame.as_input_type(da))
+    fields = whole.join(arrays, **more)
+    if not isinstance(chunks, dict):
+        return fields
+    chunks = {d: c for d, c in chunks.items() if c != "auto" and d in fields.dims}
+
+    def chunked(da: xr.DataArray) -> Any:
+        """Labels, and what is carried along, stay in memory."""
+        own = {d: c for d, c in chunks.items() if d in da.dims}
+        return da.variable.chunk(own).data if da.chunks else da.data
+
+    if isinstance(fields, xr.DataArray):
+        return fields.copy(deep=False, data=chunked(fields))
+    return fields.copy(data={name: chunked(da) for name, da in fields.items()})
 
 
 def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, Any]:

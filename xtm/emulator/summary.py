@@ -6,7 +6,12 @@ import numpy as np
 
 from xtm.emulator.learned import learned
 from xtm.model.model import Model
+from xtm.model.multivariate import Multivariate
 from xtm.notices import counted
+
+_IN_FULL = 6  # quantities
+_BRIEF = ("cells", "mean", "spread", "together", "training")
+_UNCOUPLED = "it shows no link with those drawn before it"
 
 
 def facts(model: Model) -> dict[str, str]:
@@ -50,15 +55,47 @@ def facts(model: Model) -> dict[str, str]:
     return lines
 
 
-def as_text(model: Model) -> str:
-    return "\n".join(
-        ["<xtm.Emulator>", *(f"  {name + ':':13} {fact}" for name, fact in facts(model).items())]
+def sections(whole: Multivariate) -> dict[str, dict[str, str]]:
+    """What all quantities share, under no title, and then what each has of its own."""
+    if whole.layout.is_plain:
+        return {"": facts(whole.last)}
+    names, first = whole.layout.names, facts(whole.models[0])
+    shared: dict[str, str] = {
+        heading: first[heading] for heading in ("trained on", "time", "grid") if heading in first
+    }
+    shared["drawn in turn"] = "; ".join(names[k] for k in sorted(names))
+    found, brief = {"": shared}, len(names) > _IN_FULL
+    for k, name in names.items():
+        model = whole.models[k]
+        own = {
+            h: line for h, line in (facts(model) if k else first).items() if shared.get(h) != line
+        }
+        if k:
+            drivers = "; ".join(names[j] for j in model.drivers)
+            own["together"] = f"{own['together']} {drivers}" if drivers else _UNCOUPLED
+        found[name] = {h: line for h, line in own.items() if not brief or h in _BRIEF}
+    return found
+
+
+def as_text(whole: Multivariate) -> str:
+    lines = ["<xtm.Emulator>"]
+    for title, rows in sections(whole).items():
+        lines += [title] * bool(title)
+        lines += [f"  {heading + ':':13} {fact}" for heading, fact in rows.items()]
+    return "\n".join(lines)
+
+
+def as_html(whole: Multivariate) -> str:
+    carried, parts = whole.layout.carried, sections(whole)
+    attrs = whole.last.frame.attrs if carried is None else carried.attrs
+    tables = [_table(parts.pop("")), *(_folded(title, rows) for title, rows in parts.items())]
+    return (
+        f"<div><strong>xtm.Emulator</strong>{''.join(tables)}{_folded('Attributes', attrs)}</div>"
     )
 
 
-def as_html(model: Model) -> str:
-    details = f"<details><summary>Attributes</summary>{_table(model.frame.attrs)}</details>"
-    return f"<div><strong>xtm.Emulator</strong>{_table(facts(model))}{details}</div>"
+def _folded(title: str, rows: dict[str, str]) -> str:
+    return f"<details><summary>{escape(title)}</summary>{_table(rows)}</details>"
 
 
 def _table(rows: dict[str, str]) -> str:

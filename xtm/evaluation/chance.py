@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, stdtrit
 
-from xtm.evaluation.comparison import Comparison
+from xtm.evaluation.comparison import SideBySide
 from xtm.evaluation.measures import Measure
 
 _REPLICAS = 200
@@ -47,9 +47,16 @@ class Finding(NamedTuple):
 
 
 def findings(
-    comparison: Comparison, measures: list[Measure], leeway: float, generator: np.random.Generator
+    comparison: SideBySide,
+    measures: list[Measure],
+    leeway: float,
+    generator: np.random.Generator,
+    sets: int = 1,
 ) -> list[Finding]:
-    """`leeway` is how much the error of the training fields widens the ranges."""
+    """`leeway` is how much the error of the training fields widens the ranges.
+
+    So many `sets` of measures share the false alarms.
+    """
     replicas = comparison.replicas(_REPLICAS, generator)
     table = [[np.atleast_1d(m.statistic(replica)) for m in measures] for replica in replicas]
     by_chance = [np.array(column) for column in zip(*table, strict=True)]
@@ -57,7 +64,7 @@ def findings(
     farthest = np.max(
         [_distance(m, x).max(axis=1) for m, x in zip(measures, by_chance, strict=True)], axis=0
     )
-    beyond = ndtr(-np.quantile(farthest, 1 - _FALSE_ALARMS))
+    beyond = ndtr(-np.quantile(farthest, 1 - _FALSE_ALARMS)) / sets
     reach = -stdtrit(min(len(comparison.drawn.sums), _REPLICAS) // 2, min(beyond, 0.02))
     return [
         _judged(

@@ -78,12 +78,36 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class SideBySide:
     """`drawn` has one more axis than `real`: (draws, steps, …)."""
 
-    design: Design
+    given: Given
     real: Sample
     drawn: Sample
+
+    @property
+    def share(self) -> float:
+        """How many real fields or runs there are for each draw."""
+        return (self.given.run[-1] + 1) / len(self.drawn.sums)
+
+    @property
+    def widening(self) -> float:
+        """How much more new sets differ from the ensemble than `replicas` do, being part of it."""
+        return np.sqrt((1 + self.share) / (1 if self.share > _SUBSET else 1 - self.share))
+
+    def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
+        """Sets of draws in the shape of the real fields: what chance makes of so few."""
+        run, step = self.given.run, self.given.one_of_each[1]
+        for _ in range(count):
+            draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
+            yield Sample(*(part[draws, step] for part in self.drawn))
+
+
+@dataclass(frozen=True)
+class Comparison(SideBySide):
+    """Of one quantity."""
+
+    design: Design
 
     @classmethod
     def of(
@@ -100,28 +124,12 @@ class Comparison:
         sd = np.sqrt(np.mean(anomalies**2, axis=(0, 1)))
         sd[sd == 0] = np.inf
         return cls(
-            design,
+            design.given,
             Sample(
                 design.sums(values) - sum_mean[step],
                 (real - mean[step]) / sd,
                 design.on_bound(real),
             ),
             Sample((sums - sum_mean) * widening, anomalies / sd, design.on_bound(ensemble)),
+            design,
         )
-
-    @property
-    def share(self) -> float:
-        """How many real fields or runs there are for each draw."""
-        return (self.design.given.run[-1] + 1) / len(self.drawn.sums)
-
-    @property
-    def widening(self) -> float:
-        """How much more new sets differ from the ensemble than `replicas` do, being part of it."""
-        return np.sqrt((1 + self.share) / (1 if self.share > _SUBSET else 1 - self.share))
-
-    def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
-        """Sets of draws in the shape of the real fields: what chance makes of so few."""
-        run, step = self.design.given.run, self.design.given.one_of_each[1]
-        for _ in range(count):
-            draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
-            yield Sample(*(part[draws, step] for part in self.drawn))

@@ -76,6 +76,11 @@ def _travel(comparison: Comparison) -> list[Measure]:
     return [Measure("travel_error", "travel of anomalies", name, "error", along, 0.05, error)]
 
 
+def season_of(year: np.ndarray) -> np.ndarray:
+    """From the fraction of the year; 0 is December to February."""
+    return np.floor((year * 12 + 1) / 3).astype(int) % 4
+
+
 def _memory_and_seasons(comparison: Comparison) -> list[Measure]:
     given, whole = comparison.design.given, len(comparison.design.regions.share) - 1
     history, year = given.steps.history, given.steps.phases[:, 0]
@@ -97,7 +102,7 @@ def _memory_and_seasons(comparison: Comparison) -> list[Measure]:
         )
         if lags
     ]
-    season = np.floor((year * 12 + 1) / 3).astype(int) % 4
+    season = season_of(year)
     present = [k for k in range(4) if np.count_nonzero(season == k) >= 3]
     if len(present) < 2:
         return found

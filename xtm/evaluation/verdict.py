@@ -1,11 +1,13 @@
 """The findings in plain sentences: what can be trusted, what cannot, and what to try."""
 
 import textwrap
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from xtm.evaluation.basis import Basis
 from xtm.evaluation.chance import Finding, Standing
 from xtm.model.model import Model
 from xtm.notices import counted
@@ -14,6 +16,7 @@ _VAGUE = 4.0  # a range that is this many times what matters says nothing
 _FEWEST_FIELDS, _DOUBTFUL = 5, 1.25
 _OTHER_FIELDS = 5.0  # in sd: an error of the means that makes all else moot
 _ALWAYS = ("leading patterns", "far correlations", "skewness")
+JOINT_CHECKS = ("links within cells", "links of area means", "compound extremes", "seasonal links")
 
 
 class Verdict(str):
@@ -34,22 +37,40 @@ def standings(found: list[Finding]) -> dict[str, Standing]:
     return worst
 
 
-def verdict(
-    found: list[Finding], model: Model, fields: int, trained_on: int, in_sample: bool
+def verdict(found: list[Finding], model: Model, basis: Basis) -> Verdict:
+    return Verdict(_wrapped([basis.in_words, *_sentences(found, model, basis, _ALWAYS)]))
+
+
+def joint_verdict(
+    joint: list[Finding] | None, each: Mapping[str, tuple[list[Finding], Model]], basis: Basis
 ) -> Verdict:
-    """`trained_on` of the `fields` were among the training fields."""
+    """`joint` is None for a single quantity, and empty if the fields are too few."""
+    parts, first = [_wrapped([basis.in_words])], next(iter(each.values()))[1]
+    sections = {f"{name} alone": _sentences(*own, basis, _ALWAYS) for name, own in each.items()}
+    if joint is not None:
+        lines = _sentences(joint, first, basis, ()) or ["Too few fields to judge."]
+        sections = {"Joint behaviour": lines, **sections}
+    parts += [f"{title}:\n{_wrapped(lines, '  ')}" for title, lines in sections.items()]
+    return Verdict("\n".join(parts))
+
+
+def _sentences(
+    found: list[Finding], model: Model, basis: Basis, always: tuple[str, ...]
+) -> list[str]:
+    """The checks `always` are mentioned even if they could not be made."""
+    fields, in_sample = basis.fields, basis.in_sample
     worst, training = standings(found), len(model.map.anomalies)
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
     passed = [check for check in worst if not worst[check]]
     vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
     doubtful = [c for c in passed if c not in vague and _is_doubtful(of[c][0])]
     trusted = [_with_range(c, of[c]) for c in passed if c not in (*vague, *doubtful)]
-    lines = [_basis(fields, trained_on)]
+    lines = []
     if worst.get("means") is Standing.WRONG and (gap := of["means"][0].value[0]) > _OTHER_FIELDS:
         fault = (
             f"Do not trust the means, nor anything else: they lie {gap:.3g} sd from these fields."
         )
-        return _wrapped([*lines, f"{fault} {_remedy('means', model, worst, in_sample)}"])
+        return [f"{fault} {_remedy('means', model, worst, in_sample)}"]
     if trusted:
         lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
     if doubtful:
@@ -65,25 +86,14 @@ def verdict(
                 f"Only roughly right: the {check}. {faults} An error of this size can come from "
                 f"having {counted(training, 'training field')}; more would help."
             )
-    if unjudged := vague + [check for check in _ALWAYS if check not in worst]:
+    if unjudged := vague + [check for check in always if check not in worst]:
         lines.append(f"Too few fields or cells to judge: {_listed(unjudged)}.")
-    return _wrapped(lines)
+    return lines
 
 
-def _wrapped(lines: list[str]) -> Verdict:
-    return Verdict("\n".join(textwrap.fill(line, 96, subsequent_indent="  ") for line in lines))
-
-
-def _basis(fields: int, trained_on: int) -> str:
-    if not trained_on:
-        return f"Judged on {counted(fields, 'held-out field')}."
-    if trained_on < fields / 2:
-        return f"Judged on {fields:,} fields, of which the model was trained on {trained_on:,}."
-    count = f"{trained_on:,}" if trained_on == fields else f"{trained_on:,} of {fields:,}"
-    return (
-        f"Judged on the training fields ({count}), which flatter the model: a fault found here is "
-        "real, but one that they share cannot be seen. Held-out fields give a stricter test."
-    )
+def _wrapped(lines: list[str], indent: str = "") -> str:
+    wrapper = textwrap.TextWrapper(96, indent, f"{indent}  ")
+    return "\n".join(map(wrapper.fill, lines))
 
 
 def _is_vague(finding: Finding) -> bool:
@@ -163,6 +173,8 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
             "Take the length of spells, and means over time, from the real runs. If the samples "
             "forget too soon, give slow changes as forcing=."
         )
+    if check in JOINT_CHECKS:
+        return "Train on more fields, or take that joint statistic from the real ones."
     if check == "seasons":
         return "Fit each season on its own, or train on more years."
     if in_sample:

@@ -1,4 +1,4 @@
-"""From a DataArray to a fitted Emulator: which layers are fitted, and in what order."""
+"""From xarray to a fitted Emulator: which layers are fitted, and in what order."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,19 +10,23 @@ from xtm.labels import Coordinate, Dims
 if TYPE_CHECKING:
     from xtm.emulator import Emulator
 
+Limits = tuple[float | None, float | None]
+Known = bool | tuple[xr.DataArray | xr.Dataset | float, xr.DataArray | xr.Dataset | float]
+
 
 def fit(
-    da: xr.DataArray,
+    da: xr.DataArray | xr.Dataset,
     dim: Dims = None,
     *,
     method: Literal["adaptive", "shrink", "simple", "gaussian"] = "adaptive",
-    standardize: bool | tuple[xr.DataArray | float, xr.DataArray | float] = True,
-    parameters: Mapping[str, float] | None = None,
+    standardize: Known | Mapping[Any, Known] = True,
+    parameters: Mapping[str, Any] | None = None,
     lat: Coordinate | None = None,
     lon: Coordinate | None = None,
     xy: tuple[Coordinate, Coordinate] | None = None,
     missing: Literal["raise", "drop"] = "raise",
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: Limits | Mapping[Any, Limits | None] | None = None,
+    levels: Dims = None,
     time: Hashable | None = None,
     forcing: xr.DataArray | xr.Dataset | None = None,
     neighbors: int = 30,
@@ -32,16 +36,20 @@ def fit(
 ) -> "Emulator":
     """Learn the distribution of a spatial field from a few examples of it.
 
+    The variables of a Dataset are fitted jointly, and the model takes and returns Datasets. What
+    is not a field, such as cell bounds or a mask, is carried along.
+
     Parameters
     ----------
     dim : name or list of names, optional
         The replicate dimension, or several to pool. By default, the only one longer than 1
-        besides space and `time`. With none, the array is one field, or one run.
+        besides space, `levels` and `time`. With none, the array is one field, or one run.
     method : {"adaptive", "shrink", "simple", "gaussian"}
         The last three are the published ShrinkTM, SimpleTM and Matérn models.
     standardize : bool or (mean, sd)
         True estimates each cell's mean and sd. False says that the fields are anomalies already.
-        A pair of numbers or DataArrays gives known values.
+        A pair of numbers or DataArrays gives known values. A mapping gives
+        any of these by variable.
     parameters : mapping, optional
         Hyperparameters to hold fixed, such as ``{"smoothness": 0.5}``. A part of the model with
         a fixed value is always kept, however few the fields.
@@ -51,13 +59,17 @@ def fit(
         Positions on a plane.
     missing : {"raise", "drop"}
         What to do about cells that are NaN in only some fields.
-    bounds : (low, high), optional
+    bounds : (low, high), or a mapping of them by variable, optional
         Physical limits that values may sit on, such as ``(0, None)`` for precipitation.
+    levels : name or list of names, optional
+        Dimensions along which the fields are unlike each other, and are modelled jointly:
+        pressure, depth, category. Each level has its own mask, mean and spread.
     time : name, optional
         A dimension to model, with forced response, seasons and persistence, rather than pool.
     forcing : DataArray or Dataset along time, optional
-        Predictors of the forced response. By default, the ensemble's smoothed area mean. With the
-        runs' dimension too, each run follows its own scenario; NaN pads the shorter ones.
+        Predictors of the forced response. By default, the ensemble's smoothed area mean, of the
+        variable with the clearest trend. With the runs' dimension too, each run follows its own
+        scenario; NaN pads the shorter ones.
     neighbors : int
         How many nearby cells each cell is regressed on.
     device : str or torch.device
@@ -88,6 +100,7 @@ def fit(
         where={"lat": lat, "lon": lon, "xy": xy},
         missing=missing,
         bounds=bounds,
+        levels=levels,
         time=time,
         forcing=forcing,
         neighbors=neighbors,

@@ -38,7 +38,7 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
     assert isinstance(warp, Warp), "the warp must be the first layer"
     assert isinstance(climatology, Climatology)
     assert isinstance(transport_map, TransportMap)
-    varying = [*takewhile(lambda x: not (x.memory or x.mixes_cells), rest)]
+    varying = [*takewhile(lambda layer: layer.is_margin, rest)]
     rest, shapes = rest[len(varying) :], [x for x in varying if isinstance(x, Shape)]
     standardizing = [climatology, *varying[: len(varying) - len(shapes)]]
     anomalies = forward(standardizing, latent, plan.steps)[0]
@@ -89,5 +89,5 @@ def _steps(plan: Plan, cells: int, long: bool) -> Steps:
             fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_LONG // cells, _MOST_DRAWS)
         )
     if plan.timeline is None:
-        return Steps.independent(fields)
+        return plan.steps[np.arange(fields) % count]
     return plan.steps.repeated(max(round(fields / count), 1))

@@ -1,8 +1,9 @@
 """The forcing and the regressors of a model of runs."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from xtm.labels.attributes import carried
 from xtm.labels.time.clock import DAY, MONTH, Runs, is_about
 from xtm.labels.time.forcing import Forcing, as_dataset
 from xtm.labels.time.timeline import Timeline
-from xtm.layers.covariates import Covariates
+from xtm.layers.covariates import Covariates, cycles
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import choose_design
 from xtm.margins.design import Design
@@ -41,22 +42,30 @@ class Plan:
     covariates: Covariates | None = None
 
 
-def plan_time(data: Data, forcing: Forcing | None) -> Plan:
+def plan_time(
+    quantities: Sequence[Data], forcing: Forcing | None, names: Sequence[str | None]
+) -> list[Plan]:
+    """All the `quantities` get one forcing. By default it is from that with the clearest trend."""
+    data = quantities[0]
     timeline, runs = data.timeline, data.runs
     if timeline is None or runs is None:
         steps = Steps.independent(len(data.values))
-        return Plan(steps, steps)
+        return [Plan(steps, steps)] * len(quantities)
     if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
         raise ValueError(
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
             f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
         )
-    most, from_others = _most_harmonics(timeline, runs.run[-1] + 1), None
-    if data.known is not None:
-        most = (0, 0)
-    elif forcing is None:
-        timeline, from_others = _with_default_forcing(data, data.values @ data.cells.areas, most)
+    most, from_others, source = _most_harmonics(timeline, runs.run[-1] + 1), None, 0
     if forcing is None:
+        defaults = {
+            k: _default_forcing(each, most, names[k])
+            for k, each in enumerate(quantities)
+            if each.known is None
+        }
+        if defaults:
+            source = max(defaults, key=lambda k: defaults[k].clarity)
+            timeline, from_others, _ = defaults[source]
         columns = [variable.values[runs.step] for variable in timeline.forcing.values()]
         predictors = np.reshape(columns, (len(columns), len(runs.rows))).T
     else:
@@ -66,8 +75,16 @@ def plan_time(data: Data, forcing: Forcing | None) -> Plan:
         timeline = replace(timeline, forcing=_as_fitted(given, predictors, data, runs))
     steps = timeline.steps(runs, predictors)
     as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
-    design = choose_design(data.values, steps, most)
-    return Plan(steps, as_new, timeline, design, Covariates.of(steps, most))
+    return [
+        Plan(
+            steps,
+            as_new,
+            timeline if k == source else replace(timeline, smoothing=None),
+            choose_design(each.values, steps, most if each.known is None else (0, 0)),
+            Covariates.of(steps, most) if each.known is None else None,
+        )
+        for k, each in enumerate(quantities)
+    ]
 
 
 def _as_fitted(given: xr.Dataset, predictors: np.ndarray, data: Data, runs: Runs) -> xr.Dataset:
@@ -94,33 +111,41 @@ def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     return year, day
 
 
-def _with_default_forcing(
-    data: Data, means: np.ndarray, most: tuple[int, int]
-) -> tuple[Timeline, np.ndarray | None]:
-    """And that forcing for each field from the other runs alone; see `smoothed_mean`."""
+class _Default(NamedTuple):
+    """`from_others` is as from `smoothed_mean`. `clarity` is the trend's share of the variance."""
+
+    timeline: Timeline
+    from_others: np.ndarray | None = None
+    clarity: float = -1.0
+
+
+def _default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> _Default:
     assert data.runs is not None
     assert data.timeline is not None
     runs, axis, step = data.runs, data.runs.axis, data.timeline.step
     span = np.ptp(axis.times)
     if (most[0] and span < 1.5) or (most[1] and span < 1.5 * DAY):  # a trend looks like the cycle
-        return data.timeline, None
+        return _Default(data.timeline)
     widths = step, max(10 * step, span / 12)
     if axis.dated and span > 1.5:
         widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
-    forcing = np.empty(len(axis))
+    forcing, means = np.empty(len(axis)), data.values @ data.cells.areas
     forcing[runs.step], from_others, smoothing = smoothed_mean(
         means, runs.run, times, phases, harmonics, widths
     )
     if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
-        return data.timeline, None
-    attrs = {"long_name": "smoothed area mean"} | {
+        return _Default(data.timeline)
+    attrs = {"long_name": "smoothed area mean" + (f" of {subject}" if subject else "")} | {
         k: v for k, v in data.frame.attrs.items() if k == "units"
     }
     name = "smoothed_mean" if "area_mean" in (axis.dim, *axis.labels) else "area_mean"
     predictors = xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels)
-    return replace(data.timeline, forcing=predictors, smoothing=smoothing), from_others
+    without_cycles = means - cycles(phases, harmonics)[:, 1:] @ smoothing.cycles
+    clarity = float(np.var(forcing[runs.step]) / np.var(without_cycles))
+    timeline = replace(data.timeline, forcing=predictors, smoothing=smoothing)
+    return _Default(timeline, from_others, clarity)
 
 
 def _require_informative(names: list[Hashable], columns: np.ndarray) -> None:

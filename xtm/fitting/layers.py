@@ -1,7 +1,13 @@
 """Which layers are fitted, and in what order."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
+from xtm.coupling.estimate import Driver, with_coupling
 from xtm.fitting.calibration import calibrated
 from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape, with_warp
@@ -13,29 +19,34 @@ from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer
 from xtm.layers.training import Training
-from xtm.margins.climatology import fit_climatology
+from xtm.margins.climatology import Climatology, fit_climatology
 from xtm.modes.estimate import fit_modes
 from xtm.notices import warn
 from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import Outcome, fit_map, stages
+from xtm.transport.training.fit import Outcome, fit_map, fit_vecchia, stages
 
 
-def stages_of(request: Request) -> list[str]:
-    """What `fit_layers` reports as its progress."""
-    return [
-        "the order of cells",
-        *["bounds"] * (request.bounds is not None),
-        "mean and spread",
+class Margins(NamedTuple):
+    """The training fields of one quantity after its warp, and after all its margins."""
+
+    warped: Training
+    anomalies: Training
+    climatology: Climatology
+
+
+def stages_of(request: Request) -> tuple[list[str], list[str]]:
+    """What `fit_margins` and `fit_dependence` report as their progress."""
+    margins = ["the order of cells", *["bounds"] * (request.bounds is not None), "mean and spread"]
+    return margins, [
         *["persistence"] * (request.time is not None),
         *stages(request.method),
         *["large patterns"] * (request.method == "adaptive"),
     ]
 
 
-def fit_layers(
-    data: Data, plan: Plan, request: Request, options: Options
-) -> tuple[tuple[Layer, ...], Outcome]:
-    """Each layer is fitted to what those before it leave. A new layer gets a line here."""
+def fit_margins(data: Data, plan: Plan, request: Request, options: Options) -> Margins:
+    """Each layer is fitted to what those before it leave."""
+    options.progress.begin("the order of cells")
     ordering = maximin(data.cells.points, request.neighbors)
     pools = Pools(data.cells.points, ordering.order)
     training = Training(data.values, plan.steps, ordering, pools)
@@ -46,16 +57,28 @@ def fit_layers(
         options.progress.begin("bounds")
     if shaped or request.bounds is not None:
         training = with_warp(training, request.bounds, plan, options)
-    warped, evolving, variance = training, None, 1.0
+    warped = training
     options.progress.begin("mean and spread")
     climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
     if plan.timeline is None:
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
         training = with_shape(training, climatology, True) if shaped else training
     else:
-        options.progress.begin("persistence")
         training = anomalies_of_runs(training, climatology, plan, adaptive)
-        variance = float(np.mean(training.values**2))
+    return Margins(warped, training, climatology)
+
+
+def fit_dependence(
+    data: Data, plan: Plan, margins: Margins, earlier: Sequence[Margins], options: Options
+) -> tuple[tuple[Layer, ...], Outcome]:
+    """On the `earlier` quantities, in time and in space. A new layer gets a line here."""
+    (warped, training, climatology), adaptive = margins, options.method == "adaptive"
+    drivers = {k: Driver(x.anomalies.values, x.anomalies.pools) for k, x in enumerate(earlier)}
+    spatial = partial(fit_vecchia, data.cells.points, training.ordering, options=options)
+    training, evolving = with_coupling(training, drivers, spatial), None
+    variance = float(np.mean(training.values**2))
+    if plan.timeline is not None:
+        options.progress.begin("persistence")
         training, evolving = through_time(training, climatology, plan, data.cells.areas, adaptive)
 
     _require_anomalies(training.values, data)
@@ -69,7 +92,7 @@ def fit_layers(
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     layers = with_record_spread(layers, plan.steps, variance)
     if warped.layers:
-        layers = tuple(calibrated(layers, warped, data, plan))
+        layers = tuple(calibrated(layers, warped, data, replace(plan, steps=training.steps)))
     return layers, outcome
 
 

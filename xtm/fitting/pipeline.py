@@ -1,21 +1,25 @@
 """A fit from end to end: read and check the input, fit the layers, and report."""
 
 import math
+from collections.abc import Sequence
 
 import xarray as xr
 
 from xtm.emulator import Emulator
 from xtm.fitting.advice import advise, warn_of_saturation
 from xtm.fitting.forced import plan_time
-from xtm.fitting.layers import fit_layers, stages_of
-from xtm.fitting.reading import read
+from xtm.fitting.layers import Margins, fit_dependence, fit_margins, stages_of
+from xtm.fitting.quantities import order_of_drawing, paired
+from xtm.fitting.reading import Data, read
 from xtm.fitting.request import Request
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.coordinates import locate
-from xtm.labels.values import require_array
+from xtm.labels.variables.layout import Fields
+from xtm.labels.variables.splitting import split
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
-from xtm.notices import counted, warn
+from xtm.model.multivariate import Multivariate
+from xtm.notices import about, counted, each_once, warn
 from xtm.system import progress
 from xtm.system.memory import require_memory
 from xtm.transport.map import memory_needed
@@ -26,8 +30,50 @@ from xtm.transport.training.fit import Outcome
 _TOO_WIDE = 1.5
 
 
-def run(da: xr.DataArray, request: Request) -> Emulator:
-    da = require_array(da, "The input")
+@each_once()
+def run(fields: Fields, asked: Request) -> Emulator:
+    _require_room_to_read(fields, asked)
+    layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
+    requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
+    data = []
+    for da, request, subject in zip(arrays, requests, subjects, strict=True):
+        with about(subject):
+            data.append(_read(da, request))
+    data = paired(data, subjects)
+    count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
+    _require_room(count, sites, asked, memory_needed(asked.method, count, sites, asked.neighbors))
+    plans = plan_time(data, asked.forcing, subjects)
+
+    stages = [stages_of(request) for request in requests]
+    with progress.fitting(
+        sum(len(stage) for own in stages for stage in own), asked.progress
+    ) as bar:
+
+        def options(k: int, part: int) -> Options:
+            how = asked.method, requests[k].parameters, asked.device
+            return Options(*how, Workers(asked.client), bar.next(stages[k][part], subjects[k]))
+
+        margins: list[Margins] = []
+        for k, subject in enumerate(subjects):
+            with about(subject):
+                warn_of_saturation(plans[k], requests[k].bounds)
+                margins.append(fit_margins(data[k], plans[k], requests[k], options(k, 0)))
+        order, models = order_of_drawing(layout, margins), list[Model]()
+        for k in order:
+            earlier = [margins[j] for j in order[: len(models)]]
+            with about(subjects[k]):
+                layers, outcome = fit_dependence(
+                    data[k], plans[k], margins[k], earlier, options(k, 1)
+                )
+                _warn_of_faults(outcome, asked.method)
+            record = _record(data[k], [*requests[k].parameters], outcome)
+            examples = KeptFields.of(data[k].values, data[k].runs, sites)
+            labels = data[k].frame, data[k].cells, plans[k].timeline
+            models.append(Model(*labels, layers, record, examples))
+    return Emulator(Multivariate(layout.reordered(order), tuple(models)))
+
+
+def _read(da: xr.DataArray, request: Request) -> Data:
     positions = locate(da, **request.where)
     replicates = replicate_dims(da, positions, request.dim, time_dim(da, request.time))
     cells = positions.x.size
@@ -41,29 +87,29 @@ def run(da: xr.DataArray, request: Request) -> Emulator:
         standardize=request.standardize,
         bounds=request.bounds,
     )
-    fields, cells = data.values.shape
-    _require_room(
-        fields, cells, request, memory_needed(request.method, fields, cells, request.neighbors)
-    )
     advise(da, data, replicates, request)
-    data = data.distinct()
-    plan = plan_time(data, request.forcing)
-    warn_of_saturation(plan, request.bounds)
-    with progress.fitting(stages_of(request), request.progress) as shown:
-        how = request.method, request.parameters, request.device
-        options = Options(*how, workers=Workers(request.client), progress=shown)
-        layers, outcome = fit_layers(data, plan, request, options)
-    _warn_of_faults(outcome, request.method)
-    record = Record(
-        replicates={str(dim): da.sizes[dim] for dim in replicates},
+    return data
+
+
+def _record(data: Data, fixed: Sequence[str], outcome: Outcome) -> Record:
+    return Record(
+        replicates={str(dim): size for dim, size in data.members.sizes.items()},
         dropped=data.dropped,
-        fixed=tuple(request.parameters),
+        fixed=tuple(fixed),
         converged=outcome.converged,
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
     )
-    examples = KeptFields.of(data.values, data.runs)
-    return Emulator(Model(data.frame, data.cells, plan.timeline, layers, record, examples))
+
+
+def _require_room_to_read(fields: Fields, request: Request) -> None:
+    """Of several quantities; one is checked when its grid is known."""
+    if isinstance(fields, xr.DataArray) and request.levels is not None:
+        fields = fields.to_dataset(name="values")
+    if isinstance(fields, xr.Dataset):
+        values = sum(da.size for da in fields.values())
+        remedy = "Fit a region or a coarser grid, or fewer variables, levels or fields."
+        require_memory(40 * values, f"Fitting {counted(values, 'value')}", remedy)
 
 
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:

@@ -8,25 +8,33 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xtm.labels import Dims
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.values import ONE_DAY
+from xtm.labels.variables.layout import Layout, Level, Variable
+from xtm.labels.variables.selecting import on_level
+from xtm.notices import about
 from xtm.transport import methods
 from xtm.transport.numerics.workers import usable_device
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `fit`. `where` holds lat=, lon= and xy=."""
+    """The arguments of `fit`. `where` holds lat=, lon= and xy=.
+
+    `bounds`, `standardize` and `parameters` may differ by variable, until `by_quantity`.
+    """
 
     dim: Dims
     method: str
     standardize: Any
-    parameters: Mapping[str, float]
+    parameters: Any
     where: dict[str, Any]
     missing: str
-    bounds: tuple[float, float] | None
+    bounds: Any
+    levels: Dims
     time: Hashable | None
     forcing: Forcing | None
     neighbors: int
@@ -37,14 +45,9 @@ class Request:
     @classmethod
     def checked(cls, **arguments: Any) -> "Request":
         given = cls(**arguments)
-        request = replace(
-            given,
-            parameters=methods.checked(given.method, given.parameters),
-            standardize=_standardize(given.standardize),
-            bounds=_bounds(given.bounds),
-            neighbors=_neighbors(given.neighbors),
-            device=usable_device(given.device),
-        )
+        methods.checked(given.method, None if _is_nested(given.parameters) else given.parameters)
+        neighbors, device = _neighbors(given.neighbors), usable_device(given.device)
+        request = replace(given, neighbors=neighbors, device=device)
         if request.client is not None and not hasattr(request.client, "nthreads"):
             raise TypeError(
                 f"client= takes a dask.distributed.Client, not {type(request.client).__name__}."
@@ -53,13 +56,70 @@ class Request:
             raise ValueError(
                 'forcing= needs a time dimension to act along; name it, as in time="time".'
             )
+        return request
+
+    def by_quantity(self, layout: Layout) -> list["Request"]:
+        variables, names, found = [v.name for v in layout.variables], layout.names, []
+        for keyword in ("bounds", "standardize"):
+            if isinstance(given := getattr(self, keyword), Mapping):
+                _require_known(keyword, given, variables)
+        if nested := _is_nested(self.parameters):
+            _require_known("parameters", self.parameters, [*names.values(), *variables])
+        for k, (variable, level) in layout.places.items():
+            parameters = self.parameters
+            if nested:
+                parameters = parameters.get(names[k], parameters.get(variable.name))
+            with about(layout.subject(k)):
+                standardize = _standardize(_of(variable.name, self.standardize, True))
+                if isinstance(standardize, tuple) and not layout.is_plain:
+                    standardize = tuple(_moment(x, layout, variable, level) for x in standardize)
+                own = replace(
+                    self,
+                    parameters=methods.checked(self.method, parameters),
+                    standardize=standardize,
+                    bounds=_bounds(_of(variable.name, self.bounds, None)),
+                )
+                found.append(own._consistent())
+        return found
+
+    def _consistent(self) -> "Request":
         for keyword in ("bounds", "forcing"):
-            if getattr(request, keyword) is not None and request.standardize is not True:
+            if getattr(self, keyword) is not None and self.standardize is not True:
                 raise ValueError(
                     f"With {keyword}=, each cell's mean and spread must be estimated from the "
                     "values in their own units. Leave standardize= at True."
                 )
-        return request
+        return self
+
+
+def _is_nested(parameters: Any) -> bool:
+    """As `Emulator.parameters` gives them for several quantities."""
+    each = parameters.values() if isinstance(parameters, Mapping) else ()
+    return bool(each) and all(isinstance(own, Mapping) for own in each)
+
+
+def _require_known(keyword: str, given: Mapping[Any, Any], names: list[Any]) -> None:
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{keyword}= names {unknown[0]!r}, which is not among the fitted variables, "
+            f"{[*dict.fromkeys(names)]}."
+        )
+
+
+def _of(name: Hashable, given: Any, default: Any) -> Any:
+    return given.get(name, default) if isinstance(given, Mapping) else given
+
+
+def _moment(given: Any, layout: Layout, variable: Variable, level: Level) -> Any:
+    """A known mean or sd, of one quantity."""
+    if isinstance(given, xr.Dataset):
+        given = given.get(variable.name)
+    if isinstance(given, xr.DataArray):
+        own = {dim: k for dim, k in level.items() if dim in (*given.dims, *given.coords)}
+        given = on_level(layout, given, variable, own, "The mean or sd in standardize=")
+    if given is None:
+        raise ValueError("standardize= gives no mean or no sd for it. Give both.")
+    return given
 
 
 def _standardize(given: Any) -> Any:

@@ -67,8 +67,12 @@ class Pools:
 
     def around(self, cells: np.ndarray, count: int) -> np.ndarray:
         """(cells, up to count): each of `cells`, then its nearest."""
+        return self.nearest_to(self.points[cells], count)
+
+    def nearest_to(self, places: np.ndarray, count: int) -> np.ndarray:
+        """(places, up to count): cells, the nearest first."""
         ranks = np.arange(1, min(count, len(self.points)) + 1)
-        return self.order[self._tree.query(self.nudged(self.points[cells]), k=ranks)[1]]
+        return self.order[self._tree.query(self.nudged(places), k=ranks)[1]]
 
     def nudged(self, points: np.ndarray) -> np.ndarray:
         """So that a regular grid's ties fall the same way whatever the round-off."""

@@ -50,7 +50,7 @@ def beyond_noise(
     `left` (cells, 1 + groups) is the estimate, then errors whose squares sum to its variance.
     `false_alarms` is the chance of keeping anything of a part that is all noise. None is
     for an effect that is known to exist: each part then gets the size that it truly has, which is
-    more than the size with the least error.
+    more than the size with the least error. A chance of 1 gives the least error.
     """
     kept = np.zeros(len(left))
     for part_of in parts:
@@ -64,8 +64,9 @@ def _gain(estimate: np.ndarray, errors: np.ndarray, false_alarms: float | None) 
     """Wiener's where the noise is slight, and 0 where chance could have made all of `estimate`."""
     gram, dof = errors.T @ errors, errors.shape[1] - 1
     noise = np.trace(gram) + 1e-100
-    if false_alarms is None:
-        return float(np.sqrt(1 - noise / max(np.sum(estimate**2), noise)))
+    if false_alarms in (None, 1):
+        wiener = float(1 - noise / max(np.sum(estimate**2), noise))
+        return wiener if false_alarms else wiener**0.5
     # How many independent numbers the part holds: the fewer, the further chance can reach.
     numbers = (dof - 1) / max(dof * np.sum((gram / noise) ** 2) - 1, 1e-3)
     chance = max(special.fdtri(numbers, numbers * dof, 1 - false_alarms), _LEAST_RATIO)

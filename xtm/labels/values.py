@@ -16,7 +16,7 @@ def require_array(da: object, what: str) -> xr.DataArray:
     if isinstance(da, xr.Dataset):
         raise TypeError(
             f"{what} must be a DataArray, not a Dataset. Choose one of its variables, "
-            f"{list(da.data_vars)}, as in ds[name]."
+            f"{list(da.data_vars)}, as in ds[name]; to model them together, fit the Dataset."
         )
     if not isinstance(da, xr.DataArray):
         raise TypeError(

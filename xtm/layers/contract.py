@@ -40,6 +40,7 @@ class Layer(Transform):
     kind: ClassVar[str]
     mixes_cells: ClassVar[bool] = False
     acts_on_departures: ClassVar[bool] = False
+    is_driven: ClassVar[bool] = False  # by other variables or levels
 
     @abstractmethod
     def summary(self) -> dict[str, str]:
@@ -52,6 +53,11 @@ class Layer(Transform):
     def bounds(self) -> Bounds | None:
         """Limits on which its input can sit, if it is the first layer and there are any."""
         return None
+
+    @property
+    def is_margin(self) -> bool:
+        """Whether it treats each value on its own."""
+        return not (self.memory or self.mixes_cells or self.is_driven)
 
     @property
     def memory(self) -> int:

@@ -1,4 +1,4 @@
-"""When each field falls."""
+"""When each field falls, and what else is known of it."""
 
 from dataclasses import dataclass
 
@@ -16,11 +16,14 @@ class Steps:
     phases : (fields, 2)
         The fraction of the year, and of the day.
     forcing : (fields, predictors)
+    driven : (fields, cells), or None
+        The anomalies that other variables or levels foretell.
     """
 
     history: np.ndarray
     phases: np.ndarray
     forcing: np.ndarray
+    driven: np.ndarray | None = None
 
     @classmethod
     def independent(cls, fields: int, predictors: int = 0) -> "Steps":
@@ -30,7 +33,8 @@ class Steps:
         return len(self.history)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Steps":
-        return Steps(self.history[rows], self.phases[rows], self.forcing[rows])
+        driven = None if self.driven is None else self.driven[rows]
+        return Steps(self.history[rows], self.phases[rows], self.forcing[rows], driven)
 
     def repeated(self, runs: int) -> "Steps":
         return self[np.tile(np.arange(len(self)), runs)]

@@ -1,12 +1,16 @@
 """Log densities and normal scores of given fields."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
+from xtm.labels.variables.layout import Fields
 from xtm.layers.contract import forward, inverse
 from xtm.model.inputs import Given, warn_of_ignored
 from xtm.model.model import Model
-from xtm.notices import counted
+from xtm.model.multivariate import Multivariate, driven
+from xtm.notices import about, counted
 
 
 def censored(model: Model, values: np.ndarray) -> int:
@@ -36,26 +40,46 @@ def labelled(given: Given, by_field: np.ndarray) -> xr.DataArray:
     return given.totals(by_field, "log_prob", attrs)
 
 
-def log_prob(given: Given) -> xr.DataArray:
-    model = given.model
-    innovations, log_slope = forward(model.outer, scorable(given, given.values()), given.steps)
-    return labelled(given, log_slope.sum(axis=1) + model.joint.log_prob(innovations, given.steps))
+def of_fields(given: Given) -> np.ndarray:
+    """(fields,): the log density of one quantity, given those that drive it."""
+    innovations, log_slope = forward(given.model.outer, given.values(), given.steps)
+    return log_slope.sum(axis=1) + given.model.joint.log_prob(innovations, given.steps)
 
 
-def to_normal(given: Given) -> xr.DataArray:
-    model = given.model
-    z, _ = forward(model.layers, scorable(given, given.values()), given.steps)
-    attrs = {"long_name": f"normal score of {model.frame.name or 'the field'}", "units": "1"}
-    return given.dress(model.cells.spread(z, 0 * model.cells.fill), attrs)
+def log_prob(whole: Multivariate, givens: Sequence[Given]) -> xr.DataArray:
+    return labelled(givens[0], np.sum([*map(of_fields, _scorable(whole, givens))], axis=0))
 
 
-def from_normal(given: Given) -> xr.DataArray:
-    model = given.model
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = inverse(model.layers, given.values(), given.steps).astype(model.frame.dtype)
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It takes "
-            "standard normal scores, as from to_normal."
-        )
-    return model.frame.as_input_type(given.dress(model.cells.spread(values), model.attrs()))
+def to_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
+    arrays = []
+    for given in _scorable(whole, givens):
+        model = given.model
+        z, _ = forward(model.layers, given.values(), given.steps)
+        attrs = {"long_name": f"normal score of {model.frame.name or 'the field'}", "units": "1"}
+        arrays.append(given.dress(model.cells.spread(z, 0 * model.cells.fill), attrs))
+    return whole.layout.join(arrays, {}, scores=True)
+
+
+def from_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
+    arrays, anomalies = [], list[np.ndarray]()
+    for k, given in enumerate(givens):
+        model, steps = given.model, given.model.driven(anomalies, given.steps)
+        with about(whole.layout.subject(k)), np.errstate(over="ignore", invalid="ignore"):
+            anomalies.append(inverse(model.layers[len(model.margins) :], given.values(), steps))
+            values = inverse(model.margins, anomalies[-1], steps).astype(model.frame.dtype)
+            if not np.isfinite(values).all():
+                raise ValueError(
+                    f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It "
+                    "takes standard normal scores, as from to_normal."
+                )
+        dressed = given.dress(model.cells.spread(values), model.attrs())
+        arrays.append(model.frame.as_input_type(dressed))
+    return whole.join(arrays)
+
+
+def _scorable(whole: Multivariate, givens: Sequence[Given]) -> list[Given]:
+    values = []
+    for k, given in enumerate(givens):
+        with about(whole.layout.subject(k)):
+            values.append(scorable(given, given.values()))
+    return list(driven(givens, values))

@@ -35,6 +35,9 @@ class Given:
         Of the dimensions that count fields or, with a period, runs.
     frame
         The model's, with the fields' own scalar coordinates.
+    driven
+        As in `Steps`.
+    present : (runs, the input's times), or None
     """
 
     model: Model
@@ -45,6 +48,8 @@ class Given:
     period: Period | None
     frame: Frame
     is_training: bool = False
+    driven: np.ndarray | None = None
+    present: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -78,13 +83,35 @@ class Given:
             forcing = continued(timeline, runs, means)
         members = Members.of(sizes, {n: c for n, c in matched.given.items() if n != timeline.dim})
         period = timeline.period_of(axis, present, forcing, matched.values, members)
-        return cls(model, what, matched.values[period.runs.rows], sizes, coords, period, frame)
+        on_grid = matched.values[period.runs.rows]
+        return cls(model, what, on_grid, sizes, coords, period, frame, present=present)
+
+    def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Given":
+        """Another quantity of the same fields, whose `model` that is."""
+        da = da.transpose(*self.sizes, ..., missing_dims="ignore")
+        matched = on_model_grid(model, da, self.what, physical=physical)
+        time = None if model.timeline is None else model.timeline.dim
+        sizes, values = {d: n for d, n in matched.sizes.items() if d != time}, matched.values
+        if sizes != self.sizes or len(values) != len(
+            self.on_grid if self.present is None else self.present.ravel()
+        ):
+            raise ValueError(
+                f"{self.what} has its fields along {matched.sizes}, unlike the other variables. "
+                "Give each the same members and times."
+            )
+        if self.period is not None and self.present is not None:
+            if odd := np.count_nonzero(self.present.ravel() == np.isnan(values).all(axis=1)):
+                raise ValueError(
+                    f"{self.what} differs from the other variables in {odd:,} of the steps that it "
+                    "has. Drop those steps, or make them NaN in all variables."
+                )
+            values = values[self.period.runs.rows]
+        frame = model.frame.with_labels(matched.labels)
+        return replace(self, model=model, on_grid=values, frame=frame)
 
     @classmethod
-    def or_training(cls, model: Model, da: xr.DataArray | None, forcing: Forcing | None) -> "Given":
-        """`da`, or with None the training fields that the model has kept."""
-        if da is not None:
-            return cls.of(model, da, "The input", forcing)
+    def of_training(cls, model: Model, forcing: Forcing | None) -> "Given":
+        """The training fields that the model has kept."""
         if forcing is not None:
             raise ValueError("forcing= belongs to other fields; give those too, or leave it out.")
         examples, period = model.examples or _recovered(model), None
@@ -102,7 +129,8 @@ class Given:
 
     @property
     def steps(self) -> Steps:
-        return Steps.independent(len(self.on_grid)) if self.period is None else self.period.steps
+        steps = Steps.independent(len(self.on_grid)) if self.period is None else self.period.steps
+        return replace(steps, driven=self.driven)
 
     @property
     def run(self) -> np.ndarray:

@@ -27,8 +27,9 @@ class KeptFields:
     step: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, runs: Runs | None) -> "KeptFields":
-        kept = values[: max(_VALUES // values.shape[1], _FEWEST_FIELDS)]
+    def of(cls, values: np.ndarray, runs: Runs | None, sites: int = 0) -> "KeptFields":
+        """`sites` counts the cells of all quantities, which keep the same fields."""
+        kept = values[: max(_VALUES // (sites or values.shape[1]), _FEWEST_FIELDS)]
         # Values near zero may be a bound, or a pile just above one, and keep their digits.
         offset = float(kept.mean()) if abs(kept.mean()) > 10 * kept.std() else 0.0
         rows = np.arange(len(kept))

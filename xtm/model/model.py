@@ -1,17 +1,20 @@
 """Everything that a fit produces."""
 
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
+from xtm.coupling.layer import Anomalies, Coupling
 from xtm.labels.attributes import as_emulated
 from xtm.labels.frame import Frame
 from xtm.labels.place.cells import Cells
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
-from xtm.layers.contract import Layer
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.steps import Steps
 from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
 from xtm.transport.map import TransportMap
@@ -44,7 +47,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Model:
-    """DataArray ⇄ grid ⇄ cells ⇄ `layers` ⇄ normal scores. The last layer is a transport map."""
+    """DataArray ⇄ grid ⇄ cells ⇄ `layers` ⇄ normal scores. The last layer is a transport map.
+
+    It is of one *quantity*: a variable on one level. Those that are drawn `earlier` may drive it.
+    """
 
     frame: Frame
     cells: Cells
@@ -52,6 +58,7 @@ class Model:
     layers: tuple[Layer, ...]
     record: Record
     examples: KeptFields | None  # format 1 kept none
+    earlier: tuple["Model", ...] = ()
 
     @property
     def map(self) -> TransportMap:
@@ -66,8 +73,28 @@ class Model:
 
     @property
     def margins(self) -> tuple[Layer, ...]:
-        """Those of them that treat each value on its own."""
-        return tuple(layer for layer in self.outer if not (layer.memory or layer.mixes_cells))
+        """The first of them, which treat each value on its own. They leave the *anomalies*."""
+        return tuple(takewhile(lambda layer: layer.is_margin, self.outer))
+
+    @property
+    def coupling(self) -> Coupling | None:
+        return next((layer for layer in self.layers if isinstance(layer, Coupling)), None)
+
+    @property
+    def drivers(self) -> tuple[int, ...]:
+        """Those of `earlier` that it reads."""
+        return () if self.coupling is None else self.coupling.drivers
+
+    def driven(self, earlier: Anomalies, steps: Steps) -> Steps:
+        """The `steps`, with what the anomalies of the `earlier` quantities foretell."""
+        return steps if self.coupling is None else self.coupling.drive(earlier, steps)
+
+    def draw_anomalies(self, generator: np.random.Generator, steps: Steps) -> np.ndarray:
+        return self.anomalies_of(self.joint.sample(generator, steps), steps)
+
+    def anomalies_of(self, innovations: np.ndarray, steps: Steps) -> np.ndarray:
+        """From what `joint` draws."""
+        return inverse(self.outer[len(self.margins) :], innovations, steps)
 
     @property
     def joint(self) -> Joint:
@@ -78,6 +105,11 @@ class Model:
         """Without the outer layers that mix cells, through which no partial field can pass."""
         kept = (layer for layer in self.outer if not layer.mixes_cells)
         return replace(self, layers=(*kept, *self.layers[len(self.outer) :]))
+
+    @property
+    def gave_forcing(self) -> bool:
+        """Whether the forcing is this quantity's smoothed area mean."""
+        return self.timeline is not None and self.timeline.smoothing is not None
 
     @property
     def bounds(self) -> Bounds | None:

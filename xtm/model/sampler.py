@@ -7,6 +7,7 @@ version or number of threads may change its round-off.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +28,10 @@ def steps_of(period: Period | None) -> Steps:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Of runs over `steps`. `entropy` is the number that fixes every draw of a call."""
+    """Of runs over `steps`, of the `model` and the quantities before it.
+
+    `entropy` is the number that fixes every draw of a call.
+    """
 
     model: Model
     steps: Steps
@@ -35,15 +39,26 @@ class Sampler:
     values_in_group: ClassVar[int] = 2**20  # of runs
 
     @property
+    def models(self) -> tuple[Model, ...]:
+        return *self.model.earlier, self.model
+
+    @property
+    def sites(self) -> int:
+        return sum(len(model.cells.points) for model in self.models)
+
+    @property
     def group_size(self) -> int:
-        cells = len(self.model.cells.points)
         if self.model.timeline is None:
-            return next((size for most, size in _GROUPS if cells <= most), 10)
-        return int(np.clip(self.values_in_group // (len(self.steps) * cells), 1, 50))
+            return next((size for most, size in _GROUPS if self.sites <= most), 10)
+        return int(np.clip(self.values_in_group // (len(self.steps) * self.sites), 1, 50))
+
+    @property
+    def dtypes(self) -> list[np.dtype]:
+        return [model.frame.dtype for model in self.models]
 
     @property
     def dtype(self) -> np.dtype:
-        return self.model.frame.dtype
+        return np.result_type(*self.dtypes)
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -51,33 +66,50 @@ class Sampler:
         return {}
 
     def prepare(self) -> None:
-        """Work out the posterior now, so that lazy tasks share it."""
-        _ = self.model.map.posterior
+        """Work out the posteriors now, so that lazy tasks share them."""
+        _ = [model.map.posterior for model in self.models]
 
-    def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        """What the layers that mix cells give, (runs × steps, cells)."""
-        return self.model.joint.sample(generator, self.steps.repeated(runs))
+    def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
+        """Of each quantity, (runs × steps, cells)."""
+        steps, drawn = self.steps.repeated(runs), list[np.ndarray]()
+        for model in self.models:
+            drawn.append(model.draw_anomalies(generator, model.driven(drawn, steps)))
+        return drawn
 
-    def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
-        """Draws `start` to `stop`, some at a time, each (draws, steps, cells)."""
+    def of_each(self, entropy: int, start: int, stop: int) -> Iterator[list[np.ndarray]]:
+        """Draws `start` to `stop`, some at a time: of each quantity, (draws, steps, cells)."""
         size = self.group_size
         steps = self.steps.repeated(size)
         for first in range(start - start % size, stop, size):
-            innovations = self.innovations(stream(entropy, first // size), size)
-            values = inverse(self.model.outer, innovations, steps)
-            yield values.reshape(size, len(self.steps), -1)[max(start - first, 0) : stop - first]
+            drawn = self.anomalies(stream(entropy, first // size), size)
+            wanted, shape = slice(max(start - first, 0), stop - first), (size, len(self.steps), -1)
+            yield [
+                inverse(model.margins, drawn.pop(0), steps).reshape(shape)[wanted]
+                for model in self.models
+            ]
+
+    def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
+        """As `of_each`, of the `model` alone."""
+        return (values[-1] for values in self.of_each(entropy, start, stop))
+
+    @property
+    def columns(self) -> list[slice]:
+        """Where each quantity's grid lies in the result of `on_grid`."""
+        ends = np.cumsum([0, *(len(model.cells.source) for model in self.models)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
-        """(draws, steps, grid)."""
-        cells, dtype = self.model.cells, self.dtype
-        result = np.empty((stop - start, len(self.steps), len(cells.source)), dtype)
+        """(draws, steps, the quantities' grids side by side)."""
+        columns, dtypes = self.columns, self.dtypes
+        result = np.empty((stop - start, len(self.steps), columns[-1].stop), self.dtype)
         done = 0
-        for values in self.groups(entropy, start, stop):
-            if not np.isfinite(values).all():
-                raise FloatingPointError(
-                    "The model drew values that are not finite. Refit it with fewer fixed "
-                    "parameters, or check the observed values and the forcing."
-                )
-            result[done : done + len(values)] = cells.spread(values.astype(dtype))
-            done += len(values)
+        for group in self.of_each(entropy, start, stop):
+            for model, values, own, dtype in zip(self.models, group, columns, dtypes, strict=True):
+                if not np.isfinite(values).all():
+                    raise FloatingPointError(
+                        "The model drew values that are not finite. Refit it with fewer fixed "
+                        "parameters, or check the observed values and the forcing."
+                    )
+                result[done : done + len(values), :, own] = model.cells.spread(values.astype(dtype))
+            done += len(group[0])
         return result

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from xtm.geometry.ordering import maximin
 from xtm.layers.contract import forward
-from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.joint import Joint
 from xtm.model.model import Model
@@ -83,20 +81,29 @@ class Observations:
     def count(self) -> int:
         return int(np.count_nonzero(~np.isnan(self.on_grid)))
 
-    def log_prob(self, given: Given, at: np.ndarray) -> xr.DataArray:
-        """Of the unobserved cells of `given`, whose steps `at` take the observed values."""
-        model, step = given.model, given.one_of_each[1]
-        step = step if given.period is None else given.period.runs.step
-        count = step.max() + 1
-        observed, which = np.full((count, self.values.shape[1]), np.nan), np.full(count, -1)
-        observed[at], which[at] = self.values, self.which
-        observed, which = observed[step], which[step]
+    def filled(self, given: Given, at: np.ndarray) -> np.ndarray:
+        """The values of `given`, whose steps `at` take the observed ones."""
+        row = _rows(given, at)
+        observed = np.where(row[:, None] >= 0, self.values[row], np.nan)
         seen = ~np.isnan(observed)
-        values = density.scorable(given, np.where(seen, observed, given.values(optional=seen)))
-        innovations, log_slope = forward(model.for_conditioning().outer, values, given.steps)
-        total = log_slope.sum(axis=1, where=~seen)
+        return np.where(seen, observed, given.values(optional=seen))
+
+    def log_prob(self, given: Given, filled: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """(fields,), of the unobserved cells."""
+        model, row = given.model, _rows(given, at)
+        which = np.where(row >= 0, self.which[row], -1)
+        innovations, log_slope = forward(model.for_conditioning().outer, filled, given.steps)
+        total = log_slope.sum(axis=1, where=(row[:, None] < 0) | np.isnan(self.values[row]))
         for number in np.unique(which):
             fitted = model.joint if number < 0 else self.patterns[number].joint
             rows = which == number
             total[rows] += fitted.log_prob(innovations[rows], given.steps[rows])
-        return density.labelled(given, total)
+        return total
+
+
+def _rows(given: Given, at: np.ndarray) -> np.ndarray:
+    """(fields,): the row of the observations at each, or −1."""
+    step = np.zeros(len(given.on_grid), int) if given.period is None else given.period.runs.step
+    row = np.full(max(step.max(), at.max()) + 1, -1)
+    row[at] = np.arange(len(at))
+    return row[step]

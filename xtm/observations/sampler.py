@@ -1,85 +1,142 @@
-"""Draw runs in which each step is given the past and its own observations."""
+"""Draw all quantities given observations of some.
 
-from collections import deque
+Each is drawn given its own observations and the quantities before it. What a later one shows is
+carried back by Matheron's rule: an earlier draw moves by its regression on the *surprise*, the gap
+between what is observed and what that draw would have led to.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from xtm.layers.contract import forward
+from xtm.coupling.estimate import Driver, fit_coupling
+from xtm.coupling.layer import Coupling
+from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
+from xtm.layers.training import Training
 from xtm.model.sampler import Sampler
-from xtm.observations.imputation import impute
-from xtm.observations.observations import Observations
+from xtm.observations.stepwise import Seen, innovations
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import fit_vecchia
 
-_SWEEPS = 150
+_VALUES, _FIELDS = 2**21, (60, 600)  # of the draws from which the regressions are learned
 
 
 @dataclass(frozen=True)
 class ConditionalSampler(Sampler):
-    """`at` holds the step of each row of the observations."""
+    """`seen` is by quantity."""
 
-    observations: Observations
-    at: np.ndarray
+    seen: Mapping[int, Seen]
 
     values_in_group = 2**23  # observed steps are drawn one by one, so more runs share the work
 
     @property
-    def dtype(self) -> np.dtype:
+    def dtypes(self) -> list[np.dtype]:
         """The model's, unless that would round the observed values."""
-        dtype, observed = self.model.frame.dtype, self.observations.on_grid
-        exact = np.array_equal(observed.astype(dtype), observed, equal_nan=True)
-        return dtype if exact else np.dtype(np.float64)
+        dtypes = super().dtypes
+        for k, (observations, _) in self.seen.items():
+            observed = observations.on_grid
+            if not np.array_equal(observed.astype(dtypes[k]), observed, equal_nan=True):
+                dtypes[k] = np.dtype(np.float64)
+        return dtypes
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"observed_values": np.int32(self.observations.count)}
+        return {"observed_values": np.int32(sum(x.observations.count for x in self.seen.values()))}
 
     def prepare(self) -> None:
-        if len(self.at) < len(self.steps):
-            super().prepare()
+        for k, model in enumerate(self.models):
+            if k not in self.seen or len(self.seen[k].at) < len(self.steps):
+                _ = model.map.posterior
+        _ = self._regressions
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
         """The observed values are put back, since the layers return them only to round-off."""
-        draws, observed = super().on_grid(entropy, start, stop), self.observations.on_grid
-        rows, cells = np.nonzero(~np.isnan(observed))
-        draws[:, self.at[rows], cells] = observed[rows, cells]
+        draws = super().on_grid(entropy, start, stop)
+        for k, (observations, at) in self.seen.items():
+            rows, cells = np.nonzero(~np.isnan(observations.on_grid))
+            draws[:, at[rows], self.columns[k].start + cells] = observations.on_grid[rows, cells]
         return draws
 
-    def innovations(self, generator: np.random.Generator, runs: int) -> np.ndarray:
-        steps, layers, cells = self.steps, self.model.outer, len(self.model.cells.points)
-        drawn = np.empty((runs, len(steps), cells))
-        if len(free := np.setdiff1d(np.arange(len(steps)), self.at)):
-            drawn[:, free] = self.model.joint.sample(generator, steps[free].repeated(runs)).reshape(
-                runs, len(free), cells
-            )
-        # Down to the first layer with a memory, an observation is the same in every run.
-        first = next((k for k, layer in enumerate(layers) if layer.memory), len(layers))
-        observed, _ = forward(layers[:first], self.observations.values, steps[self.at])
-        layers, row_at = layers[first:], {step: row for row, step in enumerate(self.at)}
-        pasts: list[deque[np.ndarray]] = [deque(maxlen=layer.memory) for layer in layers]
-        for step in range(self.at.max() + 1):
-            now, history = steps[np.full(runs, step)], steps.history[step]
-            current = [
-                x.after([*past][:history], now) for x, past in zip(layers, pasts, strict=True)
-            ]
-            if (row := row_at.get(step)) is not None:
-                wanted, _ = forward(current, np.tile(observed[row], (runs, 1)), now)
-                drawn[:, step] = self._given(row, wanted, now, generator)
-            values = drawn[:, step]
-            for layer, transform, past in [*zip(layers, current, pasts, strict=True)][::-1]:
-                past.appendleft(layer.remembered(values := transform.inverse(values, now)))
-        return drawn.reshape(-1, cells)
+    def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
+        steps, drawn = self.steps.repeated(runs), list[np.ndarray]()
+        if self._regressions:
+            drawn, expected = self._forward(generator, steps, runs)
+            surprises = {
+                k: self.seen[k].interpolated(drawn[k], runs) - x for k, x in expected.items()
+            }
+            for k, regression in self._regressions.items():
+                change = regression.drive(surprises, steps).driven
+                assert change is not None
+                drawn[k] += change - (k in self.seen and self.seen[k].interpolated(change, runs))
+            drawn.pop()
+        for k in range(len(drawn), len(self.models)):
+            drawn.append(self._next(k, drawn, generator, steps, runs))
+        return drawn
 
-    def _given(
-        self, row: int, observed: np.ndarray, steps: Steps, generator: np.random.Generator
+    @cached_property
+    def informed(self) -> dict[int, list[int]]:
+        """The quantities that later observations bear on, each with all such observed ones."""
+        open_: list[set[int]] = []  # of each quantity: those that it owes a part of its draw to
+        for k, model in enumerate(self.models):
+            whole = k in self.seen and self.seen[k].is_whole(len(self.steps))
+            open_.append(set() if whole else {k}.union(*(open_[j] for j in model.drivers)))
+        owed = {k: set[int]().union(*(open_[j] for j in self.models[k].drivers)) for k in self.seen}
+        last = max((k for k in owed if owed[k]), default=0)
+        found = {j: [k for k in sorted(owed) if owed[k] & open_[j]] for j in range(last)}
+        return {j: observed for j, observed in found.items() if observed}
+
+    def _next(
+        self,
+        k: int,
+        drawn: list[np.ndarray],
+        generator: np.random.Generator,
+        steps: Steps,
+        runs: int,
     ) -> np.ndarray:
-        """Innovations (runs, cells), given their values at the cells seen in `row`."""
-        pattern = self.observations.patterns[self.observations.which[row]]
-        sides = self.observations.sides[row, pattern.seen]
-        if pattern.whitening is not None and sides.any():
-            limits, sides = observed[:, pattern.seen], np.tile(sides, (len(observed), 1))
-            observed[:, pattern.seen] = impute(
-                limits, limits, sides, pattern.whitening, generator, _SWEEPS
-            )
-        return pattern.joint.sample(generator, steps, observed)
+        model = self.models[k]
+        steps = model.driven(drawn, steps)
+        if k not in self.seen:
+            return model.draw_anomalies(generator, steps)
+        return model.anomalies_of(innovations(model, self.seen[k], generator, steps, runs), steps)
+
+    def _forward(
+        self, generator: np.random.Generator, steps: Steps, runs: int
+    ) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
+        """Draws up to the last quantity that informs another, and what they lead one to observe."""
+        informing = sorted({k for each in self.informed.values() for k in each})
+        drawn, expected = list[np.ndarray](), {}
+        for k, model in enumerate(self.models[: informing[-1] + 1]):
+            if k in informing:
+                free = model.draw_anomalies(generator, model.driven(drawn, steps))
+                expected[k] = self.seen[k].interpolated(free, runs)
+            drawn.append(self._next(k, drawn, generator, steps, runs))
+        return drawn, expected
+
+    @cached_property
+    def _regressions(self) -> dict[int, Coupling]:
+        """Learned from draws about their mean. The random numbers are always the same."""
+        if not self.informed:
+            return {}
+        widest = max(len(model.cells.points) for model in self.models)
+        runs = max(int(np.clip(_VALUES // widest, *_FIELDS)) // len(self.steps), 2)
+        steps = self.steps.repeated(runs)
+        drawn, expected = self._forward(np.random.default_rng(0), steps, runs)
+        pools = [Pools(model.cells.points, model.map.order) for model in self.models]
+
+        def centered(values: np.ndarray) -> np.ndarray:
+            by_run = values.reshape(runs, len(self.steps), -1)
+            return (by_run - by_run.mean(axis=0)).reshape(values.shape)
+
+        drivers, found = {k: Driver(centered(x), pools[k]) for k, x in expected.items()}, {}
+        for j, observed in self.informed.items():
+            fitted = self.models[j].map
+            target = Training(centered(drawn[j]), steps, fitted.ordering, pools[j])
+            options = Options("adaptive", {}, fitted.device)
+            spatial = partial(fit_vecchia, fitted.points, fitted.ordering, options=options)
+            if regression := fit_coupling(target, {k: drivers[k] for k in observed}, spatial):
+                found[j] = regression
+        return found

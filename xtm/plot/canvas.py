@@ -78,7 +78,7 @@ class Canvas:
         low, high = places.min(axis=0), places.max(axis=0)
         size = high - low
         pad = np.full(2, np.sqrt(size.prod() / len(places)) * 0.6)
-        if self.stations:
+        if self.stations or not pad.all():
             whole = 360.0 if self.projection is None else np.ptp(self.projection.x_limits)
             pad[:] = 0.15 * size.max() or whole / 50
         low, high = low - pad, high + pad

@@ -18,10 +18,10 @@ from xtm.model.model import Model
 from xtm.storage.layers import checked_array, typed
 from xtm.storage.variables import (
     pack_attrs,
+    pack_group,
     pack_name,
-    pack_variable,
     unpack_attrs,
-    unpack_variable,
+    unpack_group,
 )
 
 Arrays = Mapping[Hashable, xr.Variable]
@@ -89,11 +89,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
         of_runs = timeline.forcing.coords.variables.items()
         groups["run_coords"] = {name: v for name, v in of_runs if timeline.dim not in v.dims}
     for group, variables in groups.items():
-        description[group] = []
-        for k, (name, variable) in enumerate(variables.items()):
-            about, numbers = pack_variable(name, variable)
-            description[group].append(about)
-            arrays[f"{group}_{k}"] = xr.Variable((f"{group}_{k}_size",), numbers)
+        description[group], numbers = pack_group(group, variables)
+        arrays |= numbers
     return description, arrays
 
 
@@ -109,10 +106,8 @@ def unpack(
     )
 
     def variables(group: str) -> dict[Hashable, xr.Variable]:
-        described = enumerate(
-            description.get(group, ()) if group == "run_coords" else description[group]
-        )
-        return dict(unpack_variable(a, arrays[f"{group}_{k}"].values) for k, a in described)
+        described = description.get(group, ()) if group == "run_coords" else description[group]
+        return unpack_group(group, described, arrays)
 
     frame = _frame(about, variables("grid_coords"), xy, planar=points.shape[1] == 2)
     require(frame.positions.placed[source >= 0].all(), "a modelled cell has no position")

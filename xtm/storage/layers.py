@@ -13,7 +13,14 @@ import xarray as xr
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 
 # Where layers are found. Those that only old files have are in storage.
-_HOMES = ("xtm.margins", "xtm.dynamics", "xtm.modes", "xtm.transport", "xtm.storage")
+_HOMES = (
+    "xtm.margins",
+    "xtm.coupling",
+    "xtm.dynamics",
+    "xtm.modes",
+    "xtm.transport",
+    "xtm.storage",
+)
 
 
 class UnknownLayerError(Exception):

@@ -1,6 +1,6 @@
 """Labels as plain numeric arrays and JSON, which come back exactly whatever their type."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from datetime import timezone
 from typing import Any
 
@@ -36,6 +36,24 @@ def unpack_attrs(packed: Mapping[str, Any]) -> dict[str, Any]:
         else value
         for name, value in packed.items()
     }
+
+
+def pack_group(
+    group: str, variables: Mapping[Hashable, xr.Variable]
+) -> tuple[list[dict[str, Any]], dict[str, xr.Variable]]:
+    """Their descriptions, and their numbers as arrays named after the `group`."""
+    described, arrays = [], {}
+    for k, (name, variable) in enumerate(variables.items()):
+        about, numbers = pack_variable(name, variable)
+        described.append(about)
+        arrays[f"{group}_{k}"] = xr.Variable((f"{group}_{k}_size",), numbers)
+    return described, arrays
+
+
+def unpack_group(
+    group: str, described: Iterable[Mapping[str, Any]], arrays: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    return dict(unpack_variable(a, arrays[f"{group}_{k}"].values) for k, a in enumerate(described))
 
 
 def pack_variable(name: Hashable, variable: xr.Variable) -> tuple[dict[str, Any], np.ndarray]:

@@ -29,15 +29,18 @@ def bar(wanted: bool, **options: Any) -> Any:
 
 @dataclass(frozen=True)
 class Progress:
-    """Through some named stages. With no bar, it shows nothing."""
+    """Through some named stages, which follow `done` others. With no bar, it shows nothing."""
 
     stages: Sequence[str] = ()
     shown: Any = None
+    done: int = 0
+    subject: str | None = None
 
     def begin(self, stage: str) -> None:
         if self.shown is not None:
-            self.shown.n = max(self.shown.n, self.stages.index(stage) + 1)
-            self.shown.set_description_str(f"Fitting {stage}")
+            self.shown.n = max(self.shown.n, self.done + self.stages.index(stage) + 1)
+            of = "" if self.subject is None else f" ({self.subject})"
+            self.shown.set_description_str(f"Fitting {stage}{of}")
 
     def tick(self) -> None:
         """Keep the clock running within a stage."""
@@ -45,8 +48,20 @@ class Progress:
             self.shown.update(0)
 
 
+@dataclass
+class Bar:
+    """One bar for several lists of stages in turn."""
+
+    shown: Any
+    done: int = 0
+
+    def next(self, stages: Sequence[str], subject: str | None) -> Progress:
+        self.done += len(stages)
+        return Progress(stages, self.shown, self.done - len(stages), subject)
+
+
 @contextmanager
-def fitting(stages: Sequence[str], wanted: bool) -> Iterator[Progress]:
-    first = {"desc": f"Fitting {stages[0]}", "initial": 1, "total": len(stages)}
+def fitting(stages: int, wanted: bool) -> Iterator[Bar]:
+    first = {"desc": "Fitting", "initial": 1, "total": stages}
     with bar(wanted, bar_format=_STAGES, miniters=0, **first) as shown:
-        yield Progress(stages, None if shown.disable else shown)
+        yield Bar(None if shown.disable else shown)

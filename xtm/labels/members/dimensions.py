@@ -99,6 +99,8 @@ def require_one_piece(sizes: dict[Hashable, int], empty: np.ndarray) -> None:
 def _one_of(dim: Hashable, role: Role | None) -> str:
     if role is Role.RELEASES:
         return f"Merge them with xarray, as in da.isel({dim}=0).combine_first(da.isel({dim}=1))"
+    if role in (Role.LEVELS, Role.VARIABLES, Role.CATEGORIES, None):
+        return f"Model its entries jointly with levels={dim!r}, or select one with .isel({dim}=0)"
     return f"Select one with .isel({dim}=0) and fit each in turn"
 
 

@@ -38,6 +38,8 @@ def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> 
         if found := _unlike(name, labels, runs, unlike):
             by = "" if name == dim else f", by its coordinate {name!r}"
             forced = _FORCED * (runs and found.startswith(Role.SCENARIOS.value))
+            if found.startswith((Role.LEVELS.value, Role.VARIABLES.value)):
+                forced = f" Or model them jointly, with levels={dim!r}."
             warn(f"{dim!r} holds {found}{by}, but is pooled. {_BLEND} {_remedy(dim)}{forced}")
             return True
     if role in (Role.LEADS, Role.SEASONS):

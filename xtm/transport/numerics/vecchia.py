@@ -26,8 +26,14 @@ class Vecchia:
     def color(self, e: np.ndarray) -> np.ndarray:
         """L e."""
         x = np.ascontiguousarray(e * self.sd[:, None])
-        _gather(self.neighbors, self.weights, x)
+        _gather(self.neighbors, self.weights, x, x)
         return x
+
+    def whiten(self, x: np.ndarray) -> np.ndarray:
+        """L⁻¹ x."""
+        e = np.array(x, float, order="C")
+        _gather(self.neighbors, -self.weights, np.ascontiguousarray(x, float), e)
+        return np.divide(e, self.sd[:, None], out=e)
 
     def color_transposed(self, b: np.ndarray) -> np.ndarray:
         """Lᵀ b: how the sums bᵀx depend on e."""
@@ -43,12 +49,14 @@ class Vecchia:
 
 
 @compiled(nogil=True)
-def _gather(neighbors: np.ndarray, weights: np.ndarray, x: np.ndarray) -> None:
-    """From first to last, add to each row the weighted rows of its neighbours."""
-    for cell in range(len(x)):
-        own = x[cell]
+def _gather(
+    neighbors: np.ndarray, weights: np.ndarray, source: np.ndarray, target: np.ndarray
+) -> None:
+    """From first to last, add to each row of `target` its neighbours' in `source`, weighted."""
+    for cell in range(len(source)):
+        own = target[cell]
         for k in range(min(cell, neighbors.shape[1])):
-            other, weight = x[neighbors[cell, k]], weights[cell, k]
+            other, weight = source[neighbors[cell, k]], weights[cell, k]
             for column in range(len(own)):
                 own[column] += weight * other[column]
 

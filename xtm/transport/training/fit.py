@@ -12,7 +12,9 @@ from xtm.layers.training import Training
 from xtm.transport.map import TransportMap
 from xtm.transport.methods import as_reported, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
+from xtm.transport.numerics.vecchia import Vecchia
 from xtm.transport.posterior import Posterior
+from xtm.transport.prior import Prior
 from xtm.transport.training import frozen_bfgs
 from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained, taper_scale
 from xtm.transport.training.estimator import Estimator, Options
@@ -104,16 +106,31 @@ def fit_whitening(
     points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
 ) -> sparse.csc_array:
     """A rough Gaussian model of `anomalies`, as from `Prior.whitening`."""
+    nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
+    return _rough_prior(points, nearest, anomalies, options).whitening()
+
+
+def fit_vecchia(
+    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
+) -> Vecchia:
+    """The same with all the neighbours, which smooth fields need."""
+    prior = _rough_prior(points, ordering, anomalies, options)
+    weights, sd = (x[:, 0].cpu().numpy()[prior.graph.by_rank] for x in (prior.weights, prior.tau))
+    return Vecchia(ordering.neighbors, weights, sd)
+
+
+def _rough_prior(
+    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
+) -> Prior:
     anomalies = anomalies[some_fields(len(anomalies), FINAL_FIELDS)]
     options = replace(options, method="adaptive", fixed={})
-    nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
-    graph, estimator = _prepare(points, nearest, anomalies, False, options, frozen_bfgs.minimize)
+    graph, estimator = _prepare(points, ordering, anomalies, False, options, frozen_bfgs.minimize)
     rough = next(base_searches(graph, anomalies, False, options))
     base = estimator.improve(estimator.first("base"), parameter_names("adaptive", "base"), [rough])
     training = TrainingFields.of(
         graph, anomalies[:1], False, base.parts, taper_scale(graph), options.workers
     )
-    return training.prior.whitening()
+    return training.prior
 
 
 def _prepare(

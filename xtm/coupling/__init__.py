@@ -1,0 +1,1 @@
+"""How a variable or level follows those that are drawn before it."""

@@ -1,0 +1,133 @@
+"""Anomalies ⇄ what is left of them, once the quantities drawn before have had their say."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xtm.geometry.ordering import are_earlier
+from xtm.layers.contract import Layer, LogSlope, Saved, Standardize, require
+from xtm.layers.steps import Steps
+from xtm.transport.numerics.vecchia import Vecchia
+
+Anomalies = Sequence[np.ndarray] | Mapping[int, np.ndarray]  # by quantity, each (fields, cells)
+
+
+class Timing(NamedTuple):
+    """A driver is read `lag` steps before. With a `cycle`, it is weighted by a wave over that.
+
+    The cycle is 0 for the year and 1 for the day, and the wave has its `peak` at that fraction.
+    """
+
+    lag: int = 0
+    cycle: int | None = None
+    peak: float = 0.0
+
+    def of(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """`values` is (cells, fields). At a spell's end, a step stands in for the one beyond."""
+        if self.cycle is not None:
+            wave = np.cos(2 * np.pi * (steps.phases[:, self.cycle] - self.peak))
+            return values * wave.astype(values.dtype)
+        if not self.lag:
+            return values
+        follows = steps.history > 0
+        reaches = follows if self.lag > 0 else np.append(follows[1:], False)
+        return values[:, np.arange(len(steps)) - self.lag * reaches]
+
+
+NOW, LAGGED = Timing(), (Timing(1), Timing(-1))
+CYCLIC = tuple(Timing(0, cycle, peak) for cycle in (0, 1) for peak in (0.0, 0.25))
+TIMINGS = (NOW, *LAGGED, *CYCLIC)
+
+
+@dataclass(frozen=True)
+class Coupling(Layer):
+    """(b − Σ_timings W [d, A d]) / sd, where d holds the anomalies of the `drivers`, side by side.
+
+    The sum is worked out by `drive`, and reaches the layer with the steps.
+
+    Attributes
+    ----------
+    drivers, sizes
+        Which earlier quantities, and how many cells each has.
+    starts, sources, weights
+        The rows of A, which are averages over patches and amplitudes of patterns, and then those
+        of each W, as one matrix of compressed rows.
+    order, neighbors, kriging, gains
+        If the sum is rougher than this quantity: a `Vecchia` model of the quantity, and how much
+        is kept of the sum's detail at each rank. The rest is interpolated.
+    """
+
+    kind = "coupling"
+    is_driven = True
+
+    drivers: tuple[int, ...]
+    sizes: tuple[int, ...]
+    sd: Annotated[np.ndarray, Saved(("cell",))]
+    starts: Annotated[np.ndarray, Saved(("row",), np.int64)]
+    sources: Annotated[np.ndarray, Saved(("entry",), np.int32)]
+    weights: Annotated[np.ndarray, Saved(("entry",), np.float32)]
+    order: Annotated[np.ndarray | None, Saved(("cell",), np.int32)] = None
+    neighbors: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.int32)] = None
+    kriging: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.float32)] = None
+    gains: Annotated[np.ndarray | None, Saved(("cell",))] = None
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
+        return self._at(steps).forward(values, steps)
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return self._at(steps).inverse(values, steps)
+
+    def drive(self, earlier: Anomalies, steps: Steps) -> Steps:
+        """With what the `earlier` quantities, over whole runs, foretell of this one."""
+        averages, by_timing = self._matrices
+        read = np.vstack([earlier[k].T for k in self.drivers])
+        read = np.vstack([read, averages @ read])
+        driven = by_timing[0] @ read
+        for timing, weights in zip(TIMINGS[1:], by_timing[1:], strict=True):
+            if weights.nnz:
+                driven += timing.of(weights @ read, steps)
+        if self.neighbors is not None and self.kriging is not None:
+            model = Vecchia(self.neighbors, self.kriging.astype(float), np.ones(len(self.sd)))
+            detail = model.whiten(driven[self.order])
+            driven[self.order] = replace(model, sd=np.asarray(self.gains)).color(detail)
+        return replace(steps, driven=np.ascontiguousarray(driven.T))
+
+    def summary(self) -> dict[str, str]:
+        share = max(1 - np.mean(self.sd**2), 0)
+        return {"together": f"{share:.0%} of its variance follows"}
+
+    def check(self) -> None:
+        require(0 < len(self.drivers) == len(self.sizes), "its coupling has no drivers")
+        require(self._averages >= 0 and (self.sd > 0).all(), "its coupling is invalid")
+        starts, sources = self.starts, self.sources
+        fits = starts[0] == 0 and starts[-1] == len(sources) and (np.diff(starts) >= 0).all()
+        fits = fits and sources.min() >= 0 and sources.max() < sum(self.sizes) + self._averages
+        of_averages = sources[: starts[self._averages]]
+        require(fits and (of_averages < sum(self.sizes)).all(), "'sources' does not index cells")
+        if any(x is not None for x in (self.order, self.neighbors, self.kriging, self.gains)):
+            order, neighbors, kriging = map(np.asarray, (self.order, self.neighbors, self.kriging))
+            fits = np.array_equal(np.sort(order), range(len(self.sd))) and self.gains is not None
+            fits = fits and kriging.shape == neighbors.shape and are_earlier(neighbors)
+            require(fits, "its coupling is invalid")
+
+    def _at(self, steps: Steps) -> Standardize:
+        assert steps.driven is not None, "the steps have not been through `drive`"
+        return Standardize(steps.driven, self.sd)
+
+    @property
+    def _averages(self) -> int:
+        return len(self.starts) - 1 - len(TIMINGS) * len(self.sd)
+
+    @cached_property
+    def _matrices(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
+        cells, first, read = len(self.sd), self._averages, sum(self.sizes)
+        entries = self.weights.astype(float), self.sources, self.starts
+        whole = sparse.csr_array(entries, shape=(len(self.starts) - 1, read + first))
+        by_timing = [
+            whole[first + k * cells : first + (k + 1) * cells] for k in range(len(TIMINGS))
+        ]
+        return whole[:first, :read], by_timing

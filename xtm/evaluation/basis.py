@@ -1,0 +1,48 @@
+"""How many real fields a verdict rests on, and whether the model has seen them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xtm.model.inputs import Given
+from xtm.notices import counted
+
+
+class Basis(NamedTuple):
+    """`trained_on` of the `fields` were among the `training` fields."""
+
+    fields: int
+    trained_on: int
+    training: int
+
+    @classmethod
+    def of(cls, given: Given) -> "Basis":
+        examples, fields = given.model.examples, len(given.on_grid)
+        trained_on, training = fields * given.is_training, len(given.model.map.anomalies)
+        if not trained_on and examples is not None:
+            trained_on = int(examples.include(given.values()).sum())
+            if trained_on == len(examples.run):  # it may have kept only the first of them
+                trained_on = min(fields, training)
+        return cls(fields, trained_on, training)
+
+    @property
+    def in_sample(self) -> bool:
+        return self.trained_on > self.fields / 2
+
+    @property
+    def leeway(self) -> float:
+        """Against new fields, the error of the training fields counts as well as their own."""
+        return 1.0 if self.in_sample else np.sqrt(1 + self.fields / self.training)
+
+    @property
+    def in_words(self) -> str:
+        fields, seen = self.fields, self.trained_on
+        if not seen:
+            return f"Judged on {counted(fields, 'held-out field')}."
+        if seen < fields / 2:
+            return f"Judged on {fields:,} fields, of which the model was trained on {seen:,}."
+        count = f"{seen:,}" if seen == fields else f"{seen:,} of {fields:,}"
+        return (
+            f"Judged on the training fields ({count}), which flatter the model: a fault found here "
+            "is real, but one that they share cannot be seen. Held-out fields give a stricter test."
+        )

@@ -1,0 +1,70 @@
+"""One quantity's scores, gathered as the ensemble is drawn."""
+
+import numpy as np
+import xarray as xr
+
+from xtm.evaluation import chance
+from xtm.evaluation.basis import Basis
+from xtm.evaluation.comparison import Comparison, Design
+from xtm.evaluation.measures import measures
+from xtm.evaluation.return_levels import return_levels
+from xtm.evaluation.runs import measures_of_runs
+from xtm.evaluation.scores import ensemble_scores
+from xtm.evaluation.variogram import pairs_of_cells, variogram
+from xtm.geometry.space import surface_distance
+from xtm.model.inputs import Given
+from xtm.seeds import stream
+
+_KEPT_VALUES = 2**24
+
+
+class Tally:
+    """Of `size` draws. The `quantities` of one evaluation share the memory and the false alarms."""
+
+    def __init__(self, given: Given, size: int, quantities: int) -> None:
+        self._given, self._size, self._quantities = given, size, quantities
+        steps, cells = len(given.one_of_each[0]), given.values().shape[1]
+        room = max(_KEPT_VALUES // (quantities * size * steps), 30)
+        self.scored = np.arange(0, cells, -(-cells // room))
+        self._pairs, self._design = pairs_of_cells(given.model.map.ordering), Design.of(given)
+        self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()
+        self._mean, self._gaps = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))
+
+    def add(self, group: np.ndarray) -> None:
+        """(draws, steps, cells)."""
+        self._draws.append(group[..., self.scored])
+        self._sums.append(self._design.sums(group))
+        self._mean += group.sum(axis=0) / self._size
+        self._gaps += self._squared_gaps(group).sum(axis=0) / self._size
+
+    def result(self, basis: Basis, entropy: int) -> tuple[xr.Dataset, list[chance.Finding]]:
+        given, design, scored = self._given, self._design, self.scored
+        ensemble, sums = np.concatenate(self._draws), np.concatenate(self._sums)
+        self._draws.clear()
+        comparison = Comparison.of(design, sums, ensemble, scored)
+        extremes = return_levels(design, sums, ensemble, scored, stream(entropy, 0, 1))
+        ensemble.sort(axis=0)
+        real, step = given.values()[:, scored], given.one_of_each[1]
+        scores = ensemble_scores(ensemble, real, step, stream(entropy), self._units)
+        asked = [*measures(comparison, basis.in_sample), *measures_of_runs(comparison)]
+        generator = stream(entropy, 0, 0)
+        found = chance.findings(comparison, asked, basis.leeway, generator, self._quantities)
+        judged = {name: v for finding in found for name, v in finding.variables().items()}
+        return scores.assign({"variogram": self._variogram(), **judged, **extremes}), found
+
+    @property
+    def _units(self) -> str | None:
+        return self._given.model.frame.attrs.get("units")
+
+    def _squared_gaps(self, fields: np.ndarray) -> np.ndarray:
+        first, second = self._pairs
+        return ((fields[..., first] - fields[..., second]) ** 2).mean(axis=-2)
+
+    def _variogram(self) -> xr.DataArray:
+        """Of departures from the model's mean, which would otherwise dominate it."""
+        given, size = self._given, self._size
+        drawn = (self._gaps - self._squared_gaps(self._mean)) * size / (size - 1)
+        real = self._squared_gaps(given.values() - self._mean[given.one_of_each[1]])
+        distance = surface_distance(*(given.model.cells.points[cells] for cells in self._pairs))
+        planar = given.model.frame.positions.planar
+        return variogram(distance, np.stack([real, drawn]) / 2, planar, self._units)

@@ -1,0 +1,70 @@
+"""What the variables and levels of one fit share, and the order in which they are drawn."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from xtm.fitting.layers import Margins
+from xtm.fitting.reading import Data
+from xtm.labels.variables.layout import NOT_MODELLED, Layout
+
+_PROBES = 2000
+
+
+def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
+    """With the same fields, less any that repeat another in every quantity."""
+    first = data[0]
+    for own, name in zip(data[1:], names[1:], strict=True):
+        if own.members.sizes != first.members.sizes:
+            raise ValueError(
+                f"{name} has its fields along {dict(own.members.sizes)}, but {names[0]} along "
+                f"{dict(first.members.sizes)}. Name the members' dimension with dim=, and any "
+                "other with levels=."
+            )
+        if own.runs and first.runs and (odd := np.setxor1d(own.runs.rows, first.runs.rows)).size:
+            has, lacks = (own, names[0]) if odd[0] in own.runs.rows else (first, name)
+            assert has.runs is not None
+            when = has.runs.axis.label(has.runs.step[has.runs.rows == odd[0]][0])
+            raise ValueError(
+                f"{name} and {names[0]} differ in {len(odd):,} of the steps that they have: "
+                f"{lacks} is all NaN at {when}. Drop those steps, or make them NaN in all."
+            )
+    repeats = reduce(np.intersect1d, [each.repeats for each in data])
+    return [replace(each, repeats=repeats).distinct() for each in data]
+
+
+def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
+    """The slowest or smoothest variable first, since a regression passes roughness on.
+
+    Those with values on a bound come last, as part of them is not seen. So the order owes nothing
+    to the input's, apart from that of the levels of one variable.
+    """
+    if len(margins) == 1:
+        return [0]
+    by_variable = [[k for k in v.quantities if k != NOT_MODELLED] for v in layout.variables]
+
+    def key(quantities: list[int]) -> tuple[bool, float]:
+        layers = (layer for k in quantities for layer in margins[k].warped.layers)
+        bounded = any(layer.bounds is not None for layer in layers)
+        return bounded, float(np.mean([_roughness(margins[k]) for k in quantities]))
+
+    return [k for quantities in sorted(by_variable, key=key) for k in quantities]
+
+
+def _roughness(margins: Margins) -> float:
+    """From step to step in a run, and else from cell to cell over a given distance."""
+    anomalies = margins.anomalies
+    values, points, probes = (
+        anomalies.values,
+        anomalies.pools.points,
+        anomalies.pools.order[:_PROBES],
+    )
+    if (follows := np.flatnonzero(anomalies.steps.history)).size:
+        changes = values[np.ix_(follows, probes)] - values[np.ix_(follows - 1, probes)]
+    else:
+        beside = anomalies.pools.around(probes, 2)[:, -1]
+        apart = np.linalg.norm(points[probes] - points[beside], axis=1).mean() + 1e-300
+        changes = (values[:, probes] - values[:, beside]) / np.sqrt(apart)
+    return float(np.mean(changes**2) / (np.mean(values[:, probes] ** 2) + 1e-300))

@@ -1,0 +1,1 @@
+"""Several variables and levels ⇄ quantities, each one variable on one level."""

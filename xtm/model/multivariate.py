@@ -1,0 +1,99 @@
+"""A model of each quantity, in the order in which they are drawn."""
+
+from collections.abc import Container, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xtm.labels.attributes import as_emulated
+from xtm.labels.time.forcing import Forcing
+from xtm.labels.variables.layout import Fields, Layout
+from xtm.labels.variables.selecting import select, select_all
+from xtm.layers.contract import forward
+from xtm.model.inputs import Given
+from xtm.model.model import Model
+from xtm.notices import about
+from xtm.version import __version__
+
+
+@dataclass(frozen=True)
+class Multivariate:
+    """The joint density is that of the first quantity, times that of each given those before.
+
+    A DataArray without levels is one quantity. All have the same times and the same forcing.
+    """
+
+    layout: Layout
+    models: tuple[Model, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "Multivariate":
+        return cls(Layout.plain(model.frame.name), (model,))
+
+    @property
+    def last(self) -> Model:
+        """With all the others as its earlier ones."""
+        return self.up_to(len(self.models) - 1)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """Of one field of every variable, with its levels."""
+        of_variables = [dim for variable in self.layout.variables for dim in variable.dims]
+        return tuple(dict.fromkeys([*of_variables, *self.models[0].frame.sizes]))
+
+    def for_conditioning(self, observed: Container[int]) -> "Multivariate":
+        models = (m.for_conditioning() if k in observed else m for k, m in enumerate(self.models))
+        return replace(self, models=tuple(models))
+
+    def up_to(self, quantity: int) -> Model:
+        """Its model, with those that are drawn before it."""
+        own = self.models[quantity]
+        return replace(own, earlier=self.models[:quantity]) if len(self.models) > 1 else own
+
+    def given(
+        self, data: Fields, what: str, forcing: Forcing | None, *, physical: bool = True
+    ) -> list[Given]:
+        """Each quantity of `data`. `physical` is as for `Given.of`."""
+        arrays = select_all(self.layout, data, what)
+        # The quantity that gave the default forcing gives it at new times too.
+        first = max(range(len(arrays)), key=lambda k: self.models[k].gave_forcing)
+        with about(self.layout.subject(first)):
+            like = Given.of(self.up_to(first), arrays[first], what, forcing, physical=physical)
+        found = []
+        for k, da in enumerate(arrays):
+            with about(self.layout.subject(k)):
+                found.append(like if k == first else like.beside(self.up_to(k), da, physical))
+        return found
+
+    def given_or_training(self, data: Fields | None, forcing: Forcing | None) -> list[Given]:
+        if data is not None:
+            return self.given(data, "The input", forcing)
+        return [Given.of_training(self.up_to(k), forcing) for k in range(len(self.models))]
+
+    def one_given(self, quantity: int, data: Fields | None, forcing: Forcing | None) -> Given:
+        """As `given_or_training`, from `data` that may lack the other quantities."""
+        if data is None:
+            return Given.of_training(self.up_to(quantity), forcing)
+        found = select(self.layout, data, "The input")
+        if all(da is not None for da in found):
+            return self.given(data, "The input", forcing)[quantity]
+        if (own := found[quantity]) is None:
+            raise ValueError(f"The input lacks {self.layout.names[quantity]}. Give that too.")
+        return Given.of(self.up_to(quantity), own, "The input", forcing)
+
+    def join(self, arrays: Sequence[xr.DataArray], **more: Any) -> Fields:
+        """Emulated fields of each quantity, as the input had them."""
+        attrs = {} if self.layout.carried is None else self.layout.carried.attrs
+        own = {f"xtm_{name}": value for name, value in {"version": __version__, **more}.items()}
+        return self.layout.join(arrays, as_emulated(attrs, __version__) | own)
+
+
+def driven(givens: Sequence[Given], values: Sequence[np.ndarray]) -> Iterator[Given]:
+    """Each with what those before it foretell, if their cells hold those `values`."""
+    anomalies: list[np.ndarray] = []
+    for given, own in zip(givens, values, strict=True):
+        yield replace(given, driven=given.model.driven(anomalies, given.steps).driven)
+        if given is not givens[-1]:
+            anomalies.append(forward(given.model.margins, own, given.steps)[0])
