@@ -29,6 +29,7 @@ nav:
       - tutorials/fill-a-gap.md
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
+      - tutorials/compound-events.md
   - Guides:
       - trust.md
       - preparing-data.md

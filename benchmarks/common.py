@@ -42,7 +42,9 @@ def log_rain(da, offset=1e-10):
 def fit(da, *dim, **options):
     """Quietly. The protocols pool days and take logarithms on purpose, so hints are muted."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Successive|One field|.*bounds=|Samples of this model")
+        warnings.filterwarnings(
+            "ignore", ".*Successive|.*One field|.*bounds=|Samples of this model"
+        )
         return da.tm.fit(*dim, progress=False, **options)
 
 
