@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV := $(PYTHON) tools/make_venv.py
 BIN := .venv/bin
-# Two processes of one thread each are quicker than one process of two.
-PYTEST := -m pytest -n 2 --dist loadgroup
+# Two processes of one thread each are quicker than one process of two. Each takes whole files,
+# so that no fixture is fitted twice.
+PYTEST := -m pytest -n 2 --dist loadfile
 
 .PHONY: demo test test-oldest lint docs dev
 
