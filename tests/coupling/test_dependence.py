@@ -17,6 +17,8 @@ from helpers import (
     weather,
     weather_runs,
 )
+from xtm.coupling.estimate import _some_rows
+from xtm.layers.steps import Steps
 
 WIDE = {"lat": np.arange(-20, 21, 4), "lon": np.arange(0, 60, 4), "range_km": 700.0}
 
@@ -151,6 +153,16 @@ def test_the_link_may_change_its_sign_with_the_season_and_the_verdict_sees_that(
             model.evaluate(fields, size=40)["joint_standing"].sel(joint_check="seasonal links")
             == standing
         )
+
+
+@pytest.mark.parametrize("cells", [8192, 55296])
+def test_the_link_of_a_long_record_is_fitted_on_every_season(cells):
+    for years in range(20, 400, 7):
+        month = np.arange(12 * years) % 12
+        phases = np.column_stack([(month + 0.5) / 12, 0 * month])
+        rows = _some_rows(Steps(np.arange(len(month)), phases, phases[:, :0]), cells)
+        assert len(set(month[rows])) == 12
+        assert abs(np.exp(2j * np.pi * phases[rows, 0]).mean()) < 0.25
 
 
 def test_a_run_of_a_few_fields_is_refused():

@@ -13,11 +13,13 @@ from xtm.coupling.layer import TIMINGS, Coupling
 from xtm.coupling.slopes import NEGLIGIBLE, fit_slopes
 from xtm.geometry.interpolation import Interpolation
 from xtm.geometry.pooling import Pools
+from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.transport.numerics.vecchia import Vecchia
 
 _DRIVERS = 3
 _VALUES, _FEWEST_FIELDS, _STRETCHES = 2**20, 40, 20
+_TURNS = np.array([7, 9]) / _STRETCHES  # of the year and the day, from one stretch to the next
 _SCREENED_CELLS, _SCREENED_FIELDS = 600, 200
 _MOST_LACKING = 2.0  # times the variance that is left
 
@@ -76,7 +78,7 @@ def fit_coupling(
     """None if nothing stands out from chance."""
     if not (drivers := _strongest(anomalies, candidates)):
         return None
-    pools, rows = anomalies.pools, _some_rows(anomalies.values.shape)
+    pools, rows = anomalies.pools, _some_rows(anomalies.steps, anomalies.values.shape[1])
     history = anomalies.steps.history[rows] * (np.diff(rows, prepend=-2) == 1)
     steps, values = replace(anomalies.steps[rows], history=history), anomalies.values[rows]
     features = [Features.of(*driver, pools.points, steps) for driver in drivers.values()]
@@ -108,11 +110,17 @@ def fit_coupling(
     return _with_sd(coupling, anomalies, drivers)
 
 
-def _some_rows(shape: tuple[int, ...]) -> np.ndarray:
-    """All, or stretches from all through a long record."""
-    wanted = max(_VALUES // shape[1], _FEWEST_FIELDS)
-    stretches = np.array_split(np.arange(shape[0]), _STRETCHES)
-    return np.concatenate([rows[: -(-wanted // _STRETCHES)] for rows in stretches])
+def _some_rows(steps: Steps, cells: int) -> np.ndarray:
+    """All, or stretches from all through a long record, which start all round the year and day."""
+    length, found = -(-max(_VALUES // cells, _FEWEST_FIELDS) // _STRETCHES), []
+    chance = 1e-6 * np.random.default_rng(0).random(len(steps))  # for fields without dates
+    for k, rows in enumerate(np.array_split(np.arange(len(steps)), _STRETCHES)):
+        starts, start = rows[: max(len(rows) - length + 1, 0)], 0
+        if len(starts):
+            nearness = np.cos(2 * np.pi * (steps.phases[starts] - k * _TURNS)).sum(axis=1)
+            start = int(np.argmax(nearness + chance[starts]))
+        found.append(rows[start : start + length])
+    return np.concatenate(found)
 
 
 def _matrix(features: list[Features], slopes: list[np.ndarray]) -> sparse.csr_array:
