@@ -1,8 +1,10 @@
 """Several variables and levels: their correlations, scores, compound events and cost."""
 
 import argparse
+import multiprocessing
+import re
 import time
-import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -218,6 +220,18 @@ def conditioning():
         row(", ".join(observed), ", ".join(wanted), *(f"{x:.2f}" for x in np.mean(found, axis=0)))
 
 
+def growth(ds, warming):
+    """Of the peak resident memory, on Linux, once a corner of `warming` has loaded the code."""
+
+    def peak():
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    fit(warming[["v0", "v1"]].isel(lat=slice(8), lon=slice(8))).sample(1, rng=0)
+    before = peak()
+    fit(ds).sample(200, rng=0)
+    return peak() - before
+
+
 def cost():
     """Ten fields of 2,738 cells. Each variable is a blend of two that it shares with others."""
     pool = xtm.datasets.cesm_le_americas()[:90].drop_vars("replicate")
@@ -231,11 +245,8 @@ def cost():
         fitted = time.perf_counter()
         model.sample(200, rng=0)
         times = [fitted - start, time.perf_counter() - fitted]
-        tracemalloc.start()
-        fit(ds).sample(200, rng=0)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return np.array([*times, peak])
+        with multiprocessing.get_context("spawn").Pool(1) as fresh:
+            return np.array([*times, fresh.apply(growth, [ds, xr.Dataset(variables)])])
 
     measured(variables["v0"])
     each = [measured(da) for da in variables.values()]
