@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from xtm.geometry.space import on_sphere
 from xtm.model.sampler import Sampler
-from xtm.observations.sampler import ConditionalSampler
+from xtm.observations.sampler import ConditionalSampler, Pinning
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = ["adaptive", "shrink", "simple", "gaussian"]
@@ -38,8 +38,11 @@ def changed(da, index, value):
 
 
 def drawn_given(model, observed, size=20, **options):
-    """Conditional draws as the layers make them, before the observed values are laid over them."""
-    with mock.patch.object(ConditionalSampler, "on_grid", Sampler.on_grid):
+    """Conditional draws as the layers make them, before the observations are met to round-off."""
+    with (
+        mock.patch.object(ConditionalSampler, "values", Sampler.values),
+        mock.patch.object(Pinning, "on_grid", Sampler.on_grid),
+    ):
         return model.condition(observed).sample(size, rng=0, **options)
 
 

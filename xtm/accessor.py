@@ -33,7 +33,7 @@ class DatasetAccessor:
         lat: Coordinate | None = None,
         lon: Coordinate | None = None,
         xy: tuple[Coordinate, Coordinate] | None = None,
-        missing: Literal["raise", "drop"] = "raise",
+        missing: Literal["raise", "drop", "fill"] = "raise",
         bounds: Limits | Mapping[Any, Limits | None] | None = None,
         levels: Dims = None,
         time: Hashable | None = None,

@@ -16,6 +16,7 @@ import numpy as np
 _OURS = os.path.dirname(__file__) + os.sep, contextlib.__file__  # its decorators wrap ours
 _subject: ContextVar[Hashable | None] = ContextVar("subject", default=None)
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 
 @contextmanager
@@ -42,8 +43,20 @@ def each_once() -> Iterator[None]:
         _said.reset(token)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work that is done again later, and warns then."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a UserWarning attributed to the first caller outside xtm."""
+    if _quiet.get():
+        return
     if (subject := _subject.get()) is not None:
         said, gist = _said.get(), str(subject).partition(",")[0] + re.sub(r"[-\d.,]", "", message)
         if said is not None and gist in said:

@@ -50,6 +50,28 @@ def test_given_and_a_recorded_seed(fields, model):
     )
 
 
+def test_each_given_file_has_its_own_error_and_weights(fields, model):
+    coarse = fields[0].coarsen(lat=2, lon=2, boundary="trim").mean()
+    places = {"lat": [0.0, 5.0], "lon": [171.0, 184.0]}
+    gauges = fields[0].interp({name: xr.DataArray(x, dims="gauge") for name, x in places.items()})
+    sd = xr.DataArray([0.1, 0.4], dims="gauge")
+    coarse.to_netcdf("coarse.nc")
+    xr.Dataset({"tas": gauges, "sd": sd}).to_netcdf("gauges.nc")
+    given = "--given coarse.nc --over cells --given gauges.nc --error sd"
+    assert run(f"sample model.nc -n 3 --seed 0 {given} -o out.nc") == 0
+    expected = model.condition(coarse, over="cells").condition(gauges, error=sd).sample(3, rng=0)
+    xr.testing.assert_equal(xr.load_dataarray("out.nc"), expected)
+
+
+def test_gaps_are_learned_from_and_filled(fields):
+    gappy = fields.where(np.random.default_rng(0).random(fields.shape) > 0.2)
+    gappy.to_netcdf("gappy.nc")
+    assert run("fit gappy.nc --missing fill --method gaussian -o new.nc") == 0
+    assert run("fill new.nc gappy.nc -n 2 --seed 0 --error 0.1 -o out.nc") == 0
+    expected = xtm.load("new.nc").fill(gappy, 2, rng=0, error=0.1)
+    xr.testing.assert_equal(xr.load_dataarray("out.nc"), expected)
+
+
 def test_options_reach_the_fit():
     rain().to_netcdf("rain.nc")
     flags = "--bounds 0 none --method gaussian --parameters smoothness=0.5 --neighbors 5"
@@ -72,6 +94,8 @@ def test_runs_in_different_calendars_with_a_forcing():
 
 
 BAD = {
+    "sample model.nc -n 1 -o out.nc --error 1": "observations of --given",
+    "sample model.nc -n 1 -o out.nc --given in.nc --over blocks": "is not 'cells', a file, or",
     "fit in.nc -o model.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o in.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o . --force": "is a folder",

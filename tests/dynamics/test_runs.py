@@ -133,14 +133,14 @@ def test_conditional_draws_and_density_agree(slow_mean):
     np.testing.assert_allclose(given.log_prob(draws[:3]), expected, rtol=1e-7)
 
 
-def test_observations_inform_later_steps_only(emulator, ensemble):
+def test_observations_inform_earlier_and_later_steps(emulator, ensemble):
     mean = truth(FORCING, ensemble["lat"])[0]
     observed = (mean + 3 + xr.zeros_like(ensemble[0])).isel(time=[30], lat=slice(4))
     samples = emulator.condition(observed).sample(200, rng=0, time=TIME[24:36])
     assert (samples.sel(observed.coords) == observed).all()
     excess = (samples - mean).isel(lat=slice(4)).mean(["realization", "lat", "lon"])
-    assert abs(excess[5]) < 0.4
-    assert excess[7] > 0.8
+    assert min(excess[5], excess[7]) > 1.2
+    assert abs(excess[0]) < 0.4
     with pytest.raises(ValueError, match="not among the times"):
         emulator.condition(observed).sample(1, time=TIME[:12])
 

@@ -10,7 +10,7 @@ import pytest
 
 import xtm
 from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs, weather
-from xtm.layers.contract import Layer, forward
+from xtm.layers.contract import Layer, Linear, Stepwise, forward
 from xtm.layers.steps import Steps
 from xtm.model.multivariate import driven
 from xtm.storage.layers import layer_classes
@@ -89,23 +89,35 @@ def test_it_reads_no_later_step_no_other_run_and_no_other_cell_unless_it_says_so
         assert abs(slopes[~(past | present)]).max() < 1e-8
 
 
-def test_unless_it_mixes_cells_it_lets_unobserved_cells_pass(cases):
+def test_a_margin_lets_unobserved_cells_pass(cases):
     for layer, _, values, steps, _ in cases:
-        if not layer.mixes_cells:
-            seen, step = np.arange(values.shape[1]) % 2 == 0, layer.after([], steps)
+        if layer.is_margin:
+            seen = np.arange(values.shape[1]) % 2 == 0
             whole, part = (
-                step.forward(x, steps)[0] for x in (values, np.where(seen, values, np.nan))
+                layer.forward(x, steps)[0] for x in (values, np.where(seen, values, np.nan))
             )
             np.testing.assert_array_equal(part, np.where(seen, whole, np.nan))
         assert layer.memory == 0 or not layer.mixes_cells
 
 
-def test_one_step_given_its_past_is_that_step_of_the_run(cases):
-    for layer, _, values, steps, *_ in cases:
+def test_a_linear_layer_has_its_transpose_and_any_other_is_a_margin_or_acts_in_one_field(cases):
+    for layer, _, values, steps, _ in cases:
+        assert isinstance(layer, Linear) or not (layer.memory or layer.is_driven)
+        if isinstance(layer, Linear):
+            linear, other = layer.linearized(), np.random.default_rng(0).normal(size=values.shape)
+            slopes = jacobian(lambda x: linear.inverse(x, steps), values, 1.0)  # noqa: B023
+            found = linear.transposed(other, steps)
+            np.testing.assert_allclose(found.ravel(), other.ravel() @ slopes, atol=1e-6)
+
+
+def test_one_step_given_its_past_is_that_step_of_the_run(examples):
+    stepwise = [example for example in examples if isinstance(example.layer, Stepwise)]
+    assert stepwise
+    for layer, _, values, steps, *_ in stepwise:
         output = layer.forward(values, steps)[0]
         for k, history in enumerate(steps.history):
             lags = range(1, 1 + min(history, layer.memory))
-            past, now = [layer.remembered(values[[k - lag]]) for lag in lags], steps[[k]]
+            past, now = [values[[k - lag]] for lag in lags], steps[[k]]
             step = layer.after(past, now)
             np.testing.assert_allclose(step.forward(values[[k]], now)[0], output[[k]], atol=1e-10)
             np.testing.assert_allclose(step.inverse(output[[k]], now), values[[k]], atol=1e-8)
@@ -135,6 +147,8 @@ def test_loading_finds_every_layer_of_the_package_by_a_kind_of_its_own():
         for name in modules
         if name != "xtm.__main__"
         for value in vars(import_module(name)).values()
-        if isinstance(value, type) and issubclass(value, Layer) and value is not Layer
+        if isinstance(value, type)
+        and issubclass(value, Layer)
+        and value not in (Layer, Linear, Stepwise)
     }
     assert sorted(cls.kind for cls in defined) == sorted(KINDS)

@@ -2,14 +2,28 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from xtm.version import __version__
+
+_ERROR = "of the observations: a number, a variable or a file; or for one of several: tas=0.5"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xtm: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _OfGiven(argparse.Action):
+    """Collects each --given with the --error and --over that follow it, or precede the first."""
+
+    def __call__(
+        self, parser: Any, given: argparse.Namespace, value: Any, flag: Any = None
+    ) -> None:
+        sets = given.observations = given.observations or [{}]
+        if self.dest == "given" and "given" in sets[-1]:
+            sets.append({})
+        sets[-1].setdefault(self.dest, []).append(value)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -42,6 +56,9 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("fit", parents=[writing, running], help="learn a model from files")
     )
     _add_sample(commands.add_parser("sample", parents=[writing, running], help="draw from a model"))
+    _add_fill(
+        commands.add_parser("fill", parents=[writing, running], help="draw the gaps of fields")
+    )
     _add_evaluate(
         commands.add_parser("evaluate", parents=[running], help="say whether to trust a model")
     )
@@ -78,7 +95,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--lat", metavar="NAME")
     add("--lon", metavar="NAME")
     add("--xy", nargs=2, metavar=("X", "Y"), help="coordinates on a plane")
-    add("--missing", default="raise", choices=["raise", "drop"])
+    add("--missing", default="raise", choices=["raise", "drop", "fill"])
     add(
         "--bounds",
         action="append",
@@ -92,8 +109,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--client", metavar="ADDRESS", help="a dask scheduler")
 
 
-def _add_sample(sample: argparse.ArgumentParser) -> None:
-    add = sample.add_argument
+def _add_drawing(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("model", type=Path)
     add("-n", "--size", type=int, required=True, help="how many realizations")
     add(
@@ -105,13 +122,30 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
         help="NetCDF, or Zarr if it ends in .zarr",
     )
     add("--seed", type=int, help="default: a fresh one, which the output records")
-    add("--given", type=Path, metavar="FILE", help="observed cells; NaN is not observed")
+
+
+def _add_sample(sample: argparse.ArgumentParser) -> None:
+    _add_drawing(sample)
+    add = sample.add_argument
+    sample.set_defaults(observations=None)
+    add("--given", action=_OfGiven, type=Path, metavar="FILE", help="observations; may be repeated")
+    add("--error", action=_OfGiven, metavar="SD", help=_ERROR)
+    add("--over", action=_OfGiven, metavar="WEIGHTS", help="'cells', a variable or a file")
     add(
         "--var",
         action="append",
         metavar="NAME",
         help="the variables in --given; default the model's",
     )
+
+
+def _add_fill(fill: argparse.ArgumentParser) -> None:
+    _add_drawing(fill)
+    add = fill.add_argument
+    add("inputs", nargs="+", type=Path, metavar="FILE", help="fields with gaps")
+    add("--error", action="append", metavar="SD", help=_ERROR)
+    add("--var", action="append", metavar="NAME", help="the variables; default the model's")
+    _add_selection(fill)
 
 
 def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:

@@ -11,6 +11,7 @@ from xtm.cli.flags import as_flags
 from xtm.cli.forcing import read_forcing
 from xtm.cli.outputs import require_free, write_ensemble
 from xtm.cli.variables import read_fields
+from xtm.labels.variables.layout import Fields
 
 
 def fit(given: Namespace) -> None:
@@ -77,27 +78,48 @@ def sample(given: Namespace) -> None:
     require_free(given.output, given.force)
     model = xtm.load(given.model, device=given.device)
     source: Any = model
-    if given.given is not None:
-        source = model.condition(sources.observed(given.given, given.var, _variables(model)))
-    seed = secrets.randbits(32) if given.seed is None else given.seed
-    ensemble = source.sample(given.size, seed, chunks="auto", forcing=read_forcing(given))
+    for own in given.observations or ():
+        if "given" not in own:
+            raise ValueError("--error and --over describe the observations of --given; name that.")
+        (path,), names = own["given"], _variables(model)
+        error, over = (sources.option(key, own.get(key), path, names) for key in ("error", "over"))
+        source = source.condition(sources.observed(path, given.var, names), error=error, over=over)
+    ensemble = source.sample(given.size, _seed(given), chunks="auto", forcing=read_forcing(given))
+    write_ensemble(ensemble, given.output, progress=not given.quiet)
+
+
+def fill(given: Namespace) -> None:
+    require_free(given.output, given.force)
+    model = xtm.load(given.model, device=given.device)
+    fields, files = _fields(given, model)
+    error = sources.option("error", given.error, given.inputs[0], _variables(model))
+    options: Any = {"error": error, "chunks": "auto", "forcing": read_forcing(given, fields, files)}
+    ensemble = model.fill(fields, given.size, _seed(given), **options)
     write_ensemble(ensemble, given.output, progress=not given.quiet)
 
 
 def evaluate(given: Namespace) -> None:
     if not given.inputs and (given.var or given.isel):
         raise ValueError("--var and --isel select from files of held-out fields; name those too.")
-    model, fields, files = xtm.load(given.model, device=given.device), None, None
-    if given.inputs:
-        frame, timeline = model._model.frame, model._model.timeline
-        names = given.var or _variables(model)
-        if len(names) == 1 and not given.var:
-            names = [sources.only_or_named(given.inputs[0], names[0]).name]
-        named, time = [str(n) for n in frame.positions.coords], timeline and timeline.dim
-        fields, files = read_fields(given.inputs, names, dict(given.isel), named, time)
+    model = xtm.load(given.model, device=given.device)
+    fields, files = _fields(given, model) if given.inputs else (None, None)
     forcing = read_forcing(given, fields, files)
     result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
     print(as_flags(result.attrs["verdict"]))
+
+
+def _seed(given: Namespace) -> int:
+    return secrets.randbits(32) if given.seed is None else given.seed
+
+
+def _fields(given: Namespace, model: "xtm.Emulator") -> tuple[Fields, str | None]:
+    """The model's variables in the input files, as from `read_fields`."""
+    frame, timeline = model._model.frame, model._model.timeline
+    names = given.var or _variables(model)
+    if len(names) == 1 and not given.var:
+        names = [sources.only_or_named(given.inputs[0], names[0]).name]
+    named, time = [str(n) for n in frame.positions.coords], timeline and timeline.dim
+    return read_fields(given.inputs, names, dict(given.isel), named, time)
 
 
 def info(given: Namespace) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 _VALUE = r"""(?:\[[^\]]*\]|\([^)]*\)|'[^']*'|"[^"]*")"""
 _KEYWORDS = (
     "dim|time|bounds|method|missing|neighbors|device|lat|lon|xy|standardize|parameters|forcing"
-    "|levels"
+    "|levels|error|over"
 )
 # Whole phrases first, where a flag is not simply the keyword's name.
 _PHRASES = {
@@ -26,7 +26,9 @@ _PHRASES = {
     ),
     r"got size=": "got --size ",
     r"^size must": "--size must",
-    r"^condition takes": "--given takes",
+    r"model\.condition and model\.fill take": "--given and xtm fill take",
+    r"\bcondition takes": "--given takes",
+    r"model\.fill takes": "xtm fill takes",
     r"(?<!da)\.isel\((\w+)=\.\.\.\)": r"--isel \1=I:J",
     r"Select one, as in \.isel\(\w+=0\)": "Give a file that holds only one",
     r"Give a shorter time=": "Give a shorter --forcing",

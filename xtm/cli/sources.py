@@ -82,6 +82,37 @@ def observed(path: Path, chosen: Sequence[str] | None, modelled: Sequence[Any]) 
     return xr.Dataset(arrays) if len(arrays) > 1 else arrays[chosen[0]]
 
 
+def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequence[Any]) -> Any:
+    """--error or --over: a number, "cells", a variable of the file `beside`, or another file.
+
+    With a variable's name and "=" before it, it holds for that alone.
+    """
+
+    def value(text: str, names: Sequence[Any]) -> Any:
+        if key == "over" and text == "cells":
+            return text
+        if text in (ds := open_file(beside)).variables:
+            return ds[text]
+        try:
+            return number_or_field(text, names)
+        except FileNotFoundError:
+            usual = "'cells'" if key == "over" else "a number"
+            raise ValueError(
+                f"--{key} {text} is not {usual}, a file, or one of the variables of {beside}, "
+                f"{[*ds.data_vars]}."
+            ) from None
+
+    found: dict[Any, Any] = {}
+    for text in texts or ():
+        name, _, rest = text.partition("=")
+        named = name in modelled and bool(rest)
+        found[name if named else None] = value(rest, [name]) if named else value(text, modelled)
+    common = found.pop(None, None)
+    if found and isinstance(common, xr.Dataset):
+        return {**common, **found}
+    return dict.fromkeys(modelled, common) | found if found else common
+
+
 def only_or_named(path: Path, name: Hashable | None) -> xr.DataArray:
     ds = open_file(path)
     return variable(ds, name if len(ds.data_vars) > 1 else None, path)

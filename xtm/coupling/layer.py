@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from xtm.geometry.ordering import are_earlier
-from xtm.layers.contract import Layer, LogSlope, Saved, Standardize, require
+from xtm.layers.contract import Linear, LogSlope, Saved, Standardize, require
 from xtm.layers.steps import Steps
 from xtm.transport.numerics.vecchia import Vecchia
 
@@ -31,11 +31,22 @@ class Timing(NamedTuple):
         if self.cycle is not None:
             wave = np.cos(2 * np.pi * (steps.phases[:, self.cycle] - self.peak))
             return values * wave.astype(values.dtype)
+        return values[:, self._read(steps)] if self.lag else values
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """Of `of`."""
         if not self.lag:
-            return values
+            return self.of(values, steps)
+        read = self._read(steps)
+        moved = read != np.arange(len(read))
+        found = values * ~moved
+        found[:, read[moved]] += values[:, moved]
+        return found
+
+    def _read(self, steps: Steps) -> np.ndarray:
         follows = steps.history > 0
         reaches = follows if self.lag > 0 else np.append(follows[1:], False)
-        return values[:, np.arange(len(steps)) - self.lag * reaches]
+        return np.arange(len(steps)) - self.lag * reaches
 
 
 NOW, LAGGED = Timing(), (Timing(1), Timing(-1))
@@ -44,7 +55,7 @@ TIMINGS = (NOW, *LAGGED, *CYCLIC)
 
 
 @dataclass(frozen=True)
-class Coupling(Layer):
+class Coupling(Linear):
     """(b − Σ_timings W [d, A d]) / sd, where d holds the anomalies of the `drivers`, side by side.
 
     The sum is worked out by `drive`, and reaches the layer with the steps.
@@ -90,11 +101,30 @@ class Coupling(Layer):
         for timing, weights in zip(TIMINGS[1:], by_timing[1:], strict=True):
             if weights.nnz:
                 driven += timing.of(weights @ read, steps)
-        if self.neighbors is not None and self.kriging is not None:
-            model = Vecchia(self.neighbors, self.kriging.astype(float), np.ones(len(self.sd)))
-            detail = model.whiten(driven[self.order])
-            driven[self.order] = replace(model, sd=np.asarray(self.gains)).color(detail)
+        if self._smoothing:
+            plain, damped = self._smoothing
+            driven[self.order] = damped.color(plain.whiten(driven[self.order]))
         return replace(steps, driven=np.ascontiguousarray(driven.T))
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return self.sd * values
+
+    def drive_transposed(self, values: np.ndarray, steps: Steps) -> dict[int, np.ndarray]:
+        """By driver."""
+        (averages, by_timing), values = self._matrices, values.T.copy()
+        if self._smoothing:
+            plain, damped = self._smoothing
+            values[self.order] = plain.whiten_transposed(
+                damped.color_transposed(values[self.order])
+            )
+        read = by_timing[0].T @ values
+        for timing, weights in zip(TIMINGS[1:], by_timing[1:], strict=True):
+            if weights.nnz:
+                read += weights.T @ timing.transposed(values, steps)
+        cells = averages.shape[1]
+        read = read[:cells] + averages.T @ read[cells:]
+        parts = np.split(read.T, np.cumsum(self.sizes)[:-1], axis=1)
+        return dict(zip(self.drivers, parts, strict=True))
 
     def summary(self) -> dict[str, str]:
         share = max(1 - np.mean(self.sd**2), 0)
@@ -117,6 +147,14 @@ class Coupling(Layer):
     def _at(self, steps: Steps) -> Standardize:
         assert steps.driven is not None, "the steps have not been through `drive`"
         return Standardize(steps.driven, self.sd)
+
+    @cached_property
+    def _smoothing(self) -> tuple[Vecchia, Vecchia] | None:
+        """With all the detail, and with what is kept."""
+        if self.neighbors is None or self.kriging is None:
+            return None
+        plain = Vecchia(self.neighbors, self.kriging.astype(float), np.ones(len(self.sd)))
+        return plain, replace(plain, sd=np.asarray(self.gains))
 
     @property
     def _averages(self) -> int:

@@ -1,6 +1,5 @@
 """Anomalies ⇄ innovations, which are what the steps before do not foretell."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -9,7 +8,7 @@ import numpy as np
 
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import EDGES, VectorAutoregression
-from xtm.layers.contract import Layer, Saved, Standardize, require
+from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
 from xtm.notices import counted
 
@@ -17,7 +16,7 @@ _BY_MODE, _BY_SOURCE = Saved(("mode", "cell")), Saved(("cell", "source"), np.flo
 
 
 @dataclass(frozen=True)
-class Dynamics(Layer):
+class Dynamics(Linear):
     """(b − P â − (I − P W) S r) / sd, with amplitudes a = W b, the rest r = b − P a, and W P = I.
 
     The modes evolve together, by a `VectorAutoregression` â. The rest follows a `Stencil` S.
@@ -92,8 +91,7 @@ class Dynamics(Layer):
         return max(part.memory for part in (self.vector, self.stencil) if part is not None)
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        (amplitudes, rest), level = self._split(values), np.minimum(steps.history, 2)
-        expected = self._expected(amplitudes, steps, rest, np.arange(len(values)), steps.history)
+        expected, level = self._expected(values, steps), np.minimum(steps.history, 2)
         return (values - expected) / self.sd[level], -np.log(self.sd)[level]
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
@@ -104,25 +102,15 @@ class Dynamics(Layer):
             rest += self.vector.driven_by(amplitudes, steps) @ self.modes[1]
         return rest
 
-    def remembered(self, values: np.ndarray) -> np.ndarray:
-        return np.hstack(self._split(values))
-
-    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
-        if not past:
-            return Standardize(0.0, self.sd[0])
-        runs, rank, history = len(steps), len(self.modes[0]), len(past)
-        lags = min(history, 1 if self.stencil is None else self.stencil.memory)
-        rest = np.stack([x[:, rank:] for x in past[:lags][::-1]], axis=1)
-        amplitudes = np.stack([x[:, :rank] for x in (*past[::-1], past[0])], axis=1)
-        when = steps[np.repeat(np.arange(runs), history + 1)]
-        expected = self._expected(
-            amplitudes.reshape(len(when), rank),
-            Steps(np.tile(np.arange(history + 1), runs), when.phases, when.forcing),
-            rest.reshape(runs * lags, -1),
-            lags * np.arange(1, runs + 1),
-            np.full(runs, lags),
-        )
-        return Standardize(expected, self.sd[min(history, 2)])
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        rest, (weights, patterns) = np.array(values, order="C"), self.modes
+        if self.stencil is not None:
+            self.stencil.drive_transposed(rest, steps.history, self.modes)
+        if self.vector is not None:
+            amplitudes = self.vector.transposed(values @ patterns.T, steps)
+            rest += (amplitudes - rest @ patterns.T) @ weights
+        rest *= self.sd[np.minimum(steps.history, 2)]
+        return rest
 
     def summary(self) -> dict[str, str]:
         foretold = np.sqrt(max(1 - np.median(self.sd[1]) ** 2, 0))
@@ -163,22 +151,12 @@ class Dynamics(Layer):
         amplitudes = fields @ weights.T
         return amplitudes, np.subtract(fields, amplitudes @ patterns, order="C")
 
-    def _expected(
-        self,
-        amplitudes: np.ndarray,
-        steps: Steps,
-        rest: np.ndarray,
-        rows: np.ndarray,
-        history: np.ndarray,
-    ) -> np.ndarray:
-        """(rows, cells). The `amplitudes` have as many `steps` for each row, and end with it."""
-        weights, patterns = self.modes
-        expected = np.zeros((len(rows), rest.shape[1]))
+    def _expected(self, fields: np.ndarray, steps: Steps) -> np.ndarray:
+        (weights, patterns), (amplitudes, rest) = self.modes, self._split(fields)
+        expected = np.zeros(rest.shape)
         if self.stencil is not None:
-            expected = self.stencil.predicted(rest, history, rows)
+            expected = self.stencil.predicted(rest, steps.history, np.arange(len(rest)))
         if (vector := self.vector) is not None:
-            each = len(steps) // len(rows)
-            last = slice(each - 1, None, each)
-            modes = vector.predicted(vector.terms(amplitudes, steps)[last], steps.history[last])
+            modes = vector.predicted(vector.terms(amplitudes, steps), steps.history)
             expected += (modes - expected @ weights.T) @ patterns
         return expected

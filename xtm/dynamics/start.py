@@ -10,13 +10,13 @@ from xtm.dynamics.estimate import with_history
 from xtm.dynamics.layer import Dynamics
 from xtm.dynamics.vector import EDGES
 from xtm.geometry.smoothing import toward_neighbors
-from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 
 
 @dataclass(frozen=True)
-class Start(Layer):
+class Start(Linear):
     """y = D x + A G B x, which gives an innovation x the covariance that its short history asks.
 
     So a run starts from its stationary state: with the large patterns in full, not only with
@@ -33,7 +33,7 @@ class Start(Layer):
     """
 
     kind = "start"
-    mixes_cells = acts_on_departures = True
+    mixes_cells = True
 
     weights: Annotated[np.ndarray, Saved(("mode", "cell"), np.float32)]
     scales: Annotated[np.ndarray, Saved(("history", "cell"))]
@@ -57,6 +57,13 @@ class Start(Layer):
             added = values[rows] @ self.weights.T @ self.gains[order].T @ patterns
             values[rows] = scales * values[rows] + added
         return values
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        found = values.copy()
+        for order, rows in self._rows(steps):
+            (scales, patterns, _), own = self._parts[order], values[rows]
+            found[rows] = scales * own + own @ patterns.T @ self.gains[order] @ self.weights
+        return found
 
     def summary(self) -> dict[str, str]:
         return {"persistence": "runs start from the stationary state"}

@@ -48,6 +48,11 @@ class Stencil:
         """
         _drive(values, history, self._arrays, *modes)
 
+    def drive_transposed(
+        self, values: np.ndarray, history: np.ndarray, modes: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        _drive_transposed(values, history, self._arrays, *modes)
+
     def damped(self, factors: np.ndarray) -> "Stencil":
         """Each cell forgets faster by its factor a step."""
         own = self.own * factors ** np.arange(1, self.memory + 1)[:, None]
@@ -108,11 +113,47 @@ def _drive(
     for step in range(len(values)):
         if history[step]:
             _predict(values, step, history[step], arrays, found)
-            now = values[step]
-            for mode in range(len(weights)):
-                amplitude = 0.0
-                for cell in range(len(found)):
-                    amplitude += weights[mode, cell] * found[cell]
-                for cell in range(len(found)):
-                    now[cell] -= amplitude * patterns[mode, cell]
-            now += found
+            _take_modes(values[step], found, weights, patterns)
+            values[step] += found
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _take_modes(
+    target: np.ndarray, source: np.ndarray, weights: np.ndarray, patterns: np.ndarray
+) -> None:
+    """From `target`, those of `source`."""
+    for mode in range(len(weights)):
+        amplitude = 0.0
+        for cell in range(len(source)):
+            amplitude += weights[mode, cell] * source[cell]
+        for cell in range(len(source)):
+            target[cell] -= amplitude * patterns[mode, cell]
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _drive_transposed(
+    values: np.ndarray,
+    history: np.ndarray,
+    arrays: tuple[np.ndarray, ...],
+    weights: np.ndarray,
+    patterns: np.ndarray,
+) -> None:
+    own, backcast, sources, source_weights, shares, (near, room) = arrays
+    cells = values.shape[1]
+    for step in range(len(values) - 1, 0, -1):
+        if not history[step]:
+            continue
+        now, last = values[step].copy(), np.zeros(room)
+        _take_modes(now, values[step], patterns, weights)
+        for cell in range(cells):
+            for k in range(sources.shape[1]):
+                last[np.uint32(sources[cell, k])] += source_weights[cell, k] * now[cell]
+        for cell in range(cells):
+            total = last[cell]
+            for k in range(near, sources.shape[1]):
+                total += shares[cell, k] * last[np.uint32(sources[cell, k])]
+            values[step - 1, cell] += total
+        for lag in range(1, len(own) + 1):
+            if lag > history[step]:
+                now *= backcast
+            values[step - min(lag, history[step])] += own[lag - 1] * now

@@ -55,6 +55,12 @@ class VectorAutoregression:
         _drive(amplitudes, *self._context(steps), self.coefficients, orders, known)
         return amplitudes
 
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """Of `driven_by`."""
+        found, orders = np.array(values, order="C"), self.orders(steps.history)
+        _drive_transposed(found, *self._context(steps), self.coefficients, orders)
+        return found
+
     def up_to(self, order: int) -> "VectorAutoregression":
         terms = sum(self.widths[:order]) + 2 * self.seasonal
         coefficients = np.ascontiguousarray(self.coefficients[:order, :, :terms])
@@ -128,3 +134,34 @@ def _drive(
                 for term in range(len(terms)):
                     total += row[term] * terms[term]
                 amplitudes[step, mode] += total
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _drive_transposed(
+    values: np.ndarray,
+    history: np.ndarray,
+    angles: np.ndarray,
+    widths: np.ndarray,
+    seasonal: int,
+    coefficients: np.ndarray,
+    orders: np.ndarray,
+) -> None:
+    terms = np.empty(coefficients.shape[2])
+    for step in range(len(values) - 1, 0, -1):
+        if not orders[step]:
+            continue
+        terms[:] = 0
+        for mode in range(values.shape[1]):
+            row, value = coefficients[orders[step] - 1, mode], values[step, mode]
+            for term in range(len(terms)):
+                terms[term] += row[term] * value
+        cosine, sine, start = np.cos(angles[step]), np.sin(angles[step]), widths[0]
+        for mode in range(seasonal):
+            terms[mode] += cosine * terms[start + mode] + sine * terms[start + seasonal + mode]
+        start = 0
+        for window in range(len(widths)):
+            share = 1 / (EDGES[window + 1] - EDGES[window])
+            for lag in range(EDGES[window] + 1, min(EDGES[window + 1], history[step]) + 1):
+                for mode in range(widths[window]):
+                    values[step - lag, mode] += share * terms[start + mode]
+            start += widths[window] + 2 * seasonal * (window == 0)

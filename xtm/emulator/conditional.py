@@ -1,60 +1,55 @@
-"""The model given some observed cells."""
+"""The model given some observations."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xtm.emulator import samples
-from xtm.labels.matching import Matched
+from xtm.emulator.observing import Error, Over, Part, parts_of, warn_of_surprises
 from xtm.labels.time.clock import Axis, nearest
 from xtm.labels.time.forcing import Forcing
-from xtm.labels.time.timeline import Period
+from xtm.labels.time.timeline import Period, Timeline
 from xtm.labels.variables.layout import Fields
-from xtm.labels.variables.selecting import select
 from xtm.model import density
-from xtm.model.inputs import in_cells, on_model_grid, time_axis, warn_of_ignored
-from xtm.model.model import Model
-from xtm.model.multivariate import Multivariate, driven
+from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
 from xtm.notices import about, counted, each_once
-from xtm.observations.observations import Observations
+from xtm.observations import density as given_some
+from xtm.observations.checks import require_agreement
+from xtm.observations.format1 import StepwiseSampler
+from xtm.observations.observed import Observed
 from xtm.observations.sampler import ConditionalSampler
-from xtm.observations.stepwise import Seen
 from xtm.seeds import Seed
 
 OBSERVED = "The observed field"
 
 
-def observed_fields(whole: Multivariate, observed: Fields) -> dict[int, Matched]:
-    """By quantity, on the model's grid. An empty list of stations is left out."""
-    found = {}
-    for k, da in enumerate(select(whole.layout, observed, OBSERVED)):
-        if da is not None and not (isinstance(da, xr.DataArray) and not da.size):
-            with about(whole.layout.subject(k)):
-                found[k] = on_model_grid(whole.models[k], da, OBSERVED)
-    return found
-
-
-class _Observed(NamedTuple):
-    """Of one quantity. `axis` has their times, in a model of runs."""
-
-    observations: Observations
-    axis: Axis | None
-
-
 class Conditional:
-    """The distribution of a field, or a run, given its observed cells. See `Emulator.condition`."""
+    """The distribution of a field, or a run, given observations. See `Emulator.condition`."""
+
+    def __init__(self, whole: Multivariate, calls: tuple[Mapping[int, Part], ...] = ()) -> None:
+        self._whole, self._calls = whole, calls
+        self._parts: dict[int, list[Part]] = {}
+        for k, part in (pair for call in calls for pair in call.items()):
+            with about(whole.layout.subject(k)):
+                _require_one(whole.last.timeline, part)
+            if part.observed.count:
+                self._parts.setdefault(k, []).append(part)
+        for k, parts in self._parts.items():
+            with about(whole.layout.subject(k)):
+                self._require_agreement(k, parts)
+        # Runs have to wait for their times and their forcing.
+        self._of_one_field = None if whole.last.timeline else self._sampler(None)
 
     @each_once()
-    def __init__(self, whole: Multivariate, observed: Mapping[int, Matched]) -> None:
-        self._whole, self._observed = whole, dict[int, _Observed]()
-        self._labels = {k: matched.labels for k, matched in observed.items()}
-        for k, matched in observed.items():
-            with about(whole.layout.subject(k)):
-                if (own := _read(whole.models[k], matched)) is not None:
-                    self._observed[k] = own
+    def condition(
+        self, observed: Fields, *, error: Error = None, over: Over = None
+    ) -> "Conditional":
+        """Given these observations too; as `Emulator.condition`."""
+        more = parts_of(self._whole, observed, error, over, OBSERVED)
+        return Conditional(self._whole, (*self._calls, more))
 
     def sample(
         self,
@@ -66,93 +61,87 @@ class Conditional:
         time: Any = None,
         forcing: Forcing | None = None,
     ) -> Any:
-        """As `Emulator.sample`. The observed cells come back exactly."""
+        """As `Emulator.sample`. Every draw meets the exact observations."""
         period = self._whole.last.period(time, forcing)
-        sampler = Sampler(self._whole.last, steps_of(period))
-        sampler = self._sampler(period) if self._observed else sampler
-        return samples.sample(self._whole, sampler, period, size, rng, chunks, dim, self._labels)
+        sampler = self._of_one_field or self._sampler(period)
+        parts = (part for call in self._calls for part in call.values())
+        labels = {name: label for part in parts for name, label in part.matched.labels.items()}
+        along = samples.Along.of(period, labels)
+        return samples.sample(self._whole, sampler, along, size, rng, chunks, dim)
 
     def log_prob(self, fields: Fields, *, forcing: Forcing | None = None) -> xr.DataArray:
-        """The log density of the unobserved cells of each field or run.
+        """The log density of the unobserved cells of each field or run, given exact cell values.
 
-        The observed cells are taken as observed, whatever `fields` holds there.
+        The observed cells are taken as observed, whatever `fields` holds there. In a run, each
+        step is scored given the past and its own observations.
         """
         whole, givens = self._whole, self._whole.given(fields, "The input", forcing)
-        if not self._observed:
+        if not self._parts:
             return density.log_prob(whole, givens)
-        sampler, values = self._sampler(givens[0].period), []
-        self._require_density(sampler)
-        for k, given in enumerate(givens):
-            with about(whole.layout.subject(k)):
-                own = sampler.seen.get(k)
-                filled = own.observations.filled(given, own.at) if own else given.values()
-                values.append(density.scorable(given, filled))
-        totals = [
-            seen.observations.log_prob(given, values[k], seen.at)
-            if (seen := sampler.seen.get(k))
-            else density.of_fields(given)
-            for k, given in enumerate(driven(givens, values))
-        ]
-        return density.labelled(givens[0], np.sum(totals, axis=0))
+        period = givens[0].period
+        sampler = ConditionalSampler(whole.last, steps_of(period), self._observed(period))
+        return density.labelled(givens[0], given_some.log_prob(whole, givens, sampler))
 
     def __repr__(self) -> str:
-        count = sum(own.observations.count for own in self._observed.values())
+        count = sum(part.observed.count for parts in self._parts.values() for part in parts)
         return f"<xtm.Emulator given {counted(count, 'observed value')}>"
 
-    def _sampler(self, period: Period | None) -> ConditionalSampler:
-        seen = {
-            k: Seen(own.observations, _places(self._whole.models[k], own.axis, period))
-            for k, own in self._observed.items()
+    def _observed(self, period: Period | None) -> dict[int, Observed]:
+        timeline, axis = self._whole.last.timeline, None if period is None else period.runs.axis
+        return {
+            k: Observed.joined([part.observed.at(_places(part, timeline, axis)) for part in parts])
+            for k, parts in self._parts.items()
         }
-        return ConditionalSampler(self._whole.for_conditioning(seen).last, steps_of(period), seen)
 
-    def _require_density(self, sampler: ConditionalSampler) -> None:
-        if sampler.informed:
-            names, (earlier, later) = self._whole.layout.names, min(sampler.informed.items())
-            raise ValueError(
-                f"There is no exact density here: {names[later[-1]]} is observed, but "
-                f"{names[earlier]}, which the model draws before it, is not observed everywhere. "
-                "Observe that too, or judge the draws of sample instead."
-            )
+    def _sampler(self, period: Period | None) -> Sampler:
+        model, steps, observed = self._whole.last, steps_of(period), self._observed(period)
+        if not observed:
+            return Sampler(model, steps)
+        sampler = ConditionalSampler(model, steps, observed)
+        warn_of_surprises(self._whole.layout, sampler, None if period is None else period.runs.axis)
+        if model.is_format_1 and sampler.seen and sampler.seen[0].are_exact_cells:
+            return StepwiseSampler(model, steps, observed)
+        return sampler
+
+    def _require_agreement(self, quantity: int, parts: list[Part]) -> None:
+        model, axis = self._whole.models[quantity], None
+        places = [np.zeros(1, int)] * len(parts)
+        if model.timeline is not None:
+            step, axes = model.timeline.step, [part.axis for part in parts if part.axis]
+            times = np.concatenate([own.centered(step) for own in axes])
+            slots = np.round((times - times.min()) / step)
+            _, first, slot = np.unique(slots, return_index=True, return_inverse=True)
+            places = np.split(slot, np.cumsum([*map(len, axes)])[:-1])
+            axis = axes[0][first] if len(axes) == 1 else None
+        moved = [part.observed.at(at) for part, at in zip(parts, places, strict=True)]
+        require_agreement(model, Observed.joined(moved).seen, axis)
 
 
-def _read(model: Model, observed: Matched) -> _Observed | None:
-    """None if all is NaN."""
-    timeline, axis = model.timeline, None
-    extra = {
-        d: n for d, n in observed.sizes.items() if n > 1 and (not timeline or d != timeline.dim)
-    }
-    if extra:
+def _require_one(timeline: Timeline | None, part: Part) -> None:
+    time = None if timeline is None else timeline.dim
+    if extra := {d: n for d, n in part.matched.sizes.items() if n > 1 and d != time}:
         raise ValueError(
             f"condition takes one {'run' if timeline else 'field'}, but this has {extra} "
-            f"besides. Select one, as in .isel({next(iter(extra))}=0)."
+            f"besides. Select one, as in .isel({next(iter(extra))}=0); model.fill takes several."
         )
-    informative = np.flatnonzero(~np.isnan(observed.values).all(axis=1))
-    if timeline is not None:
-        axis = time_axis(observed, timeline, OBSERVED)[informative]
-    if not len(informative):
-        return None
-    if timeline is not None and axis is not None:
-        timeline.require_kind(axis)
-    on_grid = observed.values[informative]
-    values = in_cells(model, on_grid)
-    warn_of_ignored(model, on_grid, values, OBSERVED)
-    return _Observed(Observations.of(model, on_grid, values), axis)
+    if timeline is not None and part.axis is not None and part.observed.count:
+        timeline.require_kind(part.axis)
 
 
-def _places(model: Model, observed: Axis | None, period: Period | None) -> np.ndarray:
-    """The step of `period` at which each observation falls."""
-    if period is None or model.timeline is None or observed is None:
+def _places(part: Part, timeline: Timeline | None, axis: Axis | None) -> np.ndarray:
+    """The step of `axis` at which each of its fields falls."""
+    if timeline is None or axis is None or part.axis is None:
         return np.zeros(1, dtype=int)
-    step, axis = model.timeline.step, period.runs.axis
-    at, distance = nearest(axis.centered(step), observed.centered(step))
+    step, informative = timeline.step, ~np.isnan(part.matched.values).all(axis=1)
+    observed, at = part.axis[np.flatnonzero(informative)], np.zeros(len(informative), int)
+    at[informative], distance = nearest(axis.centered(step), observed.centered(step))
     if (astray := distance >= step / 2).any():
         raise ValueError(
             f"The observation at {observed.label(np.argmax(astray))} is not among the times "
             f"from {axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes "
             "it."
         )
-    if len(np.unique(at)) < len(at):
+    if len(np.unique(at[informative])) < len(observed):
         raise ValueError(
             "Several observed times fall in one step of the model. Resample them to its step."
         )

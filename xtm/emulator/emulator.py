@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xtm.emulator import samples, summary
-from xtm.emulator.conditional import Conditional, observed_fields
+from xtm.emulator.conditional import Conditional
+from xtm.emulator.filling import fill
+from xtm.emulator.observing import Error, Over
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.variables.layout import Fields
@@ -100,19 +102,57 @@ class Emulator:
         """
         period = self._model.period(time, forcing)
         sampler = Sampler(self._model, steps_of(period))
-        return samples.sample(self._whole, sampler, period, size, rng, chunks, dim, {})
+        return samples.sample(
+            self._whole, sampler, samples.Along.of(period, {}), size, rng, chunks, dim
+        )
 
-    def condition(self, observed: Fields) -> Conditional:
-        """The distribution given the cells of `observed` that are not NaN.
+    def condition(self, observed: Fields, *, error: Error = None, over: Over = None) -> Conditional:
+        """The distribution given the values of `observed` that are not NaN.
 
-        `observed` may be a whole field, a sub-region, or stations that lie on cells. The map is
-        rebuilt with those cells first, which approximates the fitted one; the large patterns carry
-        what is seen to far places. In a run, each step is drawn given the observations up to and
-        including it; later ones do not inform it.
+        The result has `sample`, and `condition` to add observations of another kind. Each informs
+        every cell, variable and level and, in a run, earlier steps as well as later ones.
 
-        Of several variables and levels, any may be observed, and they inform all the others.
+        Parameters
+        ----------
+        observed
+            By default exact values of the model's own cells: a field with gaps, or a part of one.
+        error : number or DataArray, optional
+            The sd of the observations' errors, which are independent. Giving it, even as 0, also
+            admits points between cells, which observe the field interpolated linearly.
+        over : "cells" or DataArray, optional
+            With "cells", the values are area means over the cells of their own, coarser grid. With
+            weights, each is the sum of weights × field; for a mean, make the weights sum to 1.
+            They have the model's spatial dimensions, and those that tell the values apart.
+
+        For several variables, `error` and `over` may be mappings by name.
+
+        Examples
+        --------
+        >>> import xtm
+        >>> da = xtm.datasets.skewed_ensemble(6, shape=(12, 8), rng=0)
+        >>> coarse = da[0].coarsen(lat=4, lon=4).mean()
+        >>> da[1:].tm.fit(progress=False).condition(coarse, over="cells").sample(3, rng=0).sizes
+        Frozen({'realization': 3, 'lat': 12, 'lon': 8})
         """
-        return Conditional(self._whole, observed_fields(self._whole, observed))
+        return Conditional(self._whole).condition(observed, error=error, over=over)
+
+    def fill(
+        self,
+        fields: Fields,
+        size: int,
+        rng: Seed = None,
+        *,
+        error: Error = None,
+        chunks: samples.Chunks = None,
+        dim: Hashable = "realization",
+        forcing: Forcing | None = None,
+    ) -> Any:
+        """Each field or run with its gaps drawn, `size` times: (realization, *fields.dims).
+
+        Cells that the model has masked stay NaN. With an `error`, as in `condition`, the observed
+        cells are drawn too. The other arguments are as in `sample`.
+        """
+        return fill(self._whole, fields, size, rng, error, chunks, dim, forcing)
 
     def log_prob(self, fields: Fields, *, forcing: Forcing | None = None) -> xr.DataArray:
         """The log density of each field or run, in the input's units, over the modelled cells."""

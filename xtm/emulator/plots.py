@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from xtm.emulator import joint_plots
 from xtm.emulator.choice import Choice, of_one
-from xtm.emulator.conditional import OBSERVED, Conditional, observed_fields
+from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.emulator.evaluation_plots import EvaluationPlots
+from xtm.emulator.observing import Error, Over, parts_of
 from xtm.emulator.run_plots import RunPlots
 from xtm.evaluation.evaluate import evaluate_one, of_quantity
 from xtm.labels.time.forcing import Forcing
@@ -19,7 +20,7 @@ from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
 from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.selecting import select_all
-from xtm.model.inputs import Given, time_axis
+from xtm.model.inputs import Given
 from xtm.model.sampler import Sampler
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
@@ -172,32 +173,36 @@ class Views(Choice):
         self,
         observed: Fields,
         *,
+        error: Error = None,
+        over: Over = None,
         size: int = 100,
         rng: Seed = 0,
         forcing: Forcing | None = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
-        """The observed cells, then the mean, one draw and the sd of `size` draws given them.
+        """The observations, then the mean, one draw and the sd of `size` draws given them.
 
         For a model of runs, `observed` is one time. Any variable may be shown given any other.
+        `error` and `over` are as in `condition`.
         """
         whole, time, when = self._whole, None, ""
-        each, shown = observed_fields(whole, observed), self._shown
+        each, shown = parts_of(whole, observed, error, over, OBSERVED), self._shown
         if not each:
             raise ValueError(f"{OBSERVED} is empty. Give some cells.")
-        first, matched = (shown, each[shown]) if shown in each else next(iter(each.items()))
+        first, (seen, matched, axis) = (
+            (shown, each[shown]) if shown in each else next(iter(each.items()))
+        )
         model, others = whole.models[shown], "; ".join(whole.layout.names[k] for k in each)
         if len(matched.values) > 1:
             raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
-        if model.timeline is not None:
-            axis = time_axis(matched, model.timeline, OBSERVED)
+        if axis is not None:
             time = xr.DataArray(axis.stamps.values, dims=[axis.dim], attrs={POSITION: "middle"})
             when = f", {axis.label(0)}"
-        drawn = Conditional(whole, each).sample(size, rng, time=time, forcing=forcing)
+        drawn = Conditional(whole, (each,)).sample(size, rng, time=time, forcing=forcing)
         drawn = select_all(whole.layout, drawn, "The draws")[shown]
         draws = table(drawn, drawn.dims[:1])
-        values = matched.values[0] if first == shown else np.nan * draws[0]
+        values = seen.on_grid(model) if first == shown else np.nan * draws[0]
         fields = np.stack([values, draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
         # In one row, with the colour bars beneath, the two cannot meet.
         panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=4)

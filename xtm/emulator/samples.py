@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -21,34 +21,59 @@ from xtm.transport.numerics.workers import Parcel
 Chunks = int | str | Mapping[Hashable, Any] | tuple[Any, ...] | None
 
 _CHUNK_BYTES = 2**26
-_WORKING_BYTES = 48  # a value, while a group is being made
+
+
+class Along(NamedTuple):
+    """How the fields of one realization are laid out.
+
+    Attributes
+    ----------
+    labels
+        The scalar coordinates of what was observed.
+    steps
+        For each field, its step of the sampler, or −1 for NaN. By default they are in order.
+    """
+
+    sizes: Mapping[Hashable, int]
+    coords: Mapping[Hashable, xr.Variable]
+    labels: Mapping[Hashable, xr.Variable]
+    steps: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, period: Period | None, labels: Mapping[Hashable, xr.Variable]) -> "Along":
+        """One field, or one run."""
+        if period is None:
+            return cls({}, {}, labels)
+        return cls({period.runs.axis.dim: len(period.steps)}, period.coords, labels)
 
 
 def sample(
     whole: Multivariate,
     sampler: Sampler,
-    period: Period | None,
+    along: Along,
     size: int,
     rng: Seed,
     chunks: Chunks,
     dim: Hashable,
-    observed_labels: Mapping[int, Mapping[Hashable, xr.Variable]],
 ) -> Fields:
     if isinstance(size, bool) or not isinstance(size, Integral):
         raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
     if size < 1:
         raise ValueError(f"size must be at least 1; got {size}.")
-    if period is not None and dim == period.runs.axis.dim:
-        raise ValueError(f"dim={dim!r} is the time dimension; choose another name.")
+    if dim in along.sizes:
+        raise ValueError(
+            f"dim={dim!r} is the time dimension, or another of the fields. Choose another name."
+        )
     size, steps, entropy = int(size), sampler.steps, entropy_from(rng)
-    along_time = {} if period is None else {period.runs.axis.dim: len(steps)}
-    shapes = [(*along_time.values(), *model.frame.shape) for model in sampler.models]
+    shapes = [(*along.sizes.values(), *model.frame.shape) for model in sampler.models]
+    padded = along.steps is not None and len(along.steps) > len(steps)
     # Several quantities are drawn side by side. One alone needs no cutting apart, in dask either.
-    shape = shapes[0] if len(shapes) == 1 else (len(steps), sampler.columns[-1].stop)
+    is_cut = len(shapes) > 1 or padded
+    shape = (len(steps), sampler.columns[-1].stop) if is_cut else shapes[0]
     require_memory(
-        _WORKING_BYTES * sampler.group_size * len(steps) * sampler.sites,
+        sampler.working_bytes * sampler.group_size * len(steps) * sampler.sites,
         f"Drawing a run of {counted(len(steps), 'step')}",
-        "Give a shorter time=.",
+        "Give a shorter time=, or fewer fields at once.",
     )
     if chunks is None:
         copies = 1 + any(variable.levels for variable in whole.layout.variables)
@@ -59,17 +84,18 @@ def sample(
         )
         data = sampler.on_grid(entropy, 0, size).reshape(size, *shape)
     else:
-        chunks = _as_mapping(chunks, (dim, *along_time, *whole.dims))
+        chunks = _as_mapping(chunks, (dim, *along.sizes, *whole.dims))
         data = _lazy(sampler, entropy, size, shape, chunks.get(dim))
     more: dict[str, Any] = {"seed": str(rng)} if isinstance(rng, Integral) else {}
-    coords = {dim: realizations(dim, size), **({} if period is None else period.coords)}
+    coords = {dim: realizations(dim, size), **along.coords}
     more, columns, arrays = more | sampler.provenance, sampler.columns, []
-    labels = {name: label for own in observed_labels.values() for name, label in own.items()}
+    if padded and along.steps is not None:
+        data = np.where(along.steps[:, None] < 0, np.nan, data[:, along.steps])
     for k, (model, dtype) in enumerate(zip(sampler.models, sampler.dtypes, strict=True)):
-        frame = model.frame.for_samples(labels)
-        values = data if len(shapes) == 1 else data[..., columns[k]].reshape(size, *shapes[k])
+        frame = model.frame.for_samples(along.labels)
+        values = data[..., columns[k]].reshape(size, *shapes[k]) if is_cut else data
         values = values if values.dtype == dtype else values.astype(dtype)
-        da = frame.dress(values, (dim, *along_time), coords, model.attrs(**more))
+        da = frame.dress(values, (dim, *along.sizes), coords, model.attrs(**more))
         arrays.append(frame.as_input_type(da))
     fields = whole.join(arrays, **more)
     if not isinstance(chunks, dict):
@@ -84,6 +110,19 @@ def sample(
     if isinstance(fields, xr.DataArray):
         return fields.copy(deep=False, data=chunked(fields))
     return fields.copy(data={name: chunked(da) for name, da in fields.items()})
+
+
+def laid_out_like(drawn: Fields, fields: Fields, dim: Hashable) -> Fields:
+    """With `dim` first, and then the dimensions of `fields` in their order."""
+
+    def transposed(da: xr.DataArray, like: Any) -> xr.DataArray:
+        alike = dim in da.dims and like is not None and set(like.dims) == set(da.dims) - {dim}
+        return da.transpose(dim, *like.dims, transpose_coords=False) if alike else da
+
+    if isinstance(drawn, xr.DataArray):
+        return transposed(drawn, fields)
+    given = fields if isinstance(fields, xr.Dataset) else {fields.name: fields}
+    return drawn.assign({n: transposed(da, given.get(n)).variable for n, da in drawn.items()})
 
 
 def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, Any]:

@@ -38,6 +38,8 @@ def facts(model: Model) -> dict[str, str]:
             ]
         ),
     }
+    if record.filled:
+        lines["gaps"] = f"{100 * record.filled:.2g}% of the values were missing, and were drawn"
     if (timeline := model.timeline) is not None:
         axis = timeline.axis
         lines["time"] = (

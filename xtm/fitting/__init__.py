@@ -24,7 +24,7 @@ def fit(
     lat: Coordinate | None = None,
     lon: Coordinate | None = None,
     xy: tuple[Coordinate, Coordinate] | None = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "fill"] = "raise",
     bounds: Limits | Mapping[Any, Limits | None] | None = None,
     levels: Dims = None,
     time: Hashable | None = None,
@@ -57,8 +57,9 @@ def fit(
         The cells' positions, where they cannot be detected.
     xy : pair of names or DataArrays, optional
         Positions on a plane.
-    missing : {"raise", "drop"}
-        What to do about cells that are NaN in only some fields.
+    missing : {"raise", "drop", "fill"}
+        What to do about cells that are NaN in only some fields: refuse them, leave them out, or
+        learn from the values that they have. A cell that is always NaN stays masked.
     bounds : (low, high), or a mapping of them by variable, optional
         Physical limits that values may sit on, such as ``(0, None)`` for precipitation.
     levels : name or list of names, optional

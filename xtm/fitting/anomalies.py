@@ -18,6 +18,10 @@ from xtm.margins.climatology import fit_climatology
 
 def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: str) -> xr.DataArray:
     da = require_array(da, "The input")
+    if missing == "fill":
+        raise ValueError(
+            'missing="fill" needs a model: fit one, and complete the fields with model.fill.'
+        )
     positions = locate(da, **where)
     replicates = replicate_dims(da, positions, dim, None)
     data = read(da, positions, replicates, missing=missing)

@@ -44,22 +44,29 @@ def stages_of(request: Request) -> tuple[list[str], list[str]]:
     ]
 
 
+def untouched(data: Data, plan: Plan, request: Request) -> Training:
+    """Before any layer."""
+    ordering = maximin(data.cells.points, request.neighbors)
+    return Training(data.values, plan.steps, ordering, Pools(data.cells.points, ordering.order))
+
+
 def fit_margins(data: Data, plan: Plan, request: Request, options: Options) -> Margins:
     """Each layer is fitted to what those before it leave."""
     options.progress.begin("the order of cells")
-    ordering = maximin(data.cells.points, request.neighbors)
-    pools = Pools(data.cells.points, ordering.order)
-    training = Training(data.values, plan.steps, ordering, pools)
-
-    adaptive = request.method == "adaptive"
-    shaped = adaptive and data.known is None
+    training, adaptive, shaped = (
+        untouched(data, plan, request),
+        request.method == "adaptive",
+        request.is_shaped,
+    )
     if request.bounds is not None:
         options.progress.begin("bounds")
     if shaped or request.bounds is not None:
         training = with_warp(training, request.bounds, plan, options)
     warped = training
     options.progress.begin("mean and spread")
-    climatology = data.known or fit_climatology(training.values, plan.steps, plan.design, pools)
+    climatology = data.known or fit_climatology(
+        training.values, plan.steps, plan.design, training.pools
+    )
     if plan.timeline is None:
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
         training = with_shape(training, climatology, True) if shaped else training

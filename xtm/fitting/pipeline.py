@@ -2,24 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xtm.emulator import Emulator
 from xtm.fitting.advice import advise, warn_of_saturation
-from xtm.fitting.forced import plan_time
+from xtm.fitting.doubt import with_doubt
+from xtm.fitting.forced import Plan, plan_time
+from xtm.fitting.gaps import (
+    completions,
+    resting_on_piles,
+    roughly_completed,
+    steps_present,
+    trials_needed,
+)
 from xtm.fitting.layers import Margins, fit_dependence, fit_margins, stages_of
 from xtm.fitting.quantities import order_of_drawing, paired
 from xtm.fitting.reading import Data, read
 from xtm.fitting.request import Request
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.coordinates import locate
-from xtm.labels.variables.layout import Fields
+from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.splitting import split
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
 from xtm.model.multivariate import Multivariate
-from xtm.notices import about, counted, each_once, warn
+from xtm.notices import about, counted, each_once, quietly, warn
 from xtm.system import progress
 from xtm.system.memory import require_memory
 from xtm.transport.map import memory_needed
@@ -35,45 +46,84 @@ def run(fields: Fields, asked: Request) -> Emulator:
     _require_room_to_read(fields, asked)
     layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
     requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
+    present = steps_present(arrays, asked)
     data = []
     for da, request, subject in zip(arrays, requests, subjects, strict=True):
         with about(subject):
-            data.append(_read(da, request))
+            data.append(_read(da, request, present))
     data = paired(data, subjects)
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
     _require_room(count, sites, asked, memory_needed(asked.method, count, sites, asked.neighbors))
-    plans = plan_time(data, asked.forcing, subjects)
+    stages = sum(len(part) for request in requests for part in stages_of(request))
+    if not (gappy := sum(each.gaps is not None for each in data)):
+        plans = plan_time(data, asked.forcing, subjects)
+        with progress.fitting(stages, asked.progress) as bar:
+            return Emulator(_Fit(layout, requests, bar).models(data, plans)[0])
+    trial = [*map(resting_on_piles, requests, data)]
+    stages += gappy + trials_needed(data) * sum(
+        len(part) for request in trial for part in stages_of(request)
+    )
+    with progress.fitting(stages, asked.progress) as bar:
+        with quietly():
+            drawn = _Fit(layout, trial, bar).completions(data)
+        data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
+        plans = plan_time(data, asked.forcing, subjects)
+        whole, order = _Fit(layout, requests, bar).models(data, plans)
+    models = (
+        model if data[k].gaps is None else with_doubt(model, drawn[k], plans[k].steps)
+        for k, model in zip(order, whole.models, strict=True)
+    )
+    return Emulator(replace(whole, models=tuple(models)))
 
-    stages = [stages_of(request) for request in requests]
-    with progress.fitting(
-        sum(len(stage) for own in stages for stage in own), asked.progress
-    ) as bar:
 
-        def options(k: int, part: int) -> Options:
-            how = asked.method, requests[k].parameters, asked.device
-            return Options(*how, Workers(asked.client), bar.next(stages[k][part], subjects[k]))
+class _Fit(NamedTuple):
+    layout: Layout
+    requests: Sequence[Request]
+    bar: progress.Bar
 
-        margins: list[Margins] = []
-        for k, subject in enumerate(subjects):
-            with about(subject):
-                warn_of_saturation(plans[k], requests[k].bounds)
-                margins.append(fit_margins(data[k], plans[k], requests[k], options(k, 0)))
+    def options(self, quantity: int, stages: list[str]) -> Options:
+        own, bar = self.requests[quantity], self.bar.next(stages, self.layout.subject(quantity))
+        return Options(own.method, own.parameters, own.device, Workers(own.client), bar)
+
+    def completions(self, data: Sequence[Data]) -> list[np.ndarray]:
+        """Of each quantity, from a model of fields whose gaps were drawn roughly."""
+        data, names = [*data], [*map(self.layout.subject, range(len(data)))]
+        for k, plan in enumerate(plan_time(data, self.requests[0].forcing, names)):
+            if data[k].gaps is not None:
+                options = self.options(k, ["gaps"])
+                data[k] = roughly_completed(data[k], plan, self.requests[k], options)
+        for _ in range(trials_needed(data)):
+            plans = plan_time(data, self.requests[0].forcing, names)
+            whole, order = self.models(data, plans)
+            drawn = completions([data[k] for k in order], whole, plans[0].steps)
+            drawn = [drawn[order.index(k)] for k in range(len(data))]
+            data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
+        return drawn
+
+    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
+        """Of whole fields; and the order in which their quantities are drawn."""
+        layout, margins = self.layout, list[Margins]()
+        for k, request in enumerate(self.requests):
+            with about(layout.subject(k)):
+                warn_of_saturation(plans[k], request.bounds)
+                options = self.options(k, stages_of(request)[0])
+                margins.append(fit_margins(data[k], plans[k], request, options))
         order, models = order_of_drawing(layout, margins), list[Model]()
+        sites = sum(each.values.shape[1] for each in data)
         for k in order:
-            earlier = [margins[j] for j in order[: len(models)]]
-            with about(subjects[k]):
-                layers, outcome = fit_dependence(
-                    data[k], plans[k], margins[k], earlier, options(k, 1)
-                )
-                _warn_of_faults(outcome, asked.method)
-            record = _record(data[k], [*requests[k].parameters], outcome)
+            request, earlier = self.requests[k], [margins[j] for j in order[: len(models)]]
+            with about(layout.subject(k)):
+                options = self.options(k, stages_of(request)[1])
+                layers, outcome = fit_dependence(data[k], plans[k], margins[k], earlier, options)
+                _warn_of_faults(outcome, request.method)
+            record = _record(data[k], [*request.parameters], outcome)
             examples = KeptFields.of(data[k].values, data[k].runs, sites)
             labels = data[k].frame, data[k].cells, plans[k].timeline
             models.append(Model(*labels, layers, record, examples))
-    return Emulator(Multivariate(layout.reordered(order), tuple(models)))
+        return Multivariate(layout.reordered(order), tuple(models)), order
 
 
-def _read(da: xr.DataArray, request: Request) -> Data:
+def _read(da: xr.DataArray, request: Request, present: xr.Variable | None) -> Data:
     positions = locate(da, **request.where)
     replicates = replicate_dims(da, positions, request.dim, time_dim(da, request.time))
     cells = positions.x.size
@@ -86,6 +136,7 @@ def _read(da: xr.DataArray, request: Request) -> Data:
         time=request.time,
         standardize=request.standardize,
         bounds=request.bounds,
+        present=present,
     )
     advise(da, data, replicates, request)
     return data
@@ -99,6 +150,7 @@ def _record(data: Data, fixed: Sequence[str], outcome: Outcome) -> Record:
         converged=outcome.converged,
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
+        filled=0.0 if data.gaps is None else float(data.gaps.mean()),
     )
 
 

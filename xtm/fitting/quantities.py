@@ -29,7 +29,8 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
             when = has.runs.axis.label(has.runs.step[has.runs.rows == odd[0]][0])
             raise ValueError(
                 f"{name} and {names[0]} differ in {len(odd):,} of the steps that they have: "
-                f"{lacks} is all NaN at {when}. Drop those steps, or make them NaN in all."
+                f"{lacks} is all NaN at {when}. Drop those steps, make them NaN in all, or pass "
+                'missing="fill".'
             )
     repeats = reduce(np.intersect1d, [each.repeats for each in data])
     return [replace(each, repeats=repeats).distinct() for each in data]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xtm.labels import screening
 from xtm.labels.frame import Frame
+from xtm.labels.gaps import borrowed, constant_despite_gaps
 from xtm.labels.matching import match
 from xtm.labels.members.dimensions import describe_fields, require_one_piece, time_dim
 from xtm.labels.packing import declared_step
@@ -34,13 +35,15 @@ class Data:
     Attributes
     ----------
     values : (fields, cells)
+    gaps : (fields, cells), or None
+        Where the values only stand in for missing ones.
     known : Climatology or None
         The mean and sd, if the user gave them.
     timeline, runs : None unless time is modelled
         The timeline has no forcing yet.
     dropped : int
         Cells left out for being NaN in some fields.
-    repeats : rows of `values` that repeat an earlier one
+    repeats : rows of `values` that repeat an earlier one, or are all gaps
     stamps : int
         The length of the input's time dimension, or 1.
     """
@@ -48,6 +51,7 @@ class Data:
     frame: Frame
     cells: Cells
     values: np.ndarray
+    gaps: np.ndarray | None
     known: Climatology | None
     timeline: Timeline | None
     runs: Runs | None
@@ -56,11 +60,18 @@ class Data:
     members: Members
     stamps: int
 
+    @property
+    def observed(self) -> np.ndarray:
+        """The values, with NaN in the gaps."""
+        return self.values if self.gaps is None else np.where(self.gaps, np.nan, self.values)
+
     def distinct(self) -> "Data":
         """Without repeated fields, unless they are steps of a run."""
         if self.runs is not None or not len(self.repeats):
             return self
-        return replace(self, values=np.delete(self.values, self.repeats, axis=0))
+        kept = np.delete(np.arange(len(self.values)), self.repeats)
+        gaps = self.gaps[kept] if self.gaps is not None and self.gaps[kept].any() else None
+        return replace(self, values=self.values[kept], gaps=gaps)
 
 
 def read(
@@ -72,17 +83,22 @@ def read(
     time: Hashable | None = None,
     standardize: Any = True,
     bounds: tuple[float, float] | None = None,
+    present: xr.Variable | None = None,
 ) -> Data:
-    if missing not in ("raise", "drop"):
-        raise ValueError(f'missing= takes "raise" or "drop"; got {missing!r}.')
+    """`present` marks the steps to keep even if they are all NaN, as other variables have them."""
+    if missing not in ("raise", "drop", "fill"):
+        raise ValueError(f'missing= takes "raise", "drop" or "fill"; got {missing!r}.')
     leading = replicates if time is None else [*replicates, time_dim(da, time)]
     frame, values = Frame.of(da, positions, leading), table(da, leading)
     screening.require_decoded(values, da.attrs, positions, "The input")
     timeline, runs, rows = None, None, np.arange(len(values))
     if time is not None:
-        timeline, runs = _read_time(da, replicates, time, values)
+        kept = ~np.isnan(values).all(axis=1)
+        if present is not None and present.size == len(kept) and {*leading} <= {*present.dims}:
+            kept |= present.transpose(*leading, ...).values.ravel()
+        timeline, runs = _read_time(da, replicates, time, values, kept)
         values, rows = values[runs.rows], runs.rows
-    elif len(leading) > 1:
+    elif len(leading) > 1 and missing != "fill":
         require_one_piece({dim: da.sizes[dim] for dim in leading}, np.isnan(values).all(axis=1))
 
     def describe(fields: np.ndarray) -> str:
@@ -97,7 +113,15 @@ def read(
         )
         values = screening.within_bounds(values, limits, positions, "The input", packing)
     positions = positions.rounded()
-    constant = constant_cells(values, positions, complete, float(np.finfo(frame.dtype).eps), bounds)
+    precision, gaps = float(np.finfo(frame.dtype).eps), np.isnan(values)
+    if gaps[:, complete].any():
+        phases = (
+            None if runs is None or timeline is None else runs.axis.phases(timeline.step)[runs.step]
+        )
+        values, counts = borrowed(values, phases), len(gaps) - gaps.sum(axis=0)
+        constant = constant_despite_gaps(values, counts, positions, precision, bounds)
+    else:
+        constant = constant_cells(values, positions, complete, precision, bounds)
     moments = (
         None
         if standardize is True
@@ -108,24 +132,42 @@ def read(
             constant &= values[0] == moments[0]
         constant |= complete & (moments[1] == 0)
     cells = select_cells(values, positions, complete, constant)
-    values = values[:, cells.home]
-    repeats = screening.repeated_fields(values, describe, missing == "drop" and time is None)
+    values, gaps = values[:, cells.home], gaps[:, cells.home]
+    told = np.where(gaps, 0, values) if gaps.any() else values
+    repeats = screening.repeated_fields(told, describe, missing == "drop" and time is None)
+    repeats = np.union1d(repeats, np.flatnonzero(gaps.all(axis=1)))
     known = (
         None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))
     )
     members = Members.of({dim: da.sizes[dim] for dim in replicates}, da.coords.variables)
     stamps = 1 if time is None else da.sizes[leading[-1]]
-    return Data(frame, cells, values, known, timeline, runs, dropped, repeats, members, stamps)
+    return Data(
+        frame,
+        cells,
+        values,
+        gaps if gaps.any() else None,
+        known,
+        timeline,
+        runs,
+        dropped,
+        repeats,
+        members,
+        stamps,
+    )
 
 
 def _read_time(
-    da: xr.DataArray, replicates: list[Hashable], time: Hashable, values: np.ndarray
+    da: xr.DataArray,
+    replicates: list[Hashable],
+    time: Hashable,
+    values: np.ndarray,
+    present: np.ndarray,
 ) -> tuple[Timeline, Runs]:
     dim = time_dim(da, time)
     axis = read_axis(dim, da.coords.variables, da.sizes[dim], named=None if time == dim else time)
-    present = ~np.isnan(values).all(axis=1).reshape(-1, len(axis))
+    present = present.reshape(-1, len(axis))
     # Scenarios with unequal numbers of members leave gaps that no dropna can close.
-    there = present.any(axis=1).reshape([da.sizes[dim] for dim in replicates])
+    there = np.reshape(present.any(axis=1), [da.sizes[dim] for dim in replicates])
     droppable = (
         ~np.moveaxis(there, k, 0).reshape(size, -1).any(axis=1)
         for k, size in enumerate(there.shape)

@@ -8,13 +8,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xtm.labels import Dims
 from xtm.labels.time.forcing import Forcing
 from xtm.labels.values import ONE_DAY
-from xtm.labels.variables.layout import Layout, Level, Variable
-from xtm.labels.variables.selecting import on_level
+from xtm.labels.variables.layout import Layout
+from xtm.labels.variables.selecting import part_of
 from xtm.notices import about
 from xtm.transport import methods
 from xtm.transport.numerics.workers import usable_device
@@ -58,6 +57,11 @@ class Request:
             )
         return request
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether each cell's distribution may be other than normal, bounds or none."""
+        return self.method == "adaptive" and self.standardize is True
+
     def by_quantity(self, layout: Layout) -> list["Request"]:
         variables, names, found = [v.name for v in layout.variables], layout.names, []
         for keyword in ("bounds", "standardize"):
@@ -65,14 +69,14 @@ class Request:
                 _require_known(keyword, given, variables)
         if nested := _is_nested(self.parameters):
             _require_known("parameters", self.parameters, [*names.values(), *variables])
-        for k, (variable, level) in layout.places.items():
+        for k, (variable, _) in layout.places.items():
             parameters = self.parameters
             if nested:
                 parameters = parameters.get(names[k], parameters.get(variable.name))
             with about(layout.subject(k)):
                 standardize = _standardize(_of(variable.name, self.standardize, True))
                 if isinstance(standardize, tuple) and not layout.is_plain:
-                    standardize = tuple(_moment(x, layout, variable, level) for x in standardize)
+                    standardize = tuple(_moment(x, layout, k) for x in standardize)
                 own = replace(
                     self,
                     parameters=methods.checked(self.method, parameters),
@@ -110,13 +114,9 @@ def _of(name: Hashable, given: Any, default: Any) -> Any:
     return given.get(name, default) if isinstance(given, Mapping) else given
 
 
-def _moment(given: Any, layout: Layout, variable: Variable, level: Level) -> Any:
-    """A known mean or sd, of one quantity."""
-    if isinstance(given, xr.Dataset):
-        given = given.get(variable.name)
-    if isinstance(given, xr.DataArray):
-        own = {dim: k for dim, k in level.items() if dim in (*given.dims, *given.coords)}
-        given = on_level(layout, given, variable, own, "The mean or sd in standardize=")
+def _moment(given: Any, layout: Layout, quantity: int) -> Any:
+    """A known mean or sd."""
+    given = part_of(layout, given, quantity, "The mean or sd in standardize=")
     if given is None:
         raise ValueError("standardize= gives no mean or no sd for it. Give both.")
     return given

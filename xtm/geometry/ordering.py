@@ -41,6 +41,17 @@ class Ordering:
         distance[0] = distance[1] ** 2 / distance[:6][-1] if len(distance) > 1 else extent(points)
         return distance
 
+    def led_by(self, first: np.ndarray, points: np.ndarray) -> "Ordering":
+        """With the cells in the mask `first` moved to the front."""
+        order, steps = (
+            self.order[np.argsort(~first[self.order], stable=True)],
+            tree.in_steps(points),
+        )
+        count = self.neighbors.shape[1]
+        return Ordering(
+            order, tree.nearest_earlier(tree.build(steps), steps, np.argsort(order), count)
+        )
+
     def levels(self, start: int = 0) -> list[np.ndarray]:
         """Positions from `start` on, in groups whose neighbours all lie in earlier groups."""
         depth = tree.depths(self.neighbors, start)[start:]

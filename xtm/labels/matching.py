@@ -1,6 +1,6 @@
 """Put a second input on the model's grid, matching cells by position."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -19,6 +19,8 @@ from xtm.labels.screening import require_decoded
 from xtm.labels.units import conversion, require_units
 from xtm.labels.values import in_units, require_array, table
 from xtm.notices import counted
+
+Holding = Literal["values", "spread", "scores"]
 
 _TOLERANCE = 0.02  # of the distance to the next cell
 
@@ -43,16 +45,54 @@ class Matched:
     labels: dict[Hashable, xr.Variable]
     given: Mapping[Hashable, xr.Variable]
 
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        da: xr.DataArray,
+        leading: Sequence[Hashable],
+        places: Collection[Hashable],
+        of_grid: Collection[Hashable],
+    ) -> "Matched":
+        """`places` are the dimensions of the table's columns; `of_grid` names labels to leave."""
+        own = {
+            name: carried_coordinate(variable)
+            for name, variable in da.coords.variables.items()
+            if set(variable.dims).isdisjoint(places)
+            and name not in {*places, *of_grid}
+            and not (_is_stacked(da, name) or holds_tuple(variable) or is_grid_mapping(variable))
+        }
+        return cls(
+            values,
+            {dim: da.sizes[dim] for dim in leading},
+            {name: v for name, v in own.items() if v.ndim and set(v.dims) <= set(leading)},
+            {name: v for name, v in own.items() if set(v.dims).isdisjoint(leading)},
+            da.coords.variables,
+        )
+
 
 def match(
     frame: Frame,
     da: xr.DataArray,
     what: str,
     *,
-    holds: Literal["values", "spread", "scores"] = "values",
+    holds: Holding = "values",
     last: Hashable | None = None,
 ) -> Matched:
     """`what` names the input in messages; the dimension `last` varies fastest among the fields."""
+    matched, positions, _ = tabulate(frame, da, what, holds=holds, last=last)
+    return replace(matched, values=_regridded(frame.positions, positions, matched.values, what))
+
+
+def tabulate(
+    frame: Frame,
+    da: xr.DataArray,
+    what: str,
+    *,
+    holds: Holding = "values",
+    last: Hashable | None = None,
+) -> tuple[Matched, Positions, xr.DataArray]:
+    """As `match`, but on the input's own cells. With their places, and the input in that order."""
     units = {} if holds == "scores" else frame.attrs
     da = require_array(in_units(da, units.get("units"), what, holds == "spread"), what)
     require_units(units, da.attrs, what, holds == "spread")
@@ -66,20 +106,8 @@ def match(
     ]
     values = table(da, leading)
     require_decoded(values, da.attrs, positions, what)
-    own = {
-        name: carried_coordinate(variable)
-        for name, variable in da.coords.variables.items()
-        if set(variable.dims).isdisjoint(positions.dims)
-        and name not in {*positions.coords, *frame.positions.coords, *frame.positions.dims}
-        and not (_is_stacked(da, name) or holds_tuple(variable) or is_grid_mapping(variable))
-    }
-    return Matched(
-        _regridded(frame.positions, positions, values, what),
-        {dim: da.sizes[dim] for dim in leading},
-        {name: v for name, v in own.items() if v.ndim and set(v.dims) <= set(leading)},
-        {name: v for name, v in own.items() if set(v.dims).isdisjoint(leading)},
-        da.coords.variables,
-    )
+    of_grid = {*positions.coords, *frame.positions.coords, *frame.positions.dims}
+    return Matched.of(values, da, leading, positions.dims, of_grid), positions, da
 
 
 def _is_stacked(da: xr.DataArray, name: Hashable) -> bool:
@@ -140,15 +168,15 @@ def _in_our_lengths(ours: Positions, theirs: Positions) -> Positions:
 def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str) -> np.ndarray:
     if np.array_equal(ours.points, theirs.points, equal_nan=True):
         return values
-    target = _targets(ours, theirs)
+    target = targets(ours, theirs)
     given = ~np.isnan(values)
     if (stray := (target < 0) & given.any(axis=0)).any() or (target < 0).all():
         stray = stray if stray.any() else target < 0
         raise ValueError(
             f"{what} is on another grid: {counted(stray.sum(), 'cell')} of {len(stray):,} not on "
             f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut "
-            'it to the model\'s region first; for stations, .sel(..., method="nearest") finds '
-            "cells."
+            "it to the model's region first. condition takes stations between cells with error=, "
+            'and a coarser grid with over="cells".'
         )
     fields, cells = np.nonzero(given)
     result = np.full((len(values), ours.x.size), np.nan)
@@ -162,7 +190,7 @@ def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str
     return result
 
 
-def _targets(ours: Positions, theirs: Positions) -> np.ndarray:
+def targets(ours: Positions, theirs: Positions) -> np.ndarray:
     """For each of their cells, the index of ours at the same place, or −1."""
     placed, asked, other = np.flatnonzero(ours.placed), np.flatnonzero(theirs.placed), theirs.points
     location, firsts, tree = ours.locations.number, ours.locations.firsts, ours.locations.tree

@@ -81,11 +81,11 @@ def _fill_value(values: np.ndarray, attrs: Mapping[Any, Any]) -> float | None:
 def complete_cells(
     values: np.ndarray, positions: Positions, missing: str, describe: DescribeFields
 ) -> np.ndarray:
-    """The mask (grid,) of cells with a value in every field."""
+    """The mask (grid,) of cells with a value in every field, or in some if gaps are filled."""
     absent = np.isnan(values)
     if absent.all():
         raise ValueError("Every value is NaN. Check the selection and the mask.")
-    if (empty := np.flatnonzero(absent.all(axis=1))).size:
+    if missing != "fill" and (empty := np.flatnonzero(absent.all(axis=1))).size:
         raise ValueError(
             f"{counted(len(empty), 'field')} of {len(values)} wholly missing (all NaN): "
             f'{describe(empty)}. Drop such members with da.dropna(dim, how="all").'
@@ -93,25 +93,24 @@ def complete_cells(
     complete, partial = ~absent.any(axis=0), absent.any(axis=0) & ~absent.all(axis=0)
     if partial.any():
         _refuse_outer_join(positions)
+    if missing == "fill":
+        complete, partial = complete | partial, np.zeros_like(partial)
     if partial.any() and (missing == "raise" or not complete.any()):
         fields = np.flatnonzero(absent[:, partial].any(axis=1))
-        remedy = (
-            'Pass missing="drop" to leave those cells out'
-            if complete.any()
-            else "No cell is complete"
-        )
+        remedy = ', or missing="drop" to leave those cells out' if complete.any() else ""
         raise ValueError(
             f"{counted(partial.sum(), 'cell')} of {len(partial):,} missing (NaN) in only some "
             f"fields, at {positions.describe(np.flatnonzero(partial))}. The gaps are in "
-            f"{counted(len(fields), 'field')}: {describe(fields)}. {remedy}; to leave those "
-            "fields out instead, use da.dropna(dim)."
+            f"{counted(len(fields), 'field')}: {describe(fields)}. "
+            f'{"" if complete.any() else "No cell is complete. "}Pass missing="fill" to learn from '
+            f"what there is{remedy}; to leave those fields out instead, use da.dropna(dim)."
         )
     if (count := partial.sum()) > _MANY_DROPPED * (count + complete.sum()):
         worst = np.argsort(-absent[:, partial].sum(axis=1), kind="stable")
         warn(
             f'missing="drop" leaves out {counted(count, "cell")} of {count + complete.sum():,}, '
             "each of which is NaN in some field; they will be NaN in the samples. To keep more, "
-            f"leave out the fields with most gaps ({describe(worst)}), or fill the gaps first."
+            f'leave out the fields with most gaps ({describe(worst)}), or pass missing="fill".'
         )
     if (lost := complete & ~positions.placed).any():
         raise ValueError(

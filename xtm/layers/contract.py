@@ -31,15 +31,13 @@ class Layer(Transform):
     An array field is annotated with `Saved`. The others hold numbers, text, or tuples, dicts and
     dataclasses of those. `kind` names the layer in files, and so must never change.
 
-    A layer that mixes the cells of one field sets `mixes_cells`. Conditioning takes observed cells
-    through the others one by one, with NaN in those that are not observed, and so does without any
-    that mixes cells before them. One that mixes them later either defines `given`, or is linear
-    and `acts_on_departures` from what is observed.
+    A layer that mixes the cells of one field sets `mixes_cells`. Observations pass through the
+    others cell by cell, with NaN in those that are not observed. They are carried to other places
+    and times by the layers that are `Linear`.
     """
 
     kind: ClassVar[str]
     mixes_cells: ClassVar[bool] = False
-    acts_on_departures: ClassVar[bool] = False
     is_driven: ClassVar[bool] = False  # by other variables or levels
 
     @abstractmethod
@@ -64,17 +62,32 @@ class Layer(Transform):
         """How many earlier steps of a run it reads."""
         return 0
 
-    def remembered(self, values: np.ndarray) -> np.ndarray:
-        """What `after` needs of its input at one step of several runs."""
-        return values
+    def given(self, reordered: Any) -> "Layer | None":
+        """If it mixes cells: what it becomes above a map that has the observed cells first.
 
-    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Transform:
-        """What it does to one step of several runs, given up to `memory` earlier, latest first."""
+        With None, the density given those cells does without it.
+        """
+        return None
+
+
+class Linear(Layer):
+    """A layer whose `inverse` is a matrix, or nearly so."""
+
+    def linearized(self) -> "Linear":
+        """The one that is exactly so."""
         return self
 
-    def given(self, reordered: Any) -> "Layer | None":
-        """If it mixes cells: what it becomes above a map that has the observed cells first."""
-        raise NotImplementedError
+    @abstractmethod
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """The product with that matrix transposed."""
+
+
+class Stepwise(Linear):
+    """A layer of format 1, whose draws given observations are made a step at a time."""
+
+    @abstractmethod
+    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Transform:
+        """What it does to one step of several runs, given up to `memory` earlier, latest first."""
 
 
 class Saved(NamedTuple):

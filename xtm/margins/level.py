@@ -54,9 +54,6 @@ class Level(Layer):
         moved = values + (Shape(self.levels).inverse(level, steps) - level) * self.pattern
         return Shape(self.restoring).scores(moved)
 
-    def given(self, reordered: object) -> None:
-        """Observations say where the level lies, and without this layer each cell is as before."""
-
     def summary(self) -> dict[str, str]:
         return {"map's mean": "it has a shape of its own"}
 

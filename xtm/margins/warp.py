@@ -39,6 +39,10 @@ class Warp(Layer):
         keep = np.append(True, rises)
         return cls(low, high, values[keep], latent[keep])
 
+    @classmethod
+    def straight(cls) -> "Warp":
+        return cls(-np.inf, np.inf, np.arange(2.0), np.arange(2.0))
+
     @property
     def bounds(self) -> Bounds | None:
         if np.isinf(self.low) and np.isinf(self.high):

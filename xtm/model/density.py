@@ -18,26 +18,23 @@ def censored(model: Model, values: np.ndarray) -> int:
     return 0 if model.bounds is None else int(np.count_nonzero(model.bounds.sides(values)))
 
 
-def scorable(given: Given, values: np.ndarray) -> np.ndarray:
-    """`values`, which stand for `given`; raises if they have no density."""
-    if count := censored(given.model, values):
+def require_off_bounds(model: Model, values: np.ndarray) -> None:
+    if count := censored(model, values):
         raise ValueError(
             f"{counted(count, 'value')} on a bound, where the model has a probability but no "
             "density or single normal score. Judge such fields with model.evaluate, which gives "
             "CRPS and coverage."
         )
-    warn_of_ignored(given.model, given.on_grid, given.in_cells, given.what)
-    return values
 
 
-def labelled(given: Given, by_field: np.ndarray) -> xr.DataArray:
-    if count := np.count_nonzero(np.isnan(by_field)):
+def labelled(given: Given, by_run: np.ndarray) -> xr.DataArray:
+    if count := np.count_nonzero(np.isnan(by_run)):
         raise ValueError(
             f"The density of {counted(int(count), 'field')} cannot be computed: the values lie too "
             "far from the model's. Check their units, and any parameters that were fixed."
         )
     attrs = {"long_name": "log probability density", "units": "1"}
-    return given.totals(by_field, "log_prob", attrs)
+    return given.by_run(by_run, "log_prob", attrs)
 
 
 def of_fields(given: Given) -> np.ndarray:
@@ -47,7 +44,8 @@ def of_fields(given: Given) -> np.ndarray:
 
 
 def log_prob(whole: Multivariate, givens: Sequence[Given]) -> xr.DataArray:
-    return labelled(givens[0], np.sum([*map(of_fields, _scorable(whole, givens))], axis=0))
+    by_field = np.sum([*map(of_fields, _scorable(whole, givens))], axis=0)
+    return labelled(givens[0], np.bincount(givens[0].run, by_field))
 
 
 def to_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
@@ -81,5 +79,7 @@ def _scorable(whole: Multivariate, givens: Sequence[Given]) -> list[Given]:
     values = []
     for k, given in enumerate(givens):
         with about(whole.layout.subject(k)):
-            values.append(scorable(given, given.values()))
+            values.append(given.values())
+            require_off_bounds(given.model, values[-1])
+            warn_of_ignored(given.model, given.on_grid, given.in_cells, given.what)
     return list(driven(givens, values))

@@ -157,13 +157,13 @@ class Given:
                 f"{self.what} has no value (NaN, or not on its grid) for "
                 f"{counted(len(lacking), 'cell')} of the model's {len(cells.points):,}, at "
                 f"{self.model.frame.positions.describe(cells.home[lacking])}. Give whole fields; "
-                "model.condition takes partial ones."
+                "model.condition and model.fill take partial ones."
             )
         return values
 
-    def totals(self, by_field: np.ndarray, name: str, attrs: dict[str, Any]) -> xr.DataArray:
-        """One number for each field, or their sum over each run."""
-        shaped = np.bincount(self.run, by_field).reshape(tuple(self.sizes.values()))
+    def by_run(self, values: np.ndarray, name: str, attrs: dict[str, Any]) -> xr.DataArray:
+        """One number for each field, or for each run."""
+        shaped = values.reshape(tuple(self.sizes.values()))
         scalars = {
             name: variable
             for name, variable in self.frame.coords.items()

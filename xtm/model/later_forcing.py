@@ -11,9 +11,10 @@ from xtm.notices import warn
 
 
 def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset | None:
-    """Along the axis of `runs`, whose fields have the area `means`. None if it is not needed.
+    """Along `runs`, whose fields have the area `means`. None if not needed, or unknown.
 
-    They are smoothed as the training fields were, and together with what those gave.
+    They are smoothed as the training fields were, and together with what those gave. A field
+    that is missing has NaN.
     """
     smoothing, step, axis = timeline.smoothing, timeline.step, runs.axis
     old, new = timeline.axis.centered(step), axis.centered(step)
@@ -22,15 +23,22 @@ def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset |
         return None
     ((name, fitted),) = timeline.forcing.items()
     waves = cycles(axis.phases(step)[runs.step], smoothing.harmonics)[:, 1:]
-    rows, counts = beyond[runs.step], np.bincount(runs.step)
-    own = np.bincount(runs.step[rows], (means - waves @ smoothing.cycles)[rows], len(axis)) / counts
-    forcing = fitted.values[index]
-    forcing[beyond] = local_linear(
-        np.r_[old, new[beyond]], np.r_[fitted.values, own[beyond]], new[beyond], smoothing.width
-    )
-    warn(
-        f"Training did not cover {beyond.sum():,} of these times, first "
-        f"{axis.label(np.argmax(beyond))}. There the forcing is these fields' own smoothed area "
-        "mean, so their trend is not put to the test. To test it, give forcing=."
+    rows = beyond[runs.step] & ~np.isnan(means)
+    counts = np.bincount(runs.step[rows], minlength=len(axis))
+    sums = np.bincount(runs.step[rows], (means - waves @ smoothing.cycles)[rows], len(axis))
+    forcing, seen = fitted.values[index], counts > 0
+    times, known = np.r_[old, new[seen]], np.r_[fitted.values, sums[seen] / counts[seen]]
+    if (new < times.min() - smoothing.width).any() or (new > times.max() + smoothing.width).any():
+        return None
+    if seen.any():
+        forcing[seen] = local_linear(times, known, new[seen], smoothing.width)
+        warn(
+            f"Training did not cover {seen.sum():,} of these times, first "
+            f"{axis.label(np.argmax(seen))}. There the forcing is these fields' own smoothed area "
+            "mean, so their trend is not put to the test. To test it, give forcing=."
+        )
+    order, unseen = np.argsort(times), beyond & ~seen
+    forcing[unseen] = np.interp(
+        new[unseen], times[order], np.r_[fitted.values, forcing[seen]][order]
     )
     return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)

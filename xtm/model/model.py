@@ -35,6 +35,8 @@ class Record:
         The names of the hyperparameters that the user held.
     curve : (evaluations, 2)
         The search's number, and its loss in nats a value.
+    filled : float
+        The share of the values that were missing, and were drawn.
     """
 
     replicates: dict[str, int]
@@ -43,6 +45,7 @@ class Record:
     converged: bool
     log_marginal_likelihood: float
     curve: np.ndarray
+    filled: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,10 +104,15 @@ class Model:
         """The other layers, which all mix cells."""
         return Joint(self.layers[len(self.outer) : -1], self.map)
 
-    def for_conditioning(self) -> "Model":
+    def for_partial_fields(self) -> "Model":
         """Without the outer layers that mix cells, through which no partial field can pass."""
         kept = (layer for layer in self.outer if not layer.mixes_cells)
         return replace(self, layers=(*kept, *self.layers[len(self.outer) :]))
+
+    @property
+    def is_format_1(self) -> bool:
+        """Whether it was fitted by the release that wrote that format."""
+        return self.examples is None
 
     @property
     def gave_forcing(self) -> bool:

@@ -1,6 +1,6 @@
 """A model of each quantity, in the order in which they are drawn."""
 
-from collections.abc import Container, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,10 +42,6 @@ class Multivariate:
         """Of one field of every variable, with its levels."""
         of_variables = [dim for variable in self.layout.variables for dim in variable.dims]
         return tuple(dict.fromkeys([*of_variables, *self.models[0].frame.sizes]))
-
-    def for_conditioning(self, observed: Container[int]) -> "Multivariate":
-        models = (m.for_conditioning() if k in observed else m for k, m in enumerate(self.models))
-        return replace(self, models=tuple(models))
 
     def up_to(self, quantity: int) -> Model:
         """Its model, with those that are drawn before it."""

@@ -37,6 +37,7 @@ class Sampler:
     steps: Steps
 
     values_in_group: ClassVar[int] = 2**20  # of runs
+    working_bytes: ClassVar[int] = 48  # a value, while a group is being made
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -76,17 +77,18 @@ class Sampler:
             drawn.append(model.draw_anomalies(generator, model.driven(drawn, steps)))
         return drawn
 
+    def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
+        """As `anomalies`, in the user's units."""
+        drawn, steps = self.anomalies(generator, runs), self.steps.repeated(runs)
+        return [inverse(model.margins, drawn.pop(0), steps) for model in self.models]
+
     def of_each(self, entropy: int, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """Draws `start` to `stop`, some at a time: of each quantity, (draws, steps, cells)."""
         size = self.group_size
-        steps = self.steps.repeated(size)
         for first in range(start - start % size, stop, size):
-            drawn = self.anomalies(stream(entropy, first // size), size)
             wanted, shape = slice(max(start - first, 0), stop - first), (size, len(self.steps), -1)
-            yield [
-                inverse(model.margins, drawn.pop(0), steps).reshape(shape)[wanted]
-                for model in self.models
-            ]
+            drawn = self.values(stream(entropy, first // size), size)
+            yield [values.reshape(shape)[wanted] for values in drawn]
 
     def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
         """As `of_each`, of the `model` alone."""

@@ -1,14 +1,14 @@
 """Fields with the right large patterns ⇄ fields with those of the transport map."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 from scipy.optimize import brentq
 
-from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
 from xtm.modes.algebra import matrix_power, product
 from xtm.notices import counted
@@ -18,7 +18,7 @@ _PRIOR_FIELDS, _FIELDS_A_MODE = 20, 2
 
 
 @dataclass(frozen=True)
-class Modes(Layer):
+class Modes(Linear):
     """y = x + A Bᵀx. The amplitudes Bᵀx are weighted area means, and A adds patterns to match.
 
     The map gives the amplitudes unit covariance, and this layer C = T Tᵀ, with T = I + BᵀA.
@@ -56,6 +56,14 @@ class Modes(Layer):
         far = self._beyond_reach(acting)
         acting[far] *= self.reach / np.linalg.norm(acting[far], axis=1, keepdims=True)
         return values + product(acting, self.patterns.T)
+
+    def linearized(self) -> "Modes":
+        return replace(self, patterns=self.patterns.astype(float), reach=math.inf)
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        found = values.copy()
+        found[:, self.probes] += product(product(values, self.patterns), self.weights.T)
+        return found
 
     def given(self, reordered: TransportMap) -> "Modes":
         """It leaves the observed cells alone, and moves the rest as the observed ones imply.

@@ -1,5 +1,6 @@
 """How much a field holds at each scale, where that changes with season or forcing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xtm.geometry.ordering import are_earlier
-from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.covariates import Covariates, Search, groups
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
@@ -20,7 +21,7 @@ _RIDGE, _TOLERABLE = 0.005, 0.02
 
 
 @dataclass(frozen=True)
-class VaryingScales(Layer):
+class VaryingScales(Linear):
     """y_i = g ξᵀy_g + d (x_i − ξᵀx_g): each cell follows earlier ones by g, and adds detail by d.
 
     Following less and adding more is a shorter range, as of summer's showers beside winter's
@@ -37,7 +38,7 @@ class VaryingScales(Layer):
     """
 
     kind = "varying_scales"
-    mixes_cells = acts_on_departures = True
+    mixes_cells = True
 
     covariates: Covariates
     order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
@@ -47,10 +48,13 @@ class VaryingScales(Layer):
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         terms = self.covariates.at(steps)
-        return self._moved(values, terms, True), -terms @ self.effects[:, 1]
+        return self._moved(values, terms, _move, True), -terms @ self.effects[:, 1]
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return self._moved(values, self.covariates.at(steps), False)
+        return self._moved(values, self.covariates.at(steps), _move, False)
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return self._moved(values, self.covariates.at(steps), _move_transposed)
 
     def summary(self) -> dict[str, str]:
         return {"in space": f"the range changes with {self.covariates.in_words(self.effects)}"}
@@ -62,14 +66,16 @@ class VaryingScales(Layer):
         fits = are_earlier(self.neighbors) and self.weights.shape == self.neighbors.shape
         require(every and fits, "the varying scales are out of order")
 
-    def _moved(self, values: np.ndarray, terms: np.ndarray, forward: bool) -> np.ndarray:
+    def _moved(
+        self, values: np.ndarray, terms: np.ndarray, move: Callable[..., np.ndarray], *how: bool
+    ) -> np.ndarray:
         moved, effects = np.empty(values.shape), self.effects[..., self.order].swapaxes(0, 2)
         # A few steps at a time, whose values for all cells then stay in the cache.
         at_once = max(_CACHED // len(self.order), 16)
         for some in (slice(k, k + at_once) for k in range(0, len(values), at_once)):
             gains, scales = (effects[:, k] @ terms[some].T for k in (0, 1))
             given = np.ascontiguousarray(values[some].T[self.order])
-            found = _move(given, self.neighbors, self.weights, 1 + gains, np.exp(scales), forward)
+            found = move(given, self.neighbors, self.weights, 1 + gains, np.exp(scales), *how)
             moved[some, self.order] = found.T
         return moved
 
@@ -103,6 +109,27 @@ def _move(
                 found[cell, step] = new[step] + (value - gain * old[step]) / scale
             else:
                 found[cell, step] = gain * new[step] + scale * (value - old[step])
+    return found
+
+
+@compiled(nogil=True)
+def _move_transposed(
+    given: np.ndarray,
+    neighbors: np.ndarray,
+    weights: np.ndarray,
+    gains: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """It uses up `given`."""
+    found = np.zeros_like(given)
+    for cell in range(len(given) - 1, -1, -1):
+        followed, detail = gains[cell] * given[cell], scales[cell] * given[cell]
+        found[cell] += detail
+        for k in range(min(cell, neighbors.shape[1])):
+            weight, other = weights[cell, k], neighbors[cell, k]
+            for step in range(given.shape[1]):
+                given[other, step] += weight * followed[step]
+                found[other, step] -= weight * detail[step]
     return found
 
 

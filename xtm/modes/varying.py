@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from xtm.geometry.pooling import Average
-from xtm.layers.contract import Layer, Saved, require
+from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.covariates import Covariates, Search, groups
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
@@ -15,7 +15,7 @@ _MODES = 10
 
 
 @dataclass(frozen=True)
-class VaryingModes(Layer):
+class VaryingModes(Linear):
     """y = x + P (T − I) B x, with B P = I. T is lower triangular, and differs from step to step.
 
     Attributes
@@ -27,7 +27,7 @@ class VaryingModes(Layer):
     """
 
     kind = "varying_modes"
-    mixes_cells = acts_on_departures = True
+    mixes_cells = True
 
     covariates: Covariates
     weights: Annotated[np.ndarray, Saved(("mode", "cell"))]
@@ -45,6 +45,10 @@ class VaryingModes(Layer):
         return (
             values + (np.einsum("sij,sj->si", self._mixing(steps), plain) - plain) @ self.patterns
         )
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        sums = values @ self.patterns.T
+        return values + (np.einsum("sij,si->sj", self._mixing(steps), sums) - sums) @ self.weights
 
     def summary(self) -> dict[str, str]:
         return {"whole fields": f"they change with {self.covariates.in_words(self.effects)}"}

@@ -1,142 +1,94 @@
-"""Draw all quantities given observations of some.
-
-Each is drawn given its own observations and the quantities before it. What a later one shows is
-carried back by Matheron's rule: an earlier draw moves by its regression on the *surprise*, the gap
-between what is observed and what that draw would have led to.
-"""
+"""Draw all quantities given observations of some."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xtm.coupling.estimate import Driver, fit_coupling
-from xtm.coupling.layer import Coupling
-from xtm.geometry.pooling import Pools
-from xtm.layers.steps import Steps
-from xtm.layers.training import Training
 from xtm.model.sampler import Sampler
-from xtm.observations.stepwise import Seen, innovations
-from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import fit_vecchia
+from xtm.observations.checks import require_met
+from xtm.observations.exact import Exact
+from xtm.observations.latent import Margins
+from xtm.observations.observed import Observed
+from xtm.observations.seen import Seen
+from xtm.observations.solver import Solver
 
-_VALUES, _FIELDS = 2**21, (60, 600)  # of the draws from which the regressions are learned
+_VALUES, _FIELDS = 2**18, (5, 100)  # in a group
 
 
 @dataclass(frozen=True)
-class ConditionalSampler(Sampler):
-    """`seen` is by quantity."""
+class Pinning(Sampler):
+    """It lays the exact values of cells over its draws. `observed` is by quantity."""
 
-    seen: Mapping[int, Seen]
-
-    values_in_group = 2**23  # observed steps are drawn one by one, so more runs share the work
+    observed: Mapping[int, Observed]
 
     @property
     def dtypes(self) -> list[np.dtype]:
         """The model's, unless that would round the observed values."""
         dtypes = super().dtypes
-        for k, (observations, _) in self.seen.items():
-            observed = observations.on_grid
-            if not np.array_equal(observed.astype(dtypes[k]), observed, equal_nan=True):
+        for k, own in self.observed.items():
+            if not np.array_equal(own.pinned.values.astype(dtypes[k]), own.pinned.values):
                 dtypes[k] = np.dtype(np.float64)
         return dtypes
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"observed_values": np.int32(sum(x.observations.count for x in self.seen.values()))}
-
-    def prepare(self) -> None:
-        for k, model in enumerate(self.models):
-            if k not in self.seen or len(self.seen[k].at) < len(self.steps):
-                _ = model.map.posterior
-        _ = self._regressions
+        return {"observed_values": np.int32(sum(own.count for own in self.observed.values()))}
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
-        """The observed values are put back, since the layers return them only to round-off."""
         draws = super().on_grid(entropy, start, stop)
-        for k, (observations, at) in self.seen.items():
-            rows, cells = np.nonzero(~np.isnan(observations.on_grid))
-            draws[:, at[rows], self.columns[k].start + cells] = observations.on_grid[rows, cells]
+        for k, own in self.observed.items():
+            cells = self.columns[k].start + own.pinned.weights.indices
+            draws[:, own.pinned.step, cells] = own.pinned.values
         return draws
 
+
+@dataclass(frozen=True)
+class ConditionalSampler(Pinning):
+    working_bytes = 120
+
+    @property
+    def group_size(self) -> int:
+        fewest = _FIELDS[0] if len(self.steps) == 1 else 1
+        return int(np.clip(_VALUES // (len(self.steps) * self.sites), fewest, _FIELDS[1]))
+
+    @cached_property
+    def seen(self) -> dict[int, Seen]:
+        """Of the quantities of which some modelled cell is observed."""
+        return {k: own.seen.distinct() for k, own in sorted(self.observed.items()) if len(own.seen)}
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver.of(self.models, self.seen, self.steps)
+
+    def prepare(self) -> None:
+        super().prepare()
+        _ = self.seen and self.solver, self._exact
+
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
-        steps, drawn = self.steps.repeated(runs), list[np.ndarray]()
-        if self._regressions:
-            drawn, expected = self._forward(generator, steps, runs)
-            surprises = {
-                k: self.seen[k].interpolated(drawn[k], runs) - x for k, x in expected.items()
-            }
-            for k, regression in self._regressions.items():
-                change = regression.drive(surprises, steps).driven
-                assert change is not None
-                drawn[k] += change - (k in self.seen and self.seen[k].interpolated(change, runs))
-            drawn.pop()
-        for k in range(len(drawn), len(self.models)):
-            drawn.append(self._next(k, drawn, generator, steps, runs))
+        if not self.seen:
+            return super().anomalies(generator, runs)
+        return self.solver.anomalies(generator, runs)
+
+    def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
+        """The solver meets exact observations to a small part of their sd. The rest is made up."""
+        drawn = super().values(generator, runs)
+        for k, (exact, slopes) in self._exact.items():
+            drawn[k] = np.ascontiguousarray(drawn[k]).reshape(runs, -1)
+            exact.impose(drawn[k], slopes)
+            require_met(self.models[k], self.seen[k], drawn[k])
         return drawn
 
     @cached_property
-    def informed(self) -> dict[int, list[int]]:
-        """The quantities that later observations bear on, each with all such observed ones."""
-        open_: list[set[int]] = []  # of each quantity: those that it owes a part of its draw to
-        for k, model in enumerate(self.models):
-            whole = k in self.seen and self.seen[k].is_whole(len(self.steps))
-            open_.append(set() if whole else {k}.union(*(open_[j] for j in model.drivers)))
-        owed = {k: set[int]().union(*(open_[j] for j in self.models[k].drivers)) for k in self.seen}
-        last = max((k for k in owed if owed[k]), default=0)
-        found = {j: [k for k in sorted(owed) if owed[k] & open_[j]] for j in range(last)}
-        return {j: observed for j, observed in found.items() if observed}
-
-    def _next(
-        self,
-        k: int,
-        drawn: list[np.ndarray],
-        generator: np.random.Generator,
-        steps: Steps,
-        runs: int,
-    ) -> np.ndarray:
-        model = self.models[k]
-        steps = model.driven(drawn, steps)
-        if k not in self.seen:
-            return model.draw_anomalies(generator, steps)
-        return model.anomalies_of(innovations(model, self.seen[k], generator, steps, runs), steps)
-
-    def _forward(
-        self, generator: np.random.Generator, steps: Steps, runs: int
-    ) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
-        """Draws up to the last quantity that informs another, and what they lead one to observe."""
-        informing = sorted({k for each in self.informed.values() for k in each})
-        drawn, expected = list[np.ndarray](), {}
-        for k, model in enumerate(self.models[: informing[-1] + 1]):
-            if k in informing:
-                free = model.draw_anomalies(generator, model.driven(drawn, steps))
-                expected[k] = self.seen[k].interpolated(free, runs)
-            drawn.append(self._next(k, drawn, generator, steps, runs))
-        return drawn, expected
-
-    @cached_property
-    def _regressions(self) -> dict[int, Coupling]:
-        """Learned from draws about their mean. The random numbers are always the same."""
-        if not self.informed:
-            return {}
-        widest = max(len(model.cells.points) for model in self.models)
-        runs = max(int(np.clip(_VALUES // widest, *_FIELDS)) // len(self.steps), 2)
-        steps = self.steps.repeated(runs)
-        drawn, expected = self._forward(np.random.default_rng(0), steps, runs)
-        pools = [Pools(model.cells.points, model.map.order) for model in self.models]
-
-        def centered(values: np.ndarray) -> np.ndarray:
-            by_run = values.reshape(runs, len(self.steps), -1)
-            return (by_run - by_run.mean(axis=0)).reshape(values.shape)
-
-        drivers, found = {k: Driver(centered(x), pools[k]) for k, x in expected.items()}, {}
-        for j, observed in self.informed.items():
-            fitted = self.models[j].map
-            target = Training(centered(drawn[j]), steps, fitted.ordering, pools[j])
-            options = Options("adaptive", {}, fitted.device)
-            spatial = partial(fit_vecchia, fitted.points, fitted.ordering, options=options)
-            if regression := fit_coupling(target, {k: drivers[k] for k in observed}, spatial):
-                found[j] = regression
+    def _exact(self) -> dict[int, tuple[Exact, np.ndarray]]:
+        found, steps = {}, len(self.steps)
+        for k, seen in self.seen.items():
+            exact, sites = (
+                Exact.of(seen, self.models[k].bounds, steps),
+                steps * seen.weights.shape[1],
+            )
+            margins = Margins.of(self.models[k], self.steps)
+            found[k] = exact, margins.slopes(sites) if len(exact.sites) else np.empty(0)
         return found

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import numpy as np
 
-from xtm.layers.contract import Layer, Saved, Standardize, require
+from xtm.layers.contract import Saved, Standardize, Stepwise, require
 from xtm.layers.steps import Steps
 from xtm.notices import counted
 from xtm.storage.autoregression import Autoregression
 
 
 @dataclass(frozen=True)
-class AreaMean(Layer):
+class AreaMean(Stepwise):
     """Takes from each field the `pattern`, times what an autoregression predicts of its mean.
 
     That depends on earlier steps alone, so the Jacobian is 1.
@@ -46,6 +46,11 @@ class AreaMean(Layer):
         unforeseen = self._mean(values)
         mean = self._series.inverse(unforeseen * self._gain(steps), steps)
         return values + (mean - unforeseen) * self.pattern
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        sums = values @ self.pattern[:, None]
+        carried = self._series.transposed(sums, steps) * self._gain(steps)
+        return values + (carried - sums) * self.weights
 
     def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
         expected = self._series.after([self._mean(fields) for fields in past], steps).mean

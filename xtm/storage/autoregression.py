@@ -11,14 +11,14 @@ from typing import Annotated
 
 import numpy as np
 
-from xtm.layers.contract import Layer, Saved, Standardize, require
+from xtm.layers.contract import Saved, Standardize, Stepwise, require
 from xtm.layers.steps import Steps
 from xtm.notices import counted
 from xtm.system.compiled import compiled
 
 
 @dataclass(frozen=True)
-class Autoregression(Layer):
+class Autoregression(Stepwise):
     """Anomalies ⇄ innovations: (a_t − Σ_k φ_k a_t−k) / σ in each cell."""
 
     kind = "autoregression"
@@ -45,6 +45,9 @@ class Autoregression(Layer):
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         return _recur(np.array(values, order="C"), self.orders(steps.history), self.filters)
+
+    def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return _recur_back(np.array(values, order="C"), self.orders(steps.history), self.filters)
 
     def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
         weights = self.filters[len(past)]
@@ -80,4 +83,13 @@ def _recur(values: np.ndarray, used: np.ndarray, filters: np.ndarray) -> np.ndar
                 values[step, cell] -= filters[used[step], lag, cell] * values[step - lag, cell]
         for cell in range(values.shape[1]):
             values[step, cell] /= filters[used[step], 0, cell]
+    return values
+
+
+@compiled(nogil=True)
+def _recur_back(values: np.ndarray, used: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    for step in range(len(values) - 1, -1, -1):
+        values[step] /= filters[used[step], 0]
+        for lag in range(1, used[step] + 1):
+            values[step - lag] -= filters[used[step], lag] * values[step]
     return values

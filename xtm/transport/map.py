@@ -23,6 +23,7 @@ from xtm.transport.published.regression import support
 from xtm.transport.training_fields import TrainingFields
 
 _VALUES_AT_ONCE, _VALUES_FOR_NOISE = 2**22, 2**15
+_VALUES_TO_LINEARIZE, _FIELDS_TO_LINEARIZE = 2**18, (8, 100, 400)  # fewest; with a kernel; most
 _CPU = torch.device("cpu")
 _TRAITS = {"ridge": "slopes of its own", "kernel": "a nonlinear response of its own"}
 
@@ -55,6 +56,8 @@ class TransportMap(Layer):
         ℓ₀ of the fitted order.
     taper_scale : float
         ℓ / ℓ₀ at which the local model is half on.
+    widening
+        A factor on each cell's noise, for what gaps in the training fields have left in doubt.
     observed : int
         How many cells at the start of the order are given rather than drawn.
     """
@@ -73,6 +76,7 @@ class TransportMap(Layer):
     unit: float
     taper_scale: float
     spatial_effects: Annotated[np.ndarray | None, Saved(("cell", "effect"))] = None
+    widening: Annotated[np.ndarray | None, Saved(("cell",))] = None
     device: Annotated[torch.device, NotSaved] = _CPU
     observed: Annotated[int, NotSaved] = 0
 
@@ -90,7 +94,11 @@ class TransportMap(Layer):
         )
         if parts.local is not None:
             training = training.with_local(parts.local, self.spatial_effects)
-        return Posterior.of(training, parts, Workers())
+        posterior = Posterior.of(training, parts, Workers())
+        return posterior if self.widening is None else posterior.widened(self.widening)
+
+    def widened(self, factor: np.ndarray) -> "TransportMap":
+        return replace(self, widening=factor).with_posterior(self.posterior.widened(factor))
 
     def with_posterior(self, posterior: Posterior) -> "TransportMap":
         """The same map, spared from working out `posterior` again."""
@@ -98,13 +106,20 @@ class TransportMap(Layer):
         vars(ready)["posterior"] = posterior
         return ready
 
-    def given(self, observed: np.ndarray) -> "TransportMap":
-        """The map reordered so that the cells in the mask `observed` come first."""
+    def given(self, observed: np.ndarray, afresh: bool = False) -> "TransportMap":
+        """The map reordered so that the cells in the mask `observed` come first.
+
+        The others keep their order, and so most of their neighbours, unless it is made `afresh`.
+        """
         count, ordering = int(observed.sum()), self.ordering
         if not count:
             return self
         if not observed[self.order[:count]].all():
-            ordering = maximin(self.points, self.neighbors.shape[1], first=observed)
+            ordering = (
+                maximin(self.points, self.neighbors.shape[1], first=observed)
+                if afresh
+                else ordering.led_by(observed, self.points)
+            )
         return replace(self, order=ordering.order, neighbors=ordering.neighbors, observed=count)
 
     def gaussian(self) -> Vecchia:
@@ -113,6 +128,17 @@ class TransportMap(Layer):
         rows = posterior.prior.graph.by_rank
         weights = posterior.prior.weights[:, 0].cpu().numpy()[rows]
         return Vecchia(self.neighbors, weights, posterior.noise_sd(self.anomalies[:count])[rows])
+
+    @cached_property
+    def linearization(self) -> Vecchia:
+        """As `gaussian`, with what the map's nonlinear parts do on average."""
+        posterior, rows = self.posterior, self.posterior.prior.graph.by_rank
+        fewest = _FIELDS_TO_LINEARIZE[posterior.kernel is not None]
+        count = int(
+            np.clip(_VALUES_TO_LINEARIZE // len(self.points), fewest, _FIELDS_TO_LINEARIZE[2])
+        )
+        weights, sd = posterior.linearized(self.sample(np.random.default_rng(0), count))
+        return Vecchia(self.neighbors, weights[rows], sd[rows])
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         z, log_slope = np.empty((2, *values.shape))
@@ -168,6 +194,7 @@ class TransportMap(Layer):
         require(self.points.shape[1] in (2, 3), "'points' are neither on a plane nor on the sphere")
         require(self.unit > 0 and self.taper_scale > 0, "its scales are invalid")
         require(len(self.anomalies) > self.centered, "one field cannot be about its own mean")
+        require(self.widening is None or self.widening.min() >= 1, "'widening' narrows it")
         effects = self.spatial_effects
         require(effects is None or effects.shape[1] == EFFECTS, "a cell has the wrong effects")
         every = np.arange(len(self.order))

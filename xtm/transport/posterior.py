@@ -22,6 +22,7 @@ from xtm.transport.published.regression import Predictive, support
 from xtm.transport.training_fields import TrainingFields
 
 _UNCOMPRESSED_SD = 5.0
+_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ class Posterior:
             return self
         local = parts.local.at(parts.roughening.applied(training.covariates))
         return replace(self, prior=replace(self.prior, local=local))
+
+    def widened(self, factor: np.ndarray) -> "Posterior":
+        """With each cell's predictive scale multiplied by its `factor` (cells,)."""
+        graph, predictive = self.prior.graph, self.predictive
+        squares = graph.tensor(factor[graph.cells[graph.observed :], None] ** 2)
+        return replace(self, predictive=predictive._replace(d_sq=predictive.d_sq * squares))
 
     def conditional(self, fields: Fields, rows: slice) -> LocalConditional:
         graph, covariances = self.prior.graph, None
@@ -149,6 +156,33 @@ class Posterior:
             scale = 1.0 if conditional.shape is None else conditional.shape.scale
             squares[rows] = (scale**2 * square).mean(1)
         return (self.size * self.prior.tau[:, 0] * squares.sqrt()).cpu().numpy()
+
+    def linearized(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By row: the weights of neighbours that best give its mean, and the sd about that.
+
+        Both are averages over the fields `anomalies`, of which a kernel needs many.
+        """
+        graph, prior = self.prior.graph, self.prior
+        fields = prior.known(graph.to_rows(anomalies) / self.size)
+        weights, squares = prior.weights[:, 0].clone(), torch.empty_like(prior.tau[:, 0])
+        for rows in graph.blocks(self._block_size(len(anomalies))):
+            conditional, around = self.conditional(fields, rows), graph.around(fields.values, rows)
+            assert conditional.regression is not None
+            (mean, spread), change = conditional.regression, torch.zeros_like(weights[rows])
+            if prior.local is not None and (shape := conditional.shape) is not None:
+                mean, spread = shape.shift + shape.scale * mean, shape.scale * spread
+                slopes = prior.local.rows(rows).linear_shift()
+                change[:, : slopes.shape[1]] = slopes
+            left = mean - (change[:, None] @ around)[:, 0]
+            if self.kernel is not None:
+                gram = around @ around.mT
+                gram.diagonal(dim1=1, dim2=2).add_(_RIDGE * len(anomalies) * prior.tau[rows] ** 2)
+                more = torch.linalg.solve(gram, around @ left[..., None]).mT
+                change, left = change + more[:, 0], left - (more @ around)[:, 0]
+            weights[rows] += prior.tau[rows] * change
+            squares[rows] = (left**2 + spread**2 / (1 - 2 / self.dof)).mean(1)
+        sd = self.size * prior.tau[:, 0] * squares.sqrt()
+        return weights.cpu().numpy(), sd.cpu().numpy()
 
     def _unobserved(self, rows: slice) -> slice:
         observed = self.prior.graph.observed

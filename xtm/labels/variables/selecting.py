@@ -37,6 +37,17 @@ def select_all(layout: Layout, data: Fields, what: str) -> list[xr.DataArray]:
     return [da for da in found if da is not None]
 
 
+def part_of(layout: Layout, given: Any, quantity: int, what: str) -> Any:
+    """Of an option that may differ by variable and by level; None if it says nothing of this."""
+    variable, level = layout.places[quantity]
+    if isinstance(given, Mapping):
+        given = given.get(variable.name)
+    if not isinstance(given, xr.DataArray) or layout.is_plain:
+        return given
+    own = {dim: k for dim, k in level.items() if dim in (*given.dims, *given.coords)}
+    return on_level(layout, given, variable, own, what)
+
+
 def quantity_at(layout: Layout, name: Hashable | None, labels: Mapping[str, Any]) -> int:
     """Of the variable `name`, on the level with those `labels`, or positions where it has none."""
     names = [variable.name for variable in layout.variables]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from xtm.transport.adaptive.local_features import Covariates, Features
+from xtm.transport.adaptive.local_features import DEFORMATIONS, Covariates, Features
 from xtm.transport.numerics.graph import Rows
 
 _LOG_CEILING = math.log(2.5)  # on the scale, so that rough neighbours cannot start a runaway
@@ -85,6 +85,12 @@ class LocalModel(NamedTuple):
 
     def rows(self, rows: Rows) -> "LocalModel":
         return LocalModel(self.weights, self.headroom[rows], self.tail, self.covariates.rows(rows))
+
+    def linear_shift(self) -> Tensor:
+        """(cells, neighbours): the part of the shift that is a weighted sum of their values."""
+        covariates = self.covariates
+        deformations = self.weights[1, 7 : 7 + DEFORMATIONS] + covariates.effects[:, 1:]
+        return (deformations[:, None] @ covariates.sensitivities)[:, 0] * covariates.taper
 
     def shape(self, features: Features) -> Shape:
         rise, shift = (self.weights @ features.terms * self.covariates.taper[..., None]).unbind(1)

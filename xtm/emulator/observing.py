@@ -1,0 +1,87 @@
+"""From the arguments of `condition` and `fill` to the observations of each quantity."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xtm.labels.matching import Matched, match
+from xtm.labels.observed.readings import Readings, read
+from xtm.labels.packing import declared_step
+from xtm.labels.time.clock import Axis
+from xtm.labels.variables.layout import Layout
+from xtm.labels.variables.selecting import part_of, select
+from xtm.model.inputs import time_axis
+from xtm.model.multivariate import Multivariate
+from xtm.model.sampler import Sampler
+from xtm.notices import about
+from xtm.observations.checks import warn_of_improbable
+from xtm.observations.observed import Observed
+from xtm.observations.sampler import ConditionalSampler
+
+Error = float | xr.DataArray | xr.Dataset | Mapping[Any, Any] | None
+Over = str | xr.DataArray | xr.Dataset | Mapping[Any, Any] | None
+
+
+class Part(NamedTuple):
+    """What one call says of one quantity. `axis` has its times, in a model of runs."""
+
+    observed: Observed
+    matched: Matched
+    axis: Axis | None
+
+
+def parts_of(
+    whole: Multivariate, data: Any, error: Error, over: Over, what: str
+) -> dict[int, Part]:
+    """By quantity. An empty list of stations is left out."""
+    layout, found = whole.layout, {}
+    for keyword, option in (("error", error), ("over", over)):
+        _require_known(layout, keyword, option)
+    if over is not None and isinstance(data, Real):
+        data = xr.DataArray(data)
+    for k, da in enumerate(select(layout, data, what)):
+        if da is None or (isinstance(da, xr.DataArray) and not da.size):
+            continue
+        model = whole.models[k]
+        timeline = model.timeline
+        time = None if timeline is None else timeline.dim
+        with about(layout.subject(k)):
+            errors, weights = _option(layout, error, k, "error="), _option(layout, over, k, "over=")
+            if errors is None and weights is None:
+                readings = Readings.on_grid(match(model.frame, da, what, last=time))
+            else:
+                readings = read(model.frame, da, errors, weights, what, time)
+            axis = None if timeline is None else time_axis(readings.matched, timeline, what)
+            observed = Observed.of(model, readings, what, declared_step(da.encoding))
+        found[k] = Part(observed, readings.matched, axis)
+    return found
+
+
+def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> None:
+    if isinstance(sampler, ConditionalSampler) and sampler.seen:
+        alone, surprises = sampler.solver.surprises()
+        for k, rows in sampler.solver.rows.items():
+            with about(layout.subject(k)):
+                model, seen = sampler.models[k], sampler.seen[k]
+                warn_of_improbable(model, seen, alone[rows], surprises[rows], axis)
+
+
+def _require_known(layout: Layout, keyword: str, option: Any) -> None:
+    names = [variable.name for variable in layout.variables]
+    if isinstance(option, xr.Dataset):
+        unknown = [] if any(name in option for name in names) else [*option]
+    else:
+        unknown = [n for n in option if n not in names] if isinstance(option, Mapping) else []
+    if unknown:
+        raise ValueError(f"{keyword}= names {unknown[0]!r}, but the model's variables are {names}.")
+
+
+def _option(layout: Layout, given: Any, quantity: int, what: str) -> Any:
+    """A variable that a mapping leaves out goes without it; a level may not."""
+    found = part_of(layout, given, quantity, what)
+    name = layout.places[quantity][0].name
+    if found is None and (given.get(name) if isinstance(given, Mapping) else given) is not None:
+        raise ValueError(f"{what} lacks this level. Give it for each level that is observed.")
+    return found

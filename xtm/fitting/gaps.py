@@ -1,0 +1,75 @@
+"""Complete training fields that have gaps: first under a rough model, then under the fitted one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+import xarray as xr
+
+from xtm.fitting.forced import Plan
+from xtm.fitting.hidden import drawn_latent
+from xtm.fitting.layers import untouched
+from xtm.fitting.margins import warp_for
+from xtm.fitting.reading import Data
+from xtm.fitting.request import Request
+from xtm.labels.hints import shares_piled
+from xtm.labels.place.coordinates import locate
+from xtm.layers.steps import Steps
+from xtm.margins.warp import Warp
+from xtm.model.multivariate import Multivariate
+from xtm.observations.observed import Observed
+from xtm.observations.sampler import ConditionalSampler
+from xtm.observations.seen import Seen
+from xtm.transport.training.estimator import Options
+
+_COMPLETIONS = 3
+_LINK_LOST, _MOST_TRIALS = 0.05, 4
+
+
+def steps_present(arrays: Sequence[xr.DataArray], request: Request) -> xr.Variable | None:
+    """The steps of runs that any quantity has, if the others are to be filled there."""
+    if request.missing != "fill" or request.time is None or len(arrays) == 1:
+        return None
+    having = (da.notnull().any(locate(da, **request.where).dims) for da in arrays)
+    return reduce(or_, (da.variable.compute() for da in having))
+
+
+def roughly_completed(data: Data, plan: Plan, request: Request, options: Options) -> Data:
+    assert data.gaps is not None
+    options.progress.begin("gaps")
+    training, warp = untouched(data, plan, request), None
+    if request.is_shaped or request.bounds is not None:
+        warp = warp_for(training, request.bounds, plan)
+    warp = warp or Warp.straight()
+    latent = drawn_latent(training, warp, plan, options, data.gaps, data.known)
+    return replace(data, values=np.where(data.gaps, warp.inverse(latent, plan.steps), data.values))
+
+
+def trials_needed(data: Sequence[Data]) -> int:
+    """How many fits precede the last.
+
+    The rough completion knows no link between quantities, and where most of a field is missing,
+    each fit restores only a part of it.
+    """
+    lost = max(np.mean(own.gaps.mean(axis=1) ** 2) for own in data if own.gaps is not None)
+    enough = (n for n in range(1, _MOST_TRIALS) if len(data) == 1 or lost ** (n + 1) < _LINK_LOST)
+    return next(enough, _MOST_TRIALS)
+
+
+def resting_on_piles(request: Request, data: Data) -> Request:
+    """With bounds where values pile up, so that those drawn for the gaps pile up there too."""
+    ends, piled = (data.values.min(), data.values.max()), shares_piled(data.values)
+    if request.bounds is not None or not request.is_shaped or not any(piled):
+        return request
+    return replace(request, bounds=tuple(np.where(piled, ends, [-np.inf, np.inf]).tolist()))
+
+
+def completions(data: Sequence[Data], whole: Multivariate, steps: Steps) -> list[np.ndarray]:
+    """Of each quantity, in the model's order: (draws, fields, cells). They are always the same."""
+    seen = (Seen.of_cells(own.observed) for own in data)
+    observed = {k: Observed(own, own[np.empty(0, int)], len(own)) for k, own in enumerate(seen)}
+    sampler = ConditionalSampler(whole.last, steps, observed)
+    drawn = sampler.values(np.random.default_rng(0), _COMPLETIONS)
+    return [values.reshape(_COMPLETIONS, len(steps), -1) for values in drawn]

@@ -1,0 +1,111 @@
+"""The density of the unobserved cells, given exact values of the others.
+
+It is that of the map with the observed cells moved to the front. In a run it is a product over
+the steps, each given the past and its own observations.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from xtm.layers.contract import forward
+from xtm.model import density
+from xtm.model.inputs import Given, warn_of_ignored
+from xtm.model.multivariate import Multivariate
+from xtm.notices import about
+from xtm.observations.sampler import ConditionalSampler
+
+_HIDDEN_DRAWS, _HIDDEN_VALUES = (4, 64), 2**22
+
+
+def patterns_of(masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct row of `masks`, and the rows that have it."""
+    numbers: dict[bytes, int] = {}
+    which = np.array([numbers.setdefault(mask.tobytes(), len(numbers)) for mask in masks])
+    for number in numbers.values():
+        rows = np.flatnonzero(which == number)
+        yield masks[rows[0]], rows
+
+
+def log_prob(
+    whole: Multivariate, givens: Sequence[Given], sampler: ConditionalSampler
+) -> np.ndarray:
+    """(runs,). An observed value on a bound hides its latent one, over which this is an average."""
+    _require_density(whole, sampler)
+    period, run = givens[0].period, givens[0].run
+    step = np.zeros(len(run), int) if period is None else period.runs.step
+    hidden = _hidden(sampler, len(run))
+    count = max(map(len, hidden.values()), default=1)
+    total, anomalies = np.zeros(count * len(run)), list[np.ndarray]()
+    for k, given in enumerate(givens):
+        model, observed = given.model, np.full(given.in_cells.shape, np.nan)
+        if k in sampler.seen:
+            model, observed = (
+                model.for_partial_fields(),
+                sampler.seen[k].table(len(sampler.steps))[step],
+            )
+        with about(whole.layout.subject(k)):
+            values = _filled(given, observed)
+        own, log_slope = forward(model.margins, values, given.steps)
+        own = np.tile(own, (count, 1, 1))
+        if k in hidden:
+            own = np.where(np.isnan(hidden[k][:, step]), own, hidden[k][:, step])
+        own, free = own.reshape(len(total), -1), np.tile(np.isnan(observed), (count, 1))
+        steps = model.driven(anomalies, given.steps.repeated(count))
+        innovations, more = forward(model.outer[len(model.margins) :], own, steps)
+        total += (np.tile(log_slope, (count, 1)) + more).sum(axis=1, where=free)
+        for seen, rows in patterns_of(~free):
+            if not seen.all():
+                joint = model.joint.given(seen, afresh=model.is_format_1)
+                total[rows] += joint.log_prob(innovations[rows], steps[rows])
+        anomalies.append(own)
+    by_draw = [np.bincount(run, each) for each in total.reshape(count, -1)]
+    return logsumexp(by_draw, axis=0) - np.log(count)
+
+
+def _filled(given: Given, observed: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(observed)
+    values = given.values(optional=seen)
+    density.require_off_bounds(given.model, values[~seen])
+    warn_of_ignored(given.model, given.on_grid, given.in_cells, given.what)
+    return np.where(seen, observed, values)
+
+
+def _hidden(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
+    """By quantity, anomalies (draws, steps, cells) behind the observed values on a bound.
+
+    The random numbers are always the same.
+    """
+    if not any(density.censored(sampler.models[k], x.values) for k, x in sampler.seen.items()):
+        return {}
+    solver, found = sampler.solver, {}
+    count = int(np.clip(_HIDDEN_VALUES // (fields * sampler.sites), *_HIDDEN_DRAWS))
+    drawn = solver.beyond_limits(np.tile(solver.values, (count, 1)), np.random.default_rng(0))
+    for k, rows in solver.rows.items():
+        if (censored := solver.sides[rows] != 0).any():
+            own = sampler.seen[k][censored]
+            tables = (own.table(len(sampler.steps), each) for each in drawn[:, rows][:, censored])
+            found[k] = np.array([*tables])
+    return found
+
+
+def _require_density(whole: Multivariate, sampler: ConditionalSampler) -> None:
+    judge = "judge the draws of sample instead."
+    if not all(seen.are_exact_cells for seen in sampler.seen.values()):
+        raise ValueError(
+            "There is no exact density given observations with errors, between cells or over "
+            f"regions. Condition on exact values of cells, or {judge}"
+        )
+    open_: list[set[int]] = []  # of each quantity: those that it owes a part of its draw to
+    for k, model in enumerate(sampler.models):
+        owed = set[int]().union(*(open_[j] for j in model.drivers))
+        if k in sampler.seen and owed:
+            names = whole.layout.names
+            raise ValueError(
+                f"There is no exact density here: {names[k]} is observed, but {names[min(owed)]}, "
+                f"which the model draws before it, is not observed everywhere. Observe that "
+                f"too, or {judge}"
+            )
+        sites = len(sampler.steps) * len(model.cells.points)
+        open_.append(set() if len(sampler.seen.get(k, ())) == sites else {k} | owed)

@@ -1,0 +1,158 @@
+"""The observations of one quantity, from the grid to the modelled cells, and checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from xtm.labels.observed.readings import Readings
+from xtm.labels.screening import within_bounds
+from xtm.labels.time.clock import Axis
+from xtm.model.inputs import in_cells, warn_of_ignored
+from xtm.model.model import Model
+from xtm.notices import counted, warn
+from xtm.observations.seen import Seen
+
+_ERRORS_OUT = 6  # how far an error can take a value
+_SINGLE_PRECISION = 2e-7
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`pinned` are the exact values of cells of the grid, to which its weights refer."""
+
+    seen: Seen
+    pinned: Seen
+    count: int
+
+    @classmethod
+    def of(cls, model: Model, readings: Readings, what: str, packing: float) -> "Observed":
+        """Their steps count the fields of `readings`."""
+        table, weights = readings.matched.values, readings.weights
+        field, place = np.nonzero(~np.isnan(table))
+        weights = weights[(field * table.shape[1] + place) % weights.shape[0]]
+        errors = np.broadcast_to(readings.errors, table.shape)[field, place]
+        weights = _as_means(weights) if readings.are_means else weights
+        on_grid = Seen(weights, field, table[field, place], errors)
+        exact = on_grid.is_cell & (errors == 0)
+        pinned, cells = _of_cells(model, on_grid[exact], len(table), what, packing)
+        others = _of_sums(model, on_grid[~exact], readings.are_means, what)
+        return cls(Seen.joined([cells, _within_bounds(model, others, what)]), pinned, len(on_grid))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Observed"]) -> "Observed":
+        seen, pinned = (
+            Seen.joined(x) for x in zip(*((p.seen, p.pinned) for p in parts), strict=True)
+        )
+        return cls(seen, pinned, sum(part.count for part in parts))
+
+    def at(self, steps: np.ndarray) -> "Observed":
+        """With its fields at those `steps`."""
+        seen, pinned = (replace(x, step=steps[x.step]) for x in (self.seen, self.pinned))
+        return Observed(seen, pinned, self.count)
+
+    def on_grid(self, model: Model) -> np.ndarray:
+        """(grid,), for a picture: each cell has the mean of the sums that it enters, or NaN."""
+        weights = abs(self.seen.weights)
+        shares, means = weights.sum(axis=0), self.seen.values / weights.sum(axis=1)
+        in_cells = means @ weights / np.where(shares > 0, shares, np.nan)
+        shown = model.cells.spread(in_cells, np.nan * model.cells.fill)
+        shown[self.pinned.weights.indices] = self.pinned.values
+        return shown
+
+
+def described(model: Model, seen: Seen, rows: np.ndarray, axis: Axis | None = None) -> str:
+    """The first few `rows`, for a message. `axis` has the times of the steps."""
+
+    def one(row: Seen) -> str:
+        points, weights = model.cells.points[row.weights.indices], abs(row.weights.data)
+        apart = np.linalg.norm(points - np.average(points, axis=0, weights=weights), axis=1)
+        where = model.frame.positions.describe(
+            model.cells.home[row.weights.indices[[apart.argmin()]]]
+        )
+        when = "" if axis is None else f" in {axis.label(row.step[0])}"
+        return f"{row.values[0]:.6g} {'at' if row.is_cell[0] else 'around'} {where}{when}"
+
+    return "; ".join(one(seen[rows[[k]]]) for k in range(len(rows[:3]))) + "; ..." * (len(rows) > 3)
+
+
+def _as_means(weights: sparse.csr_array) -> sparse.csr_array:
+    shares = weights.data / weights.sum(axis=1).repeat(np.diff(weights.indptr))
+    return sparse.csr_array((shares, weights.indices, weights.indptr), shape=weights.shape)
+
+
+def _of_cells(
+    model: Model, exact: Seen, fields: int, what: str, packing: float
+) -> tuple[Seen, Seen]:
+    """On the grid, and in the modelled cells."""
+    table, positions = exact.table(fields), model.frame.positions
+    gaps = abs(table.flat[exact.first_sites] - exact.values)
+    if gaps.any() and (clash := gaps > 1e-5 * np.ptp(exact.values)).any():
+        raise ValueError(
+            f"{what} gives different values for one cell, at "
+            f"{positions.describe(exact[clash].weights.indices)}. Average them, keep one, or give "
+            "them an error=."
+        )
+    if model.bounds is not None:
+        table = within_bounds(table, model.bounds, positions, what, packing)
+    values = in_cells(model, table)
+    warn_of_ignored(model, table, values, what)
+    return Seen.of_cells(table), Seen.of_cells(values)
+
+
+def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
+    """Constant cells are taken out of each sum, and masked ones are left out of it."""
+    cells, weights, positions = model.cells, on_grid.weights, model.frame.positions
+    masked = abs(weights) @ cells.masked > 0
+    if masked.any():
+        weights = sparse.csr_array(weights @ sparse.diags_array(1.0 * ~cells.masked))
+        weights.eliminate_zeros()
+        weights = _as_means(weights) if are_means else weights
+    shown = np.flatnonzero(cells.source >= 0)
+    entries, shape = (
+        (np.ones(len(shown)), (shown, cells.source[shown])),
+        (len(cells.source), len(cells.points)),
+    )
+    values = on_grid.values - weights @ np.nan_to_num(cells.fill)
+    seen = Seen(
+        weights @ sparse.csr_array(entries, shape=shape), on_grid.step, values, on_grid.errors
+    )
+    idle, nowhere = np.diff(seen.weights.indptr) == 0, np.diff(weights.indptr) == 0
+    unmet = abs(values) > _ERRORS_OUT * seen.errors + 5 * _SINGLE_PRECISION * abs(on_grid.values)
+    if (ignored := nowhere | (idle & unmet)).any():
+        first = on_grid.weights.indices[on_grid.weights.indptr[:-1][ignored]]
+        warn(
+            f"{what} has {counted(ignored.sum(), 'value')} where the model's cells are masked or "
+            f"constant, at {positions.describe(np.unique(first))}. The model says nothing of those "
+            "cells, and leaves the values out of account."
+        )
+    if not are_means and (partly := masked & ~idle).any():
+        warn(
+            f"over= puts weight on masked cells in {counted(partly.sum(), 'sum')}. Those count "
+            "as 0. For a mean of the others, mask the weights and then divide them by their sum."
+        )
+    return _snapped(model, seen, _SINGLE_PRECISION * abs(on_grid.values))[~idle]
+
+
+def _snapped(model: Model, seen: Seen, round_off: np.ndarray) -> Seen:
+    """Sums that are at their limit but for `round_off` are put on it."""
+    if (bounds := model.bounds) is None:
+        return seen
+    values, slack = seen.values, 1e-6 * bounds.span * abs(seen.weights).sum(axis=1)
+    for limit, side in zip(seen.limits(bounds.low, bounds.high), (-1, 1), strict=True):
+        beyond = side * (values - limit)
+        values = np.where((beyond >= -round_off) & (beyond <= round_off + slack), limit, values)
+    return replace(seen, values=values)
+
+
+def _within_bounds(model: Model, seen: Seen, what: str) -> Seen:
+    if (bounds := model.bounds) is not None:
+        beyond = abs(seen.values - seen.values.clip(*seen.limits(bounds.low, bounds.high)))
+        if (rows := np.flatnonzero(beyond > _ERRORS_OUT * seen.errors)).size:
+            raise ValueError(
+                f"{what} has {counted(len(rows), 'value')} that no field within "
+                f"bounds=({bounds.low:g}, {bounds.high:g}) could give: "
+                f"{described(model, seen, rows)}. Check their units and their error=."
+            )
+    return seen
