@@ -23,7 +23,7 @@ def require_agreement(model: Model, seen: Seen, axis: Axis | None) -> None:
         start = np.clip(start, bounds.low + bounds.span / 50, bounds.high - bounds.span / 50)
         scale = bounds.span / 10
     table = np.full((1, steps * exact.weights.shape[1]), start)
-    Exact.of(exact, bounds, steps).impose(table, np.full(table.size, scale))
+    Exact.of(exact.reduced(bounds), bounds, steps).impose(table, np.full(table.size, scale))
     require_met(model, exact, table, axis)
 
 

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 from xtm.layers.bounds import Bounds
 from xtm.observations.seen import Seen
 
-_ROUNDS, _RIDGE, _ROUND_OFF = 40, 1e-12, 1e-13
+# The ridge keeps the round-off in sums that repeat one another from counting as knowledge.
+_ROUNDS, _RIDGE, _ROUND_OFF = 40, 1e-8, 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,12 @@ class Exact:
 
     @classmethod
     def of(cls, seen: Seen, bounds: Bounds | None, steps: int) -> "Exact":
-        """From the rows of `seen` that have no error."""
-        exact = seen[seen.errors == 0]
-        table, (low, high) = np.full(steps * seen.weights.shape[1], np.nan), _ends(bounds)
-        for limit, ends in zip(exact.limits(low, high), ((low, high), (high, low)), strict=True):
-            at_limit = exact[exact.values == limit]  # a dry region is dry in every cell
-            table[at_limit.sites] = np.where(at_limit.weights.data > 0, *ends)
-        table[exact.first_sites[exact.is_cell]] = exact.values[exact.is_cell]
-        weights, known = exact.over(steps), ~np.isnan(table)
-        sites = np.unique(exact.sites[~known[exact.sites]])
-        free, values = weights[:, sites], exact.values - weights @ np.nan_to_num(table)
-        rows = np.diff(free.indptr) > 0
-        return cls(bounds, np.flatnonzero(known), table[known], sites, free[rows], values[rows])
+        """From the rows of `seen` that have no error. It is as from `Seen.reduced`."""
+        cells, sums = (seen[(seen.errors == 0) & kind] for kind in (seen.is_cell, ~seen.is_cell))
+        sites = np.unique(sums.sites)
+        return cls(
+            bounds, cells.first_sites, cells.values, sites, sums.over(steps)[:, sites], sums.values
+        )
 
     def impose(self, table: np.ndarray, slopes: np.ndarray) -> None:
         """In place. Each value moves as its slope allows, and less when it is near a bound."""

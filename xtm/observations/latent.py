@@ -4,7 +4,7 @@ A sum of values is not a sum of anomalies, where the margins bend. So its *miss*
 exactly, as the shift of all its anomalies that would meet it, and is asked of their weighted mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +13,13 @@ from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.warp import Warp
 from xtm.model.model import Model
+from xtm.observations.propagation import Likelihoods
 from xtm.observations.seen import Seen
 from xtm.system.compiled import compiled
 
-_NEAR_A_BOUND = 1.5  # errors; nearer than this, an observation says only that a value is small
+_NEAR_A_BOUND = 1.0  # errors; nearer than this, an observation says only that a value is small
+_SQUARES = -2 * np.log([0.84, 0.5, 0.16])  # where its likelihood has fallen to those shares
+_PIECES, _BENT = np.linspace(-4.5, 4.5, 19), 0.1  # in errors; the asymmetry that counts
 _NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes
 _FARTHEST = 1e6  # shift
 
@@ -84,6 +87,10 @@ class Latent:
         As from `Bounds.sides`. Where it is not 0, the value is only a limit.
     sums, of_sums
         The rows whose value depends on the rest of a draw; and those, in the user's units.
+    levels : (rows,)
+        The values as they were observed, before any change by `with_errors`.
+    bent
+        Of the rows whose errors are far from normal here.
     """
 
     margins: Margins
@@ -91,6 +98,8 @@ class Latent:
     sides: np.ndarray
     sums: np.ndarray
     of_sums: Seen
+    levels: np.ndarray
+    bent: Likelihoods | None
 
     @classmethod
     def of(cls, model: Model, seen: Seen, steps: Steps) -> "Latent":
@@ -98,30 +107,59 @@ class Latent:
         least, most = seen.limits(margins.warp.low, margins.warp.high)
         near = _NEAR_A_BOUND * errors
         sides = (seen.values >= most - near).astype(np.int8) - (seen.values <= least + near)
-        values = seen.values.clip(least, most) - sides * errors
+        inside = np.where(sides < 0, seen.values - least, most - seen.values)
+        reach = np.sqrt(np.where(sides, inside, 0) ** 2 + _SQUARES[:, None] * errors**2)
+        inner, values, outer = (seen.values - sides * reach).clip(least, most)
+        inner, outer = np.where(sides, [inner, outer], values + 2 * np.outer([-1, 1], errors))
         plain = np.zeros(len(seen), bool)  # a table has room for one observation of each cell
         cells = np.flatnonzero(seen.is_cell)
         plain[cells[np.unique(seen.first_sites[cells], return_index=True)[1]]] = True
         levels, sd = margins.levels(seen, values, plain), np.zeros(len(seen))
+        bent = None
         if errors.any():
-            above, below = (sides <= 0) * errors, (sides >= 0) * errors
-            higher, lower = (margins.levels(seen, values + x, plain) for x in (above, -below))
-            sd = (higher - lower) / (2 - abs(sides))
+            below, above = (margins.levels(seen, x, plain) - levels for x in (inner, outer))
+            sd = abs(above - below) / np.where(sides, 2, 4)
+            if (rows := np.flatnonzero((errors > 0) & (abs(above + below) > _BENT * sd))).size:
+                bent = _likelihoods(
+                    margins, seen, np.union1d(rows, np.flatnonzero(sides * errors)), plain
+                )
         weights = seen.weights.copy()
         if not plain.all():
             weights.data *= margins.slopes(len(steps) * weights.shape[1])[seen.sites]
             weights = sparse.csr_array(sparse.diags_array(1 / abs(weights).sum(axis=1)) @ weights)
         sums = np.flatnonzero(~plain)
         of_sums = Seen(seen.weights[sums], seen.step[sums], values[sums], errors[sums])
-        return cls(margins, Seen(weights, seen.step, levels, sd), sides, sums, of_sums)
+        return cls(
+            margins, Seen(weights, seen.step, levels, sd), sides, sums, of_sums, levels, bent
+        )
+
+    def with_errors(self, rows: np.ndarray, values: np.ndarray, errors: np.ndarray) -> "Latent":
+        """With other normal errors in those `rows`, unless they are censored."""
+        both, free = np.array([self.seen.values, self.seen.errors]), self.sides[rows] == 0
+        both[:, rows[free]] = values[free], errors[free]
+        return replace(self, seen=replace(self.seen, values=both[0], errors=both[1]))
 
     def wanted(self, anomalies: np.ndarray, found: np.ndarray) -> np.ndarray:
         """(runs, rows): the values, for runs whose `anomalies` now give the values `found`."""
         wanted = np.tile(self.seen.values, (len(found), 1))
         if len(self.sums):
             shifts = self.margins.shifts(self.of_sums, self.of_sums.values, anomalies)
-            wanted[:, self.sums] = found[:, self.sums] + shifts
+            wanted[:, self.sums] += (found - self.levels)[:, self.sums] + shifts
         return wanted
+
+
+def _likelihoods(margins: Margins, seen: Seen, rows: np.ndarray, plain: np.ndarray) -> Likelihoods:
+    """All anomalies beyond that of a bound give the bound, and so have its likelihood."""
+    own = seen[rows]
+    least, most = own.limits(margins.warp.low, margins.warp.high)
+    values = (own.values.clip(least, most) + np.outer(_PIECES, own.errors)).clip(least, most)
+    edges = np.sort([margins.levels(own, each, plain[rows]) for each in values], axis=0)
+    middles = np.vstack([least, (values[1:] + values[:-1]) / 2, most])
+    squares = ((middles - own.values) / own.errors) ** 2
+    heights = np.exp((squares.min(axis=0) - squares) / 2)
+    return Likelihoods(
+        rows, np.pad(edges.T, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)), heights.T
+    )
 
 
 @compiled(nogil=True, error_model="numpy")

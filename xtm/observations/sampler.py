@@ -15,7 +15,7 @@ from xtm.observations.observed import Observed
 from xtm.observations.seen import Seen
 from xtm.observations.solver import Solver
 
-_VALUES, _FIELDS = 2**18, (5, 100)  # in a group
+_VALUES, _FIELDS = 2**18, (10, 100)  # in a group
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ class ConditionalSampler(Pinning):
     @cached_property
     def seen(self) -> dict[int, Seen]:
         """Of the quantities of which some modelled cell is observed."""
-        return {k: own.seen.distinct() for k, own in sorted(self.observed.items()) if len(own.seen)}
+        each = ((k, own.seen) for k, own in sorted(self.observed.items()))
+        return {k: seen.reduced(self.models[k].bounds) for k, seen in each if len(seen)}
 
     @cached_property
     def solver(self) -> Solver:
@@ -78,7 +79,7 @@ class ConditionalSampler(Pinning):
         for k, (exact, slopes) in self._exact.items():
             drawn[k] = np.ascontiguousarray(drawn[k]).reshape(runs, -1)
             exact.impose(drawn[k], slopes)
-            require_met(self.models[k], self.seen[k], drawn[k])
+            require_met(self.models[k], self.observed[k].seen, drawn[k])
         return drawn
 
     @cached_property

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from xtm.layers.bounds import Bounds
+
 _AGREEMENT = 1e-6  # of a sum's size: that of observations that were once float32
 
 
@@ -87,11 +89,22 @@ class Seen:
         least, most = np.sort([data * low, data * high], axis=0)
         return np.bincount(rows, least, len(self)), np.bincount(rows, most, len(self))
 
-    def distinct(self) -> "Seen":
-        """With one exact value of each cell at most."""
-        cells, keep = np.flatnonzero(self.is_cell & (self.errors == 0)), np.ones(len(self), bool)
-        keep[np.delete(cells, np.unique(self.first_sites[cells], return_index=True)[1])] = False
-        return self if keep.all() else self[keep]
+    def reduced(self, bounds: Bounds | None) -> "Seen":
+        """The same knowledge, with each known cell given once and taken out of all other rows."""
+        exact, cells = self[self.errors == 0], self.weights.shape[1]
+        table = np.full((self.step.max() + 1) * cells, np.nan)
+        if bounds is not None:
+            ends = bounds[:2]
+            for limit, values in zip(exact.limits(*ends), (ends, ends[::-1]), strict=True):
+                at_limit = exact[exact.values == limit]  # a dry region is dry in every cell
+                table[at_limit.sites] = np.where(at_limit.weights.data > 0, *values)
+        table[exact.first_sites[exact.is_cell]] = exact.values[exact.is_cell]
+        weights, known = self.weights.copy(), table[self.sites]
+        weights.data *= np.isnan(known)
+        weights.eliminate_zeros()
+        values = self.values - self.over(len(table) // cells) @ np.nan_to_num(table)
+        others = Seen(weights, self.step, values, self.errors)[np.diff(weights.indptr) > 0]
+        return Seen.joined([Seen.of_cells(table.reshape(-1, cells)), others])
 
     def unmet(self, table: np.ndarray) -> np.ndarray:
         """The exact rows that some run of `table` (runs, steps × cells) misses, the worst first."""

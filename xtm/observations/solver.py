@@ -16,14 +16,16 @@ from xtm.model.model import Model
 from xtm.notices import warn
 from xtm.observations.imputation import impute
 from xtm.observations.latent import Latent
+from xtm.observations.propagation import propagated
 from xtm.observations.seen import Seen
 from xtm.observations.surrogate import Surrogate, Tables
-from xtm.observations.whitening import NUGGET, whitening
+from xtm.observations.whitening import NUGGET, Ensemble, whitening
 
 # What may be left of the misses, in sd of an observation given its neighbours.
 _ROUGH, _FINE, _NOTICEABLE = 0.25, 0.03, 1.0
-_ROUNDS, _GAIN_A_ROUND, _ITERATIONS = 6, 0.1, 300
-_SWEEPS = 150
+_BROAD = 4  # times as much, of the misses themselves
+_ROUNDS, _GAIN_A_ROUND, _STALLED, _ITERATIONS = 8, 0.15, 0.7, 300
+_OUTLYING, _SWEEPS = 10, 150
 _FARTHEST = 5.0  # normal scores; what lies beyond passes through the surrogate alone
 
 
@@ -43,8 +45,12 @@ class Solver:
         # A quantity may read its drivers a step ahead.
         head = steps[: max(own.step.max() for own in seen.values()) + len(models)]
         latent = {k: Latent.of(models[k], seen[k], head) for k in sorted(seen)}
-        surrogate, linear = Surrogate.of(models), {k: x.seen for k, x in latent.items()}
-        return cls(models, steps, head, surrogate, latent, whitening(surrogate, linear, head))
+        surrogate, first = Surrogate.of(models), 0
+        ensemble = Ensemble.of(surrogate, {k: x.seen for k, x in latent.items()}, head)
+        for k, own in latent.items():
+            latent[k], first = _with_normal_errors(own, ensemble, k, first), first + len(own.seen)
+        errors = np.concatenate([own.seen.errors for own in latent.values()])
+        return cls(models, steps, head, surrogate, latent, whitening(ensemble, errors))
 
     def anomalies(self, generator: np.random.Generator, runs: int) -> Tables:
         """Of each quantity, (runs × steps, cells).
@@ -57,19 +63,32 @@ class Solver:
         drawn = self.surrogate.color(scores, steps)
         errors = self.errors * generator.standard_normal((runs, len(self.errors)))
         hidden = self.beyond_limits(self._wanted(drawn), generator)
-        for tolerance in (_ROUGH, _FINE):
-            for _ in range(_ROUNDS):
+        for fine in (False, True):
+            before = np.inf
+            for rounds_left in range(_ROUNDS)[::-1]:
                 misses = self._wanted(drawn, hidden) - self._measured(drawn) - errors
-                if (pulls := self._solve(misses, tolerance)) is None:
-                    break
-                errors += self.errors**2 * pulls
+                size, enough = self._size(misses), _FINE if fine else _ROUGH
+                # Where the margins bend, the miss of a sum changes as it is met.
+                enough = max(enough, _GAIN_A_ROUND * size * self._has_sums)
+                last = not (
+                    self._has_sums and rounds_left and 3 * enough < size < _STALLED * before
+                )
+                pulls, before = self._solve(misses, enough, fine and last), size
+                errors += (self.errors**2 + NUGGET) * pulls
                 change = [self._padded(x) for x in self._scores(pulls)]
                 for k, moved in enumerate(self.surrogate.color(change, steps)):
                     scores[k] += change[k]
                     drawn[k] += moved
-            if tolerance == _ROUGH:
-                drawn = self._through_model(scores, steps)
-        self._warn_if_unmet(self._wanted(drawn, hidden) - self._measured(drawn) - errors)
+                if last:
+                    break
+            drawn = drawn if fine else self._through_model(scores, steps)
+        self._warn_if_unmet(misses := self._wanted(drawn, hidden) - self._measured(drawn) - errors)
+        # What is left may be large beside a small error. Exact observations are met later.
+        for k, weights in self._weights.items():
+            if (noisy := self.errors[self.rows[k]] > 0).any():
+                overlap = abs(weights) @ (noisy @ abs(weights)) + ~noisy
+                change = (misses[:, self.rows[k]] * noisy / overlap) @ weights
+                drawn[k] += self._padded(change.reshape(-1, drawn[k].shape[1]))
         return drawn
 
     def surprises(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +96,7 @@ class Solver:
         generator, steps, alone = np.random.default_rng(0), self.steps, []
         drawn = self.surrogate.color(self.surrogate.noise(generator, len(steps)), steps)
         for k, own in self.latent.items():
-            alone.append(own.seen.values / np.hypot(_spread(self.models[k]), own.seen.errors))
+            alone.append(own.levels / np.hypot(_spread(self.models[k]), own.seen.errors))
         wanted = self.beyond_limits(self._wanted(drawn), generator)
         return np.concatenate(alone) * (self.sides * self.values >= 0), self.whitening @ wanted[0]
 
@@ -154,48 +173,68 @@ class Solver:
         ]
         return self.surrogate.transposed(tables, steps)
 
-    def _solve(self, misses: np.ndarray, tolerance: float) -> np.ndarray | None:
-        """λ, by preconditioned conjugate gradients. None if the `misses` are tolerable already."""
+    def _solve(self, misses: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
+        """λ, by preconditioned conjugate gradients."""
         steps, whitened = self.head.repeated(len(misses)), misses @ self.whitening.T
-        if (size := self._size(misses, whitened)) <= tolerance:
-            return None
-        if any(len(own.sums) for own in self.latent.values()):  # the misses will change anyway
-            tolerance = max(tolerance, _GAIN_A_ROUND * size)
         pulls, direction = np.zeros(misses.shape), whitened @ self.whitening
         squares = _dot(whitened, whitened)
         for _ in range(_ITERATIONS):
+            # Whitening hides a broad miss in a smooth field, which would still leave a seam.
+            broad = thorough and _rms(misses * self._precisions) / _BROAD
+            if max(_rms(whitened), broad) <= tolerance:
+                break
             moved = self.surrogate.color(self._scores(direction), steps)
             effect = self._measured(moved, len(self.head)) + (self.errors**2 + NUGGET) * direction
             length = squares / _dot(direction, effect)
             pulls += length * direction
             misses = misses - length * effect
             whitened, before = misses @ self.whitening.T, squares
-            if self._size(misses, whitened) <= tolerance:
-                break
             squares = _dot(whitened, whitened)
             direction = whitened @ self.whitening + squares / before * direction
         return pulls
 
     def _warn_if_unmet(self, misses: np.ndarray) -> None:
-        if not self._size(misses, misses @ self.whitening.T) <= _NOTICEABLE:
+        if not self._size(misses) <= _NOTICEABLE:
             warn(
                 "The draws could not be fitted closely to the observations, and may show seams "
                 "around them. That happens when exact observations nearly repeat one another; give "
                 "them a small error=."
             )
 
-    def _size(self, misses: np.ndarray, whitened: np.ndarray) -> float:
-        """Whitening hides a broad miss in a smooth field, which would still leave a seam."""
-        return max(np.sqrt(np.mean(x**2)) for x in (whitened, misses * self._precisions))
+    def _size(self, misses: np.ndarray) -> float:
+        """A few sums that hardly respond, as at a floor, must not speak for all."""
+        whitened = abs(misses @ self.whitening.T)
+        return _rms(np.minimum(whitened, _OUTLYING * whitened.mean()))
+
+    @property
+    def _has_sums(self) -> bool:
+        return any(len(own.sums) for own in self.latent.values())
 
     @cached_property
     def _precisions(self) -> np.ndarray:
         return self.whitening.diagonal()
 
 
+def _with_normal_errors(latent: Latent, ensemble: Ensemble, quantity: int, first: int) -> Latent:
+    """Its rows start at `first` among all."""
+    if latent.bent is None:
+        return latent
+    seen, found = latent.seen, []
+    for block in (block for block in ensemble.blocks if block.quantity == quantity):
+        rows = block.rows - first
+        if len((bent := latent.bent.among(rows)).rows):
+            given = seen.values[rows], seen.errors[rows], bent, block.places, ensemble.drawn(block)
+            found.append((rows[bent.rows], *propagated(*given)))
+    return latent.with_errors(*map(np.concatenate, zip(*found, strict=True)))
+
+
 def _spread(model: Model) -> float:
     """Of its anomalies. It is 1, unless the user has said how to standardize."""
     return max(1.0, float(np.std(model.map.anomalies[:100])))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:

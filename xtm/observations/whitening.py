@@ -25,7 +25,7 @@ _ALONE, _OWN, _OF_EACH_PARENT = 20, 12, 7  # neighbours
 _LONGEST_LAG, _OTHER_QUANTITIES, _ROWS_AT_ONCE = 4, 2, 256
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """The observations of one quantity at one step. `rows` count through all quantities."""
 
     quantity: int
@@ -35,19 +35,34 @@ class _Block(NamedTuple):
     places: np.ndarray
 
 
-def whitening(surrogate: Surrogate, seen: Mapping[int, Seen], steps: Steps) -> sparse.csc_array:
-    """Of the rows of all `seen` in turn. The random numbers are always the same."""
-    blocks = sorted(_blocks(surrogate, seen), key=lambda block: (block.step, block.quantity))
-    parents = [*_parents(blocks, steps.history * surrogate.has_memory)]
-    lags = (b.step - p.step for b, own in zip(blocks, parents, strict=True) for p in own)
-    runs = _short_runs(surrogate, seen, steps, 1 + max(lags, default=0))
+class Ensemble(NamedTuple):
+    """The observations in blocks, each with its parents; and short runs of the surrogate."""
+
+    blocks: list[Block]
+    parents: list[list[Block]]
+    runs: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, surrogate: Surrogate, seen: Mapping[int, Seen], steps: Steps) -> "Ensemble":
+        """The random numbers are always the same."""
+        blocks = sorted(_blocks(surrogate, seen), key=lambda block: (block.step, block.quantity))
+        parents = [*_parents(blocks, steps.history * surrogate.has_memory)]
+        lags = (b.step - p.step for b, own in zip(blocks, parents, strict=True) for p in own)
+        return cls(blocks, parents, _short_runs(surrogate, seen, steps, 1 + max(lags, default=0)))
+
+    def drawn(self, block: Block, lag: int = 0) -> np.ndarray:
+        """(rows, runs), without errors."""
+        return block.seen.weights @ self.runs[block.quantity][-1 - lag]
+
+
+def whitening(ensemble: Ensemble, errors: np.ndarray) -> sparse.csc_array:
     found, known = [], dict[tuple[bytes, ...], tuple[np.ndarray, np.ndarray]]()
-    for block, own in zip(blocks, parents, strict=True):
+    for block, own in zip(ensemble.blocks, ensemble.parents, strict=True):
         family = block, *own
-        key = tuple(part for each in family for part in _key(each, block.step))
+        noise = np.concatenate([errors[x.rows] ** 2 + NUGGET for x in family])
+        key = noise.tobytes(), *(part for each in family for part in _key(each, block.step))
         if key not in known:  # a network of stations is often the same at each step
-            drawn = [x.seen.weights @ runs[x.quantity][x.step - block.step - 1] for x in family]
-            noise = np.concatenate([x.seen.errors**2 + NUGGET for x in family])
+            drawn = [ensemble.drawn(x, block.step - x.step) for x in family]
             neighbors = _neighbors(block, own)
             known[key] = neighbors, _regressions(np.vstack(drawn), noise, neighbors)
         neighbors, entries = known[key]
@@ -57,12 +72,12 @@ def whitening(surrogate: Surrogate, seen: Mapping[int, Seen], steps: Steps) -> s
     return sparse.csc_array((entries, (rows, columns)))
 
 
-def _key(block: _Block, step: int) -> tuple[bytes, ...]:
+def _key(block: Block, step: int) -> tuple[bytes, ...]:
     weights, when = block.seen.weights, np.array([block.quantity, step - block.step])
-    return tuple(x.tobytes() for x in (when, weights.indices, weights.data, block.seen.errors))
+    return tuple(x.tobytes() for x in (when, weights.indices, weights.data))
 
 
-def _blocks(surrogate: Surrogate, seen: Mapping[int, Seen]) -> Iterator[_Block]:
+def _blocks(surrogate: Surrogate, seen: Mapping[int, Seen]) -> Iterator[Block]:
     first = 0
     for k, own in seen.items():
         points, order = (
@@ -76,13 +91,13 @@ def _blocks(surrogate: Surrogate, seen: Mapping[int, Seen]) -> Iterator[_Block]:
         for rows in np.split(order, np.flatnonzero(np.diff(own.step[order])) + 1):
             part = own[rows]
             places = abs(part.weights) @ points + jitter[: len(rows)]
-            yield _Block(k, int(part.step[0]), first + rows, part, places)
+            yield Block(k, int(part.step[0]), first + rows, part, places)
         first += len(own)
 
 
-def _parents(blocks: list[_Block], history: np.ndarray) -> Iterator[list[_Block]]:
+def _parents(blocks: list[Block], history: np.ndarray) -> Iterator[list[Block]]:
     """For each block, the earlier ones that it is regressed on."""
-    latest: dict[int, _Block] = {}
+    latest: dict[int, Block] = {}
     for block in blocks:
         beside = [x for x in latest.values() if x.step == block.step][-_OTHER_QUANTITIES:]
         before, reach = latest.pop(block.quantity, None), min(history[block.step], _LONGEST_LAG)
@@ -109,7 +124,7 @@ def _short_runs(
     return found
 
 
-def _neighbors(block: _Block, parents: list[_Block]) -> np.ndarray:
+def _neighbors(block: Block, parents: list[Block]) -> np.ndarray:
     """(rows, 1 + neighbours): itself first. They count through the block and then its parents."""
     ordering, first = maximin(block.places, _OWN if parents else _ALONE), len(block.rows)
     own = np.where(ordering.neighbors < 0, -1, ordering.order[ordering.neighbors])[ordering.rank]

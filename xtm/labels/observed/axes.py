@@ -8,6 +8,7 @@ import numpy as np
 from xtm.labels.place.coordinates import Positions
 
 _TURN = 360.0
+_EVEN = 0.02  # as Gaussian latitudes are
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,15 @@ class Axis:
         edges = (padded[1:] + padded[:-1]) / 2
         if self.is_latitude:  # a Gaussian grid stops short of the poles
             ends = edges[[0, -1]]
-            edges[[0, -1]] = np.where(abs(beyond) >= 90, 90 * np.sign(beyond), ends)
+            edges[[0, -1]] = np.where(abs(beyond) > 90 + 1e-4, 90 * np.sign(beyond), ends)
         return edges
 
     @property
     def sizes(self) -> np.ndarray:
-        """In proportion to the cells' areas."""
-        return np.diff(np.sin(np.radians(self.edges)) if self.is_latitude else self.edges)
+        """In proportion to the cells' areas: on an even grid, the usual cosine of latitude."""
+        widths = np.gradient(self.centers) if len(self.centers) > 1 else np.ones(1)
+        widths = np.ones(len(widths)) if np.ptp(widths) < _EVEN * widths.min() else widths
+        return widths * np.cos(np.radians(self.centers)) if self.is_latitude else widths
 
     def wrapped(self, values: np.ndarray) -> np.ndarray:
         """Longitudes in the turn that holds this axis."""

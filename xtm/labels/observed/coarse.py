@@ -33,7 +33,7 @@ def _along(fine: Axis, coarse: Axis, what: str) -> sparse.csr_array:
             raise ValueError(
                 f"{what} is one cell wide, so its cells have no known size. Give over= as weights."
             )
-        return sparse.csr_array(np.outer(whole, fine.sizes if width else 1.0))
+        return sparse.csr_array(np.outer(whole, fine.sizes))
     if np.median(np.diff(coarse.centers)) < _FINER * np.median(np.diff(fine.centers)):
         raise _finer(what)
     edges, starts, widths = _of_blocks(fine, coarse), fine.edges[:-1], np.diff(fine.edges)

@@ -1,0 +1,136 @@
+"""Draws given stations and coarse fields, and models of records with gaps."""
+
+import argparse
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import xarray as xr
+
+import xtm
+from benchmarks.cases import simulated_globe, warm_up
+from benchmarks.common import FIGURES, coverage, fit, heading, log_rain, opened, row, timed
+
+BLOCK, DRAWS = 4, 100
+
+
+def fields():
+    """By name: (field, lat, lon), and the options of the fit."""
+    americas = xtm.datasets.cesm_le_americas()
+    rain = (8.64e7 * (np.exp(americas) - 1e-10)).clip(min=0).assign_attrs(units="mm/day")
+    cases = {
+        "CESM-LE log rain": (americas, {}),
+        "CESM-LE rain, `bounds=`": (rain.where(rain > 1e-6, 0), {"bounds": (0, None)}),
+        "CanESM2 heat": (opened("canesm2_le_*.nc", "tasmax"), {}),
+        "US rain": (opened("maurer_us_annual.nc", "totalpr")[:, ::2, ::2], {}),
+        "Pacific SST": (opened("kaplan_sst_pacific.nc", "sst")[::12], {}),
+    }
+    for name, (da, options) in cases.items():
+        da = da[np.random.default_rng(0).permutation(len(da))]
+        dims = dict(zip(da.dims, ("field", "lat", "lon"), strict=True))
+        coords = {dims[d]: da[d].values for d in da.dims[1:]}
+        yield name, xr.DataArray(da.values, coords, [*dims.values()], da.name, da.attrs), options
+
+
+def area_means(da):
+    area = np.cos(np.radians(da["lat"])) * da.notnull()
+    total, size = (x.coarsen(lat=BLOCK, lon=BLOCK).sum() for x in (da * area, area))
+    return (total / size.where(size > 0)).drop_attrs(deep=False)
+
+
+def rms(da):
+    return float(np.sqrt((da**2).mean()))
+
+
+def skill(drawn, real):
+    """The RMSE of the mean of `drawn` (field, realization, ...), and its coverage."""
+    there = real.notnull().values
+    share = coverage(drawn.values.swapaxes(0, 1)[:, there], real.values[there])
+    return rms(drawn.mean("realization") - real), share
+
+
+def steps(da):
+    """The mean size of a step between cells: within blocks, and across their edges."""
+    within, across = [], []
+    for dim in ("lat", "lon"):
+        change, edge = abs(da.diff(dim)), np.arange(1, da.sizes[dim]) % BLOCK == 0
+        within.append(float(change.isel({dim: ~edge}).mean()))
+        across.append(float(change.isel({dim: edge}).mean()))
+    return np.array([np.mean(within), np.mean(across)])
+
+
+def downscaling(n=20):
+    columns = "RMSE ÷ interpolation's", "coverage", "steps within blocks ÷ real", "across"
+    heading(f"Given {BLOCK} × {BLOCK} means", "data", *columns)
+    for name, da, options in fields():
+        da = da[:, : da.sizes["lat"] // BLOCK * BLOCK, : da.sizes["lon"] // BLOCK * BLOCK]
+        model, real, mean = fit(da[:n], **options), da[-12:], da[:n].mean("field")
+        coarse = area_means(real)
+        each = (model.condition(one, over="cells").sample(DRAWS, k) for k, one in enumerate(coarse))
+        drawn, anomalies = xr.concat(each, "field"), coarse - area_means(mean)
+        blocks = anomalies.reindex_like(mean, method="nearest")
+        error, share = skill(drawn, real)
+        ratio = error / rms(mean + anomalies.interp_like(mean).fillna(blocks) - real)
+        row(name, *(f"{x:.2f}" for x in (ratio, share, *steps(drawn - mean) / steps(real - mean))))
+        if name == "CESM-LE log rain":
+            shown = [coarse[0].reindex_like(mean, method="nearest"), real[0], *drawn[0, :3]]
+            titles = ["given", "real", "draw 1", "draw 2", "draw 3"]
+            panels = real[:5].copy(data=np.stack(shown)).assign_coords(field=titles)
+            figure = panels.tm.plot(col_wrap=5)
+            for ax, title in zip(figure.axes, titles, strict=False):
+                ax.set_title(title)
+            figure.savefig(FIGURES / "downscaling.png", dpi=80)
+
+
+def gaps():
+    columns = "loss of score a cell", "that from 70% of the fields", "coverage of `fill`", "time"
+    heading("With 30% of the values missing", "data", "n", *columns)
+    for name, da, options in fields():
+        for n in (10, 30) * (not options):
+            train, new = da[:n], da[-15:]
+            seen = train.where(np.random.default_rng(1).random(train.shape) > 0.3)
+            fewer = fit(train[: round(0.7 * n)])
+            (usual, whole), (seconds, model) = (
+                timed(partial(fit, x, missing="fill")) for x in (train, seen)
+            )
+            best, cells = whole.log_prob(new), int(train[0].count())
+            losses = (float((best - m.log_prob(new)).mean()) / cells for m in (model, fewer))
+            filled = model.fill(seen, DRAWS, rng=0).transpose("field", ...)
+            share = skill(filled, train.where(seen.isnull()))[1]
+            row(name, n, *(f"{x:.3f}" for x in losses), f"{share:.2f}", f"{seconds / usual:.1f}")
+
+
+def on_a_globe(shape):
+    """Seconds, each from a model that has made no conditional draw; and the peak memory in GB."""
+    warm_up()
+    da = log_rain(xtm.datasets.cesm_le_global()) if shape is None else simulated_globe(shape)
+    generator, count = np.random.default_rng(0), 5000 * da[0].size // 55_296
+    lat = np.degrees(np.arcsin(generator.uniform(-1, 1, count)))
+    places = {"lat": lat, "lon": generator.uniform(0, 358, count)}
+    stations = da[-1].interp({n: xr.DataArray(x, dims="station") for n, x in places.items()})
+    small = fit(da[:3, 48:64, :16])
+    small.condition(area_means(da[-1, 48:64, :16]), over="cells").sample(1)  # loads compiled code
+    seconds, model = timed(lambda: fit(da[:-1]))
+    found = [da[0].size, seconds]
+    for observed, options in ((stations, {"error": 0.1}), (area_means(da[-1]), {"over": "cells"})):
+        vars(model._model.map).pop("linearization", None)
+        found.append(timed(lambda: model.condition(observed, **options).sample(10, 0))[0])  # noqa: B023
+    return [*found, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
+
+
+def cost():
+    heading("Ten draws", "data", "cells", "fit, s", "given stations", "given means", "GB")
+    for shape in (None, (96, 144), (304, 456)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            cells, *figures = fresh.submit(on_a_globe, shape).result()
+        row("simulated" if shape else "CESM-LE", f"{cells:,}", *(f"{x:.1f}" for x in figures))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (downscaling, gaps, cost)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
