@@ -234,7 +234,8 @@ def _spread(model: Model) -> float:
 
 
 def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    """Of the worst run."""
+    return float(np.sqrt(np.mean(values**2, axis=1).max()))
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
