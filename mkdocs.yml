@@ -26,7 +26,8 @@ nav:
   - should-i-use-this.md
   - Tutorials:
       - tutorials/enlarge.md
-      - tutorials/fill-a-gap.md
+      - tutorials/stations.md
+      - tutorials/downscaling.md
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
       - tutorials/compound-events.md

@@ -55,9 +55,9 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def coverage(samples, truth):
+def coverage(samples, truth, method="linear"):
     """The share of `truth` inside the 5–95% range of `samples`, which lie along the first axis."""
-    low, high = np.quantile(samples, [0.05, 0.95], axis=0)
+    low, high = np.quantile(samples, [0.05, 0.95], axis=0, method=method)
     return np.mean((truth >= low) & (truth <= high))
 
 

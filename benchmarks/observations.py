@@ -8,10 +8,13 @@ from multiprocessing import get_context
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import xtm
 from benchmarks.cases import simulated_globe, warm_up
 from benchmarks.common import FIGURES, coverage, fit, heading, log_rain, opened, row, timed
+from xtm.labels.place.coordinates import locate
 
 BLOCK, DRAWS = 4, 100
 
@@ -47,7 +50,7 @@ def rms(da):
 def skill(drawn, real):
     """The RMSE of the mean of `drawn` (field, realization, ...), and its coverage."""
     there = real.notnull().values
-    share = coverage(drawn.values.swapaxes(0, 1)[:, there], real.values[there])
+    share = coverage(drawn.values.swapaxes(0, 1)[:, there], real.values[there], "weibull")
     return rms(drawn.mean("realization") - real), share
 
 
@@ -82,6 +85,76 @@ def downscaling(n=20):
             for ax, title in zip(figure.axes, titles, strict=False):
                 ax.set_title(title)
             figure.savefig(FIGURES / "downscaling.png", dpi=80)
+
+
+def interpolations(train, observe, values, error):
+    """Optimal interpolation with the members' covariance, tapered at each of several distances."""
+    table, points = train.fillna(0).values.reshape(len(train), -1), locate(train).points
+    basis = (
+        train[:1]
+        .isel(field=[0] * len(points))
+        .copy(data=np.eye(len(points)).reshape(-1, *train.shape[1:]))
+    )
+    weights, mean, distance = observe(basis).values, table.mean(axis=0), cdist(points, points)
+    for km in 500 * 2 ** np.arange(6):
+        cross = (np.cov(table.T) * np.exp(-distance / km)) @ weights
+        pulls = np.linalg.solve(
+            weights.T @ cross + error**2 * np.eye(weights.shape[1]), (values - mean @ weights).T
+        )
+        yield (mean + (cross @ pulls).T).reshape(-1, *train.shape[1:])
+
+
+def stations(n=20, count=40):
+    heading(f"Given {count} stations", "data", "RMSE ÷ optimal interpolation's", "coverage")
+    for name, da, options in fields():
+        generator, real, error = np.random.default_rng(0), da[-12:], 0.2 * rms(da.std("field"))
+        places = {d: generator.uniform(da[d].min(), da[d].max(), 1000) for d in ("lat", "lon")}
+        places = xr.Dataset({d: ("station", x) for d, x in places.items()})
+        places = places.isel(station=np.flatnonzero(da[0].interp(places).notnull())[:count])
+        observe = partial(xr.DataArray.interp, coords=dict(places))
+        seen, model = (
+            observe(real) + error * generator.normal(size=(12, count)),
+            fit(da[:n], **options),
+        )
+        drawn = model.fill(seen, DRAWS, rng=0, error=error).transpose("field", ...)
+        usual = min(rms(real - x) for x in interpolations(da[:n], observe, seen.values, error))
+        ours, share = skill(drawn, real)
+        row(name, f"{ours / usual:.2f}", f"{share:.2f}")
+
+
+def from_nearest(anomalies, count):
+    """Each field's gaps, weighted by inverse distance."""
+    points, table = locate(anomalies).points, anomalies.values.reshape(len(anomalies), -1).copy()
+    for field in table:
+        seen = np.flatnonzero(~np.isnan(field))
+        distance, nearest = KDTree(points[seen]).query(points, count)
+        field[:] = np.average(field[seen[nearest]], axis=1, weights=1 / (distance + 1e-3))
+    return anomalies.copy(data=table.reshape(anomalies.shape))
+
+
+def records():
+    columns = "missing", "RMSE ÷ the nearest cells'", "coverage", "fit, s", "`fill`, s a draw"
+    heading("Real gaps, and more", "record", *columns)
+    generator = np.random.default_rng(5)
+    heat = opened("colorado_stations.nc", "tmax").sel(time=slice("1968", None))
+    heat = heat[:, heat.count("time") >= 120]
+    years = (generator.random((30, heat.shape[1])) < 0.2).repeat(12, axis=0)
+    sea = opened("alboran_cloudy_sst.nc", "SST")[:, ::2, ::2].drop_vars("time")
+    for name, da, hidden, options in (
+        ("Colorado stations", heat, years, {"time": "time"}),
+        ("Alboran SST", sea, sea.isnull().roll(time=3), {"dim": "time"}),
+    ):
+        seen = da.where(~hidden)
+        mean = seen.mean("time")
+        if "time" in options:
+            mean = seen.groupby("time.month").mean().sel(month=da["time"].dt.month)
+        real = da.where(seen.isnull() & mean.notnull())
+        fitting, model = timed(partial(fit, seen, missing="fill", **options))
+        filling, drawn = timed(partial(model.fill, seen, 40, rng=0))
+        ours, share = skill(drawn.transpose("time", ...), real)
+        usual = min(rms(mean + from_nearest(seen - mean, k) - real) for k in (4, 8, 32))
+        figures = ours / usual, share, fitting, filling / 40
+        row(name, f"{model._model.record.filled:.0%}", *(f"{x:.2f}" for x in figures))
 
 
 def gaps():
@@ -129,7 +202,7 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (downscaling, gaps, cost)}
+    parts = {part.__name__: part for part in (stations, downscaling, records, gaps, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

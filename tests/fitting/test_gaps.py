@@ -38,6 +38,7 @@ def test_samples_are_whole_but_for_a_cell_never_seen(cloudy):
     assert np.argwhere(drawn.isnull().any("realization").values).tolist() == [[0, 0]]
     assert 2 < drawn[:, 5, 5].std() < 5
     assert "31% of the values were missing" in repr(cloudy[2])
+    assert "31% of their values were gaps" in " ".join(cloudy[2].evaluate(size=20).verdict.split())
 
 
 def test_fill_keeps_what_was_seen_and_is_honest_about_the_rest(cloudy):

@@ -61,11 +61,11 @@ def parts_of(
 
 def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> None:
     if isinstance(sampler, ConditionalSampler) and sampler.seen:
-        alone, surprises = sampler.solver.surprises()
-        for k, rows in sampler.solver.rows.items():
+        system, surprises = sampler.system, sampler.system.surprises()
+        for k, rows in system.rows.items():
             with about(layout.subject(k)):
                 model, seen = sampler.models[k], sampler.seen[k]
-                warn_of_improbable(model, seen, alone[rows], surprises[rows], axis)
+                warn_of_improbable(model, seen, system.latent[k], surprises[rows], axis)
 
 
 def _require_known(layout: Layout, keyword: str, option: Any) -> None:

@@ -9,11 +9,12 @@ from xtm.notices import counted
 
 
 class Basis(NamedTuple):
-    """`trained_on` of the `fields` were among the `training` fields."""
+    """`trained_on` of the `fields` were among the `training` fields. A share was `drawn`."""
 
     fields: int
     trained_on: int
     training: int
+    drawn: float = 0.0
 
     @classmethod
     def of(cls, given: Given) -> "Basis":
@@ -23,7 +24,7 @@ class Basis(NamedTuple):
             trained_on = int(examples.include(given.values()).sum())
             if trained_on == len(examples.run):  # it may have kept only the first of them
                 trained_on = min(fields, training)
-        return cls(fields, trained_on, training)
+        return cls(fields, trained_on, training, given.model.record.filled * given.is_training)
 
     @property
     def in_sample(self) -> bool:
@@ -45,4 +46,6 @@ class Basis(NamedTuple):
         return (
             f"Judged on the training fields ({count}), which flatter the model: a fault found here "
             "is real, but one that they share cannot be seen. Held-out fields give a stricter test."
-        )
+        ) + bool(
+            self.drawn
+        ) * f" {100 * self.drawn:.2g}% of their values were gaps, which the model drew itself."

@@ -6,6 +6,7 @@ from xtm.labels.time.clock import Axis
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 from xtm.observations.exact import Exact
+from xtm.observations.latent import Latent
 from xtm.observations.observed import described
 from xtm.observations.seen import Seen
 
@@ -39,9 +40,13 @@ def require_met(model: Model, seen: Seen, table: np.ndarray, axis: Axis | None =
 
 
 def warn_of_improbable(
-    model: Model, seen: Seen, alone: np.ndarray, surprises: np.ndarray, axis: Axis | None
+    model: Model, seen: Seen, latent: Latent, surprises: np.ndarray, axis: Axis | None
 ) -> None:
-    """How many sd out each observation lies `alone`, and given some others."""
+    """`surprises` says how many sd out each observation lies, given some others."""
+    spread = max(1.0, model.map.anomalies[:100].std())  # 1, unless the user has standardized
+    alone = (
+        latent.levels / np.hypot(spread, latent.seen.errors) * (latent.sides * latent.levels >= 0)
+    )
     remedy = "Check their units, places and times; if they are uncertain, give a larger error=."
     limit = _ONE_SURPRISE + _PER_LOG_COUNT * np.log(len(seen))
     typical = np.sqrt(np.mean(surprises**2)) if len(seen) >= 10 else 0.0

@@ -79,11 +79,11 @@ def _hidden(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
     """
     if not any(density.censored(sampler.models[k], x.values) for k, x in sampler.seen.items()):
         return {}
-    solver, found = sampler.solver, {}
+    system, found = sampler.system, {}
     count = int(np.clip(_HIDDEN_VALUES // (fields * sampler.sites), *_HIDDEN_DRAWS))
-    drawn = solver.beyond_limits(np.tile(solver.values, (count, 1)), np.random.default_rng(0))
-    for k, rows in solver.rows.items():
-        if (censored := solver.sides[rows] != 0).any():
+    drawn = system.beyond_limits(np.tile(system.values, (count, 1)), np.random.default_rng(0))
+    for k, rows in system.rows.items():
+        if (censored := system.sides[rows] != 0).any():
             own = sampler.seen[k][censored]
             tables = (own.table(len(sampler.steps), each) for each in drawn[:, rows][:, censored])
             found[k] = np.array([*tables])

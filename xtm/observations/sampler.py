@@ -13,9 +13,11 @@ from xtm.observations.exact import Exact
 from xtm.observations.latent import Margins
 from xtm.observations.observed import Observed
 from xtm.observations.seen import Seen
-from xtm.observations.solver import Solver
+from xtm.observations.solver import conditional_anomalies
+from xtm.observations.system import System
 
-_VALUES, _FIELDS = 2**18, (10, 100)  # in a group
+_VALUES, _MOST = 2**18, 100  # in a group of runs
+_VALUES_OF_FIELDS, _FEWEST_FIELDS = 2**16, 10
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,9 @@ class ConditionalSampler(Pinning):
 
     @property
     def group_size(self) -> int:
-        fewest = _FIELDS[0] if len(self.steps) == 1 else 1
-        return int(np.clip(_VALUES // (len(self.steps) * self.sites), fewest, _FIELDS[1]))
+        if len(self.steps) == 1:
+            return int(np.clip(_VALUES_OF_FIELDS // self.sites, _FEWEST_FIELDS, _MOST))
+        return int(np.clip(_VALUES // (len(self.steps) * self.sites), 1, _MOST))
 
     @cached_property
     def seen(self) -> dict[int, Seen]:
@@ -61,17 +64,17 @@ class ConditionalSampler(Pinning):
         return {k: seen.reduced(self.models[k].bounds) for k, seen in each if len(seen)}
 
     @cached_property
-    def solver(self) -> Solver:
-        return Solver.of(self.models, self.seen, self.steps)
+    def system(self) -> System:
+        return System.of(self.models, self.seen, self.steps)
 
     def prepare(self) -> None:
         super().prepare()
-        _ = self.seen and self.solver, self._exact
+        _ = self.seen and self.system, self._exact
 
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         if not self.seen:
             return super().anomalies(generator, runs)
-        return self.solver.anomalies(generator, runs)
+        return conditional_anomalies(self.models, self.system, self.steps, runs, generator)
 
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """The solver meets exact observations to a small part of their sd. The rest is made up."""
