@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from xtm.system.memory import require_memory
+from xtm.transport import compiled_draws
 from xtm.transport.adaptive import tails
 from xtm.transport.adaptive.local_features import statistics
 from xtm.transport.adaptive.noise import with_sd_error
@@ -122,8 +123,12 @@ class Posterior:
 
         `observed` (fields, cells) is read at the observed cells.
         """
-        values = self.simulate(t, observed).values
-        return self.prior.graph.to_fields(tails.compress(values, self.limit).mul_(self.size))
+        graph, usual = self.prior.graph, self.kernel is None and self.prior.local is not None
+        if usual and not graph.observed and graph.device.type == "cpu":
+            values = graph.tensor(compiled_draws.simulate(self.prior, self.predictive, t))
+        else:
+            values = self.simulate(t, observed).values
+        return graph.to_fields(tails.compress(values, self.limit).mul_(self.size))
 
     def simulate(self, t: np.ndarray, observed: np.ndarray | None = None) -> Fields:
         """`inverse`, short of compressing the values and restoring their size."""

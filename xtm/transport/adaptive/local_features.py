@@ -16,9 +16,10 @@ EFFECTS = 1 + DEFORMATIONS
 STATISTICS = 5
 SENSITIVE_NEIGHBORS = 20  # those whose weights the deformations change
 READ_NEIGHBORS = 14  # those whose statistics are read
-_SLOPE_NEIGHBORS = 12
+SLOPE_NEIGHBORS = 12
 _ESTIMATED = 3  # the deformations that neighbours estimate; not the range
-_FLOOR = 0.02  # keeps the logarithms of squares finite where a field is flat
+FLOOR = 0.02  # keeps the logarithms of squares finite where a field is flat
+DAMPING = 0.2  # of the estimates of deformations
 
 
 class Covariates(NamedTuple):
@@ -61,7 +62,7 @@ def statistics(innovation: Tensor, responses: Tensor) -> Tensor:
     """
     responses, innovation = responses[:, :_ESTIMATED], innovation[:, None]
     signal = responses.square().sum(1, keepdim=True)
-    total = torch.addcmul(signal, innovation, innovation).add_(_FLOOR)
+    total = torch.addcmul(signal, innovation, innovation).add_(FLOOR)
     return torch.cat([innovation.abs(), responses * (innovation / total), signal.div_(total)], 1)
 
 
@@ -88,22 +89,29 @@ class Features(NamedTuple):
         """`around` holds the neighbours' values, and `nearby` their flattened `statistics`."""
         responses = covariates.responses(around)
         cells, _, fields = responses.shape
-        weights = _decaying((0.15,), nearby.shape[1], around.device).expand(cells, 1, -1)
-        averages = torch.bmm(weights, nearby).view(cells, STATISTICS, fields)
+        counts = nearby.shape[1], min(around.shape[1], SLOPE_NEIGHBORS)
+        of_statistics, of_slopes = averaging(*counts, around.device)
+        averages = torch.bmm(of_statistics.expand(cells, 1, -1), nearby).view(
+            cells, STATISTICS, fields
+        )
         roughness, numerators, denominator = averages.split([1, _ESTIMATED, 1], dim=1)
         prediction = prediction[:, None]
-        rise = (around[:, :_SLOPE_NEIGHBORS] - prediction).square_()
-        weights = _decaying((0.5, 0.1), rise.shape[1], around.device)
-        slopes = torch.bmm(weights / covariates.tau[..., None].square(), rise)
+        rise = (around[:, :SLOPE_NEIGHBORS] - prediction).square_()
+        slopes = torch.bmm(of_slopes / covariates.tau[..., None].square(), rise)
         energy = responses.square().view(cells, 2, 2, fields).sum(2)
         # The level in sd, eased so that it never passes 3.
         level = prediction * prediction.square().div_(9).add_(covariates.variance).rsqrt_()
-        anisotropy = numerators.div_(denominator.add_(0.2)).mul_(responses[:, :_ESTIMATED])
+        anisotropy = numerators.div_(denominator.add_(DAMPING)).mul_(responses[:, :_ESTIMATED])
         lasting = torch.bmm(covariates.effects[:, None, 1:], responses)
         of_scale = roughness.square(), slopes, energy, level, level.square()
         terms = torch.cat([*of_scale, responses, anisotropy, lasting], dim=1)
-        terms[:, :5].add_(_FLOOR).log_()
+        terms[:, :5].add_(FLOOR).log_()
         return cls(terms, responses)
+
+
+def averaging(read: int, sloping: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The weights of so many neighbours: in their statistics, and in the two slopes."""
+    return _decaying((0.15,), read, device), _decaying((0.5, 0.1), sloping, device)
 
 
 @cache

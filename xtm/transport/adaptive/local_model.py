@@ -13,7 +13,8 @@ from torch.nn.functional import pad, softplus
 from xtm.transport.adaptive.local_features import DEFORMATIONS, Covariates, Features
 from xtm.transport.numerics.graph import Rows
 
-_LOG_CEILING = math.log(2.5)  # on the scale, so that rough neighbours cannot start a runaway
+CEILING = 2.5  # on the scale, so that rough neighbours cannot start a runaway
+_LOG_CEILING = math.log(CEILING)
 
 
 class LocalParameters(NamedTuple):
