@@ -72,6 +72,15 @@ def test_gaps_are_learned_from_and_filled(fields):
     xr.testing.assert_equal(xr.load_dataarray("out.nc"), expected)
 
 
+def test_parts_of_one_run_are_not_filled_as_two_runs(capsys):
+    da = runs(np.arange(12), 1)[0]
+    fit(da, time="time", method="gaussian").save("runs.nc")
+    da[:6].to_netcdf("a.nc")
+    da[6:].to_netcdf("b.nc")
+    assert run("fill runs.nc a.nc b.nc -n 1 -o out.nc") == 1
+    assert "join them first" in capsys.readouterr().err
+
+
 def test_options_reach_the_fit():
     rain().to_netcdf("rain.nc")
     flags = "--bounds 0 none --method gaussian --parameters smoothness=0.5 --neighbors 5"

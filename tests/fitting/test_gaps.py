@@ -1,5 +1,7 @@
 """Learning from records with gaps, and filling them."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -100,6 +102,24 @@ def test_a_run_is_filled_from_both_sides_also_where_a_step_is_missing():
     error = (filled.mean("realization") - truth)[5::10]
     assert float(np.sqrt((error**2).mean())) < 0.42  # the step before alone would leave 0.44
     assert coverage(filled, truth, seen.isnull()) == pytest.approx(0.9, abs=0.07)
+
+
+def test_a_season_that_a_cell_never_shows_is_borrowed_with_a_warning():
+    truth = runs(months(10), 1)[0]
+    truth += (20 + truth["lat"] / 5) * np.cos(2 * np.pi * truth["time"].dt.month / 12)
+    seen = truth.copy()
+    seen[~truth["time"].dt.month.isin([6, 7, 8]), 2, 3] = np.nan
+    with pytest.warns(UserWarning, match=r"In 1 cell the record lacks whole seasons.*lon 180"):
+        model = fit(seen, time="time", missing="fill")
+    error = (model.sample(10, rng=0).mean("realization") - truth)[:, 2, 3]
+    assert abs(error.groupby("time.month").mean()).max() < 2
+
+
+def test_held_out_fields_may_have_gaps_too(cloudy):
+    new = gappy(280 + 3 * gaussian_fields(12, seed=1, **GRID), 0.1)
+    new[:, 0, 0] = np.nan
+    verdict = " ".join(cloudy[2].evaluate(new, size=20).verdict.split())
+    assert re.search(r"12 held-out fields. [\d.]+% of their values were gaps", verdict)
 
 
 def test_one_variable_fills_the_steps_that_another_lacks():

@@ -81,10 +81,25 @@ def test_another_grid_shares_out_the_cells_and_keeps_the_global_mean():
     assert float(found[1, 0]) == pytest.approx(GLOBE[2:4, 5:8].mean("lat").values @ shares)
 
 
-def test_blocks_of_a_curvilinear_grid():
-    da = sheared(grid(np.arange(9.0) / 10, np.arange(9.0) / 10))
-    coarse = da.coarsen(y=4, x=4, boundary="trim").mean()
-    np.testing.assert_allclose(means(da, coarse), coarse, atol=0.03)
+@pytest.mark.parametrize(
+    ("first", "size", "boundary"), [(0, 4, "trim"), (0, 5, "pad"), (3, 2, "trim")]
+)
+def test_blocks_of_a_curvilinear_grid(first, size, boundary):
+    da = sheared(grid(np.arange(18.0) / 10, np.arange(14.0) / 10))
+    coarse = da[first:, first:].coarsen(y=size, x=size, boundary=boundary).mean()
+    np.testing.assert_allclose(means(da, coarse), coarse, atol=0.06)
+
+
+def test_boxes_that_a_curvilinear_grid_does_not_fill_have_no_cells():
+    da = sheared(grid(np.arange(20.0), np.arange(20.0)))
+    found = means(da, grid([-2.0, 6, 14], [4.0, 12, 20]))
+    assert np.isfinite(found).tolist() == [[False] * 3, [True, True, False], [True, True, False]]
+
+
+def test_edges_that_have_to_be_guessed_are_pointed_out():
+    da, coarse = (sheared(grid(*[np.arange(0.0, 12, step)] * 2)) for step in (1, 2.6))
+    with pytest.warns(UserWarning, match="edges are guessed"):
+        means(da, coarse.rename(y="row"))
 
 
 def test_masked_cells_are_left_out_of_a_mean_and_constant_ones_count():

@@ -129,6 +129,35 @@ def test_bounded_draws_meet_sums_and_stay_in_bounds(rainy, observe, options):
         assert abs(observe(drawn) - observe(field)).max() < 1e-9
 
 
+def test_an_exact_mean_leaves_dry_cells_dry(rainy):
+    model, weights = rainy[1], AREA / AREA.sum()
+    exact, nearly = (model.condition(0.1, over=weights, error=x).sample(200, 0) for x in (0, 1e-3))
+    assert float((exact == 0).mean()) == pytest.approx(float((nearly == 0).mean()), abs=0.02)
+
+
+def test_as_many_exact_gauges_as_cells_are_met(rainy):
+    (new, model), generator = rainy, np.random.default_rng(0)
+    places = {d: xr.DataArray(generator.uniform(x[0], x[-1], 40)) for d, x in GRID.items()}
+    for field in new[np.argsort(-new.mean(["lat", "lon"]).values)[:3]]:
+        drawn = model.condition(field.interp(places), error=0).sample(3, rng=0)
+        assert abs((drawn - field).interp(places)).max() < 1e-5
+
+
+@pytest.mark.parametrize("observe", [lambda da: da, blocks])
+def test_huge_errors_tell_nothing(rainy, observe):
+    (new, model), over = rainy, "cells" if observe is blocks else None
+    drawn = model.condition(observe(new[0]), error=1e4, over=over).sample(1000, rng=0)
+    free = model.sample(1000, rng=0)
+    for measure in (np.mean, lambda x: np.mean(x == 0), lambda x: (x > 0).mean("lon").std()):
+        assert float(measure(drawn)) == pytest.approx(float(measure(free)), rel=0.15)
+
+
+def test_draws_that_stray_from_noisy_observations_are_pointed_out(exact_model):
+    given = exact_model.condition(TRUTH[0, :1], error=0.1).condition(TRUTH[0, :1] + 1, error=0.1)
+    with pytest.warns(UserWarning, match="more than 3 times their error="):
+        given.sample(1, rng=0)
+
+
 def test_a_noisy_value_may_lie_just_past_a_bound(rainy):
     new, model = rainy
     gauge = stations(new[0])[1:2] * 0
@@ -184,6 +213,10 @@ FAULTS = {
     "error= takes the sd": (TRUTH, {"error": "small"}),
     "has units 'm'": (blocks(TRUTH).assign_attrs(units="m"), {"over": "cells"}),
     "has units 'Pa'": (sums(REGIONS)(TRUTH).assign_attrs(units="Pa"), {"over": REGIONS}),
+    "has units 'hPa'": (
+        xr.DataArray(1.0, attrs={"units": "hPa"}),
+        {"over": (AREA[:, 0] / AREA.sum()).drop_vars("lon").assign_attrs(units="degrees_north")},
+    ),
     'over= takes "cells"': (blocks(TRUTH), {"over": "blocks"}),
     "no coarser": (TRUTH.interp(lat=np.arange(20, 45, 2)), {"over": "cells"}),
     "4 coarse cells of 4 wholly or partly outside": (

@@ -5,6 +5,8 @@ from argparse import Namespace
 from contextlib import nullcontext
 from typing import Any
 
+import xarray as xr
+
 import xtm
 from xtm.cli import sources
 from xtm.cli.flags import as_flags
@@ -92,10 +94,22 @@ def fill(given: Namespace) -> None:
     require_free(given.output, given.force)
     model = xtm.load(given.model, device=given.device)
     fields, files = _fields(given, model)
+    if files is not None and (timeline := model._model.timeline) is not None:
+        _require_same_times(fields, files, timeline.dim)
     error = sources.option("error", given.error, given.inputs[0], _variables(model))
     options: Any = {"error": error, "chunks": "auto", "forcing": read_forcing(given, fields, files)}
     ensemble = model.fill(fields, given.size, _seed(given), **options)
     write_ensemble(ensemble, given.output, progress=not given.quiet)
+
+
+def _require_same_times(fields: Fields, files: str, time: Any) -> None:
+    da = fields if isinstance(fields, xr.DataArray) else next(iter(fields.values()))
+    having = da.notnull().any([dim for dim in da.dims if dim not in (files, time)])
+    if having.sum(files).max() == 1:
+        raise ValueError(
+            "Each file is taken as a run of its own, but no two have a time in common. If they are "
+            "parts of one run, join them first; if not, fill them one at a time."
+        )
 
 
 def evaluate(given: Namespace) -> None:

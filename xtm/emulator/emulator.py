@@ -7,7 +7,7 @@ import xarray as xr
 
 from xtm.emulator import samples, summary
 from xtm.emulator.conditional import Conditional
-from xtm.emulator.filling import fill
+from xtm.emulator.filling import completed, fill
 from xtm.emulator.observing import Error, Over
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels.time.forcing import Forcing
@@ -180,7 +180,8 @@ class Emulator:
         """Can the samples be trusted? Compare `size` of them with real fields or runs.
 
         Give `fields` that were held out of training. Without any, the training fields are used,
-        which is a weaker test.
+        which is a weaker test. A model that was fitted with gaps takes fields with gaps, and draws
+        those first; that flatters it too.
 
         Returns
         -------
@@ -197,7 +198,7 @@ class Emulator:
             With several variables or levels these lie along ``variable``, and the measures of how
             they vary together, ``joint_…``, along ``pair``.
         """
-        givens = self._whole.given_or_training(fields, forcing)
+        givens = completed(self._whole, self._whole.given_or_training(fields, forcing))
         return evaluate(self._whole, givens, size, entropy_from(rng))
 
     def save(self, path: PathLike) -> None:

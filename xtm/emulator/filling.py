@@ -1,6 +1,7 @@
 """Many fields or runs with gaps, each completed given its own values."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,13 +13,12 @@ from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
+from xtm.model.inputs import Given, area_means
 from xtm.model.later_forcing import continued
-from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once
 from xtm.observations.checks import require_agreement
-from xtm.observations.observed import Observed
-from xtm.observations.sampler import ConditionalSampler
+from xtm.observations.sampler import ConditionalSampler, completions
 from xtm.seeds import Seed
 
 _INPUT = "The input"
@@ -99,15 +99,22 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
     if forcing is None and timeline.smoothing is not None:
         runs, means = arrange(axis, present, timeline.step), np.full(present.size, np.nan)
         if source in parts:
-            means = _area_means(whole.models[source], parts[source].observed, present.size)
+            model = whole.models[source]
+            means = area_means(model, parts[source].observed.in_cells(present.size))
         forcing = continued(timeline, runs, means[runs.rows])
     return timeline.period_of(axis, present, forcing, None, members)
 
 
-def _area_means(model: Model, observed: Observed, fields: int) -> np.ndarray:
-    """(fields,), as if the unseen cells departed from their usual values as the seen ones do."""
-    assert model.examples is not None
-    seen, usual, areas = observed.seen, model.examples.values.mean(axis=0), model.cells.areas
-    departures, shares = seen.values - seen.weights @ usual, seen.weights @ areas
-    sums, covered = (np.bincount(seen.step, x, fields) for x in (shares * departures, shares))
-    return usual @ areas + sums / np.where(covered > 0, covered, np.nan)
+def completed(whole: Multivariate, givens: Sequence[Given]) -> Sequence[Given]:
+    """With their gaps drawn once, if the model was fitted on fields with gaps itself."""
+    tables = [given.in_cells for given in givens]
+    if not any(m.record.filled for m in whole.models) or not any(np.isnan(x).any() for x in tables):
+        return givens
+    drawn, share = (
+        completions(whole.last, tables, givens[0].steps, 1),
+        np.isnan(np.hstack(tables)).mean(),
+    )
+    return [
+        replace(given, on_grid=given.model.cells.spread(values[0]), drawn=float(share))
+        for given, values in zip(givens, drawn, strict=True)
+    ]

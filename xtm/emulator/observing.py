@@ -65,7 +65,7 @@ def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> No
         for k, rows in system.rows.items():
             with about(layout.subject(k)):
                 model, seen = sampler.models[k], sampler.seen[k]
-                warn_of_improbable(model, seen, system.latent[k], surprises[rows], axis)
+                warn_of_improbable(model, seen, system.latent[k].alone, surprises[rows], axis)
 
 
 def _require_known(layout: Layout, keyword: str, option: Any) -> None:

@@ -24,7 +24,7 @@ class Basis(NamedTuple):
             trained_on = int(examples.include(given.values()).sum())
             if trained_on == len(examples.run):  # it may have kept only the first of them
                 trained_on = min(fields, training)
-        return cls(fields, trained_on, training, given.model.record.filled * given.is_training)
+        return cls(fields, trained_on, training, given.drawn)
 
     @property
     def in_sample(self) -> bool:
@@ -37,6 +37,11 @@ class Basis(NamedTuple):
 
     @property
     def in_words(self) -> str:
+        gaps = f" {100 * self.drawn:.2g}% of their values were gaps, which the model drew itself."
+        return self._of_fields + gaps * bool(self.drawn)
+
+    @property
+    def _of_fields(self) -> str:
         fields, seen = self.fields, self.trained_on
         if not seen:
             return f"Judged on {counted(fields, 'held-out field')}."
@@ -46,6 +51,4 @@ class Basis(NamedTuple):
         return (
             f"Judged on the training fields ({count}), which flatter the model: a fault found here "
             "is real, but one that they share cannot be seen. Held-out fields give a stricter test."
-        ) + bool(
-            self.drawn
-        ) * f" {100 * self.drawn:.2g}% of their values were gaps, which the model drew itself."
+        )

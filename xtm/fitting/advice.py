@@ -13,9 +13,10 @@ from xtm.labels.members import likeness
 from xtm.labels.members.dimensions import may_be_time, role_along
 from xtm.labels.members.roles import Role
 from xtm.labels.time.forcing import as_dataset
-from xtm.notices import warn
+from xtm.margins.first_guess import extrapolated
+from xtm.notices import counted, warn
 
-_CELLS = 2000
+_CELLS, _MOSTLY_MISSING = 2000, 0.6
 _AT_REST = 0.05  # of the forcing's range
 
 
@@ -23,7 +24,9 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
     if len(data.values) == 1 and data.known is None:
         warn_of_one_field()
     if request.bounds is None:
-        hint_bounds(data.values, data.frame.attrs if data.known is None else {})
+        hint_bounds(data.own_values, data.frame.attrs if data.known is None else {})
+    if data.gaps is not None and data.gaps.mean(axis=1).max() > _MOSTLY_MISSING:
+        return  # such a field is little more than copies of the others, so far
     # Runs that have a forcing each are meant to differ.
     forced = request.forcing is not None and data.members.vary(as_dataset(request.forcing))
     plausible = [] if forced else warn_of_unlike(da, data, replicates, request.dim is not None)
@@ -48,6 +51,18 @@ def warn_of_saturation(plan: Plan, bounds: tuple[float, float] | None) -> None:
             "The smoothed area mean, which serves as the forcing, comes to rest on a bound, as "
             "when sea ice has melted. The samples will then leave the bound too often. Give a "
             "forcing= that goes on changing, such as global mean temperature or the year."
+        )
+
+
+def warn_of_extrapolation(data: Data, plan: Plan) -> None:
+    if data.gaps is None or plan.design is None:
+        return
+    if (cells := extrapolated(data.gaps, plan.design.required(plan.steps))).size:
+        warn(
+            f"In {counted(len(cells), 'cell')} the record lacks whole seasons, or much of the "
+            f"forcing's range, at {data.frame.positions.describe(data.cells.home[cells])}. Their "
+            "mean at those times is borrowed from cells nearby, and the draws do not show how "
+            "wrong that may be. Mask those cells, or keep to the times that they cover."
         )
 
 

@@ -16,15 +16,9 @@ from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.labels.hints import shares_piled
 from xtm.labels.place.coordinates import locate
-from xtm.layers.steps import Steps
 from xtm.margins.warp import Warp
-from xtm.model.multivariate import Multivariate
-from xtm.observations.observed import Observed
-from xtm.observations.sampler import ConditionalSampler
-from xtm.observations.seen import Seen
 from xtm.transport.training.estimator import Options
 
-_COMPLETIONS = 3
 _LINK_LOST, _MOST_TRIALS = 0.05, 4
 
 
@@ -60,16 +54,7 @@ def trials_needed(data: Sequence[Data]) -> int:
 
 def resting_on_piles(request: Request, data: Data) -> Request:
     """With bounds where values pile up, so that those drawn for the gaps pile up there too."""
-    ends, piled = (data.values.min(), data.values.max()), shares_piled(data.values)
+    ends, piled = (data.values.min(), data.values.max()), shares_piled(data.own_values)
     if request.bounds is not None or not request.is_shaped or not any(piled):
         return request
     return replace(request, bounds=tuple(np.where(piled, ends, [-np.inf, np.inf]).tolist()))
-
-
-def completions(data: Sequence[Data], whole: Multivariate, steps: Steps) -> list[np.ndarray]:
-    """Of each quantity, in the model's order: (draws, fields, cells). They are always the same."""
-    seen = (Seen.of_cells(own.observed) for own in data)
-    observed = {k: Observed(own, own[np.empty(0, int)], len(own)) for k, own in enumerate(seen)}
-    sampler = ConditionalSampler(whole.last, steps, observed)
-    drawn = sampler.values(np.random.default_rng(0), _COMPLETIONS)
-    return [values.reshape(_COMPLETIONS, len(steps), -1) for values in drawn]

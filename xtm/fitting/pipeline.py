@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xtm.emulator import Emulator
-from xtm.fitting.advice import advise, warn_of_saturation
+from xtm.fitting.advice import advise, warn_of_extrapolation, warn_of_saturation
 from xtm.fitting.doubt import with_doubt
 from xtm.fitting.forced import Plan, plan_time
 from xtm.fitting.gaps import (
-    completions,
     resting_on_piles,
     roughly_completed,
     steps_present,
@@ -31,6 +30,7 @@ from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, counted, each_once, quietly, warn
+from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
 from xtm.transport.map import memory_needed
@@ -38,7 +38,7 @@ from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome
 
-_TOO_WIDE = 1.5
+_TOO_WIDE, _COMPLETIONS = 1.5, 3
 
 
 @each_once()
@@ -95,7 +95,9 @@ class _Fit(NamedTuple):
         for _ in range(trials_needed(data)):
             plans = plan_time(data, self.requests[0].forcing, names)
             whole, order = self.models(data, plans)
-            drawn = completions([data[k] for k in order], whole, plans[0].steps)
+            drawn = completions(
+                whole.last, [data[k].observed for k in order], plans[0].steps, _COMPLETIONS
+            )
             drawn = [drawn[order.index(k)] for k in range(len(data))]
             data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
         return drawn
@@ -105,6 +107,7 @@ class _Fit(NamedTuple):
         layout, margins = self.layout, list[Margins]()
         for k, request in enumerate(self.requests):
             with about(layout.subject(k)):
+                warn_of_extrapolation(data[k], plans[k])
                 warn_of_saturation(plans[k], request.bounds)
                 options = self.options(k, stages_of(request)[0])
                 margins.append(fit_margins(data[k], plans[k], request, options))

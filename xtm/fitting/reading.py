@@ -65,6 +65,11 @@ class Data:
         """The values, with NaN in the gaps."""
         return self.values if self.gaps is None else np.where(self.gaps, np.nan, self.values)
 
+    @property
+    def own_values(self) -> np.ndarray:
+        """Those that are not gaps, in any shape."""
+        return self.values if self.gaps is None else self.values[~self.gaps]
+
     def distinct(self) -> "Data":
         """Without repeated fields, unless they are steps of a run."""
         if self.runs is not None or not len(self.repeats):

@@ -7,14 +7,20 @@ _NEARBY, _SMOOTHING, _BLOCK = 16, 5, 2**15
 
 
 def areas(points: np.ndarray) -> np.ndarray:
-    """Each of the distinct `points`' share of their area, from their places alone.
+    """Each of the distinct `points`' share of their area."""
+    sizes = cell_sizes(points)
+    return sizes / sizes.sum()
+
+
+def cell_sizes(points: np.ndarray) -> np.ndarray:
+    """The area that each stands for, from their places alone.
 
     It is the distance to the nearest point, times the height above that line of the nearest point
     off it, which is exact on a flat lattice. A mean over a few neighbours steadies it for stations.
     """
     count = min(_NEARBY, len(points) - 1)
     if count < 2:
-        return np.full(len(points), 1 / len(points))
+        return np.ones(len(points))
     tree, own = KDTree(points, balanced_tree=False), np.empty(len(points))
     around = np.empty((len(points), min(_SMOOTHING, count)), np.int32)
     for start in range(0, len(points), _BLOCK):
@@ -28,8 +34,7 @@ def areas(points: np.ndarray) -> np.ndarray:
             distance[:, 0] * off_line.min(axis=1),
             nearest[:, : around.shape[1]],
         )
-    smooth = own[around].mean(axis=1)
-    return smooth / smooth.sum()
+    return own[around].mean(axis=1)
 
 
 def gathered(areas: np.ndarray, points: np.ndarray, probes: np.ndarray) -> np.ndarray:

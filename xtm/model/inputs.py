@@ -38,6 +38,8 @@ class Given:
     driven
         As in `Steps`.
     present : (runs, the input's times), or None
+    drawn : float
+        The share of the values that were gaps, and that the model has drawn.
     """
 
     model: Model
@@ -50,6 +52,7 @@ class Given:
     is_training: bool = False
     driven: np.ndarray | None = None
     present: np.ndarray | None = None
+    drawn: float = 0.0
 
     @classmethod
     def of(
@@ -79,7 +82,7 @@ class Given:
         if forcing is None and physical and timeline.smoothing is not None:
             timeline.require_kind(axis)
             runs = arrange(axis, present, timeline.step, matched.values)
-            means = np.nan_to_num(in_cells(model, matched.values[runs.rows])) @ model.cells.areas
+            means = area_means(model, in_cells(model, matched.values[runs.rows]))
             forcing = continued(timeline, runs, means)
         members = Members.of(sizes, {n: c for n, c in matched.given.items() if n != timeline.dim})
         period = timeline.period_of(axis, present, forcing, matched.values, members)
@@ -125,7 +128,17 @@ class Given:
             period = timeline.training_period(present)
         sizes: dict[Hashable, int] = {"training_run": int(examples.run[-1]) + 1}
         on_grid = model.cells.spread(values)
-        return cls(model, "The training data", on_grid, sizes, {}, period, model.frame, True)
+        return cls(
+            model,
+            "The training data",
+            on_grid,
+            sizes,
+            {},
+            period,
+            model.frame,
+            True,
+            drawn=model.record.filled,
+        )
 
     @property
     def steps(self) -> Steps:
@@ -233,6 +246,16 @@ def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:
     )
     values[fields, cells.source[repeats[k]]] = on_grid[fields, repeats[k]]
     return values
+
+
+def area_means(model: Model, values: np.ndarray) -> np.ndarray:
+    """(fields,), as if cells that are NaN departed from their usual values as the others do."""
+    seen, areas = ~np.isnan(values), model.cells.areas
+    if seen.all() or model.examples is None:
+        return np.nan_to_num(values) @ areas
+    usual, covered = model.examples.values.mean(axis=0), seen @ areas
+    departures = np.nan_to_num(values - usual) @ areas
+    return usual @ areas + departures / np.where(covered > 0, covered, np.nan)
 
 
 def warn_of_ignored(model: Model, on_grid: np.ndarray, values: np.ndarray, what: str) -> None:

@@ -6,12 +6,12 @@ from xtm.labels.time.clock import Axis
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 from xtm.observations.exact import Exact
-from xtm.observations.latent import Latent
 from xtm.observations.observed import described
 from xtm.observations.seen import Seen
 
 # In sd. Real tails are heavy, so that the largest of many surprises is far above a normal one.
 _FAR_OUT, _ONE_SURPRISE, _PER_LOG_COUNT, _ALL_SURPRISES = 10.0, 8.0, 2.5, 4.0
+_MANY, _STRAYING = 10, 3.0
 
 
 def require_agreement(model: Model, seen: Seen, axis: Axis | None) -> None:
@@ -39,17 +39,28 @@ def require_met(model: Model, seen: Seen, table: np.ndarray, axis: Axis | None =
         )
 
 
+def warn_of_straying(model: Model, seen: Seen, table: np.ndarray) -> None:
+    """Draws (runs, steps × cells) should miss noisy observations by about their errors."""
+    noisy, bounds = seen[seen.errors > 0], model.bounds
+    if len(noisy) * len(table) < _MANY:
+        return
+    values = noisy.values if bounds is None else noisy.values.clip(*noisy.limits(*bounds[:2]))
+    found = table @ noisy.over(table.shape[1] // seen.weights.shape[1]).T
+    if np.sqrt(np.mean(((found - values) / noisy.errors) ** 2)) > _STRAYING:
+        warn(
+            f"The draws miss the observations by more than {_STRAYING:g} times their error=. "
+            "Either those contradict each other, or they are differences of a quantity as skewed "
+            "as rain. Give a larger error=, or observe each part of a difference on its own."
+        )
+
+
 def warn_of_improbable(
-    model: Model, seen: Seen, latent: Latent, surprises: np.ndarray, axis: Axis | None
+    model: Model, seen: Seen, alone: np.ndarray, surprises: np.ndarray, axis: Axis | None
 ) -> None:
-    """`surprises` says how many sd out each observation lies, given some others."""
-    spread = max(1.0, model.map.anomalies[:100].std())  # 1, unless the user has standardized
-    alone = (
-        latent.levels / np.hypot(spread, latent.seen.errors) * (latent.sides * latent.levels >= 0)
-    )
+    """How many sd out each observation lies `alone`, and given some others."""
     remedy = "Check their units, places and times; if they are uncertain, give a larger error=."
     limit = _ONE_SURPRISE + _PER_LOG_COUNT * np.log(len(seen))
-    typical = np.sqrt(np.mean(surprises**2)) if len(seen) >= 10 else 0.0
+    typical = np.sqrt(np.mean(surprises**2)) if len(seen) >= _MANY else 0.0
     if (sizes := abs(alone)).max() > _FAR_OUT:
         count, how = np.sum(sizes > _FAR_OUT), "from the model's mean"
     elif (sizes := abs(surprises)).max() > limit or typical > _ALL_SURPRISES:

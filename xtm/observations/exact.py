@@ -1,16 +1,21 @@
 """Meet exact observations to round-off, in the user's units and within the bounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from xtm.layers.bounds import Bounds
 from xtm.observations.seen import Seen
 
-# The ridge keeps the round-off in sums that repeat one another from counting as knowledge.
-_ROUNDS, _RIDGE, _ROUND_OFF = 40, 1e-8, 1e-13
+# A ridge keeps the round-off in sums that repeat one another from counting as knowledge. The
+# second is for misses that are still more than that after a few rounds.
+_RIDGES, _FEW_ROUNDS = (1e-8, 1e-12), 3
+_ROUNDS, _HALVINGS, _ROUND_OFF, _NEAR_ENOUGH = 150, 30, 1e-13, 3e-7
+_DEPTH, _AT_REST = 0.5, 1e-6  # how far beyond its bound a value on it starts; its weight in a step
 
 
 @dataclass(frozen=True)
@@ -42,27 +47,54 @@ class Exact:
         )
 
     def impose(self, table: np.ndarray, slopes: np.ndarray) -> None:
-        """In place. Each value moves as its slope allows, and less when it is near a bound."""
+        """In place. Each value moves as its slope allows, and less when it is near a bound.
+
+        One that is on a bound leaves it only if the others cannot do the work.
+        """
         table[:, self.pinned] = self.pins
         if len(self.sites):
-            for runs in [table] if self.bounds is None else table[:, None]:
-                runs[:, self.sites] = self._met(runs[:, self.sites].T, slopes[self.sites]).T
+            for run in table:
+                run[self.sites] = self._met(run[self.sites], slopes[self.sites])
+
+    @cached_property
+    def _groups(self) -> np.ndarray:
+        """(sums,): those that share cells, if only through others, have one number."""
+        return connected_components(abs(self.weights) @ abs(self.weights).T, directed=False)[1]
 
     def _met(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """`values` is (sites, runs), and one run if there are bounds."""
-        (low, high), weights, worst = _ends(self.bounds), self.weights, np.inf
-        for _ in range(_ROUNDS):
-            misses, before = self.values[:, None] - weights @ values, worst
-            worst = np.max(abs(misses) / (abs(weights) @ (abs(values) + slopes[:, None])))
-            if worst < _ROUND_OFF or abs(worst / before - 1) < 1e-3:
+        """The nearest that meet the sums, by Newton's method on the dual problem."""
+        low, high = (-np.inf, np.inf) if self.bounds is None else self.bounds[:2]
+        weights, room, worst = self.weights, np.minimum(values - low, high - values), np.inf
+        ease = np.where(room > 0, room.clip(1e-3 * slopes, 10 * slopes), slopes)
+        unclipped = values + _DEPTH * slopes * ((values >= high) * 1 - (values <= low))
+        sizes = abs(weights) @ (abs(values) + 1e-3 * slopes)
+        for done in range(_ROUNDS):
+            values = unclipped.clip(low, high)
+            misses, before = self.values - weights @ values, worst
+            worst = np.max(abs(misses) / sizes)
+            if worst < _ROUND_OFF or _NEAR_ENOUGH > worst > before / 2:
                 break
-            room = np.minimum(values[:, 0] - low, high - values[:, 0]) + 1e-7 * slopes
-            spread = sparse.diags_array(np.minimum(room, 10 * slopes)) @ weights.T
-            normal = weights @ spread
-            factor = splu((normal + sparse.diags_array(_RIDGE * normal.diagonal())).tocsc())
-            values = (values + spread @ factor.solve(misses)).clip(low, high)
+            ridge = _RIDGES[bool(done >= _FEW_ROUNDS and worst > _NEAR_ENOUGH)]
+            normal = weights * np.where(values == unclipped, ease, _AT_REST * ease) @ weights.T
+            normal = sparse.csc_array(normal + sparse.diags_array(ridge * normal.diagonal()))
+            pulls = splu(normal).solve(misses)
+            if self.bounds is not None:
+                pulls *= self._lengths(unclipped, ease, pulls)[self._groups]
+            unclipped = unclipped + ease * (pulls @ weights)
         return values
 
+    def _lengths(self, unclipped: np.ndarray, ease: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """(groups,): how much of a step to take, if values leave a bound on the way."""
+        assert self.bounds is not None
+        groups, (low, high, _) = self._groups, self.bounds
 
-def _ends(bounds: Bounds | None) -> tuple[float, float]:
-    return (-np.inf, np.inf) if bounds is None else (bounds.low, bounds.high)
+        def overshoot(lengths: np.ndarray) -> np.ndarray:
+            moved = unclipped + ease * ((pulls * lengths[groups]) @ self.weights)
+            return np.bincount(groups, pulls * (self.weights @ moved.clip(low, high) - self.values))
+
+        upper = np.ones(groups.max() + 1)
+        lower = np.where(overshoot(upper) <= -1e-3 * overshoot(0 * upper), 1, 1e-12)
+        for _ in range(_HALVINGS * (lower < 1).any()):
+            middle = np.sqrt(lower * upper)
+            lower, upper = np.where(overshoot(middle) > 0, [lower, middle], [middle, upper])
+        return upper

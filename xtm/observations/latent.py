@@ -1,80 +1,19 @@
-"""Observations as the anomalies see them: each is linear, with a normal error, perhaps censored.
-
-A sum of values is not a sum of anomalies, where the margins bend. So its *miss* is measured
-exactly, as the shift of all its anomalies that would meet it, and is asked of their weighted mean.
-"""
+"""Observations as the anomalies see them: each is linear, with a normal error, perhaps censored."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from xtm.layers.contract import Layer, forward, inverse
-from xtm.layers.steps import Steps
-from xtm.margins.warp import Warp
-from xtm.model.model import Model
-from xtm.observations.propagation import Likelihoods
+from xtm.observations.propagation import Curves
 from xtm.observations.seen import Seen
-from xtm.system.compiled import compiled
+from xtm.observations.shifts import Margins
 
 _NEAR_A_BOUND = 1.0  # errors; nearer than this, an observation says only that a value is small
 _SQUARES = -2 * np.log([0.84, 0.5, 0.16])  # where its likelihood has fallen to those shares
-_PIECES, _BENT = np.linspace(-4.5, 4.5, 19), 0.1  # in errors; the asymmetry that counts
-_NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes
-_FARTHEST = 1e6  # shift
-
-
-@dataclass(frozen=True)
-class Margins:
-    """A model's, over some steps. Tables are (runs, steps × cells)."""
-
-    warp: Warp
-    inner: tuple[Layer, ...]
-    steps: Steps
-
-    @classmethod
-    def of(cls, model: Model, steps: Steps) -> "Margins":
-        first, *rest = model.margins
-        if isinstance(first, Warp):
-            return cls(first, tuple(rest), steps)
-        return cls(Warp.straight(), model.margins, steps)
-
-    def latent(self, anomalies: np.ndarray) -> np.ndarray:
-        steps = self.steps.repeated(len(anomalies))
-        fields = inverse(self.inner, anomalies.reshape(len(steps), -1), steps)
-        return fields.reshape(anomalies.shape)
-
-    def values(self, anomalies: np.ndarray) -> np.ndarray:
-        return self.warp.inverse(self.latent(anomalies), self.steps)
-
-    def slopes(self, sites: int) -> np.ndarray:
-        """(sites,): how much a value moves with its anomaly, all in all."""
-        levels = np.outer([-_WIDE, _WIDE], np.ones(sites))
-        latent, slopes = (np.diff(x(levels), axis=0)[0] for x in (self.latent, self.values))
-        usual = np.ptp(self.warp.values) / np.ptp(self.warp.latent) * latent
-        return np.where(slopes > 0, slopes, 1e-3 * usual) / (2 * _WIDE)
-
-    def shifts(self, seen: Seen, values: np.ndarray, anomalies: np.ndarray) -> np.ndarray:
-        """(runs, rows): what the `anomalies` in each sum lack, for it to have its value."""
-        latent, warp = self.latent(anomalies), self.warp
-        slopes = (self.latent(anomalies + _NUDGE) - latent) / _NUDGE
-        weights = seen.weights.indptr.astype(np.int64), seen.sites, seen.weights.data
-        knots = warp.latent, warp.values, float(warp.low), float(warp.high)
-        least, most = seen.limits(warp.low, warp.high)
-        inward = 1e-9 * np.ptp(warp.values) * abs(seen.weights).sum(axis=1)
-        values = values.clip(least + inward, most - inward)
-        return _shifts(*map(np.ascontiguousarray, (latent, slopes)), weights, knots, values)
-
-    def levels(self, seen: Seen, values: np.ndarray, plain: np.ndarray) -> np.ndarray:
-        """(rows,): the anomalies that give the `values`; only roughly, for rows not `plain`."""
-        found, own = np.empty(len(seen)), seen[plain]
-        table = own.table(len(self.steps), values[plain].clip(self.warp.low, self.warp.high))
-        if plain.any():
-            anomalies = forward((self.warp, *self.inner), table, self.steps)[0]
-            found[plain] = anomalies.flat[own.first_sites]
-        if not plain.all():
-            found[~plain] = self.shifts(seen[~plain], values[~plain], np.zeros((1, table.size)))[0]
-        return found
+_ASYMMETRIC, _WIDE = 0.1, 0.3  # of an error in the anomalies: beyond either, it is not normal there
+_ERRORS, _ANOMALIES = np.linspace(-4.5, 4.5, 10), np.linspace(-5, 5, 11)  # the knots of its curve
+_DAMPING = 0.5  # of how much the level of a sum differs from draw to draw
 
 
 @dataclass(frozen=True)
@@ -85,10 +24,13 @@ class Latent:
     ----------
     sides : (rows,)
         As from `Bounds.sides`. Where it is not 0, the value is only a limit.
-    sums, of_sums
-        The rows whose value depends on the rest of a draw; and those, in the user's units.
-    levels : (rows,)
-        The values as they were observed, before any change by `with_errors`.
+    sums, of_sums, levels
+        The rows whose value depends on the rest of a draw; those, in the user's units; and their
+        values here in a usual draw.
+    damping : (rows,)
+        An sd below which the misses of a sum are not to be trusted in one step.
+    alone : (rows,)
+        How many sd out each observation lies.
     bent
         Of the rows whose errors are far from normal here.
     """
@@ -99,97 +41,126 @@ class Latent:
     sums: np.ndarray
     of_sums: Seen
     levels: np.ndarray
-    bent: Likelihoods | None
+    damping: np.ndarray
+    alone: np.ndarray
+    bent: Curves | None
 
     @classmethod
-    def of(cls, model: Model, seen: Seen, steps: Steps) -> "Latent":
-        margins, errors = Margins.of(model, steps), seen.errors
-        least, most = seen.limits(margins.warp.low, margins.warp.high)
+    def of(cls, margins: Margins, seen: Seen, free: np.ndarray) -> "Latent":
+        """`free` (runs, sites) holds the anomalies of a few draws that know no observation."""
+        errors, (least, most) = seen.errors, seen.limits(margins.warp.low, margins.warp.high)
         near = _NEAR_A_BOUND * errors
         sides = (seen.values >= most - near).astype(np.int8) - (seen.values <= least + near)
         inside = np.where(sides < 0, seen.values - least, most - seen.values)
         reach = np.sqrt(np.where(sides, inside, 0) ** 2 + _SQUARES[:, None] * errors**2)
         inner, values, outer = (seen.values - sides * reach).clip(least, most)
         inner, outer = np.where(sides, [inner, outer], values + 2 * np.outer([-1, 1], errors))
-        plain = np.zeros(len(seen), bool)  # a table has room for one observation of each cell
-        cells = np.flatnonzero(seen.is_cell)
-        plain[cells[np.unique(seen.first_sites[cells], return_index=True)[1]]] = True
-        levels, sd = margins.levels(seen, values, plain), np.zeros(len(seen))
-        bent = None
+        levels_of = _Levels.of(margins, seen, free)
+        levels, sd, bent = levels_of(values), np.zeros(len(seen)), None
         if errors.any():
-            below, above = (margins.levels(seen, x, plain) - levels for x in (inner, outer))
+            below, above = levels_of(inner) - levels, levels_of(outer) - levels
             sd = abs(above - below) / np.where(sides, 2, 4)
-            if (rows := np.flatnonzero((errors > 0) & (abs(above + below) > _BENT * sd))).size:
-                bent = _likelihoods(
-                    margins, seen, np.union1d(rows, np.flatnonzero(sides * errors)), plain
+            odd = (abs(above + below) > _ASYMMETRIC * sd) | (sd > _WIDE) | (sides != 0)
+            if margins.bend and (rows := np.flatnonzero(odd & (errors > 0))).size:
+                usual = _sums_at(margins, seen, _ANOMALIES)
+                bent = _curves(levels_of, usual, rows)
+                # A sum is measured from a value that draws can have, if its error allows.
+                values = np.where(
+                    odd,
+                    values.clip(*usual[[1, -2]]).clip(values - 5 * errors, values + 5 * errors),
+                    values,
                 )
-        weights = seen.weights.copy()
-        if not plain.all():
-            weights.data *= margins.slopes(len(steps) * weights.shape[1])[seen.sites]
-            weights = sparse.csr_array(sparse.diags_array(1 / abs(weights).sum(axis=1)) @ weights)
-        sums = np.flatnonzero(~plain)
-        of_sums = Seen(seen.weights[sums], seen.step[sums], values[sums], errors[sums])
+        sums, damping = np.flatnonzero(~levels_of.plain), np.zeros(len(seen))
+        by_draw = levels_of.by_draw(values)
+        if len(sums):
+            differences = by_draw.std(axis=0, ddof=1)
+            damping[sums] = _DAMPING * np.maximum(differences, np.median(differences))
+        alone = levels / np.hypot(max(free.std(), 1), sd) * (sides * levels >= 0)
+        linear, of_sums = (
+            Seen(levels_of.weights, seen.step, levels, sd),
+            replace(seen[sums], values=values[sums]),
+        )
         return cls(
-            margins, Seen(weights, seen.step, levels, sd), sides, sums, of_sums, levels, bent
+            margins, linear, sides, sums, of_sums, by_draw.mean(axis=0), damping, alone, bent
         )
 
-    def with_errors(self, rows: np.ndarray, values: np.ndarray, errors: np.ndarray) -> "Latent":
-        """With other normal errors in those `rows`, unless they are censored."""
-        both, free = np.array([self.seen.values, self.seen.errors]), self.sides[rows] == 0
-        both[:, rows[free]] = values[free], errors[free]
-        return replace(self, seen=replace(self.seen, values=both[0], errors=both[1]))
+    def with_errors(
+        self, rows: np.ndarray, values: np.ndarray, errors: np.ndarray, sharp: np.ndarray
+    ) -> "Latent":
+        """With other normal errors in those `rows`, unless they are `sharp` limits."""
+        both, sides = np.array([self.seen.values, self.seen.errors]), self.sides.copy()
+        normal = (sides[rows] == 0) | ~sharp
+        both[:, rows[normal]], sides[rows[normal]] = (values[normal], errors[normal]), 0
+        return replace(self, seen=replace(self.seen, values=both[0], errors=both[1]), sides=sides)
 
     def wanted(self, anomalies: np.ndarray, found: np.ndarray) -> np.ndarray:
         """(runs, rows): the values, for runs whose `anomalies` now give the values `found`."""
-        wanted = np.tile(self.seen.values, (len(found), 1))
-        if len(self.sums):
-            shifts = self.margins.shifts(self.of_sums, self.of_sums.values, anomalies)
-            wanted[:, self.sums] += (found - self.levels)[:, self.sums] + shifts
+        wanted, margins, sums = (
+            np.tile(self.seen.values, (len(found), 1)),
+            self.margins,
+            self.of_sums,
+        )
+        if len(sums):
+            shifts = margins.shifts(sums, sums.values, margins.straightened(anomalies))
+            wanted[:, self.sums] += found[:, self.sums] + shifts - self.levels
         return wanted
 
 
-def _likelihoods(margins: Margins, seen: Seen, rows: np.ndarray, plain: np.ndarray) -> Likelihoods:
-    """All anomalies beyond that of a bound give the bound, and so have its likelihood."""
-    own = seen[rows]
-    least, most = own.limits(margins.warp.low, margins.warp.high)
-    values = (own.values.clip(least, most) + np.outer(_PIECES, own.errors)).clip(least, most)
-    edges = np.sort([margins.levels(own, each, plain[rows]) for each in values], axis=0)
-    middles = np.vstack([least, (values[1:] + values[:-1]) / 2, most])
-    squares = ((middles - own.values) / own.errors) ** 2
-    heights = np.exp((squares.min(axis=0) - squares) / 2)
-    return Likelihoods(
-        rows, np.pad(edges.T, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)), heights.T
-    )
+@dataclass(frozen=True)
+class _Levels:
+    """From the values of observations to those of `weights` @ anomalies.
+
+    `plain` rows are distinct cells. The others are measured in free draws, which give them `found`.
+    """
+
+    margins: Margins
+    seen: Seen
+    weights: sparse.csr_array
+    plain: np.ndarray
+    found: np.ndarray
+    free: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(cls, margins: Margins, seen: Seen, free: np.ndarray) -> "_Levels":
+        plain, cells = np.zeros(len(seen), bool), np.flatnonzero(seen.is_cell)
+        plain[cells[np.unique(seen.first_sites[cells], return_index=True)[1]]] = True
+        if plain.all():
+            return cls(margins, seen, seen.weights, plain, free[:, :0], (free, free))
+        weights = seen.weights.copy()
+        weights.data *= margins.slopes(free.shape[1])[seen.sites]
+        weights = sparse.csr_array(sparse.diags_array(1 / abs(weights).sum(axis=1)) @ weights)
+        found = free @ replace(seen, weights=weights)[~plain].over(len(margins.steps)).T
+        return cls(margins, seen, weights, plain, found, margins.straightened(free))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        levels, plain = np.empty(len(values)), self.plain
+        if plain.any():
+            levels[plain] = self.margins.anomalies(self.seen[plain], values[plain])
+        levels[~plain] = self.by_draw(values).mean(axis=0)
+        return levels
+
+    def by_draw(self, values: np.ndarray) -> np.ndarray:
+        """(draws, rows that are not plain)."""
+        if (sums := ~self.plain).any():
+            return self.found + self.margins.shifts(self.seen[sums], values[sums], self.free)
+        return self.found
 
 
-@compiled(nogil=True, error_model="numpy")
-def _shifts(
-    latent: np.ndarray,
-    slopes: np.ndarray,
-    weights: tuple[np.ndarray, np.ndarray, np.ndarray],
-    warp: tuple[np.ndarray, np.ndarray, float, float],
-    values: np.ndarray,
-) -> np.ndarray:
-    """Newton's method within a bracket. A cell with a negative weight shifts the other way."""
-    (starts, sites, entries), (knots, images, low, high) = weights, warp
-    found, rises = np.empty((len(latent), len(values))), np.diff(images) / np.diff(knots)
-    for run in range(len(latent)):
-        for row in range(len(values)):
-            shift, below, above = 0.0, -_FARTHEST, _FARTHEST
-            for _ in range(100):
-                miss, rise = values[row], 0.0
-                for entry in range(starts[row], starts[row + 1]):
-                    weight, slope = entries[entry], slopes[run, sites[entry]]
-                    x = latent[run, sites[entry]] + np.sign(weight) * slope * shift
-                    k = np.searchsorted(knots[1:-1], x)
-                    value = images[k] + rises[k] * (x - knots[k])
-                    miss -= weight * min(max(value, low), high)
-                    rise += abs(weight) * slope * rises[k] * (low < value < high)
-                below, above = (shift, above) if miss > 0 else (below, shift)
-                longest = 1 + abs(shift)
-                step = min(max(miss / rise, -longest), longest) if rise else np.sign(miss) * longest
-                if abs(step) < 1e-7 or above - below < 1e-6:
-                    break
-                shift = shift + step if below < shift + step < above else (below + above) / 2
-            found[run, row] = shift
-    return found
+def _sums_at(margins: Margins, seen: Seen, anomalies: np.ndarray) -> np.ndarray:
+    """(anomalies, rows): if all cells had each, or its opposite where their weight is negative."""
+    weights = seen.over(len(margins.steps))
+    rising, ones = weights.maximum(0), np.ones((1, weights.shape[1]))
+    values = (margins.values(anomaly * ones)[0] for anomaly in anomalies)
+    up, down = np.array([(rising @ x, (weights - rising) @ x) for x in values]).swapaxes(0, 1)
+    return up + down[::-1]
+
+
+def _curves(levels_of: _Levels, usual: np.ndarray, rows: np.ndarray) -> Curves:
+    """With knots at the `usual` values, and about the observed one."""
+    seen, warp = levels_of.seen, levels_of.margins.warp
+    limits = seen.limits(warp.low, warp.high)
+    about = seen.values.clip(*limits) + np.outer(_ERRORS, seen.errors)
+    values = np.sort(np.vstack([usual, about]).clip(*limits), axis=0)
+    knots = np.maximum.accumulate([levels_of(each)[rows] for each in values])
+    residuals = (values - seen.values)[:, rows] / seen.errors[rows]
+    return Curves(rows, knots.T, residuals.T)

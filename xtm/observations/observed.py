@@ -52,12 +52,15 @@ class Observed:
         seen, pinned = (replace(x, step=steps[x.step]) for x in (self.seen, self.pinned))
         return Observed(seen, pinned, self.count)
 
-    def on_grid(self, model: Model) -> np.ndarray:
-        """(grid,), for a picture: each cell has the mean of the sums that it enters, or NaN."""
-        weights = abs(self.seen.weights)
+    def in_cells(self, steps: int) -> np.ndarray:
+        """(steps, cells), roughly: each has the mean of the sums that it enters, or NaN."""
+        weights = abs(self.seen.over(steps))
         shares, means = weights.sum(axis=0), self.seen.values / weights.sum(axis=1)
-        in_cells = means @ weights / np.where(shares > 0, shares, np.nan)
-        shown = model.cells.spread(in_cells, np.nan * model.cells.fill)
+        return (means @ weights / np.where(shares > 0, shares, np.nan)).reshape(steps, -1)
+
+    def on_grid(self, model: Model) -> np.ndarray:
+        """(grid,): the same of one field, for a picture."""
+        shown = model.cells.spread(self.in_cells(1)[0], np.nan * model.cells.fill)
         shown[self.pinned.weights.indices] = self.pinned.values
         return shown
 

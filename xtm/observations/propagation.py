@@ -7,43 +7,35 @@ observation, on what the nearest others of its step imply there.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.spatial import KDTree
 
+from xtm.system.compiled import compiled
+
 _NEIGHBORS, _ROUNDS, _DAMPING = 16, 8, 0.6
-_LEAST_PRECISION = 0.05  # of that which the others give
-_CONFLICT = 1e-6  # a probability too small to take moments from
+_GRID = np.linspace(-6, 6, 49)  # in sd
+_WEAK, _SHARP = 0.5, 1.0  # the variance of a value, in squared errors
+_LEAST_GAIN, _MOST_PULL = 0.05, 3.0
+_CONFLICT = 4.0  # sd; a shift beyond this is too near the end of the grid
 
 
-class Likelihoods(NamedTuple):
-    """Of some `rows`: steps of those `heights` (rows, pieces), between `edges` in the anomalies."""
+class Curves(NamedTuple):
+    """Of some `rows`: (value − observed) / error, at `knots` (rows, knots) in the anomalies."""
 
     rows: np.ndarray
-    edges: np.ndarray
-    heights: np.ndarray
+    knots: np.ndarray
+    residuals: np.ndarray
 
-    def among(self, rows: np.ndarray) -> "Likelihoods":
+    def among(self, rows: np.ndarray) -> "Curves":
         """Those of the sorted `rows`, counted through these."""
         at = self.rows.searchsorted(rows).clip(max=len(self.rows) - 1)
         own = self.rows[at] == rows
-        return Likelihoods(np.flatnonzero(own), self.edges[at[own]], self.heights[at[own]])
-
-    def tilted(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mass of their products with normal densities; and its mean and variance, in `sd`."""
-        z = ((self.edges - mean[:, None]) / sd[:, None]).clip(-30, 30)
-        below, density = special.ndtr(z), np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        mass, first, second = (
-            np.sum(self.heights * np.diff(x), axis=1)
-            for x in (below, -density, below - z * density)
-        )
-        first, second = (x / np.maximum(mass, _CONFLICT) for x in (first, second))
-        return mass, first, np.maximum(second - first**2, 1e-12)
+        return Curves(np.flatnonzero(own), self.knots[at[own]], self.residuals[at[own]])
 
 
 def propagated(
-    values: np.ndarray, errors: np.ndarray, bent: Likelihoods, places: np.ndarray, drawn: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """New `values` and `errors` of the `bent` rows.
+    values: np.ndarray, errors: np.ndarray, bent: Curves, places: np.ndarray, drawn: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """New `values` and `errors` of the `bent` rows, and whether each is sharp beside the others.
 
     `drawn` (rows, runs) shows how all the rows go together.
     """
@@ -54,17 +46,46 @@ def propagated(
         local = drawn[around[some]]
         covariance[some] = local @ local.swapaxes(1, 2) / drawn.shape[1]
     others, values, variances = around[:, 1:], values.copy(), errors**2 + 1e-9
-    for _ in range(_ROUNDS):
+    for step in (1.0, *[_DAMPING] * (_ROUNDS - 1)):
         noisy = covariance[:, 1:, 1:] + variances[others][..., None] * np.eye(count)
         weights = np.linalg.solve(noisy, covariance[:, 1:, :1])[..., 0]
         mean = np.sum(weights * values[others], axis=1)
         left = covariance[:, 0, 0] - np.sum(weights * covariance[:, 1:, 0], axis=1)
         sd = np.sqrt(np.maximum(left, 1e-9))
-        mass, shift, narrowing = bent.tilted(mean, sd)
-        gain = np.maximum(1 / narrowing - 1, _LEAST_PRECISION)
-        new = np.where(mass > _CONFLICT, _DAMPING * gain / sd**2, 0)
-        old = np.where(mass > _CONFLICT, 1 - _DAMPING, 1) / variances[rows]
-        wanted = mean + sd * shift * (1 + 1 / gain)
-        values[rows] = (old * values[rows] + new * wanted) / (old + new)
+        shift, narrowing, slope, variance = _moments(
+            (bent.knots - mean[:, None]) / sd[:, None], bent.residuals
+        ).T
+        # A weak observation widens as often as it narrows, and is given its mean effect.
+        gain = np.maximum(1 / narrowing - 1, np.minimum(slope**2, _LEAST_GAIN))
+        gain = np.maximum(
+            np.where(variance < _WEAK, slope**2, gain), (shift / _MOST_PULL) ** 2 + 1e-12
+        )
+        share = np.where(abs(shift) < _CONFLICT, step, 0)
+        new, old = share * gain / sd**2, (1 - share) / variances[rows]
+        values[rows] = (old * values[rows] + new * (mean + sd * shift * (1 + 1 / gain))) / (
+            old + new
+        )
         variances[rows] = 1 / (old + new)
-    return values[rows], np.sqrt(variances[rows])
+    return values[rows], np.sqrt(variances[rows]), variance > _SHARP
+
+
+@compiled(nogil=True)
+def _moments(knots: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(rows, 4): z's mean and variance once observed; the residual's slope and variance."""
+    found = np.empty((len(knots), 4))
+    for row in range(len(knots)):
+        own = np.clip(knots[row], _GRID[0], _GRID[-1])
+        edges = np.unique(np.concatenate((_GRID, own, (own[1:] + own[:-1]) / 2)))
+        z = (edges[1:] + edges[:-1]) / 2
+        mass, residual = (
+            np.diff(edges) * np.exp(-(z**2) / 2),
+            np.interp(z, knots[row], residuals[row]),
+        )
+        mass /= mass.sum()
+        z -= np.sum(mass * z)
+        tilted = mass * np.exp((np.min(residual**2) - residual**2) / 2)
+        tilted /= tilted.sum()
+        mean, residual = np.sum(tilted * z), residual - np.sum(mass * residual)
+        spread = max(np.sum(tilted * (z - mean) ** 2) / np.sum(mass * z**2), 1e-12)
+        found[row] = mean, spread, np.sum(mass * z * residual), np.sum(mass * residual**2)
+    return found

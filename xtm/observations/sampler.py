@@ -1,18 +1,20 @@
 """Draw all quantities given observations of some."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xtm.layers.steps import Steps
+from xtm.model.model import Model
 from xtm.model.sampler import Sampler
-from xtm.observations.checks import require_met
+from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
-from xtm.observations.latent import Margins
 from xtm.observations.observed import Observed
 from xtm.observations.seen import Seen
+from xtm.observations.shifts import Margins
 from xtm.observations.solver import conditional_anomalies
 from xtm.observations.system import System
 
@@ -83,6 +85,7 @@ class ConditionalSampler(Pinning):
             drawn[k] = np.ascontiguousarray(drawn[k]).reshape(runs, -1)
             exact.impose(drawn[k], slopes)
             require_met(self.models[k], self.observed[k].seen, drawn[k])
+            warn_of_straying(self.models[k], self.seen[k], drawn[k])
         return drawn
 
     @cached_property
@@ -96,3 +99,13 @@ class ConditionalSampler(Pinning):
             margins = Margins.of(self.models[k], self.steps)
             found[k] = exact, margins.slopes(sites) if len(exact.sites) else np.empty(0)
         return found
+
+
+def completions(
+    model: Model, tables: Sequence[np.ndarray], steps: Steps, count: int
+) -> list[np.ndarray]:
+    """Of each quantity's table (fields, cells), so many with the NaN drawn; always the same."""
+    seen = map(Seen.of_cells, tables)
+    observed = {k: Observed(own, own[np.empty(0, int)], len(own)) for k, own in enumerate(seen)}
+    drawn = ConditionalSampler(model, steps, observed).values(np.random.default_rng(0), count)
+    return [values.reshape(count, len(steps), -1) for values in drawn]

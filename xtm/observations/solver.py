@@ -16,6 +16,7 @@ from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.system import System
 
 _ROUGH, _FINE, _NOTICEABLE = 0.25, 0.03, 1.0  # what is left of the misses, as from `System.size`
+_SMALL_ERROR = 0.5  # in the same unit
 _ROUNDS, _GAIN_A_ROUND, _STALLED = 8, 0.15, 0.7
 _FARTHEST = 5.0  # normal scores; what lies beyond passes through the surrogate alone
 
@@ -71,11 +72,12 @@ class _Draws:
         if not system.size(misses) <= _NOTICEABLE:
             warn(
                 "The draws could not be fitted closely to the observations, and may show seams "
-                "around them. That happens when exact observations nearly repeat one another; give "
-                "them a small error=."
+                "around them. That happens with very improbable ones, and with precise ones that "
+                "nearly repeat one another; give them a larger error=."
             )
+        small = (system.errors > 0) & (system.errors * system.whitening.diagonal() < _SMALL_ERROR)
         for k, weights in system.weights.items():
-            if (noisy := system.errors[system.rows[k]] > 0).any():
+            if (noisy := small[system.rows[k]]).any():
                 overlap = abs(weights) @ (noisy @ abs(weights)) + ~noisy
                 change = (misses[:, system.rows[k]] * noisy / overlap) @ weights
                 self.anomalies[k] += self._padded(change.reshape(-1, self.anomalies[k].shape[1]))

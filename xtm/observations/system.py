@@ -16,10 +16,11 @@ from xtm.observations.imputation import impute
 from xtm.observations.latent import Latent
 from xtm.observations.propagation import propagated
 from xtm.observations.seen import Seen
+from xtm.observations.shifts import Margins
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.whitening import NUGGET, Ensemble, whitening
 
-_ITERATIONS, _SWEEPS = 300, 150
+_ITERATIONS, _SWEEPS, _FREE_RUNS = 300, 150, 4
 _BROAD = 4  # times the tolerance, for the misses before they are whitened
 _OUTLYING = 10  # times the mean miss
 
@@ -37,12 +38,16 @@ class System:
     def of(cls, models: Sequence[Model], seen: Mapping[int, Seen], steps: Steps) -> "System":
         # A quantity may read its drivers a step ahead.
         steps = steps[: max(own.step.max() for own in seen.values()) + len(models)]
-        latent = {k: Latent.of(models[k], seen[k], steps) for k in sorted(seen)}
-        surrogate, first = Surrogate.of(models), 0
+        surrogate, first, runs = Surrogate.of(models), 0, steps.repeated(_FREE_RUNS)
+        free = surrogate.color(surrogate.noise(np.random.default_rng(1), len(runs)), runs)
+        latent = {
+            k: Latent.of(Margins.of(models[k], steps), seen[k], free[k].reshape(_FREE_RUNS, -1))
+            for k in sorted(seen)
+        }
         ensemble = Ensemble.of(surrogate, {k: x.seen for k, x in latent.items()}, steps)
         for k, own in latent.items():
             latent[k], first = _with_normal_errors(own, ensemble, k, first), first + len(own.seen)
-        errors = np.concatenate([own.seen.errors for own in latent.values()])
+        errors = np.concatenate([np.hypot(own.seen.errors, own.damping) for own in latent.values()])
         return cls(steps, surrogate, latent, whitening(ensemble, errors))
 
     @cached_property
@@ -111,12 +116,13 @@ class System:
         steps, whitened = self.steps.repeated(len(misses)), misses @ self.whitening.T
         pulls, direction = np.zeros(misses.shape), whitened @ self.whitening
         squares, precisions = _dot(whitened, whitened), self.whitening.diagonal()
+        diagonal = self.variances + np.concatenate([x.damping**2 for x in self.latent.values()])
         for _ in range(_ITERATIONS):
             # Whitening hides a broad miss in a smooth field, which would still leave a seam.
             if max(_rms(whitened), thorough and _rms(misses * precisions) / _BROAD) <= tolerance:
                 break
             moved = self.surrogate.color(self.scores(direction), steps)
-            effect = self.measured(moved, len(misses)) + self.variances * direction
+            effect = self.measured(moved, len(misses)) + diagonal * direction
             length = squares / _dot(direction, effect)
             pulls += length * direction
             misses = misses - length * effect

@@ -1,14 +1,19 @@
 """The share of each cell in the cells of a coarser grid."""
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 
-from xtm.geometry.area import areas
+from xtm.geometry.area import cell_sizes
+from xtm.geometry.space import EARTH_RADIUS
 from xtm.labels.observed.axes import Axis, axes_of
 from xtm.labels.place.coordinates import Positions
+from xtm.notices import warn
 
 _SLIVER = 1e-3  # of a cell: round-off in the coordinates
 _COVERED = 0.9  # of a coarse cell's width, that must lie on the map
+_FILLED = 0.6  # of its area, if cells count wholly or not at all
 _FINER = 0.9
 
 
@@ -64,10 +69,12 @@ def _by_centers(
 ) -> sparse.csr_array:
     """Each cell lies wholly in the coarse cell that holds its centre."""
     locations, placed = grid.locations, np.flatnonzero(grid.placed)
-    sizes = (areas(locations.tree.data) / np.bincount(locations.number))[locations.number]
+    sizes = (cell_sizes(locations.tree.data) / np.bincount(locations.number))[locations.number]
     owner = _block_of(grid, coarse)
-    if owner is None:
-        owner = _nearest(grid, coarse, what) if axes is None else _box_of(grid, axes)
+    if owner is None and axes is not None:
+        owner = _box_of(grid, axes, sizes)
+    elif owner is None:
+        owner = _nearest(grid, coarse, what)
     owner, held = owner[placed], owner[placed] >= 0
     if held.any() and len(np.unique(owner[held])) > 0.9 * held.sum():
         raise _finer(what)
@@ -77,25 +84,46 @@ def _by_centers(
 
 def _block_of(grid: Positions, coarse: Positions) -> np.ndarray | None:
     """(grid,), if `coarse` is blocks of cells along the same dimensions."""
-    if grid.dims != coarse.dims or not grid.placed.all():
+    if grid.dims != coarse.dims or not (grid.placed.all() and coarse.placed.all()):
         return None
-    shape = np.array(coarse.x.shape)
-    block = np.maximum(np.array(grid.x.shape) // shape, 1)
-    index = np.indices(grid.x.shape).reshape(len(shape), -1) // block[:, None]
-    held = (index < shape[:, None]).all(axis=0)
-    owner = np.where(held, np.ravel_multi_index(tuple(index), coarse.x.shape, mode="clip"), -1)
-    offsets = grid.points[held] - coarse.points[owner[held]]
-    drift = np.linalg.norm([np.bincount(owner[held], x) for x in offsets.T], axis=0) / block.prod()
-    return owner if np.median(drift) < 0.1 * np.median(np.linalg.norm(offsets, axis=1)) else None
+    locations, shape = grid.locations, np.array(coarse.x.shape)[:, None]
+    nearest = locations.firsts[locations.tree.query(coarse.points)[1]].reshape(coarse.x.shape)
+    sizes, starts = [], []
+    for axis, places in enumerate(np.unravel_index(nearest, grid.x.shape)):
+        middles = np.median(np.moveaxis(places, axis, 0).reshape(shape[axis, 0], -1), axis=1)
+        whole = middles[: max(len(middles) - 1, 2)]  # the last block may be cut short
+        size = round(np.ptp(whole) / (len(whole) - 1)) if len(whole) > 1 else grid.x.shape[axis]
+        start = round(middles[0] - (size - 1) / 2)
+        sizes.append([max(size, 1)])
+        starts.append(range(max(start - 1, 0), max(start + 2, 1)))
+    for first in product(*starts):
+        index = (np.indices(grid.x.shape).reshape(len(shape), -1) - np.c_[[*first]]) // sizes
+        held = ((index >= 0) & (index < shape)).all(axis=0)
+        owner = np.where(held, np.ravel_multi_index(tuple(index), coarse.x.shape, mode="clip"), -1)
+        offsets = grid.points[held] - coarse.points[owner[held]]
+        drift = np.linalg.norm([np.bincount(owner[held], x) for x in offsets.T], axis=0) / np.prod(
+            sizes
+        )
+        if (
+            held.any()
+            and np.median(drift) < 0.25 / np.max(sizes) * np.linalg.norm(offsets, axis=1).mean()
+        ):
+            return owner
+    return None
 
 
-def _box_of(grid: Positions, axes: tuple[Axis, Axis]) -> np.ndarray:
-    owner, inside = np.zeros(grid.x.size, int), grid.placed
+def _box_of(grid: Positions, axes: tuple[Axis, Axis], sizes: np.ndarray) -> np.ndarray:
+    """`sizes` are those of the placed cells. A box that they do not fill has none."""
+    owner, inside, boxes = np.zeros(grid.x.size, int), grid.placed, np.ones(grid.x.size)
     for axis, coordinate in zip(axes, (grid.x, grid.y), strict=True):
         index = np.searchsorted(axis.edges, axis.wrapped(coordinate.values.ravel()), "right") - 1
         inside &= (index >= 0) & (index < len(axis.centers))
         owner += axis.offsets.take(index, mode="clip")
-    return np.where(inside, owner, -1)
+        widths = np.diff(np.sin(np.radians(axis.edges)) if axis.is_latitude else axis.edges)
+        boxes *= widths.take(index, mode="clip")
+    boxes *= 1 if grid.planar else np.radians(EARTH_RADIUS**2)
+    filled = np.bincount(owner[grid.placed], sizes * inside[grid.placed], owner.max() + 1)[owner]
+    return np.where(inside & (filled > _FILLED * boxes), owner, -1)
 
 
 def _nearest(grid: Positions, coarse: Positions, what: str) -> np.ndarray:
@@ -106,6 +134,10 @@ def _nearest(grid: Positions, coarse: Positions, what: str) -> np.ndarray:
     spacing = tree.query(tree.data, k=[4])[0][:, 0]
     cells = np.flatnonzero(coarse.placed)[coarse.locations.firsts[nearest]]
     owner[grid.placed] = np.where(distance <= 0.71 * spacing[nearest], cells, -1)
+    warn(
+        f"{what} is neither rectilinear nor made of blocks of the model's cells, so its edges "
+        "are guessed. For means over exactly the right cells, give over= as weights."
+    )
     return owner
 
 

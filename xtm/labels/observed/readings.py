@@ -14,9 +14,11 @@ from xtm.labels.matching import Matched, match, tabulate
 from xtm.labels.observed.coarse import overlaps
 from xtm.labels.observed.points import interpolation
 from xtm.labels.place.coordinates import Positions
-from xtm.labels.units import require_units
+from xtm.labels.units import conversion, require_units
 from xtm.labels.values import in_units, require_array, table
 from xtm.notices import counted, warn
+
+_SIZES = "m", "m2", "m3", "kg"
 
 
 @dataclass(frozen=True)
@@ -83,14 +85,19 @@ def _sums(
     observed = xr.DataArray(observed) if isinstance(observed, Real) else observed
     units, grid = frame.attrs.get("units"), frame.positions
     # Weights in m², say, give their sums other units.
-    same_units = over.attrs.get("units") in (None, "", "1", units)
+    same_units = not any(conversion(str(over.attrs.get("units") or 1), x) for x in _SIZES)
+    same_units |= over.attrs.get("units") == units or bool(abs(over).max() <= 1)
+    if lacking := [dim for dim in grid.dims if dim not in over.dims and dim in frame.coords]:
+        over = over.expand_dims(
+            {dim: frame.coords[dim].values for dim in lacking if dim not in over.coords}
+        )
     da = require_array(in_units(observed, units if same_units else None, what), what)
     require_units(frame.attrs if same_units else {}, da.attrs, what)
     over = _alongside(over.astype(float) if over.dtype == bool else over, da, "over=")
     weights = match(frame, over, "over=", holds="scores", last=time)
-    if lacking := [dim for dim, size in weights.sizes.items() if size > 1 and dim not in da.dims]:
+    if extra := [dim for dim, size in weights.sizes.items() if size > 1 and dim not in da.dims]:
         raise ValueError(
-            f"over= has the dimension {lacking[0]!r}, which the observations lack. Give one value "
+            f"over= has the dimension {extra[0]!r}, which the observations lack. Give one value "
             "for each set of weights."
         )
     if spatial := [dim for dim in da.dims if dim in grid.dims and da.sizes[dim] > 1]:

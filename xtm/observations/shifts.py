@@ -1,0 +1,110 @@
+"""A sum of values is not a sum of anomalies, where the margins bend.
+
+So its miss is measured exactly, as the *shift* of all its anomalies that would meet it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xtm.layers.contract import Layer, forward, inverse
+from xtm.layers.steps import Steps
+from xtm.margins.warp import Warp
+from xtm.model.model import Model
+from xtm.observations.seen import Seen
+from xtm.system.compiled import compiled
+
+_NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes
+_FARTHEST = 1e6  # shift
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A model's, over some steps. Tables are (runs, steps × cells)."""
+
+    warp: Warp
+    inner: tuple[Layer, ...]
+    steps: Steps
+
+    @classmethod
+    def of(cls, model: Model, steps: Steps) -> "Margins":
+        first, *rest = model.margins
+        if isinstance(first, Warp):
+            return cls(first, tuple(rest), steps)
+        return cls(Warp.straight(), model.margins, steps)
+
+    @property
+    def bend(self) -> bool:
+        """Whether there is more to them than a mean and an sd."""
+        return len(self.inner) > 1 or len(self.warp.values) > 2 or self.warp.bounds is not None
+
+    def latent(self, anomalies: np.ndarray) -> np.ndarray:
+        steps = self.steps.repeated(len(anomalies))
+        fields = inverse(self.inner, anomalies.reshape(len(steps), -1), steps)
+        return fields.reshape(anomalies.shape)
+
+    def values(self, anomalies: np.ndarray) -> np.ndarray:
+        return self.warp.inverse(self.latent(anomalies), self.steps)
+
+    def slopes(self, sites: int) -> np.ndarray:
+        """(sites,): how much a value moves with its anomaly, all in all."""
+        levels = np.outer([-_WIDE, _WIDE], np.ones(sites))
+        latent, slopes = (np.diff(x(levels), axis=0)[0] for x in (self.latent, self.values))
+        usual = np.ptp(self.warp.values) / np.ptp(self.warp.latent) * latent
+        return np.where(slopes > 0, slopes, 1e-3 * usual) / (2 * _WIDE)
+
+    def anomalies(self, cells: Seen, values: np.ndarray) -> np.ndarray:
+        """(rows,): of distinct `cells`, if they had those `values`."""
+        table = cells.table(len(self.steps), values.clip(self.warp.low, self.warp.high))
+        return forward((self.warp, *self.inner), table, self.steps)[0].flat[cells.first_sites]
+
+    def straightened(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The latent values, and their slopes."""
+        latent = self.latent(anomalies)
+        slopes = (self.latent(anomalies + _NUDGE) - latent) / _NUDGE
+        return np.ascontiguousarray(latent), np.ascontiguousarray(slopes)
+
+    def shifts(
+        self, seen: Seen, values: np.ndarray, at: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """(runs, rows): what each sum lacks of its value, `at` some `straightened` anomalies."""
+        warp = self.warp
+        weights = seen.weights.indptr.astype(np.int64), seen.sites, seen.weights.data
+        knots = warp.latent, warp.values, float(warp.low), float(warp.high)
+        least, most = seen.limits(warp.low, warp.high)
+        inward = 1e-9 * np.ptp(warp.values) * abs(seen.weights).sum(axis=1)
+        values = values.clip(least + inward, most - inward)
+        return _shifts(*at, weights, knots, values)
+
+
+@compiled(nogil=True, error_model="numpy")
+def _shifts(
+    latent: np.ndarray,
+    slopes: np.ndarray,
+    weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+    warp: tuple[np.ndarray, np.ndarray, float, float],
+    values: np.ndarray,
+) -> np.ndarray:
+    """Newton's method within a bracket. A cell with a negative weight shifts the other way."""
+    (starts, sites, entries), (knots, images, low, high) = weights, warp
+    found, rises = np.empty((len(latent), len(values))), np.diff(images) / np.diff(knots)
+    for run in range(len(latent)):
+        for row in range(len(values)):
+            shift, below, above = 0.0, -_FARTHEST, _FARTHEST
+            for _ in range(100):
+                miss, rise = values[row], 0.0
+                for entry in range(starts[row], starts[row + 1]):
+                    weight, slope = entries[entry], slopes[run, sites[entry]]
+                    x = latent[run, sites[entry]] + np.sign(weight) * slope * shift
+                    k = np.searchsorted(knots[1:-1], x)
+                    value = images[k] + rises[k] * (x - knots[k])
+                    miss -= weight * min(max(value, low), high)
+                    rise += abs(weight) * slope * rises[k] * (low < value < high)
+                below, above = (shift, above) if miss > 0 else (below, shift)
+                longest = 1 + abs(shift)
+                step = min(max(miss / rise, -longest), longest) if rise else np.sign(miss) * longest
+                if abs(step) < 1e-7 or above - below < 1e-6:
+                    break
+                shift = shift + step if below < shift + step < above else (below + above) / 2
+            found[run, row] = shift
+    return found
