@@ -8,6 +8,8 @@ import xarray as xr
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
+from xtm.geometry.ordering import maximin
+from xtm.geometry.pooling import Pools
 from xtm.labels.hints import hint_bounds, hint_dates, hint_seasons, hint_time
 from xtm.labels.members import likeness
 from xtm.labels.members.dimensions import may_be_time, role_along
@@ -57,7 +59,8 @@ def warn_of_saturation(plan: Plan, bounds: tuple[float, float] | None) -> None:
 def warn_of_extrapolation(data: Data, plan: Plan) -> None:
     if data.gaps is None or plan.design is None:
         return
-    if (cells := extrapolated(data.gaps, plan.design.required(plan.steps))).size:
+    pools = Pools(data.cells.points, maximin(data.cells.points, 1).order)
+    if (cells := extrapolated(data.values, data.gaps, plan.design.of_mean(plan.steps), pools)).size:
         warn(
             f"In {counted(len(cells), 'cell')} the record lacks whole seasons, or much of the "
             f"forcing's range, at {data.frame.positions.describe(data.cells.home[cells])}. Their "

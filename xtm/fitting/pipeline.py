@@ -68,6 +68,9 @@ def run(fields: Fields, asked: Request) -> Emulator:
             drawn = _Fit(layout, trial, bar).completions(data)
         data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
         plans = plan_time(data, asked.forcing, subjects)
+        for own, plan, subject in zip(data, plans, subjects, strict=True):
+            with about(subject):
+                warn_of_extrapolation(own, plan)
         whole, order = _Fit(layout, requests, bar).models(data, plans)
     models = (
         model if data[k].gaps is None else with_doubt(model, drawn[k], plans[k].steps)
@@ -107,7 +110,6 @@ class _Fit(NamedTuple):
         layout, margins = self.layout, list[Margins]()
         for k, request in enumerate(self.requests):
             with about(layout.subject(k)):
-                warn_of_extrapolation(data[k], plans[k])
                 warn_of_saturation(plans[k], request.bounds)
                 options = self.options(k, stages_of(request)[0])
                 margins.append(fit_margins(data[k], plans[k], request, options))

@@ -19,7 +19,7 @@ def first_guess(
     The first of the `regressors` is the constant.
     """
     seen, operator = 1.0 * ~gaps.T, solver(regressors)
-    varying = regressors[:, 1:] @ _pooled_coefficients(values, seen, regressors[:, 1:], pools).T
+    varying = regressors[:, 1:] @ _pooled_coefficients(values, seen, regressors[:, 1:], pools)[0].T
     mean = varying + np.mean(values - varying, axis=0, where=~gaps)
     shares = [(pool, pool(seen) + _WIDER) for pool in [*pools][::-1]]
     for _ in range(_ROUNDS):
@@ -31,20 +31,33 @@ def first_guess(
     return values
 
 
-def extrapolated(gaps: np.ndarray, regressors: np.ndarray) -> np.ndarray:
-    """The cells whose own values would leave the mean in their gaps less sure than one value."""
-    own, missing = (_grams(1.0 * mask.T, regressors) for mask in (~gaps, gaps))
-    own += 1e-6 * np.eye(regressors.shape[1])
-    leverage = np.trace(np.linalg.solve(own, missing), axis1=1, axis2=2)
-    return np.flatnonzero(leverage > 1.01 * gaps.sum(axis=0))
+def extrapolated(
+    values: np.ndarray, gaps: np.ndarray, regressors: np.ndarray, pools: Pools
+) -> np.ndarray:
+    """The cells whose mean, in their gaps, is in doubt by more than the weather's own spread."""
+    seen, terms = 1.0 * ~gaps.T, regressors[:, 1:]
+    if not terms.shape[1]:
+        return np.empty(0, int)
+    precision = _pooled_coefficients(values, seen, terms, pools)[1]
+    unseen, count = 1 - seen, gaps.sum(axis=0)[:, None, None]
+    center = (seen @ terms / seen.sum(axis=1, keepdims=True))[:, None]
+    cross = (unseen @ terms)[..., None] * center
+    apart = (
+        _grams(unseen, terms)
+        - cross
+        - cross.swapaxes(1, 2)
+        + count * center.swapaxes(1, 2) * center
+    )
+    leverage = np.trace(np.linalg.solve(precision, apart), axis1=1, axis2=2)
+    return np.flatnonzero(_STEPS_A_VALUE * leverage > count.ravel())
 
 
 def _pooled_coefficients(
     values: np.ndarray, seen: np.ndarray, terms: np.ndarray, pools: Pools
-) -> np.ndarray:
-    """(cells, terms). What a cell's own seasons and years leave open comes from those around it."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(cells, terms), and their precision. What a cell leaves open comes from those around it."""
     if not terms.shape[1]:
-        return np.empty((len(seen), 0))
+        return np.empty((len(seen), 0)), np.empty((len(seen), 0, 0))
     counts, sums = seen.sum(axis=1, keepdims=True), seen @ terms
     centered = (values.T - (values.T * seen).sum(axis=1, keepdims=True) / counts) * seen
     grams = _grams(seen, terms) - sums[:, :, None] * (sums / counts)[:, None]
@@ -60,11 +73,11 @@ def _pooled_coefficients(
 
     ridge = np.full(terms.shape[1], _STEPS_A_VALUE)
     for _ in range(_PASSES):
-        widest, *_between, own = ever_narrower(ridge)
+        widest, *_, own = ever_narrower(ridge)
         left = total - np.sum(own * (2 * moments - (grams @ own[..., None])[..., 0]))
         noise = max(left, 1e-6 * total) / counts.sum() + 1e-300
         ridge = _STEPS_A_VALUE * noise / (np.mean((own - widest) ** 2, axis=0) + 1e-3 * noise)
-    return own
+    return own, grams + np.diag(ridge)
 
 
 def _grams(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
