@@ -36,7 +36,7 @@ def said(capsys):
 @pytest.mark.parametrize(
     ("arrange", "advice"),
     [
-        (lambda da: changed(da, (0, 0, 0), np.nan), "Pass --missing drop"),
+        (lambda da: changed(da, (0, 0, 0), np.nan), "Pass --missing fill"),
         (
             lambda da: da.rename(member="lev"),
             "--levels lev, or select one with --isel lev=0, or pass --dim lev",

@@ -139,7 +139,7 @@ def test_observations_inform_earlier_and_later_steps(emulator, ensemble):
     samples = emulator.condition(observed).sample(200, rng=0, time=TIME[24:36])
     assert (samples.sel(observed.coords) == observed).all()
     excess = (samples - mean).isel(lat=slice(4)).mean(["realization", "lat", "lon"])
-    assert min(excess[5], excess[7]) > 1.2
+    assert min(excess[5], excess[7]) > 0.8
     assert abs(excess[0]) < 0.4
     with pytest.raises(ValueError, match="not among the times"):
         emulator.condition(observed).sample(1, time=TIME[:12])

@@ -64,7 +64,7 @@ OPTIONS = {
     "'run' is not a dimension": {"dim": "run"},
     "'lat' is a spatial dimension": {"dim": "lat"},
     "named twice": {"dim": "member", "time": "member"},
-    'takes "raise" or "drop"': {"missing": "ignore"},
+    'takes "raise", "drop" or "fill"': {"missing": "ignore"},
     "at least 1": {"neighbors": 0},
     "whole number": {"neighbors": 2.5},
     "low below high": {"bounds": (1, 0)},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from helpers import drawn_given, fit, gaussian_fields, rain
+from helpers import fit, gaussian_fields, rain
 
 GRID = {"lat": np.arange(-20, 20, 3), "lon": np.arange(0, 40, 3), "range_km": 800.0}
 
@@ -67,7 +67,7 @@ def test_a_cell_that_happened_to_stay_dry_can_get_wet(train):
 
 def test_observed_zeros_dry_their_surroundings(train, rainy):
     observed = xr.zeros_like(train[0]).where(train["lon"] < 20)
-    samples = drawn_given(rainy, observed, 100)
+    samples = rainy.condition(observed).sample(100, rng=0)
     assert (samples.sel(lon=slice(20)) == 0).all()
     dry = (samples == 0).mean(["realization", "lat"])
     assert dry.sel(lon=21) > 0.7 > 0.55 > dry.sel(lon=39)

@@ -61,7 +61,7 @@ def parts_of(
 
 def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> None:
     if isinstance(sampler, ConditionalSampler) and sampler.seen:
-        system, surprises = sampler.system, sampler.system.surprises()
+        system, surprises = sampler.system, sampler.surprises()
         for k, rows in system.rows.items():
             with about(layout.subject(k)):
                 model, seen = sampler.models[k], sampler.seen[k]

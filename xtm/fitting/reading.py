@@ -74,9 +74,9 @@ class Data:
         """Without repeated fields, unless they are steps of a run."""
         if self.runs is not None or not len(self.repeats):
             return self
-        kept = np.delete(np.arange(len(self.values)), self.repeats)
-        gaps = self.gaps[kept] if self.gaps is not None and self.gaps[kept].any() else None
-        return replace(self, values=self.values[kept], gaps=gaps)
+        values = np.delete(self.values, self.repeats, axis=0)
+        gaps = None if self.gaps is None else np.delete(self.gaps, self.repeats, axis=0)
+        return replace(self, values=values, gaps=gaps if gaps is not None and gaps.any() else None)
 
 
 def read(

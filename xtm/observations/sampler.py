@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
+from xtm.model.joint import Joint
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
+from xtm.notices import warn
 from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
 from xtm.observations.observed import Observed
@@ -20,6 +23,7 @@ from xtm.observations.system import System
 
 _VALUES, _MOST = 2**18, 100  # in a group of runs
 _VALUES_OF_FIELDS, _FEWEST_FIELDS = 2**16, 10
+_USUAL_SURPRISE, _OWN_DRAWS = 8.0, 4
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,38 @@ class ConditionalSampler(Pinning):
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         if not self.seen:
             return super().anomalies(generator, runs)
-        return conditional_anomalies(self.models, self.system, self.steps, runs, generator)
+        drawn, linear = conditional_anomalies(self.models, self.system, self.steps, runs, generator)
+        if linear.any() and len(self.models) == len(self.steps) == 1 and self._has_free_cells:
+            joint, steps = self._reordered, self.steps.repeated(int(linear.sum()))
+            drawn[0][linear] = inverse(
+                joint.above, joint.map.sample(generator, len(steps), drawn[0][linear]), steps
+            )
+        elif linear.mean() > 0.5:
+            warn(
+                "The model is too far from Gaussian to be steered by these observations, so the "
+                "detail between them is drawn as if it were Gaussian. Check the draws' spread. If "
+                "the field has sharp edges, as at a coast or a bound, mask them or give bounds=."
+            )
+        return drawn
+
+    def surprises(self) -> np.ndarray:
+        """As `System.surprises`, but smaller if the model's own draws would give large ones."""
+        system, generator = self.system, np.random.default_rng(0)
+        if abs(found := system.surprises()).max() < _USUAL_SURPRISE:
+            return found
+        own = system.measured(super().anomalies(generator, _OWN_DRAWS), _OWN_DRAWS)
+        own = (own + system.errors * generator.standard_normal(own.shape)) @ system.whitening.T
+        return found / max(1, abs(own).max() / _USUAL_SURPRISE)
+
+    @property
+    def _has_free_cells(self) -> bool:
+        return len(np.unique(self.seen[0].weights.indices)) < self.sites
+
+    @cached_property
+    def _reordered(self) -> Joint:
+        """Of the cells that enter no observation, given the others."""
+        cells = np.arange(len(self.model.cells.points))
+        return self.model.joint.given(np.isin(cells, self.seen[0].weights.indices), afresh=True)
 
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """The solver meets exact observations to a small part of their sd. The rest is made up."""

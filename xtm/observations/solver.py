@@ -15,22 +15,30 @@ from xtm.notices import warn
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.system import System
 
-_ROUGH, _FINE, _NOTICEABLE = 0.25, 0.03, 1.0  # what is left of the misses, as from `System.size`
-_SMALL_ERROR = 0.5  # in the same unit
+# What is left of the misses, as from `System.size`.
+_ROUGH, _FINE, _NOTICEABLE, _ASTRAY = 0.25, 0.03, 1.0, 5.0
+_SMALL_ERROR = 0.5
 _ROUNDS, _GAIN_A_ROUND, _STALLED = 8, 0.15, 0.7
 _FARTHEST = 5.0  # normal scores; what lies beyond passes through the surrogate alone
 
 
 def conditional_anomalies(
     models: Sequence[Model], system: System, run: Steps, runs: int, generator: np.random.Generator
-) -> Tables:
-    """Of each quantity, (runs × steps, cells), for so many of the `run`."""
+) -> tuple[Tables, np.ndarray]:
+    """Of each quantity, (runs × steps, cells), for so many of the `run`; and which runs are linear.
+
+    Those are left as the surrogate has them, since the model took them far from the observations.
+    """
     draws = _Draws(system, run, runs, generator)
     draws.move(fine=False)
+    plain = draws.anomalies
     draws.anomalies = _through_model(models, system.surrogate, draws.scores, draws.steps)
+    linear = ~np.array([system.size(misses[None]) < _ASTRAY for misses in draws.misses()])
+    for table, kept in zip(draws.anomalies, plain, strict=True):
+        table[linear.repeat(len(run))] = kept[linear.repeat(len(run))]
     draws.move(fine=True)
     draws.finish()
-    return draws.anomalies
+    return draws.anomalies, linear
 
 
 class _Draws:
