@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xtm
-from helpers import drawn_given, fit, gaussian_fields, rain, runs, snowy_runs
+from helpers import drawn_given, fit, gaussian_fields, rain, real_file, runs, snowy_runs
 from xtm.geometry import locations
 
 
@@ -82,6 +82,18 @@ def test_one_observed_cell_leaves_the_map_as_it_was():
     for field in new:
         given = model.condition(field[[7], [20]])
         assert abs(given.log_prob(field) - model.log_prob(field)) < 40
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_field_with_a_sharp_edge_is_not_drawn_wild():
+    """Salinity is 0 on land, and a map of that one field is as far from linear as any."""
+    ds = real_file("triangular_grid_*", decode_times=False)
+    da = ds["S"].isel(time=0, depth=0, drop=True)
+    model = fit(da, lat=ds["clat"], lon=ds["clon"])
+    observed = model.sample(1, rng=0)[0].copy(data=da.values)
+    observed = observed.where(np.random.default_rng(0).random(da.shape) < 0.5)
+    drawn = model.condition(observed).sample(10, rng=0)
+    assert np.std(drawn.values.mean(axis=0) - da.values) < 0.25 * da.std()
 
 
 def test_the_models_grid_is_indexed_once_for_all_inputs(fields, calls):

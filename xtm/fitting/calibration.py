@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
+from scipy import special
 
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
@@ -16,7 +17,7 @@ from xtm.margins.climatology import Climatology, variance_inflation
 from xtm.margins.design import Design
 from xtm.margins.level import LevelSearch
 from xtm.margins.matching import matched_shape, matched_warp
-from xtm.margins.shape import Shape
+from xtm.margins.shape import SCORES, Shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import drifts
 from xtm.transport.map import TransportMap
@@ -59,7 +60,7 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
     shape, areas = matched_shape(first, scores, ordered, worth), data.cells.areas
     areas = areas / areas.sum()
 
-    def drawn(shift: float = 0.0) -> np.ndarray:
+    def drawn(shift: np.ndarray | float = 0.0) -> np.ndarray:
         return inverse([warp, *standardizing, shape], scores + shift, steps)
 
     # Where seasons or a trend rule the map's mean, its quantiles say nothing of the weather's.
@@ -73,10 +74,15 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
         rest = [level, *rest] if level else rest
     warp = matched_warp(warp, inverse([*standardizing, shape], scores, steps), data.values, steady)
     # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
-    means = drawn().mean(axis=0)
-    response = np.maximum(drawn(_NUDGE).mean(axis=0) - means, 1e-300)
+    means, dry = drawn().mean(axis=0), special.ndtri(np.mean(drawn() <= warp.low, axis=0))
+
+    def nudge(at: np.ndarray) -> np.ndarray:
+        """It leaves each cell's dry share as it is."""
+        return _NUDGE * (at - dry).clip(0, 1)
+
+    response = np.maximum(drawn(nudge(scores)).mean(axis=0) - means, 1e-300)
     gap = (data.values.mean(axis=0) - means).clip(-response, response)
-    shape = shape.shifted(_NUDGE * (gap / response))
+    shape = shape.shifted(nudge(SCORES[:, None]) * (gap / response))
     return [warp, *standardizing, shape, *rest, transport_map]
 
 

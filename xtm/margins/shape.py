@@ -42,7 +42,7 @@ class Shape(Layer):
         return cls(np.ascontiguousarray(knots[:, middle] + risen - risen[:, middle], np.float32))
 
     def shifted(self, shifts: np.ndarray) -> "Shape":
-        """It takes each cell's scores to be higher by its shift."""
+        """It takes each cell's scores to be higher by the `shifts` (knots, cells)."""
         return Shape.near(_from_scores(SCORES[:, None] + shifts, self.knots).T, self)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
