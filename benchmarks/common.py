@@ -1,5 +1,6 @@
 """Data, protocols and reporting that the benchmarks share."""
 
+import argparse
 import os
 import time
 import warnings
@@ -59,6 +60,15 @@ def coverage(samples, truth, method="linear"):
     """The share of `truth` inside the 5–95% range of `samples`, which lie along the first axis."""
     low, high = np.quantile(samples, [0.05, 0.95], axis=0, method=method)
     return np.mean((truth >= low) & (truth <= high))
+
+
+def run_parts(description, *parts):
+    """Those that the command line names, or all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=", ".join(by_name))
+    for name in parser.parse_args().parts or by_name:
+        by_name[name]()
 
 
 def heading(title, *columns):

@@ -1,6 +1,5 @@
 """Several variables and levels: their correlations, scores, compound events and cost."""
 
-import argparse
 import multiprocessing
 import re
 import time
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import xtm
-from benchmarks.common import coverage, fit, heading, opened, row
+from benchmarks.common import coverage, fit, heading, opened, row, run_parts
 from benchmarks.whole import gaps
 from xtm.evaluation.regions import Regions
 
@@ -256,8 +255,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (correlations, alone, compound, conditioning, cost)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
+    run_parts(__doc__, correlations, alone, compound, conditioning, cost)

@@ -1,6 +1,5 @@
 """Draws given stations and coarse fields, and models of records with gaps."""
 
-import argparse
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -13,7 +12,17 @@ from scipy.spatial.distance import cdist
 
 import xtm
 from benchmarks.cases import simulated_globe, warm_up
-from benchmarks.common import FIGURES, coverage, fit, heading, log_rain, opened, row, timed
+from benchmarks.common import (
+    FIGURES,
+    coverage,
+    fit,
+    heading,
+    log_rain,
+    opened,
+    row,
+    run_parts,
+    timed,
+)
 from xtm.labels.place.coordinates import locate
 
 BLOCK, DRAWS = 4, 100
@@ -202,8 +211,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (stations, downscaling, records, gaps, cost)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
+    run_parts(__doc__, stations, downscaling, records, gaps, cost)

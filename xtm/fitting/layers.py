@@ -53,11 +53,8 @@ def untouched(data: Data, plan: Plan, request: Request) -> Training:
 def fit_margins(data: Data, plan: Plan, request: Request, options: Options) -> Margins:
     """Each layer is fitted to what those before it leave."""
     options.progress.begin("the order of cells")
-    training, adaptive, shaped = (
-        untouched(data, plan, request),
-        request.method == "adaptive",
-        request.is_shaped,
-    )
+    training = untouched(data, plan, request)
+    adaptive, shaped = request.method == "adaptive", request.is_shaped
     if request.bounds is not None:
         options.progress.begin("bounds")
     if shaped or request.bounds is not None:

@@ -20,7 +20,7 @@ from xtm.labels.time.clock import Runs, arrange, usual_step
 from xtm.labels.time.dates import read_axis
 from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Timeline
-from xtm.labels.values import in_units, table
+from xtm.labels.values import as_array, in_units, table
 from xtm.layers.bounds import Bounds
 from xtm.margins.climatology import Climatology, given_climatology
 from xtm.notices import counted
@@ -214,11 +214,7 @@ def _moments(
 
 def _on_grid(frame: Frame, given: Any, what: str, spread: bool) -> np.ndarray:
     positions = frame.positions
-    if hasattr(given, "magnitude") and not isinstance(given, xr.DataArray):  # one pint quantity
-        given = xr.DataArray(type(given)(np.ravel(given.magnitude), given.units))
-    if isinstance(given, np.timedelta64):
-        given = xr.DataArray(given)
-    given = in_units(given, frame.attrs.get("units"), what, spread)
+    given = in_units(as_array(given), frame.attrs.get("units"), what, spread)
     if isinstance(given, Real) or (
         isinstance(given, xr.DataArray | np.ndarray) and given.size == 1
     ):

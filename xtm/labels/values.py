@@ -1,6 +1,7 @@
 """A DataArray's values as plain numbers, be they numbers, pint quantities or durations."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -47,6 +48,13 @@ def without_quantities(da: xr.DataArray) -> xr.DataArray:
         magnitude = _magnitude(da.variable)
         da = da.copy(deep=False, data=magnitude.data).assign_attrs(magnitude.attrs)
     return da
+
+
+def as_array(given: Any) -> Any:
+    """A bare pint quantity or duration as a DataArray, for `in_units`; anything else as it is."""
+    if hasattr(given, "magnitude") and not isinstance(given, xr.DataArray):
+        return xr.DataArray(type(given)(np.ravel(given.magnitude), given.units)).squeeze()
+    return xr.DataArray(given) if isinstance(given, np.timedelta64) else given
 
 
 def in_units(da: xr.DataArray, units: object, what: str, spread: bool = False) -> xr.DataArray:

@@ -15,7 +15,7 @@ from xtm.labels.observed.coarse import overlaps
 from xtm.labels.observed.points import interpolation
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.units import conversion, require_units
-from xtm.labels.values import in_units, require_array, table
+from xtm.labels.values import as_array, in_units, require_array, table
 from xtm.notices import counted, warn
 
 _SIZES = "m", "m2", "m3", "kg"
@@ -125,9 +125,8 @@ def _sums(
 
 
 def _errors(frame: Frame, error: Any, observed: xr.DataArray, matched: Matched) -> np.ndarray:
-    if hasattr(error, "magnitude") and not isinstance(error, xr.DataArray):  # one pint quantity
-        error = xr.DataArray(type(error)(np.ravel(error.magnitude), error.units)).squeeze()
-    if isinstance(error, np.timedelta64) or (isinstance(error, np.ndarray) and not error.ndim):
+    error = as_array(error)
+    if isinstance(error, np.ndarray) and not error.ndim:
         error = xr.DataArray(error)
     if isinstance(error, xr.DataArray):
         error = require_array(in_units(error, frame.attrs.get("units"), "error=", True), "error=")
