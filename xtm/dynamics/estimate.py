@@ -11,6 +11,7 @@ from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.dynamics.vector_fit import Rows
 from xtm.geometry.smoothing import toward_neighbors
+from xtm.layers.projection import Projection
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 
@@ -26,7 +27,7 @@ def leading_modes(training: Training, tiles: Tiles) -> np.ndarray:
     """Weights (modes, tiles) of as many as the record could support."""
     steps, cells = training.values.shape
     most = min(_RANKS[-1], max(min(steps // _STEPS_A_MODE, cells // _CELLS_A_MODE), 1))
-    return tiles.leading(training.values @ tiles.averaging.T, most)
+    return tiles.leading(tiles.averages(training.values), most)
 
 
 def fit_dynamics(
@@ -35,7 +36,7 @@ def fit_dynamics(
     """`weights` are from `leading_modes`. `regressors` are those of the fitted mean."""
     values, steps, pools = training.values, training.steps, training.pools
     lost = _lost(regressors, steps.history)
-    coarse = values @ tiles.averaging.T
+    coarse = tiles.averages(values)
     local = stencil_fit.fit_stencil(coarse, steps.history, tiles.pools, lost)
     every = np.arange(len(steps))
     expected = 0 * coarse if local is None else local.predicted(coarse, steps.history, every)
@@ -43,7 +44,7 @@ def fit_dynamics(
     weights = weights[: len(orders)]
     amplitudes = coarse @ weights.T
     patterns = np.linalg.solve(amplitudes.T @ amplitudes, amplitudes.T @ values)
-    modes = np.ascontiguousarray(weights @ tiles.averaging), patterns
+    modes = Projection.onto(patterns, tiles.on_cells(weights))
     if len(orders):
         vector = _vector(
             amplitudes,
@@ -52,7 +53,7 @@ def fit_dynamics(
             orders,
             1 + steps.forcing.shape[1] if regressors.size else 0,
         )
-    rest, stencil = values - amplitudes @ modes[1], None
+    rest, stencil = modes.split(values)[1], None
     if np.vdot(rest, rest) > 1e-12 * np.vdot(values, values):
         stencil = stencil_fit.fit_stencil(rest, steps.history, pools, lost, modes)
     if stencil is None and vector is None:

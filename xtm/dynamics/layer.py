@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.layers.contract import Linear, Saved, require
+from xtm.layers.projection import Projection
 from xtm.layers.steps import Steps
 from xtm.notices import counted
+from xtm.system.products import product
 
-_BY_MODE, _BY_SOURCE = Saved(("mode", "cell")), Saved(("cell", "source"), np.float32)
+_BY_SOURCE = Saved(("cell", "source"), np.float32)
 
 
 @dataclass(frozen=True)
@@ -26,15 +28,14 @@ class Dynamics(Linear):
     ----------
     sd : (3, cells)
         With no step before, with one, and with more.
-    weights, patterns : (modes, cells)
-        W, and P transposed.
+    projection
+        W and P.
     """
 
     kind = "dynamics"
 
     sd: Annotated[np.ndarray, Saved(("history", "cell"))]
-    weights: Annotated[np.ndarray | None, _BY_MODE] = None
-    patterns: Annotated[np.ndarray | None, _BY_MODE] = None
+    projection: Projection | None = None
     coefficients: Annotated[np.ndarray | None, Saved(("order", "mode", "term"))] = None
     widths: tuple[int, ...] = ()
     seasonal: int = 0
@@ -47,20 +48,20 @@ class Dynamics(Linear):
     @classmethod
     def of(
         cls,
-        modes: tuple[np.ndarray, np.ndarray],
+        modes: Projection,
         vector: VectorAutoregression | None,
         stencil: Stencil | None,
     ) -> "Dynamics":
         """With an sd of 1."""
         parts: dict = {}
         if vector is not None:
-            parts |= {"weights": modes[0], "patterns": modes[1], **vars(vector)}
+            parts |= {"projection": modes, **vars(vector)}
         if stencil is not None:
             parts |= {"own": stencil.own, "backcast": stencil.backcast}
         if stencil is not None and stencil.sources.size:
             tables = stencil.sources, stencil.weights, stencil.shares
             parts |= zip(("sources", "source_weights", "source_shares"), tables, strict=True)
-        return cls(np.ones((3, modes[0].shape[1])), **parts)
+        return cls(np.ones((3, modes.patterns.shape[1])), **parts)
 
     @cached_property
     def vector(self) -> VectorAutoregression | None:
@@ -80,11 +81,8 @@ class Dynamics(Linear):
         )
 
     @cached_property
-    def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights and the patterns."""
-        if self.weights is None or self.patterns is None:
-            return self.sd[:0], self.sd[:0]
-        return self.weights, self.patterns
+    def modes(self) -> Projection:
+        return self.projection or Projection.empty(self.sd.shape[1])
 
     @property
     def memory(self) -> int:
@@ -95,20 +93,31 @@ class Dynamics(Linear):
         return (values - expected) / self.sd[level], -np.log(self.sd)[level]
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        amplitudes, rest = self._split(values * self.sd[np.minimum(steps.history, 2)])
-        if self.stencil is not None:
-            self.stencil.drive(rest, steps.history, self.modes)
-        if self.vector is not None:
-            rest += self.vector.driven_by(amplitudes, steps) @ self.modes[1]
-        return rest
+        return self.resumed(values, steps, None)[0]
+
+    def resumed(self, values: np.ndarray, steps: Steps, past: Any) -> tuple[np.ndarray, Any]:
+        """The `past` is the last amplitudes, and the last of the rest."""
+        amplitudes, rest = self.modes.split(values * self.sd[np.minimum(steps.history, 2)])
+        old_amplitudes, old_rest = past or (amplitudes[:0], rest[:0])
+        if (stencil := self.stencil) is not None:
+            whole = np.vstack([old_rest, rest]) if past else rest
+            stencil.drive(whole, np.pad(steps.history, (len(old_rest), 0)), self.modes)
+            rest, old_rest = whole[len(old_rest) :], whole[-stencil.memory :].copy()
+        if (vector := self.vector) is not None:
+            known = len(old_amplitudes)
+            padded = steps[np.pad(np.arange(len(steps)), (known, 0))] if known else steps
+            whole = vector.driven_by(np.vstack([old_amplitudes, amplitudes]), padded, known)
+            rest = product(whole[known:], self.modes.patterns, plus=rest)
+            old_amplitudes = whole[-vector.memory :]
+        return rest, (old_amplitudes, old_rest)
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        rest, (weights, patterns) = np.array(values, order="C"), self.modes
+        rest, patterns = np.array(values, order="C"), self.modes.patterns
         if self.stencil is not None:
             self.stencil.drive_transposed(rest, steps.history, self.modes)
         if self.vector is not None:
-            amplitudes = self.vector.transposed(values @ patterns.T, steps)
-            rest += (amplitudes - rest @ patterns.T) @ weights
+            amplitudes = self.vector.transposed(product(values, patterns.T), steps)
+            rest += self.modes.weights.transposed(amplitudes - product(rest, patterns.T))
         rest *= self.sd[np.minimum(steps.history, 2)]
         return rest
 
@@ -128,11 +137,10 @@ class Dynamics(Linear):
         return {"persistence": "; ".join(parts)}
 
     def check(self) -> None:
-        (weights, patterns), vector, stencil = self.modes, self.vector, self.stencil
+        rank, vector, stencil = len(self.modes), self.vector, self.stencil
         require(len(self.sd) == 3 and (self.sd > 0).all(), "the innovations' sd is invalid")
         require(vector or stencil, "its dynamics are empty")
-        rank = len(weights)
-        require(np.allclose(weights @ patterns.T, np.eye(rank)), "its modes do not fit together")
+        self.modes.check()
         require(bool(rank) == (vector is not None), "its modes have no dynamics")
         if vector is not None:
             widths = self.widths
@@ -145,18 +153,12 @@ class Dynamics(Linear):
             inside = sources.min() >= 0 and sources.max() < 2 * len(sources)
             require(same and inside, "'sources' does not index cells and patches")
 
-    def _split(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The amplitudes, and a new array of the rest."""
-        weights, patterns = self.modes
-        amplitudes = fields @ weights.T
-        return amplitudes, np.subtract(fields, amplitudes @ patterns, order="C")
-
     def _expected(self, fields: np.ndarray, steps: Steps) -> np.ndarray:
-        (weights, patterns), (amplitudes, rest) = self.modes, self._split(fields)
+        amplitudes, rest = self.modes.split(fields)
         expected = np.zeros(rest.shape)
         if self.stencil is not None:
             expected = self.stencil.predicted(rest, steps.history, np.arange(len(rest)))
-        if (vector := self.vector) is not None:
-            modes = vector.predicted(vector.terms(amplitudes, steps), steps.history)
-            expected += (modes - expected @ weights.T) @ patterns
-        return expected
+        if (vector := self.vector) is None:
+            return expected
+        modes = vector.predicted(vector.terms(amplitudes, steps), steps.history)
+        return product(modes - self.modes.weights(expected), self.modes.patterns, plus=expected)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from xtm.geometry.pooling import Pools
+from xtm.layers.projection import Tiled, tile_sums
 
 _TILES = 1024
 _SPARE, _ITERATIONS = 10, 3
@@ -18,12 +18,14 @@ class Tiles:
 
     Attributes
     ----------
-    averaging : (tiles, cells)
+    tile, shares : (cells,)
+        Each cell's, and its weight in that one's average.
     areas, mean : (tiles,)
         Their shares of the map, and the weights of the map's mean in the data's own units.
     """
 
-    averaging: sparse.csr_array
+    tile: np.ndarray
+    shares: np.ndarray
     areas: np.ndarray
     mean: np.ndarray
     pools: Pools
@@ -35,9 +37,19 @@ class Tiles:
         tile = KDTree(centers).query(pools.nudged(pools.points))[1]
         tile[pools.order[:_TILES]] = np.arange(len(centers))
         mean = np.bincount(tile, areas * sd)
-        averaging = sparse.csr_array((areas * sd / mean[tile], (tile, np.arange(len(tile)))))
+        shares = (areas * sd / mean[tile]).astype(np.float32)
         coarse = Pools(centers, np.arange(len(centers)))
-        return cls(averaging, np.bincount(tile, areas), mean / mean.sum(), coarse)
+        return cls(
+            tile.astype(np.int32), shares, np.bincount(tile, areas), mean / mean.sum(), coarse
+        )
+
+    def averages(self, fields: np.ndarray) -> np.ndarray:
+        """(fields, tiles)."""
+        return tile_sums(fields, self.tile, self.shares, len(self.areas))
+
+    def on_cells(self, weights: np.ndarray) -> Tiled:
+        """From those (modes, tiles) on the averages."""
+        return Tiled(weights, self.tile, self.shares)
 
     def leading(self, coarse: np.ndarray, count: int) -> np.ndarray:
         """Weights (up to `count`, tiles) of the mean, then of the EOFs of what that leaves.

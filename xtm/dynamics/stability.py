@@ -6,6 +6,7 @@ import numpy as np
 
 from xtm.dynamics.stencil import Stencil
 from xtm.geometry.pooling import Pools
+from xtm.layers.projection import Projection
 
 _BLOCK, _GONE, _SLOWEST = 40, 1e-6, 0.997
 _HARMLESS = 1.01  # by how much damping may multiply the squared error
@@ -14,7 +15,7 @@ _HARMLESS = 1.01  # by how much damping may multiply the squared error
 def best_stable(
     candidates: Iterable[Stencil | None],
     error: Callable[[Stencil], float],
-    modes: tuple[np.ndarray, np.ndarray],
+    modes: Projection,
     pools: Pools,
 ) -> Stencil | None:
     """Of ever tamer `candidates`, the one with the least `error` once it is damped."""
@@ -30,7 +31,7 @@ def best_stable(
     return best
 
 
-def stabilized(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray], pools: Pools) -> Stencil:
+def stabilized(stencil: Stencil, modes: Projection, pools: Pools) -> Stencil:
     """Damped wherever a random disturbance lingers, until one dies out."""
     loss = 0.01
     while (lingering := _lingering(stencil, modes)) is not None:
@@ -40,7 +41,7 @@ def stabilized(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray], pools: Po
     return stencil
 
 
-def _lingering(stencil: Stencil, modes: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
+def _lingering(stencil: Stencil, modes: Projection) -> np.ndarray | None:
     memory, cells = stencil.memory, len(stencil.backcast)
     run = np.random.default_rng(0).standard_normal((memory, cells))
     history, sizes = np.r_[[0] * memory, [memory] * _BLOCK], [np.inf] * 3

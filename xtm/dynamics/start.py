@@ -11,8 +11,10 @@ from xtm.dynamics.layer import Dynamics
 from xtm.dynamics.vector import EDGES
 from xtm.geometry.smoothing import toward_neighbors
 from xtm.layers.contract import Linear, Saved, require
+from xtm.layers.projection import Tiled
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.system.products import product
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,9 @@ class Start(Linear):
 
     Attributes
     ----------
-    weights : (modes, cells)
+    weights
         B.
-    scales, patterns : (3, cells) and (3, modes, cells)
+    scales, patterns : (up to 3, cells) and (up to 3, modes, cells)
         D, and A transposed: with no step before, with one, and with more.
     gains : (orders, modes, modes)
         G, for each of the autoregression's lower orders.
@@ -35,7 +37,7 @@ class Start(Linear):
     kind = "start"
     mixes_cells = True
 
-    weights: Annotated[np.ndarray, Saved(("mode", "cell"), np.float32)]
+    weights: Tiled
     scales: Annotated[np.ndarray, Saved(("history", "cell"))]
     patterns: Annotated[np.ndarray, Saved(("history", "mode", "cell"), np.float32)]
     gains: Annotated[np.ndarray, Saved(("order", "effect", "mode"))]
@@ -45,33 +47,37 @@ class Start(Linear):
         for order, rows in self._rows(steps):
             scales, patterns, mixing = self._parts[order]
             scaled = values[rows] / scales
-            amplitudes = np.linalg.solve(mixing, self.weights @ scaled.T).T
+            amplitudes = np.linalg.solve(mixing, self.weights(scaled).T).T
             values[rows] = scaled - amplitudes @ self.gains[order].T @ patterns / scales
             log_slope[rows] = -np.log(scales).mean() - np.linalg.slogdet(mixing)[1] / len(scales)
         return values, log_slope
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        values = values.copy()
-        for order, rows in self._rows(steps):
+        starts = self._rows(steps)
+        values = values.copy() if starts else values
+        for order, rows in starts:
             scales, patterns, _ = self._parts[order]
-            added = values[rows] @ self.weights.T @ self.gains[order].T @ patterns
-            values[rows] = scales * values[rows] + added
+            amplitudes = product(self.weights(values[rows]), self.gains[order].T)
+            values[rows] = product(amplitudes, patterns, plus=scales * values[rows])
         return values
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         found = values.copy()
         for order, rows in self._rows(steps):
             (scales, patterns, _), own = self._parts[order], values[rows]
-            found[rows] = scales * own + own @ patterns.T @ self.gains[order] @ self.weights
+            found[rows] = scales * own + self.weights.transposed(
+                own @ patterns.T @ self.gains[order]
+            )
         return found
 
     def summary(self) -> dict[str, str]:
         return {"persistence": "runs start from the stationary state"}
 
     def check(self) -> None:
-        rank = len(self.weights)
-        fits = self.patterns.shape[:2] == (3, rank) and self.gains.shape[1:] == (rank, rank)
-        require(fits and len(self.scales) == 3, "the start's parts do not fit together")
+        self.weights.check()
+        rank, levels = len(self.weights), min(len(self.gains), 3)
+        fits = self.patterns.shape[:2] == (levels, rank) and self.gains.shape[1:] == (rank, rank)
+        require(fits and len(self.scales) == levels, "the start's parts do not fit together")
         require(len(self.gains) <= len(EDGES) and (self.scales > 0).all(), "its start is invalid")
         conditions = [np.linalg.cond(mixing) for *_, mixing in self._parts]
         require(max(conditions) < 1e12, "its start cannot be inverted")
@@ -83,9 +89,7 @@ class Start(Linear):
     @cached_property
     def _parts(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each order: D, A transposed, and I + B D⁻¹ A G."""
-        effects = [
-            self.weights @ (p / d).T for d, p in zip(self.scales, self.patterns, strict=True)
-        ]
+        effects = [self.weights(p / d).T for d, p in zip(self.scales, self.patterns, strict=True)]
         levels, identity = np.minimum(np.arange(len(self.gains)), 2), np.eye(len(self.weights))
         return [
             (self.scales[k], self.patterns[k], identity + effects[k] @ gain)
@@ -93,10 +97,10 @@ class Start(Linear):
         ]
 
 
-def fit_start(dynamics: Dynamics, anomalies: Training, weights: np.ndarray) -> Start:
+def fit_start(dynamics: Dynamics, anomalies: Training, weights: Tiled) -> Start:
     """From the whole record, each step of which is predicted as if its past were short.
 
-    `weights` (modes, cells) start with those of the `dynamics`.
+    The `weights` start with those of the `dynamics`.
     """
     values, steps, vector = anomalies.values, anomalies.steps, dynamics.vector
     rows = steps.history >= min(2, steps.history.max())
@@ -104,7 +108,7 @@ def fit_start(dynamics: Dynamics, anomalies: Training, weights: np.ndarray) -> S
     def errors(history: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their amplitudes, their patterns, and the variance that those leave in each cell."""
         found = dynamics.forward(values, with_history(steps, history))[0][rows]
-        amplitudes = found @ (weights * dynamics.sd[min(history, 2)]).T
+        amplitudes = weights.scaled(dynamics.sd[min(history, 2)])(found)
         products = amplitudes.T @ found
         patterns = np.linalg.solve(len(found) * _covariance(amplitudes), products)
         whole = np.einsum("ij,ij->j", found, found)
@@ -114,7 +118,7 @@ def fit_start(dynamics: Dynamics, anomalies: Training, weights: np.ndarray) -> S
     usual, usual_patterns, usual_left = errors(max(dynamics.memory, 2))
     rank, scales, patterns = len(weights), [], []
     orders = max(1 + (dynamics.memory > 1), 0 if vector is None else len(vector.widths))
-    for history in (0, 1):
+    for history in range(min(orders, 2)):
         amplitudes, own, left = errors(history)
         noise = 4 / len(usual)
         scales.append(
@@ -123,16 +127,16 @@ def fit_start(dynamics: Dynamics, anomalies: Training, weights: np.ndarray) -> S
         patterns.append(_widening(usual, amplitudes).T @ own - scales[-1] * usual_patterns)
     gains = [np.eye(rank)] * min(orders, 2)
     if vector is not None:
-        terms = vector.terms(values @ dynamics.modes[0].T, steps)[rows]
+        terms = vector.terms(dynamics.modes.weights(values), steps)[rows]
         known = steps.history[rows]
         for edge in EDGES[2:orders]:
             unknown = vector.predicted(terms, known) - vector.predicted(terms, known.clip(0, edge))
             wider = usual + np.pad(unknown, [(0, 0), (0, rank - unknown.shape[1])])
             gains.append(_widening(usual, wider) - np.eye(rank))
     return Start(
-        (weights * dynamics.sd[2]).astype(np.float32),
-        np.array([*scales, np.ones(values.shape[1])]),
-        np.array([*patterns, usual_patterns], np.float32),
+        weights.scaled(dynamics.sd[2]),
+        np.array([*scales, np.ones(values.shape[1])][:orders]),
+        np.array([*patterns, usual_patterns][:orders], np.float32),
         np.array(gains),
     )
 

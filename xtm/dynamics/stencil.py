@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from xtm.layers.projection import Projection, take_away, take_away_transposed
 from xtm.system.compiled import compiled
 
 
@@ -39,19 +40,12 @@ class Stencil:
         _predict_all(np.ascontiguousarray(values), history, rows, self._arrays, found)
         return found
 
-    def drive(
-        self, values: np.ndarray, history: np.ndarray, modes: tuple[np.ndarray, np.ndarray]
-    ) -> None:
-        """Turn innovations into values, in place, leaving the `modes` out of each prediction.
+    def drive(self, values: np.ndarray, history: np.ndarray, modes: Projection) -> None:
+        """Turn innovations into values, in place, leaving the `modes` out of each prediction."""
+        _drive(values, history, self._arrays, modes.arrays)
 
-        Those are weights and patterns, each (modes, cells).
-        """
-        _drive(values, history, self._arrays, *modes)
-
-    def drive_transposed(
-        self, values: np.ndarray, history: np.ndarray, modes: tuple[np.ndarray, np.ndarray]
-    ) -> None:
-        _drive_transposed(values, history, self._arrays, *modes)
+    def drive_transposed(self, values: np.ndarray, history: np.ndarray, modes: Projection) -> None:
+        _drive_transposed(values, history, self._arrays, modes.arrays)
 
     def damped(self, factors: np.ndarray) -> "Stencil":
         """Each cell forgets faster by its factor a step."""
@@ -106,28 +100,14 @@ def _drive(
     values: np.ndarray,
     history: np.ndarray,
     arrays: tuple[np.ndarray, ...],
-    weights: np.ndarray,
-    patterns: np.ndarray,
+    modes: tuple[np.ndarray, ...],
 ) -> None:
     found = np.empty(values.shape[1])
     for step in range(len(values)):
         if history[step]:
             _predict(values, step, history[step], arrays, found)
-            _take_modes(values[step], found, weights, patterns)
+            take_away(values[step], found, modes)
             values[step] += found
-
-
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
-def _take_modes(
-    target: np.ndarray, source: np.ndarray, weights: np.ndarray, patterns: np.ndarray
-) -> None:
-    """From `target`, those of `source`."""
-    for mode in range(len(weights)):
-        amplitude = 0.0
-        for cell in range(len(source)):
-            amplitude += weights[mode, cell] * source[cell]
-        for cell in range(len(source)):
-            target[cell] -= amplitude * patterns[mode, cell]
 
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
@@ -135,8 +115,7 @@ def _drive_transposed(
     values: np.ndarray,
     history: np.ndarray,
     arrays: tuple[np.ndarray, ...],
-    weights: np.ndarray,
-    patterns: np.ndarray,
+    modes: tuple[np.ndarray, ...],
 ) -> None:
     own, backcast, sources, source_weights, shares, (near, room) = arrays
     cells = values.shape[1]
@@ -144,7 +123,7 @@ def _drive_transposed(
         if not history[step]:
             continue
         now, last = values[step].copy(), np.zeros(room)
-        _take_modes(now, values[step], patterns, weights)
+        take_away_transposed(now, values[step], modes)
         for cell in range(cells):
             for k in range(sources.shape[1]):
                 last[np.uint32(sources[cell, k])] += source_weights[cell, k] * now[cell]

@@ -6,6 +6,7 @@ from xtm.dynamics.stability import best_stable
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.surroundings import Surroundings, surroundings
 from xtm.geometry.pooling import Pool, Pools
+from xtm.layers.projection import Projection
 
 _OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
 LAGS = _OWN[-1][-1]
@@ -20,7 +21,7 @@ def fit_stencil(
     history: np.ndarray,
     pools: Pools,
     lost: np.ndarray,
-    modes: tuple[np.ndarray, np.ndarray] | None = None,
+    modes: Projection | None = None,
 ) -> Stencil | None:
     """None if nothing stands out. `lost` is the autocorrelation that the mean took, by lag.
 
@@ -57,7 +58,7 @@ def fit_stencil(
 
     def error(stencil: Stencil) -> float:
         left = values[some] - stencil.predicted(values, history[some], some)
-        return float(np.sum((left - left @ modes[0].T @ modes[1]) ** 2))
+        return float(np.sum(modes.split(left)[1] ** 2))
 
     return best_stable(map(fitted, _NOISES), error, modes, pools)
 

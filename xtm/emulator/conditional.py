@@ -15,6 +15,7 @@ from xtm.labels.variables.layout import Fields
 from xtm.model import density
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
+from xtm.model.segments import sampler_for
 from xtm.notices import about, counted, each_once
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
@@ -96,7 +97,7 @@ class Conditional:
     def _sampler(self, period: Period | None) -> Sampler:
         model, steps, observed = self._whole.last, steps_of(period), self._observed(period)
         if not observed:
-            return Sampler(model, steps)
+            return sampler_for(model, steps)
         sampler = ConditionalSampler(model, steps, observed)
         warn_of_surprises(self._whole.layout, sampler, None if period is None else period.runs.axis)
         if model.is_format_1 and sampler.seen and sampler.seen[0].are_exact_cells:

@@ -15,7 +15,8 @@ from xtm.labels.variables.layout import Fields
 from xtm.model import density
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
-from xtm.model.sampler import Sampler, steps_of
+from xtm.model.sampler import steps_of
+from xtm.model.segments import sampler_for
 from xtm.seeds import Seed, entropy_from
 from xtm.storage import file
 from xtm.system.files import PathLike
@@ -91,7 +92,9 @@ class Emulator:
             were fitted apart different seeds, or their draws are correlated by accident. Variables
             that should vary together belong in one model: ``ds.tm.fit()``.
         chunks : int, "auto" or mapping, optional
-            Realizations in a chunk. The result is then a lazy dask array of the same values.
+            Realizations in a chunk, or sizes by dimension, as ``{"realization": 1, "time": 120}``.
+            The result is then a lazy dask array of the same values. A chunk follows from those
+            before it in time, so compute them together, as ``to_zarr`` and ``to_netcdf`` do.
         dim : name
             Of the new, leftmost dimension.
         time : array of times, or slice of the training period, optional
@@ -101,7 +104,7 @@ class Emulator:
             training runs followed different ones.
         """
         period = self._model.period(time, forcing)
-        sampler = Sampler(self._model, steps_of(period))
+        sampler = sampler_for(self._model, steps_of(period))
         return samples.sample(
             self._whole, sampler, samples.Along.of(period, {}), size, rng, chunks, dim
         )

@@ -139,7 +139,7 @@ def real_and_drawn(
     kept = np.random.default_rng(0).permutation(size * len(steps))[:room]
     draw, at = np.divmod(np.sort(kept), len(steps))
     means, drawn, done = [np.zeros((len(steps), x.shape[1])) for x in values], [], 0
-    for groups in Sampler(givens[-1].model, steps).of_each(entropy, 0, size):
+    for groups in Sampler(givens[-1].model, steps).of_each(entropy, size):
         here = (draw >= done) & (draw < done + len(groups[0]))
         drawn.append([group[draw[here] - done, at[here]] for group in groups[-len(givens) :]])
         for mean, group in zip(means, groups[-len(givens) :], strict=True):

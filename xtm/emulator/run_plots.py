@@ -55,7 +55,7 @@ class RunPlots:
         start = (last := int(given.steps.history.argmax())) - self._longest_spell("diagram") + 1
         rows = np.arange(start, min(start + count, last + 1))
         steps, inside = given.steps[rows], self.weights > 0
-        drawn = next(Sampler(model, steps).groups(self.entropy, 0, 1))[0]
+        drawn = next(Sampler(model, steps).groups(self.entropy, 1))[0]
         usual = inverse(model.margins, np.zeros(drawn.shape), steps)
         positions = model.frame.positions
         places = (positions.x, positions.y)[along].values.ravel()[model.cells.home][inside]
@@ -105,7 +105,7 @@ class RunPlots:
         """(size, steps), over one run of each scenario."""
         if size < 20:
             raise ValueError(f"These pictures need at least 20 samples; got size={size}.")
-        groups = Sampler(self.given.model, self.given.one_of_each[0]).groups(self.entropy, 0, size)
+        groups = Sampler(self.given.model, self.given.one_of_each[0]).groups(self.entropy, size)
         return np.concatenate([group @ self.weights for group in groups])
 
     def _longest_spell(self, what: str) -> int:

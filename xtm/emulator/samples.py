@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 
+from xtm.emulator.lazy import lazy
 from xtm.labels.frame import realizations
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
@@ -16,11 +16,8 @@ from xtm.model.sampler import Sampler
 from xtm.notices import counted
 from xtm.seeds import Seed, entropy_from
 from xtm.system.memory import require_memory
-from xtm.transport.numerics.workers import Parcel
 
 Chunks = int | str | Mapping[Hashable, Any] | tuple[Any, ...] | None
-
-_CHUNK_BYTES = 2**26
 
 
 class Along(NamedTuple):
@@ -71,7 +68,7 @@ def sample(
     is_cut = len(shapes) > 1 or padded
     shape = (len(steps), sampler.columns[-1].stop) if is_cut else shapes[0]
     require_memory(
-        sampler.working_bytes * sampler.group_size * len(steps) * sampler.sites,
+        sampler.working_bytes * sampler.steps_at_once * sampler.sites,
         f"Drawing a run of {counted(len(steps), 'step')}",
         "Give a shorter time=, or fewer fields at once.",
     )
@@ -85,7 +82,8 @@ def sample(
         data = sampler.on_grid(entropy, 0, size).reshape(size, *shape)
     else:
         chunks = _as_mapping(chunks, (dim, *along.sizes, *whole.dims))
-        data = _lazy(sampler, entropy, size, shape, chunks.get(dim))
+        time = next(iter(along.sizes), None)
+        data = lazy(sampler, entropy, size, shape, chunks.get(dim), chunks.get(time))
     more: dict[str, Any] = {"seed": str(rng)} if isinstance(rng, Integral) else {}
     coords = {dim: realizations(dim, size), **along.coords}
     more, columns, arrays = more | sampler.provenance, sampler.columns, []
@@ -136,30 +134,3 @@ def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, An
         f'chunks= takes the realizations in a chunk, "auto", or a mapping over {dims}; got '
         f"{chunks!r}."
     )
-
-
-def _lazy(sampler: Sampler, entropy: int, size: int, shape: tuple[int, ...], wanted: Any) -> Any:
-    """Each task makes whole groups, so that small chunks do not repeat work."""
-    import dask
-    import dask.array
-
-    group = sampler.group_size
-    if not isinstance(wanted, Integral) or int(wanted) < 1:
-        wanted = _CHUNK_BYTES // (int(np.prod(shape)) * sampler.dtype.itemsize)
-    per_task = group * max(1, int(wanted) // group)
-    sampler.prepare()
-    name = f"xtm-sample-{uuid4().hex}"
-    model = dask.delayed(Parcel(sampler), name=f"{name}-model", traverse=False)
-    return dask.array.map_blocks(
-        _block,
-        model,
-        entropy,
-        name=name,
-        chunks=dask.array.core.normalize_chunks((per_task, *shape), (size, *shape)),
-        meta=np.empty((0,) * (1 + len(shape)), sampler.dtype),
-    )
-
-
-def _block(parcel: Parcel, entropy: int, block_info: Any = None) -> np.ndarray:
-    info = block_info[None]
-    return parcel.content.on_grid(entropy, *info["array-location"][0]).reshape(info["chunk-shape"])

@@ -23,7 +23,7 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
         with about(layout.subject(k)):
             tallies.append(_tally(given, size, len(givens)))
     together = PairTally(whole, givens, size) if len(givens) > 1 else None
-    for groups in Sampler(whole.last, givens[0].one_of_each[0]).of_each(entropy, 0, size):
+    for groups in Sampler(whole.last, givens[0].one_of_each[0]).of_each(entropy, size):
         for tally, group in zip(tallies, groups, strict=True):
             tally.add(group)
         if together is not None:
@@ -54,7 +54,7 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
 def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
     """One quantity, whatever the others do. There is no log score."""
     tally, basis = _tally(given, size, 1), Basis.of(given)
-    for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, 0, size):
+    for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, size):
         tally.add(group)
     scores, found = tally.result(basis, entropy)
     return scores.assign_attrs(verdict=verdict(found, given.model, basis))

@@ -41,17 +41,17 @@ def through_time(
     covariates, regressors = plan.covariates, _regressors(climatology, plan)
     tiles = Tiles.of(training.pools, areas, np.exp(climatology.log_sd[0]))
     coarse = leading_modes(training, tiles)
-    weights, rank = coarse @ tiles.averaging, 0
+    weights, rank = tiles.on_cells(coarse), 0
     if dynamics := fit_dynamics(training, tiles, coarse, regressors):
         training = training.then(dynamics).then(fit_start(dynamics, training, weights))
-        weights, rank = weights * dynamics.sd[-1], len(dynamics.modes[0])
+        weights, rank = weights.scaled(dynamics.sd[-1]), len(dynamics.modes)
     if adaptive and covariates is not None:
         if steady := dynamics is not None:
             training = _evened(training, replace(covariates, harmonics=(0, 0)))
         training = training.then(fit_varying_modes(training, covariates, weights))
         training = _evened(training, covariates) if steady else training
         training = training.then(fit_varying_scales(training, covariates))
-    return training, weights[:rank]
+    return training, weights[:rank].transposed(np.eye(rank))
 
 
 def _evened(innovations: Training, covariates: Covariates) -> Training:

@@ -28,8 +28,8 @@ class Transform(ABC):
 class Layer(Transform):
     """One fitted step of a model: a frozen dataclass, whose fields are what is saved.
 
-    An array field is annotated with `Saved`. The others hold numbers, text, or tuples, dicts and
-    dataclasses of those. `kind` names the layer in files, and so must never change.
+    An array field is annotated with `Saved`. The others hold numbers, text, tuples and dicts, or
+    dataclasses of any of these. `kind` names the layer in files, and so must never change.
 
     A layer that mixes the cells of one field sets `mixes_cells`. Observations pass through the
     others cell by cell, with NaN in those that are not observed. They are carried to other places
@@ -61,6 +61,13 @@ class Layer(Transform):
     def memory(self) -> int:
         """How many earlier steps of a run it reads."""
         return 0
+
+    def resumed(self, values: np.ndarray, steps: Steps, past: Any) -> tuple[np.ndarray, Any]:
+        """`inverse` on further steps of one run, and the `past` for the next. The first is None.
+
+        A layer with a memory overrides it.
+        """
+        return self.inverse(values, steps), None
 
     def given(self, reordered: Any) -> "Layer | None":
         """If it mixes cells: what it becomes above a map that has the observed cells first.
@@ -112,7 +119,9 @@ class Standardize(Transform):
         return (values - self.mean) / self.sd, -np.log(self.sd)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return self.mean + self.sd * values
+        found = self.sd * values
+        found += self.mean
+        return found
 
 
 def forward(

@@ -1,6 +1,6 @@
 """When each field falls, and what else is known of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,12 @@ class Steps:
     def __getitem__(self, rows: np.ndarray | slice) -> "Steps":
         driven = None if self.driven is None else self.driven[rows]
         return Steps(self.history[rows], self.phases[rows], self.forcing[rows], driven)
+
+    def picked(self, rows: np.ndarray) -> "Steps":
+        """Those `rows`, each with the history that it has among them."""
+        found, index = self[rows], np.arange(len(rows))
+        starts = np.maximum.accumulate(index * (np.diff(rows, prepend=-2) != 1))
+        return replace(found, history=np.minimum(found.history, index - starts))
 
     def repeated(self, runs: int) -> "Steps":
         return self[np.tile(np.arange(len(self)), runs)]

@@ -12,6 +12,7 @@ from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
 from xtm.margins.spread import contrasts, pooled_sd
 from xtm.notices import counted
+from xtm.system.products import product
 
 _CHOOSING_CELLS = 500
 _SPREAD_ROUNDS = 6
@@ -69,9 +70,12 @@ class Climatology(Layer):
 
     def at(self, steps: Steps, inflation: float = 1.0) -> Standardize:
         """The mean and the sd; each is (fields, cells), or (1, cells) if it is steady."""
-        mean = self.mean if len(self.mean) == 1 else self.design.of_mean(steps) @ self.mean
-        log_sd = (
-            self.log_sd if len(self.log_sd) == 1 else self.design.of_spread(steps) @ self.log_sd
+        mean, log_sd = (
+            terms if len(terms) == 1 else product(regressors(steps), terms)
+            for terms, regressors in (
+                (self.mean, self.design.of_mean),
+                (self.log_sd, self.design.of_spread),
+            )
         )
         return Standardize(mean, np.exp(log_sd) * inflation)
 

@@ -10,6 +10,7 @@ from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.covariates import Covariates, Search
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.system.products import product
 
 _MOST_SKEW = 0.6
 _MEAN_HYPERBOLA = 1.3545  # of √(1 + u²), for a standard normal u
@@ -26,11 +27,11 @@ class VaryingSpread(Layer):
     effects: Annotated[np.ndarray, Saved(("term", "cell"))]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        log_sd = self.covariates.at(steps) @ self.effects
+        log_sd = product(self.covariates.at(steps), self.effects)
         return values * np.exp(-log_sd), -log_sd
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return values * np.exp(self.covariates.at(steps) @ self.effects)
+        return values * np.exp(product(self.covariates.at(steps), self.effects))
 
     def summary(self) -> dict[str, str]:
         return {"spread": f"it changes with {self.covariates.in_words(self.effects)}"}
@@ -63,7 +64,7 @@ class VaryingSkew(Layer):
         require(self.covariates.fits(self.effects), "the varying skew has the wrong terms")
 
     def _skew(self, steps: Steps) -> np.ndarray:
-        return (self.covariates.at(steps) @ self.effects).clip(-_MOST_SKEW, _MOST_SKEW)
+        return product(self.covariates.at(steps), self.effects).clip(-_MOST_SKEW, _MOST_SKEW)
 
 
 def _sd(skew: np.ndarray | float) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Draw from the map, and go back up through the other layers.
 
-Draws are made in groups whose size depends on the model alone, each from its own random stream.
+Draws are made in groups whose sizes depend on the model alone, each from its own random stream.
 So draw k does not depend on the size, the chunks or the scheduler. Another machine, library
 version or number of threads may change its round-off.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,19 @@ from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.seeds import stream
+from xtm.system import threads
+from xtm.system.lanes import WIDTH
 
-_GROUPS = ((300, 1000), (30_000, 100), (100_000, 50), (300_000, 20))  # (up to cells, fields)
+_VALUES, _MOST_FIELDS = 2**19, 1024  # of a group
+_OF_FORMAT_1 = ((300, 1000), (30_000, 100), (100_000, 50), (300_000, 20))  # (up to cells, fields)
+
+
+class Group(NamedTuple):
+    """The draws from `start` to `stop` are made together."""
+
+    number: int
+    start: int
+    stop: int
 
 
 def steps_of(period: Period | None) -> Steps:
@@ -36,7 +48,8 @@ class Sampler:
     model: Model
     steps: Steps
 
-    values_in_group: ClassVar[int] = 2**20  # of runs
+    values_in_group: ClassVar[int] = 2**20  # of runs, in format 1
+    shares_groups: ClassVar[bool] = True  # among threads
     working_bytes: ClassVar[int] = 48  # a value, while a group is being made
 
     @property
@@ -48,10 +61,22 @@ class Sampler:
         return sum(len(model.cells.points) for model in self.models)
 
     @property
-    def group_size(self) -> int:
-        if self.model.timeline is None:
-            return next((size for most, size in _GROUPS if self.sites <= most), 10)
-        return int(np.clip(self.values_in_group // (len(self.steps) * self.sites), 1, 50))
+    def group_sizes(self) -> tuple[int, int]:
+        """Of the first group and the largest. They double, so that a few draws cost little."""
+        steps = len(self.steps)
+        if self.model.is_format_1:
+            size = int(np.clip(self.values_in_group // (steps * self.sites), 1, 50))
+            if self.model.timeline is None:
+                size = next((size for most, size in _OF_FORMAT_1 if self.sites <= most), 10)
+            return size, size
+        first = -(-WIDTH // steps)
+        room = min(_VALUES // self.sites, _MOST_FIELDS) // (first * steps)
+        return first, first << max(room.bit_length() - 1, 0)
+
+    @property
+    def steps_at_once(self) -> int:
+        """How many fields are being made at a time."""
+        return self.group_sizes[1] * len(self.steps)
 
     @property
     def dtypes(self) -> list[np.dtype]:
@@ -67,8 +92,9 @@ class Sampler:
         return {}
 
     def prepare(self) -> None:
-        """Work out the posteriors now, so that lazy tasks share them."""
-        _ = [model.map.posterior for model in self.models]
+        """Work out the posteriors now, so that threads and lazy tasks share them."""
+        for model in self.models:
+            model.map.posterior.prepare()
 
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """Of each quantity, (runs × steps, cells)."""
@@ -82,36 +108,58 @@ class Sampler:
         drawn, steps = self.anomalies(generator, runs), self.steps.repeated(runs)
         return [inverse(model.margins, drawn.pop(0), steps) for model in self.models]
 
-    def of_each(self, entropy: int, start: int, stop: int) -> Iterator[list[np.ndarray]]:
-        """Draws `start` to `stop`, some at a time: of each quantity, (draws, steps, cells)."""
-        size = self.group_size
-        for first in range(start - start % size, stop, size):
-            wanted, shape = slice(max(start - first, 0), stop - first), (size, len(self.steps), -1)
-            drawn = self.values(stream(entropy, first // size), size)
-            yield [values.reshape(shape)[wanted] for values in drawn]
+    def groups_of(self, start: int, stop: int) -> Iterator[Group]:
+        """Those that hold the draws from `start` to `stop`."""
+        (first, most), group = self.group_sizes, Group(-1, 0, 0)
+        while group.stop < stop:
+            size = min(max(group.stop, first), most)
+            skipped = max(start - group.stop, 0) // most if size == most else 0
+            edge = group.stop + skipped * most
+            if (group := Group(group.number + 1 + skipped, edge, edge + size)).stop > start:
+                yield group
 
-    def groups(self, entropy: int, start: int, stop: int) -> Iterator[np.ndarray]:
+    def of_group(self, entropy: int, group: Group) -> list[np.ndarray]:
+        """Of each quantity, (draws, steps, cells)."""
+        drawn = self.values(stream(entropy, group.number), size := group.stop - group.start)
+        return [values.reshape(size, len(self.steps), -1) for values in drawn]
+
+    def of_each(self, entropy: int, size: int) -> Iterator[list[np.ndarray]]:
+        """The first `size` draws, a group at a time."""
+        for group in self.groups_of(0, size):
+            yield [values[: size - group.start] for values in self.of_group(entropy, group)]
+
+    def groups(self, entropy: int, size: int) -> Iterator[np.ndarray]:
         """As `of_each`, of the `model` alone."""
-        return (values[-1] for values in self.of_each(entropy, start, stop))
+        return (values[-1] for values in self.of_each(entropy, size))
 
-    @property
+    @cached_property
     def columns(self) -> list[slice]:
         """Where each quantity's grid lies in the result of `on_grid`."""
         ends = np.cumsum([0, *(len(model.cells.source) for model in self.models)]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
-        """(draws, steps, the quantities' grids side by side)."""
-        columns, dtypes = self.columns, self.dtypes
-        result = np.empty((stop - start, len(self.steps), columns[-1].stop), self.dtype)
-        done = 0
-        for group in self.of_each(entropy, start, stop):
-            for model, values, own, dtype in zip(self.models, group, columns, dtypes, strict=True):
-                if not np.isfinite(values).all():
-                    raise FloatingPointError(
-                        "The model drew values that are not finite. Refit it with fewer fixed "
-                        "parameters, or check the observed values and the forcing."
-                    )
-                result[done : done + len(values), :, own] = model.cells.spread(values.astype(dtype))
-            done += len(group[0])
+        """(draws, steps, the quantities' grids side by side). A group begins at `start`."""
+        result = np.empty((stop - start, len(self.steps), self.columns[-1].stop), self.dtype)
+
+        def work(group: Group) -> None:
+            self.fill(entropy, group, result[group.start - start : group.stop - start])
+
+        self.prepare()
+        groups = self.groups_of(start, stop)
+        _ = threads.shared(work, groups) if self.shares_groups else [*map(work, groups)]
         return result
+
+    def fill(self, entropy: int, group: Group, result: np.ndarray) -> None:
+        """With the first draws of the `group`."""
+        for k, values in enumerate(self.of_group(entropy, group)):
+            self.lay_out(k, values[: len(result)], result)
+
+    def lay_out(self, quantity: int, values: np.ndarray, result: np.ndarray) -> None:
+        """Put `values` (..., cells) into its columns of `result` (..., grids)."""
+        if not np.isfinite(values := values.astype(self.dtypes[quantity], copy=False)).all():
+            raise FloatingPointError(
+                "The model drew values that are not finite. Refit it with fewer fixed "
+                "parameters, or check the observed values and the forcing."
+            )
+        result[..., self.columns[quantity]] = self.models[quantity].cells.spread(values)

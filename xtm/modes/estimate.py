@@ -11,8 +11,9 @@ import torch
 
 from xtm.geometry.area import gathered, round_regions
 from xtm.layers.steps import Steps
-from xtm.modes.algebra import matrix_power, product
+from xtm.modes.algebra import matrix_power
 from xtm.modes.layer import Modes
+from xtm.system.products import product
 from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 

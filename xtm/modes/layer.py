@@ -10,8 +10,9 @@ from scipy.optimize import brentq
 
 from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
-from xtm.modes.algebra import matrix_power, product
+from xtm.modes.algebra import matrix_power
 from xtm.notices import counted
+from xtm.system.products import product
 from xtm.transport.map import TransportMap
 
 _PRIOR_FIELDS, _FIELDS_A_MODE = 20, 2
@@ -55,10 +56,10 @@ class Modes(Linear):
         acting = self._amplitudes(values)
         far = self._beyond_reach(acting)
         acting[far] *= self.reach / np.linalg.norm(acting[far], axis=1, keepdims=True)
-        return values + product(acting, self.patterns.T)
+        return product(acting, self.patterns.T, plus=values)
 
     def linearized(self) -> "Modes":
-        return replace(self, patterns=self.patterns.astype(float), reach=math.inf)
+        return replace(self, reach=math.inf)
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         found = values.copy()
@@ -105,14 +106,14 @@ class Modes(Linear):
     @cached_property
     def _mixing(self) -> np.ndarray:
         """T."""
-        return np.eye(self.weights.shape[1]) + self._amplitudes(self.patterns.T).T
+        return np.eye(self.weights.shape[1]) + product(self.weights.T, self.patterns[self.probes])
 
     @cached_property
     def _undoing(self) -> np.ndarray:
         return np.linalg.inv(self._mixing).T
 
     def _amplitudes(self, fields: np.ndarray) -> np.ndarray:
-        return product(fields[:, self.probes], self.weights)
+        return product(fields.take(self.probes, axis=1), self.weights)
 
     def _beyond_reach(self, amplitudes: np.ndarray) -> np.ndarray:
         length = np.linalg.norm(amplitudes, axis=1)

@@ -13,6 +13,7 @@ from xtm.layers.covariates import Covariates, Search, groups
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.system.compiled import compiled
+from xtm.system.products import product
 
 _NEIGHBORS, _STEPS_A_NEIGHBOR = 12, 10
 _STEPS, _VALUES_AT_ONCE = 500, 2**22  # for the regressions
@@ -73,7 +74,7 @@ class VaryingScales(Linear):
         # A few steps at a time, whose values for all cells then stay in the cache.
         at_once = max(_CACHED // len(self.order), 16)
         for some in (slice(k, k + at_once) for k in range(0, len(values), at_once)):
-            gains, scales = (effects[:, k] @ terms[some].T for k in (0, 1))
+            gains, scales = (product(effects[:, k], terms[some].T) for k in (0, 1))
             given = np.ascontiguousarray(values[some].T[self.order])
             found = move(given, self.neighbors, self.weights, 1 + gains, np.exp(scales), *how)
             moved[some, self.order] = found.T

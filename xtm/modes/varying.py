@@ -8,8 +8,10 @@ import numpy as np
 from xtm.geometry.pooling import Average
 from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.covariates import Covariates, Search, groups
+from xtm.layers.projection import Projection, Tiled
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.system.products import product
 
 _MODES = 10
 
@@ -20,8 +22,8 @@ class VaryingModes(Linear):
 
     Attributes
     ----------
-    weights, patterns : (modes, cells)
-        B, and P transposed.
+    modes
+        B and P.
     effects : (terms, modes, modes)
         On the log of T's diagonal, and on each entry below over the diagonal's in its column.
     """
@@ -30,52 +32,52 @@ class VaryingModes(Linear):
     mixes_cells = True
 
     covariates: Covariates
-    weights: Annotated[np.ndarray, Saved(("mode", "cell"))]
-    patterns: Annotated[np.ndarray, Saved(("mode", "cell"))]
+    modes: Projection
     effects: Annotated[np.ndarray, Saved(("term", "effect", "mode"))]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        mixing, mixed = self._mixing(steps), values @ self.weights.T
+        mixing, mixed = self._mixing(steps), self.modes.weights(values)
         plain = np.linalg.solve(mixing, mixed[..., None])[..., 0]
         log_determinant = np.log(np.einsum("sii->si", mixing)).sum(axis=1, keepdims=True)
-        return values + (plain - mixed) @ self.patterns, -log_determinant / values.shape[1]
+        moved = product(plain - mixed, self.modes.patterns, plus=values)
+        return moved, -log_determinant / values.shape[1]
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        plain = values @ self.weights.T
-        return (
-            values + (np.einsum("sij,sj->si", self._mixing(steps), plain) - plain) @ self.patterns
-        )
+        plain = self.modes.weights(values)
+        mixed = np.einsum("sij,sj->si", self._mixing(steps), plain)
+        return product(mixed - plain, self.modes.patterns, plus=values)
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        sums = values @ self.patterns.T
-        return values + (np.einsum("sij,si->sj", self._mixing(steps), sums) - sums) @ self.weights
+        sums = product(values, self.modes.patterns.T)
+        mixed = np.einsum("sij,si->sj", self._mixing(steps), sums)
+        return values + self.modes.weights.transposed(mixed - sums)
 
     def summary(self) -> dict[str, str]:
         return {"whole fields": f"they change with {self.covariates.in_words(self.effects)}"}
 
     def check(self) -> None:
-        rank = len(self.weights)
+        rank = len(self.modes)
         fits = self.covariates.fits(self.effects) and self.effects.shape[1:] == (rank, rank)
         require(fits, "the varying modes have the wrong terms")
-        require(np.allclose(self.weights @ self.patterns.T, np.eye(rank)), "its modes do not fit")
+        self.modes.check()
 
     def _mixing(self, steps: Steps) -> np.ndarray:
-        found = np.tensordot(self.covariates.at(steps), self.effects, 1)
+        found = np.einsum("st,tij->sij", self.covariates.at(steps), self.effects)
         sizes = np.exp(np.einsum("sii->si", found))
-        return (np.tril(found, -1) + np.eye(len(self.weights))) * sizes[:, None]
+        return (np.tril(found, -1) + np.eye(len(self.modes))) * sizes[:, None]
 
 
 def fit_varying_modes(
-    training: Training, covariates: Covariates, weights: np.ndarray
+    training: Training, covariates: Covariates, weights: Tiled
 ) -> VaryingModes | None:
-    """`weights` (modes, cells) give the leading amplitudes."""
+    """The `weights` give the leading amplitudes."""
     steps, weights = training.steps, weights[:_MODES]
     terms = covariates.at(steps)
-    sums = training.values @ weights.T
+    sums = weights(training.values)
     if np.linalg.cond(sums) > 1e5:
         return None
-    weights = np.linalg.solve(np.linalg.cholesky(sums.T @ sums / len(sums)), weights)
-    amplitudes, rank = training.values @ weights.T, len(weights)
+    weights = weights.unmixed(np.linalg.cholesky(sums.T @ sums / len(sums)))
+    amplitudes, rank = weights(training.values), len(weights)
     effect, cause = np.tril_indices(rank, -1)
     effects = np.zeros((terms.shape[1], rank, rank))
     products, plain = amplitudes[:, effect] * amplitudes[:, cause], amplitudes
@@ -93,7 +95,8 @@ def fit_varying_modes(
         effects[:, range(rank), range(rank)] = sizes
     if not effects.any():
         return None
-    return VaryingModes(covariates, weights, amplitudes.T @ training.values / len(sums), effects)
+    patterns = amplitudes.T @ training.values / len(sums)
+    return VaryingModes(covariates, Projection.onto(patterns, weights), effects)
 
 
 def _only(inside: np.ndarray) -> Average:

@@ -31,6 +31,7 @@ class Pinning(Sampler):
     """It lays the exact values of cells over its draws. `observed` is by quantity."""
 
     observed: Mapping[int, Observed]
+    shares_groups = False  # its algebra has threads of its own
 
     @property
     def dtypes(self) -> list[np.dtype]:
@@ -58,10 +59,11 @@ class ConditionalSampler(Pinning):
     working_bytes = 120
 
     @property
-    def group_size(self) -> int:
+    def group_sizes(self) -> tuple[int, int]:
+        size = int(np.clip(_VALUES // (len(self.steps) * self.sites), 1, _MOST))
         if len(self.steps) == 1:
-            return int(np.clip(_VALUES_OF_FIELDS // self.sites, _FEWEST_FIELDS, _MOST))
-        return int(np.clip(_VALUES // (len(self.steps) * self.sites), 1, _MOST))
+            size = int(np.clip(_VALUES_OF_FIELDS // self.sites, _FEWEST_FIELDS, _MOST))
+        return size, size
 
     @cached_property
     def seen(self) -> dict[int, Seen]:

@@ -2,7 +2,7 @@
 
 import pkgutil
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from importlib import import_module
 from typing import Any, NamedTuple, get_args, get_type_hints
 
@@ -43,30 +43,56 @@ def layer_classes() -> dict[str, type[Layer]]:
 
 def pack(layer: Layer) -> StoredLayer:
     stored = StoredLayer(layer.kind, {}, {})
-    for name, _, saved in _saved_fields(type(layer)):
-        value = getattr(layer, name)
-        if saved is None:
-            stored.settings[name] = msgspec.to_builtins(value, enc_hook=_number)
-        elif value is not None:
-            stored.arrays[name] = xr.Variable(saved.dims, np.asarray(value, saved.dtype))
+    _pack(layer, "", stored)
     return stored
+
+
+def _pack(whole: Any, prefix: str, stored: StoredLayer) -> None:
+    for field, hint, saved in _saved_fields(type(whole)):
+        name, value = prefix + field, getattr(whole, field)
+        if saved is None and _part(hint) is None:
+            stored.settings[name] = msgspec.to_builtins(value, enc_hook=_number)
+        elif value is not None and saved is None:
+            _pack(value, f"{name}_", stored)
+        elif value is not None and saved is not None:
+            dims = [dim if dim == "cell" else prefix + dim for dim in saved.dims]
+            stored.arrays[name] = xr.Variable(dims, np.asarray(value, saved.dtype))
 
 
 def unpack(stored: StoredLayer, cells: int, classes: dict[str, type[Layer]]) -> Layer:
     """Raises ValueError, saying what is wrong, unless the layer can be trusted."""
     if stored.kind not in classes:
         raise UnknownLayerError(stored.kind)
-    cls, values = classes[stored.kind], dict[str, Any]()
-    for name, hint, saved in _saved_fields(cls):
-        if saved is None:
-            values[name] = typed(stored.settings[name], hint, name)
-        elif name in stored.arrays or type(None) not in get_args(hint):
-            values[name] = checked_array(name, stored.arrays[name], saved, cells)
-    unknown = {*stored.settings, *stored.arrays} - values.keys()
+    left = StoredLayer(stored.kind, {**stored.settings}, {**stored.arrays})
+    layer = _unpack(classes[stored.kind], "", left, cells)
+    unknown = {*left.settings, *left.arrays}
     require(not unknown, f"the layer {stored.kind!r} has no use for {sorted(unknown)}")
-    layer = cls(**values)
     layer.check()
     return layer
+
+
+def _unpack(cls: Any, prefix: str, left: StoredLayer, cells: int) -> Any:
+    """It takes what it uses out of `left`."""
+    values = {}
+    for field, hint, saved in _saved_fields(cls):
+        name, needed = prefix + field, type(None) not in get_args(hint)
+        if (part := _part(hint)) is not None:
+            if needed or any(key.startswith(f"{name}_") for key in left.arrays):
+                values[field] = _unpack(part, f"{name}_", left, cells)
+        elif saved is None:
+            values[field] = typed(left.settings.pop(name), hint, name)
+        elif needed or name in left.arrays:
+            dims = tuple(dim if dim == "cell" else prefix + dim for dim in saved.dims)
+            values[field] = checked_array(
+                name, left.arrays.pop(name), saved._replace(dims=dims), cells
+            )
+    return cls(**values)
+
+
+def _part(hint: Any) -> Any:
+    """The dataclass with arrays that a field of this type holds, or None."""
+    classes = (cls for cls in (hint, *get_args(hint)) if is_dataclass(cls))
+    return next((cls for cls in classes if any(x for *_, x in _saved_fields(cls))), None)
 
 
 def typed(value: Any, hint: Any, name: str) -> Any:

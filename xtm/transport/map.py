@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
@@ -56,6 +56,8 @@ class TransportMap(Layer):
         ℓ₀ of the fitted order.
     taper_scale : float
         ℓ / ℓ₀ at which the local model is half on.
+    variates
+        How its t statistics are drawn. Those of format 1 are numpy's.
     widening
         A factor on each cell's noise, for what gaps in the training fields have left in doubt.
     observed : int
@@ -75,6 +77,7 @@ class TransportMap(Layer):
     centered: bool
     unit: float
     taper_scale: float
+    variates: Literal["polar", "numpy"] = "polar"
     spatial_effects: Annotated[np.ndarray | None, Saved(("cell", "effect"))] = None
     widening: Annotated[np.ndarray | None, Saved(("cell",))] = None
     device: Annotated[torch.device, NotSaved] = _CPU
@@ -168,13 +171,11 @@ class TransportMap(Layer):
         self, generator: np.random.Generator, size: int, observed: np.ndarray | None = None
     ) -> np.ndarray:
         """(size, cells). `observed`, of the same shape, is read at the observed cells."""
-        anomalies = np.empty((size, len(self.points)))
+        draw, found = student.draw_polar if self.variates == "polar" else student.draw, []
         for some in self._batches(size):
-            shape = len(self._unobserved), some.stop - some.start
-            t = student.draw(generator, self.posterior.dof, shape)
-            known = None if observed is None else observed[some]
-            anomalies[some] = self.posterior.inverse(t, known)
-        return anomalies
+            t = draw(generator, self.posterior.dof, (len(self._unobserved), some.stop - some.start))
+            found.append(self.posterior.inverse(t, None if observed is None else observed[some]))
+        return np.ascontiguousarray(found[0]) if len(found) == 1 else np.vstack(found)
 
     def summary(self) -> dict[str, str]:
         line = (

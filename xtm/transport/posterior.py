@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xtm.system.memory import require_memory
-from xtm.transport import compiled_draws
 from xtm.transport.adaptive import tails
 from xtm.transport.adaptive.local_features import statistics
 from xtm.transport.adaptive.noise import with_sd_error
+from xtm.transport.compiled_draws import Loop
 from xtm.transport.conditional import LocalConditional
 from xtm.transport.likelihood import Residuals, cells_per_block
 from xtm.transport.methods import Parts
@@ -123,12 +124,21 @@ class Posterior:
 
         `observed` (fields, cells) is read at the observed cells.
         """
-        graph, usual = self.prior.graph, self.kernel is None and self.prior.local is not None
-        if usual and not graph.observed and graph.device.type == "cpu":
-            values = graph.tensor(compiled_draws.simulate(self.prior, self.predictive, t))
+        if (loop := self.prepare()) is None:
+            values = self.prior.graph.to_fields(self.simulate(t, observed).values)
         else:
-            values = self.simulate(t, observed).values
-        return graph.to_fields(tails.compress(values, self.limit).mul_(self.size))
+            values = loop(t)
+        tails.compress(values, self.limit)
+        return values if self.size == 1 else np.multiply(values, self.size, out=values)
+
+    def prepare(self) -> Loop | None:
+        """The compiled loop, where that can draw."""
+        graph = self.prior.graph
+        return None if graph.observed or graph.device.type != "cpu" else self._loop
+
+    @cached_property
+    def _loop(self) -> Loop:
+        return Loop.of(self.prior, self.predictive, self.kernel, self.support, self.size)
 
     def simulate(self, t: np.ndarray, observed: np.ndarray | None = None) -> Fields:
         """`inverse`, short of compressing the values and restoring their size."""

@@ -1,5 +1,6 @@
 """Monotone reshapings of tails, each with its inverse and the log of that inverse's slope."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,13 +20,12 @@ def light(x: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
     return x * half.rsqrt(), ((1 + 3 * tail) * half / square).log() / 2
 
 
-def compress(x: Tensor, limit: float) -> Tensor:
+def compress(x: np.ndarray, limit: float) -> None:
     """Leave values within ±limit as they are, and let the rest grow only as a square root."""
-    far = x.abs() > limit
-    if far.any():
-        ease, excess = _EASE * limit, x[far].abs() - limit
-        x[far] = (limit + ease * ((1 + 2 * excess / ease).sqrt() - 1)).copysign(x[far])
-    return x
+    if x.size and max(x.max(), -x.min()) > limit:
+        far = abs(x) > limit
+        ease, excess = _EASE * limit, abs(x[far]) - limit
+        x[far] = np.copysign(limit + ease * (np.sqrt(1 + 2 * excess / ease) - 1), x[far])
 
 
 def expand(y: Tensor, limit: float) -> tuple[Tensor, Tensor]:

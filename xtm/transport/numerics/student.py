@@ -19,6 +19,21 @@ def draw(generator: np.random.Generator, dof: float, shape: tuple[int, int]) -> 
     return generator.standard_normal(shape) if math.isinf(dof) else generator.standard_t(dof, shape)
 
 
+def draw_polar(generator: np.random.Generator, dof: float, shape: tuple[int, int]) -> np.ndarray:
+    """As `draw`, several times as fast and to seven digits: a radius and an angle (Bailey 1994)."""
+    words = generator.bit_generator.random_raw(math.prod(shape)).astype("<u8", copy=False)
+    radius, angle = words.view("<u4").reshape(2, *shape).astype(np.float32)
+    radius += 0.5
+    radius *= 2.0**-32
+    np.log(radius, out=radius)
+    radius *= -2.0 if math.isinf(dof) else -2 / dof
+    if not math.isinf(dof):
+        np.expm1(radius, out=radius)
+        radius *= dof
+    angle *= 2 * math.pi * 2.0**-32
+    return np.multiply(np.sqrt(radius, out=radius), np.cos(angle, out=angle), dtype=float)
+
+
 def to_normal(t: np.ndarray, dof: float) -> np.ndarray:
     if math.isinf(dof):
         return t

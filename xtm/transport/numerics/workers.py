@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from xtm.system.forks import survive_forks
+from xtm.system.parcel import Parcel
 
 Result = TypeVar("Result")
 
@@ -26,13 +27,6 @@ def usable_device(device: Any) -> torch.device:
             'float64 tensors; use device="cpu".'
         ) from error
     return chosen
-
-
-class Parcel:
-    """An opaque wrapper: dask would otherwise walk a block's fields in search of futures."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
 
 
 def _unwrap(parcel: Parcel) -> Any:

@@ -1,0 +1,77 @@
+"""Realizations as a dask array. The model enters its graph once."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+from operator import itemgetter
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from xtm.model.sampler import Sampler
+from xtm.model.segments import Place, SegmentedSampler
+from xtm.system.memory import require_memory
+from xtm.system.parcel import Parcel
+
+_CHUNK_BYTES = 2**26
+
+
+def lazy(
+    sampler: Sampler, entropy: int, size: int, shape: tuple[int, ...], runs: Any, steps: Any
+) -> Any:
+    """(`size`, *`shape`), in chunks of about so many `runs` and `steps`, as the user gave them."""
+    import dask.array
+    from dask.array.core import normalize_chunks
+
+    sampler.prepare()
+    name, itemsize = f"xtm-sample-{uuid4().hex}", sampler.dtype.itemsize
+    graph: dict[Any, Any] = {(model := f"{name}-model"): Parcel(sampler)}
+    chunks, grid = [(length,) for length in (size, *shape)], (0,) * (len(shape) - 1)
+    if isinstance(sampler, SegmentedSampler):
+        step_bytes = int(np.prod(shape[1:])) * itemsize
+        if steps == "auto" or (steps is None and runs in (None, "auto")):
+            steps = sampler.length * max(_CHUNK_BYTES // (sampler.length * step_bytes), 1)
+        chunks[:2] = (1,) * size, normalize_chunks((-1 if steps is None else steps,), shape[:1])[0]
+        require_memory(
+            max(chunks[1]) * step_bytes,
+            f"A chunk of {max(chunks[1]):,} steps",
+            'Pass chunks="auto", which cuts long runs along time.',
+        )
+        # Each chunk goes on from the place at which the one before it has left the run.
+        for run in range(size):
+            place: Any = Parcel(Place(run))
+            for k, count in enumerate(chunks[1]):
+                both = f"{name}-segments", run, k
+                graph[both] = _continued, model, entropy, place, Parcel((count, *shape[1:]))
+                graph[name, run, k, *grid] = itemgetter(0), both
+                graph[place := (f"{name}-place", run, k)] = itemgetter(1), both
+    else:
+        if not isinstance(runs, Integral) or int(runs) < 1:
+            runs = _CHUNK_BYTES // (int(np.prod(shape)) * itemsize)
+        edges = _edges([group.stop for group in sampler.groups_of(0, size)], int(runs), size)
+        chunks[0] = tuple(np.diff(edges).tolist())
+        for k, (start, stop) in enumerate(pairwise(edges)):
+            graph[name, k, 0, *grid] = _whole, model, entropy, start, stop, Parcel(shape)
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), sampler.dtype))
+
+
+def _edges(ends: Sequence[int], wanted: int, size: int) -> list[int]:
+    """Each task makes whole groups, which have those `ends`, so that none repeats another's work."""
+    edges = [0]
+    for end, following in pairwise(ends):
+        if following - edges[-1] > wanted:
+            edges.append(end)
+    return [*edges, size]
+
+
+def _whole(model: Parcel, entropy: int, start: int, stop: int, shape: Parcel) -> np.ndarray:
+    return model.content.on_grid(entropy, start, stop).reshape(-1, *shape.content)
+
+
+def _continued(
+    model: Parcel, entropy: int, place: Parcel, shape: Parcel
+) -> tuple[np.ndarray, Parcel]:
+    result = np.empty((1, *shape.content), model.content.dtype)
+    following = model.content.continued(entropy, place.content, result.reshape(result.shape[1], -1))
+    return result, Parcel(following)
