@@ -17,7 +17,6 @@ from helpers import (
     weather,
     weather_runs,
 )
-from xtm.coupling.estimate import _some_rows
 from xtm.layers.steps import Steps
 
 WIDE = {"lat": np.arange(-20, 21, 4), "lon": np.arange(0, 60, 4), "range_km": 700.0}
@@ -155,12 +154,12 @@ def test_the_link_may_change_its_sign_with_the_season_and_the_verdict_sees_that(
         )
 
 
-@pytest.mark.parametrize("cells", [8192, 55296])
-def test_the_link_of_a_long_record_is_fitted_on_every_season(cells):
+@pytest.mark.parametrize("fields", [128, 40])
+def test_the_link_of_a_long_record_is_fitted_on_every_season(fields):
     for years in range(20, 400, 7):
         month = np.arange(12 * years) % 12
         phases = np.column_stack([(month + 0.5) / 12, 0 * month])
-        rows = _some_rows(Steps(np.arange(len(month)), phases, phases[:, :0]), cells)
+        rows = Steps(np.arange(len(month)), phases, phases[:, :0]).stretches(fields)
         assert len(set(month[rows])) == 12
         assert abs(np.exp(2j * np.pi * phases[rows, 0]).mean()) < 0.25
 

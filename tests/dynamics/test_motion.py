@@ -10,6 +10,7 @@ from xtm.dynamics import stability, vector_fit
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import VectorAutoregression
 from xtm.geometry.pooling import Pools
+from xtm.layers.projection import Projection
 from xtm.layers.steps import Steps
 
 PLANE = {"time": "time", "xy": ("x", "y"), "standardize": False}
@@ -111,7 +112,7 @@ def test_each_spell_starts_afresh_and_remembers_within_itself():
 def test_nothing_is_invented_in_white_noise(years, range_km):
     model = fit(runs(months(years), 1, lag_one=0.0, range_km=range_km), time="time")
     assert not any(kind.startswith("varying") for kind in kinds(model))
-    drawn = model.sample(40, rng=0)
+    drawn = model.sample(160, rng=0)
     drawn -= drawn.mean("realization")
     assert float(drawn.std()) == pytest.approx(1, abs=0.1)
     for series in (drawn, drawn.mean(["lat", "lon"])):
@@ -144,7 +145,7 @@ def test_an_explosive_stencil_is_damped_where_it_explodes():
     own, none = np.where(points[:, 0] < 4, 1.05, 0.8)[None], np.empty((900, 0), np.float32)
     stencil = Stencil(own, own[0], none.astype(np.int32), none, none)
     pools = Pools(points, np.random.default_rng(0).permutation(900))
-    damped = stability.stabilized(stencil, (own[:0], own[:0]), pools).own[0]
+    damped = stability.stabilized(stencil, Projection.empty(900), pools).own[0]
     assert damped.max() < 1
     assert damped[points[:, 0] > 22].min() > 0.79
 

@@ -207,7 +207,8 @@ def test_a_short_run_of_white_noise_shows_no_memory_of_either_sign():
 
 def test_the_area_mean_is_of_the_values_not_of_their_anomalies(slow_mean):
     da = slow_mean[0] * xr.DataArray([1, 1, 5, 5], dims="lon")
-    weights = layer(fit(da, time="time", method="gaussian"), "dynamics").weights[0].reshape(3, 4)
+    modes = layer(fit(da, time="time", method="gaussian"), "dynamics").modes
+    weights = modes.weights(np.eye(12))[:, 0].reshape(3, 4)
     assert weights[:, 2:].sum() / weights[:, :2].sum() == pytest.approx(5, rel=0.15)
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from helpers import changed, gaussian_fields, months, quick_fit, rain, runs
 from xtm.labels.members import likeness
 from xtm.labels.time.clock import Axis, arrange
+from xtm.tables.table import Table
 
 YEARS = xr.date_range("2015", periods=80, freq="YS")
 REFUSED = [
@@ -144,7 +145,7 @@ def test_runs_with_a_long_memory_do_not(steps, lag_one):
     pair = arrange(Axis.of("time", xr.Variable("time", times)), np.ones((2, steps), bool), 1.0)
     with warnings.catch_warnings(record=True, action="always") as alarms:
         for values in many.reshape(50, 2 * steps, -1):
-            likeness.warn_by_runs(values, pair, ["member"])
+            likeness.warn_by_runs(Table.of(values), pair, ["member"])
     assert len(alarms) <= 1
 
 

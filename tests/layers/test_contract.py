@@ -1,7 +1,7 @@
 """Every layer keeps the contract. One that a fit below produces is tested with no change here."""
 
 import pkgutil
-from dataclasses import FrozenInstanceError, fields
+from dataclasses import FrozenInstanceError, asdict
 from importlib import import_module
 from typing import NamedTuple
 
@@ -126,8 +126,7 @@ def test_one_step_given_its_past_is_that_step_of_the_run(examples):
 def test_it_survives_saving(cases):
     for layer, loaded, values, steps, *_ in cases:
         assert type(loaded) is type(layer)
-        for field in fields(layer):
-            np.testing.assert_equal(getattr(loaded, field.name), getattr(layer, field.name))
+        np.testing.assert_equal(asdict(loaded), asdict(layer))
         np.testing.assert_equal(loaded.forward(values, steps), layer.forward(values, steps))
 
 

@@ -193,7 +193,9 @@ def test_any_rising_knots_give_a_smooth_exact_inverse():
 def test_l_skewness_without_each_stretch():
     series = np.random.default_rng(0).gamma(2, size=(4, 12))
     expected = [series, *(np.delete(series, np.s_[k : k + 4], axis=1) for k in (0, 4, 8))]
-    np.testing.assert_allclose(_l_skewness(series, 3).T, [l_skewness(x.T) for x in expected])
+    np.testing.assert_allclose(
+        _l_skewness(series, np.argsort(series), 3).T, [l_skewness(x.T) for x in expected]
+    )
 
 
 @pytest.mark.parametrize("shape", [-0.2, 0.0, 0.15])

@@ -3,6 +3,8 @@ import pytest
 import xarray as xr
 
 from helpers import METHODS, fit, gaussian_fields
+from xtm.layers.steps import Steps
+from xtm.tables.table import Table
 
 WIDE = {"lat": np.arange(-30, 30, 3), "lon": np.arange(0, 60, 3), "range_km": 400.0}
 
@@ -80,5 +82,7 @@ def test_a_tie_by_rounding_does_not_freeze_a_cell():
 def test_new_fields_are_wider_than_the_few_that_the_sd_hugs():
     da = gaussian_fields(2, **WIDE)
     climatology, table = fit(da)._model.layers[0], da.values.reshape(2, -1)
-    new, own = climatology.forward(table, None)[0], climatology.standardize(table, None)
+    steps = Steps.independent(2)
+    new = climatology.forward(table, steps)[0]
+    own = climatology.standardize(Table.of(table), steps).whole
     assert 1.03 < own.std() / new.std() < 1.15

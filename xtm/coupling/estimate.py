@@ -13,13 +13,13 @@ from xtm.coupling.layer import TIMINGS, Coupling
 from xtm.coupling.slopes import NEGLIGIBLE, fit_slopes
 from xtm.geometry.interpolation import Interpolation
 from xtm.geometry.pooling import Pools
-from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 from xtm.transport.numerics.vecchia import Vecchia
 
 _DRIVERS = 3
-_VALUES, _FEWEST_FIELDS, _STRETCHES = 2**20, 40, 20
-_TURNS = np.array([7, 9]) / _STRETCHES  # of the year and the day, from one stretch to the next
+_VALUES, _FEWEST_FIELDS = 2**20, 40
 _SCREENED_CELLS, _SCREENED_FIELDS = 600, 200
 _MOST_LACKING = 2.0  # times the variance that is left
 
@@ -29,7 +29,7 @@ Spatial = Callable[[np.ndarray], Vecchia]  # a model of these anomalies, in thei
 class Driver(NamedTuple):
     """The anomalies (fields, cells) of another quantity, and where they lie."""
 
-    values: np.ndarray
+    values: Table
     pools: Pools
 
 
@@ -38,13 +38,27 @@ def with_coupling(
 ) -> Training:
     if (coupling := fit_coupling(anomalies, candidates, spatial)) is None:
         return anomalies
-    steps = coupling.drive({k: driver.values for k, driver in candidates.items()}, anomalies.steps)
-    values, driven = anomalies.values, np.asarray(steps.driven)
-    left = values - driven
+    values, steps, drivers = anomalies.values, anomalies.steps, coupling.drivers
+
+    def drive(piece: Piece) -> np.ndarray | None:
+        return coupling.drive(dict(zip(drivers, piece.beside, strict=True)), steps.of(piece)).driven
+
+    def squares(piece: Piece) -> np.ndarray:
+        own, (foretold,) = piece.values, piece.beside
+        return np.array([np.einsum("fc,fc->c", x, x) for x in (own, foretold, own - foretold)])
+
+    driven = values.mapped(drive, before=1, after=1, beside=[candidates[k].values for k in drivers])
+    whole, explained, left = values.total(squares, beside=[driven])
+    # The rest gets the share of the variance that it has in the training fields around a cell.
+    near = anomalies.pools.nearest(4)
+    share = near(left + 1e-10 * explained) / near(left + explained)
+    if share.mean() > 1 - NEGLIGIBLE:
+        return anomalies
     # What is left of the training fields is too small by what the slopes took from their noise.
-    lacking = (np.vdot(values, values) - np.vdot(driven, driven)) / (np.vdot(left, left) + 1e-300)
-    left *= np.sqrt(np.clip(lacking, 1, _MOST_LACKING)) / coupling.sd
-    return replace(anomalies, steps=steps).then(coupling, left)
+    lacking = (whole.sum() - explained.sum()) / (left.sum() + 1e-300)
+    factor = np.sqrt(np.clip(lacking, 1, _MOST_LACKING) / share)
+    rest = values.mapped(lambda piece: (piece.values - piece.beside[0]) * factor, beside=[driven])
+    return replace(anomalies, driven=driven).then(replace(coupling, sd=np.sqrt(share)), rest)
 
 
 def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[int, Driver]:
@@ -54,10 +68,10 @@ def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[in
     cells = anomalies.pools.order[:_SCREENED_CELLS]
     pools = Pools(anomalies.pools.points[cells], np.arange(len(cells)))
     rows = np.random.default_rng(0).permutation(len(anomalies.values))[:_SCREENED_FIELDS]
-    left, region, read = anomalies.values[np.ix_(rows, cells)].T, pools.nearest(64), {}
+    left, region, read = anomalies.values[rows][:, cells].T, pools.nearest(64), {}
     for k, driver in candidates.items():
-        near = Interpolation.of(driver.pools, pools.points)
-        read[k] = np.stack([x @ driver.values[rows].T for x in (near.value, *near.slopes)], axis=1)
+        near, fields = Interpolation.of(driver.pools, pools.points), driver.values[rows].T
+        read[k] = np.stack([x @ fields for x in (near.value, *near.slopes)], axis=1)
 
     def unexplained(values: np.ndarray, by: np.ndarray) -> np.ndarray:
         """Both are (cells, series, fields)."""
@@ -75,17 +89,15 @@ def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[in
 def fit_coupling(
     anomalies: Training, candidates: Mapping[int, Driver], spatial: Spatial
 ) -> Coupling | None:
-    """None if nothing stands out from chance."""
+    """With an sd of 1; None if nothing stands out from chance."""
     if not (drivers := _strongest(anomalies, candidates)):
         return None
-    pools, rows = anomalies.pools, _some_rows(anomalies.steps, anomalies.values.shape[1])
-    history = anomalies.steps.history[rows] * (np.diff(rows, prepend=-2) == 1)
-    steps, values = replace(anomalies.steps[rows], history=history), anomalies.values[rows]
-    features = [Features.of(*driver, pools.points, steps) for driver in drivers.values()]
-    read = [
-        f.read(driver.values[rows], steps)
-        for f, driver in zip(features, drivers.values(), strict=True)
-    ]
+    count = max(_VALUES // anomalies.values.shape[1], _FEWEST_FIELDS)
+    pools, rows = anomalies.pools, anomalies.steps.stretches(count)
+    steps, values = anomalies.steps.picked(rows), anomalies.values[rows]
+    some = {k: driver.values[rows] for k, driver in drivers.items()}
+    features = [Features.of(some[k], x.pools, pools.points, steps) for k, x in drivers.items()]
+    read = [f.read(own, steps) for f, own in zip(features, some.values(), strict=True)]
     # The drivers' plain values come first, then their slopes, and so on.
     order = sorted((j, k) for k, each in enumerate(read) for j in range(len(each)))
     terms = np.array([read[k].pop(0) for _, k in order])
@@ -103,24 +115,9 @@ def fit_coupling(
         matrix.indices.astype(np.int32),
         matrix.data.astype(np.float32),
     )
-    some = {k: driver.values[rows] for k, driver in drivers.items()}
     driven = coupling.drive(some, steps).driven
     assert driven is not None
-    coupling = with_gains(coupling, driven, values, anomalies.ordering.order, spatial(values))
-    return _with_sd(coupling, anomalies, drivers)
-
-
-def _some_rows(steps: Steps, cells: int) -> np.ndarray:
-    """All, or stretches from all through a long record, which start all round the year and day."""
-    length, found = -(-max(_VALUES // cells, _FEWEST_FIELDS) // _STRETCHES), []
-    chance = 1e-6 * np.random.default_rng(0).random(len(steps))  # for fields without dates
-    for k, rows in enumerate(np.array_split(np.arange(len(steps)), _STRETCHES)):
-        starts, start = rows[: max(len(rows) - length + 1, 0)], 0
-        if len(starts):
-            nearness = np.cos(2 * np.pi * (steps.phases[starts] - k * _TURNS)).sum(axis=1)
-            start = int(np.argmax(nearness + chance[starts]))
-        found.append(rows[start : start + length])
-    return np.concatenate(found)
+    return with_gains(coupling, driven, values, anomalies.ordering.order, spatial(values))
 
 
 def _matrix(features: list[Features], slopes: list[np.ndarray]) -> sparse.csr_array:
@@ -139,15 +136,3 @@ def _matrix(features: list[Features], slopes: list[np.ndarray]) -> sparse.csr_ar
     averages = sparse.csr_array(sparse.diags_array(1.0 * read) @ averages)
     averages.resize((averages.shape[0], weights.shape[1]))
     return sparse.csr_array(sparse.vstack([averages, weights], format="csr"))
-
-
-def _with_sd(
-    coupling: Coupling, anomalies: Training, drivers: Mapping[int, Driver]
-) -> Coupling | None:
-    """The rest gets the share of the variance that it has in the training fields around a cell."""
-    values, near = anomalies.values, anomalies.pools.nearest(4)
-    driven = coupling.drive({k: d.values for k, d in drivers.items()}, anomalies.steps).driven
-    assert driven is not None
-    explained, left = (near(np.einsum("fc,fc->c", x, x)) for x in (driven, values - driven))
-    share = (left + 1e-10 * explained) / (left + explained)
-    return None if share.mean() > 1 - NEGLIGIBLE else replace(coupling, sd=np.sqrt(share))

@@ -1,6 +1,7 @@
 """Fit the dynamics. Held-out stretches of the record choose their rank and order."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -8,58 +9,94 @@ from scipy import linalg
 from xtm.dynamics import stencil_fit, vector_fit
 from xtm.dynamics.layer import Dynamics
 from xtm.dynamics.patterns import Tiles
+from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.dynamics.vector_fit import Rows
 from xtm.geometry.smoothing import toward_neighbors
-from xtm.layers.projection import Projection
+from xtm.layers.projection import Projection, Tiled
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.system.products import product
+from xtm.system.rounding import rounded
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _RANKS = (1, 2, 4, 8, 16, 32, 60)
 _STEPS_A_MODE, _CELLS_A_MODE, _FEWEST_STEPS = 10, 2, 24
 _FOLDS, _STRETCHES = 4, 12
 _EVIDENCE = 1.5  # nats, for each doubling of the rank
 _SURE = 3.0  # standard errors
+_CHOOSING_STEPS = 6000
 _MOST_LOST = 0.25  # of the variance
 
 
-def leading_modes(training: Training, tiles: Tiles) -> np.ndarray:
-    """Weights (modes, tiles) of as many as the record could support."""
-    steps, cells = training.values.shape
-    most = min(_RANKS[-1], max(min(steps // _STEPS_A_MODE, cells // _CELLS_A_MODE), 1))
-    return tiles.leading(tiles.averages(training.values), most)
+class Coarse(NamedTuple):
+    """The record on its `tiles`.
 
+    Attributes
+    ----------
+    some, steps
+        All of it, or stretches of a long one, on which the modes and their orders are chosen.
+    weights : (modes, tiles)
+        Of as many as the record could support.
+    """
 
-def fit_dynamics(
-    training: Training, tiles: Tiles, weights: np.ndarray, regressors: np.ndarray
-) -> Dynamics | None:
-    """`weights` are from `leading_modes`. `regressors` are those of the fitted mean."""
-    values, steps, pools = training.values, training.steps, training.pools
-    lost = _lost(regressors, steps.history)
-    coarse = tiles.averages(values)
-    local = stencil_fit.fit_stencil(coarse, steps.history, tiles.pools, lost)
-    every = np.arange(len(steps))
-    expected = 0 * coarse if local is None else local.predicted(coarse, steps.history, every)
-    orders, vector = _orders(coarse, expected, steps, tiles, len(weights)), None
-    weights = weights[: len(orders)]
-    amplitudes = coarse @ weights.T
-    patterns = np.linalg.solve(amplitudes.T @ amplitudes, amplitudes.T @ values)
-    modes = Projection.onto(patterns, tiles.on_cells(weights))
-    if len(orders):
-        vector = _vector(
-            amplitudes,
-            expected @ weights.T,
-            steps,
-            orders,
-            1 + steps.forcing.shape[1] if regressors.size else 0,
+    tiles: Tiles
+    values: Table
+    some: np.ndarray
+    steps: Steps
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, training: Training, tiles: Tiles) -> "Coarse":
+        (count, cells), steps = training.values.shape, training.steps
+        values = training.values.mapped(lambda x: tiles.averages(x.values), width=len(tiles.areas))
+        rows = steps.stretches(count if values.is_whole else _CHOOSING_STEPS)
+        most, some = (
+            min(_RANKS[-1], max(min(count // _STEPS_A_MODE, cells // _CELLS_A_MODE), 1)),
+            values[rows],
         )
-    rest, stencil = modes.split(values)[1], None
-    if np.vdot(rest, rest) > 1e-12 * np.vdot(values, values):
-        stencil = stencil_fit.fit_stencil(rest, steps.history, pools, lost, modes)
+        return cls(tiles, values, some, steps.picked(rows), tiles.leading(some, most))
+
+
+def fit_dynamics(training: Training, coarse: Coarse, regressors: np.ndarray) -> Dynamics | None:
+    """`regressors` are those of the fitted mean."""
+    values, steps, (tiles, _, some, some_steps, weights) = training.values, training.steps, coarse
+    lost = _lost(regressors, steps.history)
+    local = stencil_fit.fit_stencil(Table.of(some), some_steps.history, tiles.pools, lost)
+    orders = _orders(some, _expected(local, some, some_steps), some_steps, tiles, len(weights))
+    modes, vector, rest, stencil = Projection.empty(values.shape[1]), None, values, None
+    if len(orders):
+        coarse = coarse._replace(weights=weights[: len(orders)])
+        slow_terms = 1 + steps.forcing.shape[1] if regressors.size else 0
+        modes, vector = (
+            _modes(values, tiles.on_cells(coarse.weights)),
+            _vector(coarse, local, steps, orders, slow_terms),
+        )
+        rest = values.mapped(lambda piece: modes.split(piece.values)[1])
+    if rest.mean_square().sum() > 1e-12 * values.mean_square().sum():
+        stencil = stencil_fit.fit_stencil(rest, steps.history, training.pools, lost, modes)
     if stencil is None and vector is None:
         return None
     dynamics = Dynamics.of(modes, vector, stencil)
     return replace(dynamics, sd=_innovation_sd(dynamics, training))
+
+
+def _expected(stencil: Stencil | None, values: np.ndarray, steps: Steps) -> np.ndarray:
+    return (
+        0 * values
+        if stencil is None
+        else stencil.predicted(values, steps.history, np.arange(len(steps)))
+    )
+
+
+def _modes(values: Table, weights: Tiled) -> Projection:
+    def sums(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        amplitudes = weights(piece.values)
+        return product(amplitudes.T, amplitudes), product(amplitudes.T, piece.values)
+
+    patterns = np.linalg.solve(*values.total(sums))
+    return Projection.onto(patterns if values.is_whole else rounded(patterns), weights)
 
 
 def _lost(regressors: np.ndarray, history: np.ndarray) -> np.ndarray:
@@ -71,37 +108,50 @@ def _lost(regressors: np.ndarray, history: np.ndarray) -> np.ndarray:
     return np.clip(lost, -_MOST_LOST, _MOST_LOST)
 
 
-def with_history(steps: Steps, most: int) -> Steps:
-    return replace(steps, history=np.minimum(steps.history, most))
-
-
 def _innovation_sd(dynamics: Dynamics, training: Training) -> np.ndarray:
     """As a share of each cell's own in the record, which is steadier than either."""
-    values, steps, sds = training.values, training.steps, [np.ones(training.values.shape[1])]
-    for most in (1, dynamics.memory):
-        rows = steps.history >= min(most, 2, steps.history.max())
-        errors = dynamics.forward(values, with_history(steps, most))[0][rows]
-        left, whole = (np.einsum("ij,ij->j", x, x) for x in (errors, values[rows]))
-        log_share = np.log((left + 1e-12 * len(errors)) / (whole + 1e-12 * len(errors)))
-        sds.append(np.exp(toward_neighbors(log_share, 4 / len(errors), training.pools) / 2))
-    return np.array(sds)
+    steps = training.steps
+
+    def sd(most: int) -> np.ndarray:
+        counted = steps.history >= min(most, 2, steps.history.max())
+
+        def squares(piece: Piece) -> np.ndarray:
+            errors = dynamics.errors(piece, steps.remembering(most))
+            rows = counted[piece.rows][piece.own]
+            return np.array(
+                [np.einsum("i,ij,ij->j", rows, x, x) for x in (errors, piece.values[piece.own])]
+            )
+
+        count = np.count_nonzero(counted)
+        left, whole = training.values.total(squares, before=max(most, 2)) + 1e-12 * count
+        return np.exp(toward_neighbors(np.log(left / whole), 4 / count, training.pools) / 2)
+
+    return np.array([np.ones(training.values.shape[1]), sd(1), sd(dynamics.memory)])
 
 
 def _vector(
-    amplitudes: np.ndarray, local: np.ndarray, steps: Steps, orders: np.ndarray, slow_terms: int
+    coarse: Coarse, local: Stencil | None, steps: Steps, orders: np.ndarray, slow_terms: int
 ) -> VectorAutoregression:
-    form, mean = vector_fit.untrained(len(orders), steps), amplitudes[:, 0]
+    form, weights = vector_fit.untrained(len(orders), steps), coarse.weights
+    mean = coarse.values.each(lambda piece: piece.values @ weights[0])
     follows, free = np.flatnonzero(steps.history), (0, 0)
     if np.mean(mean[follows] * mean[follows - 1]) * len(follows) ** 0.5 > _SURE:
         free = vector_fit.affordable(form, len(steps))
         orders = np.maximum(orders, free[1] * (np.arange(len(orders)) < free[0]))
     # Fitting the climatology took the slowest part of the map's mean. An offset stands in for it.
     slow = np.var([part.mean() for part in np.array_split(mean, _STRETCHES)])
-    whole = amplitudes.copy()
-    whole[:, 0] += np.sqrt(min(slow_terms * slow / _STRETCHES, _MOST_LOST))
-    rows = Rows(whole, local, form.terms(whole, steps), steps.history)
-    fitted = vector_fit.with_orders(vector_fit.trained(form, rows, free)[1], orders)
-    return vector_fit.stabilized(fitted, amplitudes, steps)
+    offset = np.sqrt(min(slow_terms * slow / _STRETCHES, _MOST_LOST))
+
+    def sums(piece: Piece) -> dict[int, vector_fit.Sums]:
+        own, amplitudes = steps.of(piece), piece.values @ weights.T
+        amplitudes[:, 0] += offset
+        expected = _expected(local, piece.values, own) @ weights.T
+        rows = Rows(amplitudes, expected, form.terms(amplitudes, own), own.history)
+        return rows.picked(piece.own).sums(len(form.widths))
+
+    record = coarse.values.total(sums, before=int(EDGES[-1]))
+    fitted = vector_fit.with_orders(vector_fit.trained(form, record, free)[1], orders)
+    return vector_fit.stabilized(fitted, coarse.some @ weights.T, coarse.steps)
 
 
 def _orders(
@@ -124,7 +174,7 @@ def _orders(
             terms = form.terms(amplitudes[:, :rank], steps)
             rows = Rows(amplitudes[:, :rank], expected[:, :rank], terms, history)
             held = rows.picked((fold == k) & (history > 0))
-            both = vector_fit.trained(form, rows.picked(fold != k))
+            both = vector_fit.trained(form, rows.picked(fold != k).sums(len(form.widths)))
             for fitted, totals in zip(both, errors, strict=True):
                 for edge, total in zip(EDGES[1:], totals, strict=False):
                     predicted = fitted.predicted(held.terms, held.history.clip(0, edge))

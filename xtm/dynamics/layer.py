@@ -13,6 +13,7 @@ from xtm.layers.projection import Projection
 from xtm.layers.steps import Steps
 from xtm.notices import counted
 from xtm.system.products import product
+from xtm.tables.piece import Piece
 
 _BY_SOURCE = Saved(("cell", "source"), np.float32)
 
@@ -89,8 +90,25 @@ class Dynamics(Linear):
         return max(part.memory for part in (self.vector, self.stencil) if part is not None)
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        expected, level = self._expected(values, steps), np.minimum(steps.history, 2)
-        return (values - expected) / self.sd[level], -np.log(self.sd)[level]
+        errors = self.errors(Piece(values, slice(None)), steps)
+        return errors, -np.log(self.sd)[np.minimum(steps.history, 2)]
+
+    def errors(self, piece: Piece, steps: Steps) -> np.ndarray:
+        """As from `forward`, of the piece's own rows. The `steps` are those of its table."""
+        steps, values, start = steps.of(piece), piece.values, piece.own.start
+        history, amplitudes = steps.history[start:], self.modes.weights(values)
+        expected = np.zeros((len(history), values.shape[1]))
+        if (stencil := self.stencil) is not None and history.any():
+            first = max(start - stencil.memory, 0)
+            rest = product(-amplitudes[first:], self.modes.patterns, plus=values[first:])
+            expected = stencil.predicted(rest, history, np.arange(start - first, len(rest)))
+        if (vector := self.vector) is not None and history.any():
+            modes = vector.predicted(vector.terms(amplitudes, steps)[start:], history)
+            expected = product(
+                modes - self.modes.weights(expected), self.modes.patterns, plus=expected
+            )
+        errors = np.subtract(values[start:], expected, out=expected)
+        return np.divide(errors, self.sd[np.minimum(history, 2)], out=errors)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         return self.resumed(values, steps, None)[0]
@@ -152,13 +170,3 @@ class Dynamics(Linear):
             same = sources.shape == stencil.weights.shape == stencil.shares.shape
             inside = sources.min() >= 0 and sources.max() < 2 * len(sources)
             require(same and inside, "'sources' does not index cells and patches")
-
-    def _expected(self, fields: np.ndarray, steps: Steps) -> np.ndarray:
-        amplitudes, rest = self.modes.split(fields)
-        expected = np.zeros(rest.shape)
-        if self.stencil is not None:
-            expected = self.stencil.predicted(rest, steps.history, np.arange(len(rest)))
-        if (vector := self.vector) is None:
-            return expected
-        modes = vector.predicted(vector.terms(amplitudes, steps), steps.history)
-        return product(modes - self.modes.weights(expected), self.modes.patterns, plus=expected)

@@ -7,6 +7,7 @@ import numpy as np
 
 from xtm.layers.projection import Projection, take_away, take_away_transposed
 from xtm.system.compiled import compiled
+from xtm.system.lanes import WIDTH, load, store, zero
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,10 @@ def _predict(
         for k in range(sources.shape[1]):
             total += weights[cell, k] * last[np.uint32(sources[cell, k])]
         found[cell] = total
-    for lag in range(1, len(own) + 1):
-        for cell in range(len(found)):
-            last[cell] = values[step - lag, cell] if lag <= history else last[cell] * backcast[cell]
-            found[cell] += own[lag - 1, cell] * last[cell]
+    _add_own_past(values, step, history, own, backcast, found)
 
 
-@compiled(nogil=True)
+@compiled(nogil=True, fastmath={"contract"})
 def _predict_all(
     values: np.ndarray,
     history: np.ndarray,
@@ -90,9 +88,47 @@ def _predict_all(
     arrays: tuple[np.ndarray, ...],
     found: np.ndarray,
 ) -> None:
-    for k in range(len(rows)):
-        if history[k]:
-            _predict(values, rows[k], history[k], arrays, found[k])
+    """As `_predict`, on several steps at once."""
+    own, backcast, sources, weights, shares, (near, room) = arrays
+    cells, wanted = values.shape[1], np.flatnonzero(history)
+    last, sums = np.zeros((room, WIDTH)), np.empty(WIDTH)
+    for start in range(0, len(wanted) * (sources.shape[1] > 0), WIDTH):
+        some = wanted[start : start + WIDTH]
+        last[cells:], before = 0, rows[some] - 1
+        for cell in range(cells):
+            for lane in range(len(some)):
+                last[cell, lane] = values[before[lane], cell]
+        for cell in range(cells):
+            value = load(last, cell * WIDTH)
+            for k in range(near, sources.shape[1]):
+                patch = sources[cell, k] * WIDTH
+                store(last, patch, load(last, patch) + shares[cell, k] * value)
+        for cell in range(cells):
+            total = zero()
+            for k in range(sources.shape[1]):
+                total += weights[cell, k] * load(last, sources[cell, k] * WIDTH)
+            store(sums, 0, total)
+            for lane in range(len(some)):
+                found[some[lane], cell] = sums[lane]
+    for k in wanted:
+        _add_own_past(values, rows[k], history[k], own, backcast, found[k])
+
+
+@compiled(nogil=True, fastmath={"contract"})
+def _add_own_past(
+    values: np.ndarray,
+    step: int,
+    history: int,
+    own: np.ndarray,
+    backcast: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    for lag in range(1, len(own) + 1):
+        earlier, weights = values[step - min(lag, history)], own[lag - 1]
+        if lag > history:
+            earlier = earlier * backcast ** (lag - history)
+        for cell in range(len(found)):
+            found[cell] += weights[cell] * earlier[cell]
 
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})

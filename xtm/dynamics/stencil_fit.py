@@ -1,23 +1,27 @@
 """Fit a stencil for the whole map, then refine it place by place while held-out steps agree."""
 
+from functools import reduce
+
 import numpy as np
 
 from xtm.dynamics.stability import best_stable
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.surroundings import Surroundings, surroundings
+from xtm.geometry.local_products import LocalFeatures
 from xtm.geometry.pooling import Pool, Pools
 from xtm.layers.projection import Projection
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
 LAGS = _OWN[-1][-1]
 _STEPS_A_LAG, _STRETCHES = 4, 8
-_CELLS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**21
 _EVIDENCE, _NEGLIGIBLE = 4.0, 1e-4  # twice the nats; of the variance
 _NOISES, _CHECKED_STEPS = (0.0, 0.002, 0.008, 0.03, 0.12), 100
 
 
 def fit_stencil(
-    values: np.ndarray,
+    values: Table,
     history: np.ndarray,
     pools: Pools,
     lost: np.ndarray,
@@ -54,10 +58,13 @@ def fit_stencil(
 
     if modes is None:
         return fitted(0.0)
-    some = np.random.default_rng(0).permutation(rows)[:_CHECKED_STEPS]
+    count = _CHECKED_STEPS if values.is_whole else min(_CHECKED_STEPS, values.length // (LAGS + 1))
+    some = np.random.default_rng(0).permutation(rows)[:count]
+    read = np.unique(np.maximum(some[:, None] - np.arange(LAGS + 1), 0))
+    fields, places = values[read], np.searchsorted(read, some)
 
     def error(stencil: Stencil) -> float:
-        left = values[some] - stencil.predicted(values, history[some], some)
+        left = fields[places] - stencil.predicted(fields, history[some], places)
         return float(np.sum(modes.split(left)[1] ** 2))
 
     return best_stable(map(fitted, _NOISES), error, modes, pools)
@@ -100,39 +107,57 @@ def _tables(
 
 
 def _grams(
-    values: np.ndarray,
-    rows: np.ndarray,
-    own: tuple[tuple[int, ...], ...],
-    around: list[Surroundings],
+    values: Table, rows: np.ndarray, own: tuple[tuple[int, ...], ...], around: list[Surroundings]
 ) -> np.ndarray:
     """(halves, cells, features + 1, features + 1): sums of products, with the target last."""
     cells, size = values.shape[1], len(own) + sum(each.operator.shape[1] for each in around) + 1
-    grams, at_once = np.zeros((2, cells, size, size)), max(_VALUES_AT_ONCE // cells, 32)
     # Stretches of unequal length, so that the halves do not beat with a cycle.
     edges = (len(rows) * np.linspace(0, 1, _STRETCHES + 1)[1:-1] ** 1.1).astype(int)
-    half = (np.searchsorted(edges, np.arange(len(rows)), "right") + 1) // 2 % 2
-    for gram, those in zip(grams, (rows[half == 0], rows[half == 1]), strict=True):
-        for some in np.split(those, range(at_once, len(those), at_once)):
-            series = [np.mean([values[some - lag] for lag in lags], axis=0).T for lags in own]
-            series = [np.ascontiguousarray(x) for x in (*series, values[some].T)]
-            read = [each.read(series[0]) for each in around]
-            for start in range(0, cells, _CELLS_AT_ONCE):
-                here = slice(start, start + _CELLS_AT_ONCE)
-                *past, now = (x[here, None] for x in series)
-                nearby = (
-                    each.operator[here] @ x[each.sources[here]]
-                    for each, x in zip(around, read, strict=True)
-                )
-                features = np.concatenate([*past, *nearby, now], axis=1)
-                gram[here] += features @ features.swapaxes(1, 2)
+    half, lower = np.full(len(values), -1), np.tril_indices(size)
+    half[rows] = (np.searchsorted(edges, np.arange(len(rows)), "right") + 1) // 2 % 2
+
+    features, patches = _features(cells, len(own), around), [each.patches for each in around[1:]]
+    dtype = np.float64 if values.is_whole else np.float32  # a long record's sums may have to travel
+
+    def products(fields: np.ndarray, some: np.ndarray) -> np.ndarray:
+        past = [reduce(np.add, (fields[some - lag] for lag in lags)).T / len(lags) for lags in own]
+        last = np.ascontiguousarray(past[0])
+        table = np.vstack([last, *past[1:], fields[some].T, *(each @ last for each in patches)])
+        return features.products(table, dtype)
+
+    def of_halves(piece: Piece) -> dict[int, np.ndarray]:
+        halves = half[piece.rows][piece.own]
+        each = {k: piece.own.start + np.flatnonzero(halves == k) for k in (0, 1) if k in halves}
+        return {k: products(piece.values, some) for k, some in each.items()}
+
+    grams = np.zeros((2, cells, size, size))
+    for k, sums in values.total(of_halves, before=LAGS).items():
+        grams[k][:, *lower] = grams[k][:, *lower[::-1]] = sums
     return grams
 
 
-def _independent_cells(values: np.ndarray) -> float:
+def _features(cells: int, lags: int, around: list[Surroundings]) -> LocalFeatures:
+    """They read a table of the cells at each of the `lags`, then now, and then the patches."""
+    own, one = np.arange(cells)[:, None] + cells * np.arange(lags + 1), np.ones((cells, 1))
+    sources, weights, reads = [own], [one] * lags, [range(k, k + 1) for k in range(lags)]
+    column, row = lags + 1, own.size
+    for each in around:
+        _, count, width = each.operator.shape
+        sources.append(each.sources + (0 if each.patches is None else row))
+        weights.append(each.operator.reshape(cells, -1))
+        reads += [range(column, column + width)] * count
+        column, row = column + width, row + (0 if each.patches is None else each.patches.shape[0])
+    return LocalFeatures.of(
+        np.hstack(sources), np.hstack([*weights, one]), [*reads, range(lags, lags + 1)]
+    )
+
+
+def _independent_cells(values: Table) -> float:
     """How many the cells are worth, by their mean squared correlation."""
     generator = np.random.default_rng(0)
     rows, cells = (generator.permutation(size)[:300] for size in values.shape)
-    some = values[np.ix_(rows, cells)]
+    chosen = np.isin(np.arange(len(values)), rows)
+    some = values.each(lambda piece: piece.values[np.ix_(chosen[piece.rows], cells)])
     some = some / (np.linalg.norm(some, axis=0) + 1e-300)
     shared = (np.sum((some.T @ some) ** 2) - len(cells)) / max(len(cells) ** 2 - len(cells), 1)
     return 1 / (max(shared - 1 / len(rows), 0) + 1 / values.shape[1])

@@ -29,10 +29,6 @@ class Surroundings:
     operator: np.ndarray
     patches: sparse.csr_array | None
 
-    def read(self, values: np.ndarray) -> np.ndarray:
-        """(sources in all, steps), of `values` (cells, steps)."""
-        return values if self.patches is None else (self.patches @ values).astype(values.dtype)
-
 
 def surroundings(pools: Pools) -> list[Surroundings]:
     """From the narrowest to the widest."""

@@ -24,8 +24,28 @@ class Rows(NamedTuple):
     terms: np.ndarray
     history: np.ndarray
 
-    def picked(self, rows: np.ndarray) -> "Rows":
+    def picked(self, rows: np.ndarray | slice) -> "Rows":
         return Rows(*(part[rows] for part in self))
+
+    def sums(self, orders: int) -> dict[int, "Sums"]:
+        """By order, over the steps whose history reaches it."""
+        found = {}
+        for order in range(orders):
+            real, local, terms, _ = self.picked(self.history > EDGES[order])
+            found[order] = Sums(
+                terms.T @ terms, terms.T @ local, terms.T @ real, np.sum(real**2, axis=0), len(real)
+            )
+        return found
+
+
+class Sums(NamedTuple):
+    """The terms' products with themselves and with each kind of amplitude; the real ones' squares."""
+
+    gram: np.ndarray
+    local: np.ndarray
+    real: np.ndarray
+    squares: np.ndarray
+    steps: int
 
 
 def untrained(modes: int, steps: Steps) -> VectorAutoregression:
@@ -46,7 +66,7 @@ def untrained(modes: int, steps: Steps) -> VectorAutoregression:
 
 
 def trained(
-    form: VectorAutoregression, record: Rows, free: tuple[int, int] = (0, 0)
+    form: VectorAutoregression, record: dict[int, Sums], free: tuple[int, int] = (0, 0)
 ) -> tuple[VectorAutoregression, VectorAutoregression]:
     """Two of the same `form`: one that mimics the stencil, and one that is drawn toward that.
 
@@ -61,17 +81,16 @@ def trained(
     groups[first, : free[0]] = -1
     both = np.zeros((2, *form.coefficients.shape))
     for order, end in enumerate(np.cumsum(sizes)[2:]):
-        rows, used = record.history > EDGES[order], np.argsort(~first[:end], kind="stable")
-        if (spare := np.count_nonzero(rows) - end) < 2:
+        sums, used = record[order], np.argsort(~first[:end], kind="stable")
+        if (spare := sums.steps - end) < 2:
             both[:, order] = both[:, order - 1]
             continue
-        terms, real = record.terms[rows][:, used], record.amplitudes[rows]
-        gram = terms.T @ terms
+        gram = sums.gram[np.ix_(used, used)]
         root = np.linalg.cholesky(gram + (1e-9 * np.trace(gram) / end + 1e-30) * np.eye(end))
         # Not scipy's triangular solver: its threads and numpy's, used in turn, stall each other.
         freeing = np.linalg.inv(root)
-        prior, effects = (freeing @ (terms.T @ x) for x in (record.local[rows], real))
-        noise = np.maximum(np.sum(real**2, axis=0) - np.sum(effects**2, axis=0), 1e-30) / spare
+        prior, effects = (freeing @ x[used] for x in (sums.local, sums.real))
+        noise = np.maximum(sums.squares - np.sum(effects**2, axis=0), 1e-30) / spare
         kept = prior + (effects - prior) * _shares((effects - prior) ** 2 / noise, groups[used])
         # An error that went with the prediction would change a persistent mode's variance.
         overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)

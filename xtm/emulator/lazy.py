@@ -1,6 +1,5 @@
 """Realizations as a dask array. The model enters its graph once."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Integral
 from operator import itemgetter
@@ -15,6 +14,7 @@ from xtm.system.memory import require_memory
 from xtm.system.parcel import Parcel
 
 _CHUNK_BYTES = 2**26
+_OVERLAP_TOLERATED = 3  # groups in a chunk, from which on it may start within one
 
 
 def lazy(
@@ -27,7 +27,8 @@ def lazy(
     sampler.prepare()
     name, itemsize = f"xtm-sample-{uuid4().hex}", sampler.dtype.itemsize
     graph: dict[Any, Any] = {(model := f"{name}-model"): Parcel(sampler)}
-    chunks, grid = [(length,) for length in (size, *shape)], (0,) * (len(shape) - 1)
+    chunks: list[tuple[int, ...]] = [(length,) for length in (size, *shape)]
+    grid = (0,) * (len(shape) - 1)
     if isinstance(sampler, SegmentedSampler):
         step_bytes = int(np.prod(shape[1:])) * itemsize
         if steps == "auto" or (steps is None and runs in (None, "auto")):
@@ -49,19 +50,22 @@ def lazy(
     else:
         if not isinstance(runs, Integral) or int(runs) < 1:
             runs = _CHUNK_BYTES // (int(np.prod(shape)) * itemsize)
-        edges = _edges([group.stop for group in sampler.groups_of(0, size)], int(runs), size)
+        edges = _edges(sampler, int(runs), size)
         chunks[0] = tuple(np.diff(edges).tolist())
+        shaped = Parcel(shape)
         for k, (start, stop) in enumerate(pairwise(edges)):
-            graph[name, k, 0, *grid] = _whole, model, entropy, start, stop, Parcel(shape)
+            graph[name, k, 0, *grid] = _whole, model, entropy, start, stop, shaped
     return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), sampler.dtype))
 
 
-def _edges(ends: Sequence[int], wanted: int, size: int) -> list[int]:
-    """Each task makes whole groups, which have those `ends`, so that none repeats another's work."""
+def _edges(sampler: Sampler, wanted: int, size: int) -> list[int]:
+    """A task makes each group that it has a part in, so chunks smaller than those are cut later."""
+    if wanted >= sampler.group_sizes[1] * _OVERLAP_TOLERATED:
+        return [*range(0, size, wanted), size]
     edges = [0]
-    for end, following in pairwise(ends):
-        if following - edges[-1] > wanted:
-            edges.append(end)
+    for group, following in pairwise(sampler.groups_of(0, size)):
+        if following.stop - edges[-1] > wanted:
+            edges.append(group.stop)
     return [*edges, size]
 
 

@@ -75,7 +75,7 @@ def _moments(model: Model, steps: Steps) -> tuple[np.ndarray, np.ndarray, float]
     margins, shape = model.margins, (len(steps), len(model.cells.points))
     size = float(np.sqrt(np.mean(model.map.anomalies[:_FIELDS] ** 2)))
     if model.map.centered:
-        size /= np.sqrt(1 - 1 / len(model.map.anomalies))
+        size /= np.sqrt(1 - 1 / model.map.fields)
     median = inverse(margins, np.zeros(shape), steps)
     first, second = np.zeros((2, *shape))
     for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):

@@ -29,7 +29,7 @@ def facts(model: Model) -> dict[str, str]:
     }
     lines = {
         "variable": f"{frame.name or 'unnamed'}" + (f" ({'; '.join(about)})" if about else ""),
-        "trained on": counted(len(fitted.anomalies), "field") + replicates,
+        "trained on": counted(fitted.fields, "field") + replicates,
         "grid": f"{grid or 'one cell'} on {'a plane' if frame.positions.planar else 'the sphere'}",
         "cells": ", ".join(
             [

@@ -19,7 +19,7 @@ class Basis(NamedTuple):
     @classmethod
     def of(cls, given: Given) -> "Basis":
         examples, fields = given.model.examples, len(given.on_grid)
-        trained_on, training = fields * given.is_training, len(given.model.map.anomalies)
+        trained_on, training = fields * given.is_training, given.model.map.fields
         if not trained_on and examples is not None:
             trained_on = int(examples.include(given.values()).sum())
             if trained_on == len(examples.run):  # it may have kept only the first of them

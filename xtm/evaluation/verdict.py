@@ -59,7 +59,7 @@ def _sentences(
 ) -> list[str]:
     """The checks `always` are mentioned even if they could not be made."""
     fields, in_sample = basis.fields, basis.in_sample
-    worst, training = standings(found), len(model.map.anomalies)
+    worst, training = standings(found), model.map.fields
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
     passed = [check for check in worst if not worst[check]]
     vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
@@ -155,7 +155,7 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
     if check in ("area means", "leading patterns", "far correlations"):
         if worst["spread"] is Standing.WRONG and check != "far correlations":
             return "This may follow from the spread."
-        if model.map.method != "adaptive" or len(model.map.anomalies) < 2:
+        if model.map.method != "adaptive" or model.map.fields < 2:
             return 'Fit two or more fields with method="adaptive", which corrects large patterns.'
         if model.examples is None:
             return "Fit it again: the release that saved this model did not correct large patterns."

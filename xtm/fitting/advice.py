@@ -26,7 +26,9 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
     if len(data.values) == 1 and data.known is None:
         warn_of_one_field()
     if request.bounds is None:
-        hint_bounds(data.own_values, data.frame.attrs if data.known is None else {})
+        hint_bounds(
+            data.own_values, data.values.survey.ends, data.frame.attrs if data.known is None else {}
+        )
     if data.gaps is not None and data.gaps.mean(axis=1).max() > _MOSTLY_MISSING:
         return  # such a field is little more than copies of the others, so far
     # Runs that have a forcing each are meant to differ.
@@ -60,7 +62,9 @@ def warn_of_extrapolation(data: Data, plan: Plan) -> None:
     if data.gaps is None or plan.design is None:
         return
     pools = Pools(data.cells.points, maximin(data.cells.points, 1).order)
-    if (cells := extrapolated(data.values, data.gaps, plan.design.of_mean(plan.steps), pools)).size:
+    if (
+        cells := extrapolated(data.values.whole, data.gaps, plan.design.of_mean(plan.steps), pools)
+    ).size:
         warn(
             f"In {counted(len(cells), 'cell')} the record lacks whole seasons, or much of the "
             f"forcing's range, at {data.frame.positions.describe(data.cells.home[cells])}. Their "
@@ -102,7 +106,7 @@ def _by_dimension(
     da: xr.DataArray, data: Data, replicates: list[Hashable]
 ) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Each dimension, with some cells of the fields as (its entries, fields of each, cells)."""
-    some = data.values[:, :: -(-data.values.shape[1] // _CELLS)]
+    some = data.values.some_cells(_CELLS)
     shaped = some.reshape(*(da.sizes[dim] for dim in replicates), -1)
     for axis, dim in enumerate(replicates):
         yield dim, np.moveaxis(shaped, axis, 0).reshape(da.sizes[dim], -1, some.shape[1])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,13 +14,17 @@ from xtm.geometry.smoothing import shrunk_mean
 from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
-from xtm.margins.climatology import Climatology, variance_inflation
+from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
-from xtm.margins.level import LevelSearch
+from xtm.margins.level import LevelSearch, area_means
 from xtm.margins.matching import matched_shape, matched_warp
+from xtm.margins.quantiles import CellQuantiles
+from xtm.margins.residuals import Residuals
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import drifts
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
 
 _VALUES, _VALUES_IF_LONG = 400_000, 3_000_000
@@ -30,10 +35,12 @@ _FORESEEN = 0.25  # of the variance of the map's mean
 _NUDGE = 0.15  # in sd: the most that a cell is moved to match its mean
 
 
-def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan) -> list[Layer]:
+def calibrated(
+    layers: Sequence[Layer], warped: Training, driven: Table | None, data: Data, plan: Plan
+) -> list[Layer]:
     """`layers` start with a warp, which made `warped` of the data, and a climatology.
 
-    The random numbers are always the same.
+    `driven` is as in `Steps`. The random numbers are always the same.
     """
     (warp, climatology, *rest, transport_map), latent = layers, warped.values
     assert isinstance(warp, Warp), "the warp must be the first layer"
@@ -42,48 +49,106 @@ def calibrated(layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
     varying = [*takewhile(lambda layer: layer.is_margin, rest)]
     rest, shapes = rest[len(varying) :], [x for x in varying if isinstance(x, Shape)]
     standardizing = [climatology, *varying[: len(varying) - len(shapes)]]
-    anomalies = forward(standardizing, latent, plan.steps)[0]
-    worth = len(latent) / float(np.mean(variance_inflation(anomalies, plan.steps)))
-    steps = _steps(plan, latent.shape[1], worth >= _LONG)
-    scores = inverse(rest, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
-    steady = not drifts(data.values, plan.steps, plan.design or Design())
-    if worth < _LONG:
-        if plan.timeline is None and len(latent) > 1:
-            # Noisy means widen the draws over all cells, which matching would take from each cell.
-            standardizing = [replace(climatology, mean=shrunk_mean(latent, warped.pools)[None])]
-            scores = scores / (1 + 1 / len(latent) ** 2)
-        margins = [*standardizing, *shapes]
-        warp = matched_warp(warp, inverse(margins, scores, steps), data.values, steady)
-        return [warp, *margins, *rest, transport_map]
+    trained = plan.steps
+    anomalies = latent.mapped(lambda x: forward(standardizing, x.values, trained.of(x))[0])
+    worth = len(latent) / float(np.mean(Residuals.of(anomalies, trained).inflation))
+    steps, scores = _scores(rest, transport_map, plan, latent, driven, worth >= _LONG)
+    steady = not drifts(data.values, trained, plan.design or Design())
 
-    first, ordered = shapes[0] if shapes else Shape.plain(latent.shape[1]), np.sort(anomalies.T)
-    shape, areas = matched_shape(first, scores, ordered, worth), data.cells.areas
+    def matched(margins: Sequence[Layer]) -> Warp:
+        drawn = _undone(margins, scores, steps).thinned()
+        return matched_warp(warp, drawn, data.values.thinned(), steady)
+
+    if worth < _LONG:
+        if plan.timeline is None and len(latent) > 1 and latent.is_whole:
+            # Noisy means widen the draws over all cells, which matching would take from each cell.
+            standardizing = [
+                replace(climatology, mean=shrunk_mean(latent.whole, warped.pools)[None])
+            ]
+            scores = Table.of(scores.whole / (1 + 1 / len(latent) ** 2))
+        return [matched([*standardizing, *shapes]), *standardizing, *shapes, *rest, transport_map]
+
+    first, real = shapes[0] if shapes else Shape.plain(latent.shape[1]), CellQuantiles.of(anomalies)
+    del anomalies
+    shape, areas = matched_shape(first, scores, real, worth), data.cells.areas
     areas = areas / areas.sum()
 
-    def drawn(shift: np.ndarray | float = 0.0) -> np.ndarray:
-        return inverse([warp, *standardizing, shape], scores + shift, steps)
+    def means() -> np.ndarray:
+        return area_means(_undone([warp, *standardizing, shape], scores, steps), areas)
 
     # Where seasons or a trend rule the map's mean, its quantiles say nothing of the weather's.
-    weather = np.var(climatology.at(plan.steps).mean @ areas) < _FORESEEN * np.var(latent @ areas)
-    if weather and (search := LevelSearch.of(scores, drawn(), data.values, areas, worth)):
+    foreseen = np.var(climatology.design.of_mean(trained) @ (climatology.mean @ areas))
+    weather = foreseen < _FORESEEN * np.var(area_means(latent, areas))
+    if weather and (
+        search := LevelSearch.of(scores, means(), area_means(data.values, areas), areas, worth)
+    ):
         level, plain = None, scores
         for _ in range(_LEVEL_STEPS):
-            level = search.step(level, drawn())
-            scores = level.inverse(plain, steps)
-            shape = matched_shape(first, scores, ordered, worth)
+            level = search.step(level, means())
+            scores = _undone([level], plain, steps)
+            shape = matched_shape(first, scores, real, worth)
         rest = [level, *rest] if level else rest
-    warp = matched_warp(warp, inverse([*standardizing, shape], scores, steps), data.values, steady)
-    # Quantiles at a few knots leave the mean of a mostly dry cell some percent off.
-    means, dry = drawn().mean(axis=0), special.ndtri(np.mean(drawn() <= warp.low, axis=0))
+    margins = matched([*standardizing, shape]), *standardizing
+    return [
+        *margins,
+        _nudged(margins, shape, scores, steps, data.values.mean()),
+        *rest,
+        transport_map,
+    ]
+
+
+def _undone(layers: Sequence[Layer], scores: Table, steps: Steps) -> Table:
+    return scores.mapped(lambda piece: inverse(layers, piece.values, steps.of(piece)))
+
+
+def _nudged(
+    above: Sequence[Any], shape: Shape, scores: Table, steps: Steps, wanted: np.ndarray
+) -> Shape:
+    """Quantiles at a few knots leave the mean of a mostly dry cell some percent off the `wanted`."""
+    layers, low = [*above, shape], above[0].low
+
+    def sums(piece: Piece) -> np.ndarray:
+        drawn = inverse(layers, piece.values, steps.of(piece))
+        return np.array([drawn.sum(axis=0), np.count_nonzero(drawn <= low, axis=0)])
+
+    means, share = scores.total(sums) / len(scores)
+    dry = special.ndtri(share)
 
     def nudge(at: np.ndarray) -> np.ndarray:
         """It leaves each cell's dry share as it is."""
         return _NUDGE * (at - dry).clip(0, 1)
 
-    response = np.maximum(drawn(nudge(scores)).mean(axis=0) - means, 1e-300)
-    gap = (data.values.mean(axis=0) - means).clip(-response, response)
-    shape = shape.shifted(nudge(SCORES[:, None]) * (gap / response))
-    return [warp, *standardizing, shape, *rest, transport_map]
+    moved = scores.total(
+        lambda x: inverse(layers, x.values + nudge(x.values), steps.of(x)).sum(axis=0)
+    )
+    response = np.maximum(moved / len(scores) - means, 1e-300)
+    gap = (wanted - means).clip(-response, response)
+    return shape.shifted(nudge(SCORES[:, None]) * (gap / response))
+
+
+def _scores(
+    layers: Sequence[Layer],
+    fitted: TransportMap,
+    plan: Plan,
+    latent: Table,
+    driven: Table | None,
+    long: bool,
+) -> tuple[Steps, Table]:
+    """Draws of the map and the `layers` above it. Each piece of a long record is a run of its own."""
+    steps = plan.steps
+    if latent.is_whole:
+        plan = replace(plan, steps=replace(steps, driven=None if driven is None else driven.whole))
+        steps = _steps(plan, latent.shape[1], long)
+        drawn = fitted.sample(np.random.default_rng(0), len(steps))
+        return steps, Table.of(inverse(layers, drawn, steps))
+    is_driven = driven is not None
+
+    def draw(piece: Piece) -> np.ndarray:
+        own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
+        drawn = fitted.sample(np.random.default_rng(piece.rows.start), len(own))
+        return inverse(layers, drawn, replace(own, driven=piece.values if is_driven else None))
+
+    return steps, (driven or latent).mapped(draw)
 
 
 def _steps(plan: Plan, cells: int, long: bool) -> Steps:

@@ -17,6 +17,7 @@ from xtm.layers.covariates import Covariates, cycles
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import choose_design
 from xtm.margins.design import Design
+from xtm.margins.level import area_means
 from xtm.margins.trend import smoothed_mean
 
 _FEWEST_FIELDS = 8
@@ -131,11 +132,11 @@ def _default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> 
         widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
-    forcing, means = np.empty(len(axis)), data.values @ data.cells.areas
+    forcing, means = np.empty(len(axis)), area_means(data.values, data.cells.areas)
     forcing[runs.step], from_others, smoothing = smoothed_mean(
         means, runs.run, times, phases, harmonics, widths
     )
-    if np.ptp(forcing) <= 1e-9 * np.ptp(data.values, axis=0).max():
+    if np.ptp(forcing) <= 1e-9 * np.max(data.values.survey.high - data.values.survey.low):
         return _Default(data.timeline)
     attrs = {"long_name": "smoothed area mean" + (f" of {subject}" if subject else "")} | {
         k: v for k, v in data.frame.attrs.items() if k == "units"

@@ -17,6 +17,7 @@ from xtm.fitting.request import Request
 from xtm.labels.hints import shares_piled
 from xtm.labels.place.coordinates import locate
 from xtm.margins.warp import Warp
+from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 
 _LINK_LOST, _MOST_TRIALS = 0.05, 4
@@ -38,7 +39,8 @@ def roughly_completed(data: Data, plan: Plan, request: Request, options: Options
         warp = warp_for(training, request.bounds, plan)
     warp = warp or Warp.straight()
     latent = drawn_latent(training, warp, plan, options, data.gaps, data.known)
-    return replace(data, values=np.where(data.gaps, warp.inverse(latent, plan.steps), data.values))
+    drawn = warp.inverse(latent.whole, plan.steps)
+    return replace(data, values=Table.of(np.where(data.gaps, drawn, data.values.whole)))
 
 
 def trials_needed(data: Sequence[Data]) -> int:
@@ -54,7 +56,8 @@ def trials_needed(data: Sequence[Data]) -> int:
 
 def resting_on_piles(request: Request, data: Data) -> Request:
     """With bounds where values pile up, so that those drawn for the gaps pile up there too."""
-    ends, piled = (data.values.min(), data.values.max()), shares_piled(data.own_values)
+    ends = data.values.survey.ends
+    piled = shares_piled(data.own_values, ends)
     if request.bounds is not None or not request.is_shaped or not any(piled):
         return request
     return replace(request, bounds=tuple(np.where(piled, ends, [-np.inf, np.inf]).tolist()))

@@ -10,6 +10,8 @@ from xtm.margins.design import Design
 from xtm.margins.first_guess import first_guess
 from xtm.margins.warp import Warp
 from xtm.observations.imputation import impute, innovations, lag_one
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
 
@@ -24,34 +26,63 @@ def drawn_latent(
     options: Options,
     gaps: np.ndarray | None = None,
     known: Climatology | None = None,
-) -> np.ndarray:
+) -> Table:
     """The latent fields, with their censored values and their `gaps` drawn.
 
     This is stochastic EM: a Gaussian model is fitted, the hidden values are drawn again under
     it, and so on. The random numbers are always the same.
     """
-    steps, pools = training.steps, training.pools
-    regressors = (plan.design or Design()).required(steps)
-    limits, sides = censoring(training.values, warp)
-    latent = fit_tobit(limits, sides, regressors, pools, _TOBIT_ROUNDS).filled
-    if gaps is not None:  # a gap is a value that is only known to lie above −∞
-        limits, sides = np.where(gaps, -np.inf, limits), np.where(gaps, 1, sides)
-        latent = first_guess(latent, gaps, (plan.design or Design()).of_mean(steps), pools)
-    hidden, generator = np.count_nonzero(sides), np.random.default_rng(0)
-    for _ in range(0 if not hidden else _ROUNDS if hidden > 0.05 * sides.size else 2):
-        moments = (known or fit_climatology(latent, steps, plan.design, pools)).at(steps)
-        anomalies = moments.forward(latent, steps)[0]
-        memory = lag_one(anomalies, steps.history, pools), steps.history
-        drawn = impute(
-            anomalies,
-            moments.forward(limits, steps)[0],
-            sides,
-            fit_whitening(
-                pools.points, training.ordering, innovations(anomalies, *memory), options
-            ),
-            generator,
+    values, steps, pools, design = (
+        training.values,
+        training.steps,
+        training.pools,
+        plan.design or Design(),
+    )
+    regressors, span = design.required(steps), values.survey.span
+
+    def hiding(some: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """A gap is a value that is only known to lie above −∞."""
+        limits, sides = censoring(some, warp, span)
+        if gaps is None:
+            return limits, sides
+        return np.where(gaps[rows], -np.inf, limits), np.where(gaps[rows], 1, sides)
+
+    def at_first(piece: Piece) -> np.ndarray:
+        censored = censoring(piece.values, warp, span)
+        return fit_tobit(*censored, regressors[piece.rows], pools, _TOBIT_ROUNDS).filled
+
+    latent = values.mapped(at_first)
+    if gaps is not None:
+        latent = Table.of(first_guess(latent.whole, gaps, design.of_mean(steps), pools))
+    hidden = values.total(lambda piece: np.count_nonzero(hiding(piece.values, piece.rows)[1]))
+
+    def redrawn(latent: Table, turn: int) -> Table:
+        climatology = known or fit_climatology(latent, steps, plan.design, pools)
+        anomalies = climatology.standardize(latent, steps)
+        memory, sweeps = (
+            lag_one(anomalies, steps, pools),
             int(np.clip(_UPDATES / hidden, 5, _SWEEPS)),
-            memory,
         )
-        latent = moments.inverse(drawn, steps)
+        news = anomalies.mapped(
+            lambda x: innovations(x.values, memory, steps.of(x).history), before=1
+        )
+        whitening = fit_whitening(pools.points, training.ordering, news.sample(), options)
+        del news
+
+        def draw(piece: Piece) -> np.ndarray:
+            own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
+            moments, (limits, sides) = climatology.at(own), hiding(piece.beside[0], piece.rows)
+            generator, limits = (
+                np.random.default_rng([turn, piece.rows.start]),
+                moments.forward(limits, own)[0],
+            )
+            drawn = impute(
+                piece.values, limits, sides, whitening, generator, sweeps, (memory, own.history)
+            )
+            return moments.inverse(drawn, own)
+
+        return anomalies.mapped(draw, beside=[values])
+
+    for turn in range(0 if not hidden else _ROUNDS if hidden > 0.05 * values.size else 2):
+        latent = redrawn(latent, turn)
     return latent

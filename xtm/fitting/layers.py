@@ -1,11 +1,8 @@
 """Which layers are fitted, and in what order."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from xtm.coupling.estimate import Driver, with_coupling
 from xtm.fitting.calibration import calibrated
@@ -22,6 +19,7 @@ from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology, fit_climatology
 from xtm.modes.estimate import fit_modes
 from xtm.notices import warn
+from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome, fit_map, fit_vecchia, stages
 
@@ -80,7 +78,7 @@ def fit_dependence(
     drivers = {k: Driver(x.anomalies.values, x.anomalies.pools) for k, x in enumerate(earlier)}
     spatial = partial(fit_vecchia, data.cells.points, training.ordering, options=options)
     training, evolving = with_coupling(training, drivers, spatial), None
-    variance = float(np.mean(training.values**2))
+    variance = float(training.values.mean_square().mean())
     if plan.timeline is not None:
         options.progress.begin("persistence")
         training, evolving = through_time(training, climatology, plan, data.cells.areas, adaptive)
@@ -92,21 +90,24 @@ def fit_dependence(
     if adaptive:  # the modes correct the map, and so are fitted after it
         options.progress.begin("large patterns")
         uniform = climatology.source == "cells"
-        modes = fit_modes(transport_map, data.cells.areas, uniform, evolving)
+        modes = fit_modes(transport_map, training.values, data.cells.areas, uniform, evolving)
         layers = layers if modes is None else (*training.layers, modes, transport_map)
+    driven = training.driven
+    del training  # a long record's copies are let go as soon as they can be
     layers = with_record_spread(layers, plan.steps, variance)
     if warped.layers:
-        layers = tuple(calibrated(layers, warped, data, replace(plan, steps=training.steps)))
+        layers = tuple(calibrated(layers, warped, driven, data, plan))
     return layers, outcome
 
 
-def _require_anomalies(innovations: np.ndarray, data: Data) -> None:
-    if not innovations.any():
+def _require_anomalies(innovations: Table, data: Data) -> None:
+    if not (square := innovations.mean_square().mean()):
         raise ValueError(
             "The fields equal the mean given in standardize=, so there is nothing to learn."
         )
-    if data.known is not None and abs(innovations.mean()) > 5 * innovations.std() > 0:
+    mean = 0.0 if data.known is None else innovations.mean().mean()
+    if abs(mean) > 5 * (sd := max(square - mean**2, 0) ** 0.5) > 0:
         warn(
-            f"The fields were given as anomalies, but their mean is {innovations.mean():.4g} and "
-            f"their sd {innovations.std():.4g}. Samples will centre on zero; use standardize=True."
+            f"The fields were given as anomalies, but their mean is {mean:.4g} and "
+            f"their sd {sd:.4g}. Samples will centre on zero; use standardize=True."
         )

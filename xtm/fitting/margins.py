@@ -22,8 +22,8 @@ def warp_for(training: Training, bounds: tuple[float, float] | None, plan: Plan)
     values, design = training.values, plan.design or Design()
     if bounds is None and len(values) == 1:
         return None
-    ends = values.min(), values.max()
-    low, high = bounds or np.where(shares_piled(values), ends, [-np.inf, np.inf])
+    ends = values.survey.ends
+    low, high = bounds or np.where(shares_piled(values.thinned(), ends), ends, [-np.inf, np.inf])
     limits = Bounds(low, high, np.ptp(ends))
     return choose_warp(values, training.steps, design, training.pools, limits, bounds is not None)
 
@@ -42,4 +42,5 @@ def with_shape(anomalies: Training, climatology: Climatology, centered: bool) ->
     shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools, not centered))
     if shaped is anomalies or not centered:
         return shaped
-    return replace(shaped, values=shaped.values - shaped.values.mean(axis=0))
+    mean = shaped.values.mean()
+    return replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))

@@ -20,7 +20,7 @@ from xtm.fitting.gaps import (
 )
 from xtm.fitting.layers import Margins, fit_dependence, fit_margins, stages_of
 from xtm.fitting.quantities import order_of_drawing, paired
-from xtm.fitting.reading import Data, read
+from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.coordinates import locate
@@ -33,6 +33,7 @@ from xtm.notices import about, counted, each_once, quietly, warn
 from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
+from xtm.tables.table import Table, piece_length
 from xtm.transport.map import memory_needed
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
@@ -43,19 +44,21 @@ _TOO_WIDE, _COMPLETIONS = 1.5, 3
 
 @each_once()
 def run(fields: Fields, asked: Request) -> Emulator:
-    _require_room_to_read(fields, asked)
     layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
     requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
     present = steps_present(arrays, asked)
-    data = []
+    grids, data = sum(locate(da, **asked.where).x.size for da in arrays), []
     for da, request, subject in zip(arrays, requests, subjects, strict=True):
         with about(subject):
-            data.append(_read(da, request, present))
+            data.append(_read(da, request, present, grids))
     data = paired(data, subjects)
+    if gappy := sum(each.gaps is not None for each in data):
+        data = [replace(own, values=in_memory(own.values)) for own in data]
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
-    _require_room(count, sites, asked, memory_needed(asked.method, count, sites, asked.neighbors))
+    at_once = min(count, data[0].values.length)
+    _require_room(count, sites, asked, memory_needed(asked.method, at_once, sites, asked.neighbors))
     stages = sum(len(part) for request in requests for part in stages_of(request))
-    if not (gappy := sum(each.gaps is not None for each in data)):
+    if not gappy:
         plans = plan_time(data, asked.forcing, subjects)
         with progress.fitting(stages, asked.progress) as bar:
             return Emulator(_Fit(layout, requests, bar).models(data, plans)[0])
@@ -66,7 +69,9 @@ def run(fields: Fields, asked: Request) -> Emulator:
     with progress.fitting(stages, asked.progress) as bar:
         with quietly():
             drawn = _Fit(layout, trial, bar).completions(data)
-        data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
+        data = [
+            replace(own, values=Table.of(each[0])) for own, each in zip(data, drawn, strict=True)
+        ]
         plans = plan_time(data, asked.forcing, subjects)
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
@@ -102,7 +107,10 @@ class _Fit(NamedTuple):
                 whole.last, [data[k].observed for k in order], plans[0].steps, _COMPLETIONS
             )
             drawn = [drawn[order.index(k)] for k in range(len(data))]
-            data = [replace(own, values=each[0]) for own, each in zip(data, drawn, strict=True)]
+            data = [
+                replace(own, values=Table.of(each[0]))
+                for own, each in zip(data, drawn, strict=True)
+            ]
         return drawn
 
     def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
@@ -128,11 +136,12 @@ class _Fit(NamedTuple):
         return Multivariate(layout.reordered(order), tuple(models)), order
 
 
-def _read(da: xr.DataArray, request: Request, present: xr.Variable | None) -> Data:
+def _read(da: xr.DataArray, request: Request, present: xr.Variable | None, grids: int) -> Data:
+    """`grids` counts the grid cells of all quantities."""
     positions = locate(da, **request.where)
     replicates = replicate_dims(da, positions, request.dim, time_dim(da, request.time))
-    cells = positions.x.size
-    _require_room(da.size // cells, cells, request, 40 * da.size)
+    fields = da.size // positions.x.size
+    _require_room(fields, grids, request, 40 * grids * min(fields, piece_length(grids)))
     data = read(
         da,
         positions,
@@ -142,6 +151,8 @@ def _read(da: xr.DataArray, request: Request, present: xr.Variable | None) -> Da
         standardize=request.standardize,
         bounds=request.bounds,
         present=present,
+        sites=grids,
+        client=request.client,
     )
     advise(da, data, replicates, request)
     return data
@@ -157,16 +168,6 @@ def _record(data: Data, fixed: Sequence[str], outcome: Outcome) -> Record:
         curve=outcome.curve,
         filled=0.0 if data.gaps is None else float(data.gaps.mean()),
     )
-
-
-def _require_room_to_read(fields: Fields, request: Request) -> None:
-    """Of several quantities; one is checked when its grid is known."""
-    if isinstance(fields, xr.DataArray) and request.levels is not None:
-        fields = fields.to_dataset(name="values")
-    if isinstance(fields, xr.Dataset):
-        values = sum(da.size for da in fields.values())
-        remedy = "Fit a region or a coarser grid, or fewer variables, levels or fields."
-        require_memory(40 * values, f"Fitting {counted(values, 'value')}", remedy)
 
 
 def _require_room(fields: int, cells: int, request: Request, needed: float) -> None:

@@ -57,12 +57,10 @@ def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
 def _roughness(margins: Margins) -> float:
     """From step to step in a run, and else from cell to cell over a given distance."""
     anomalies = margins.anomalies
-    values, points, probes = (
-        anomalies.values,
-        anomalies.pools.points,
-        anomalies.pools.order[:_PROBES],
-    )
-    if (follows := np.flatnonzero(anomalies.steps.history)).size:
+    points, probes, steps = anomalies.pools.points, anomalies.pools.order[:_PROBES], anomalies.steps
+    rows = steps.stretches(anomalies.values.length)
+    values = anomalies.values[rows]
+    if (follows := np.flatnonzero(steps.picked(rows).history)).size:
         changes = values[np.ix_(follows, probes)] - values[np.ix_(follows - 1, probes)]
     else:
         beside = anomalies.pools.around(probes, 2)[:, -1]

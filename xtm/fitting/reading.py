@@ -20,12 +20,15 @@ from xtm.labels.time.clock import Runs, arrange, usual_step
 from xtm.labels.time.dates import read_axis
 from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Timeline
-from xtm.labels.values import as_array, in_units, table
+from xtm.labels.values import as_array, in_pieces, in_units
 from xtm.layers.bounds import Bounds
 from xtm.margins.climatology import Climatology, given_climatology
 from xtm.notices import counted
+from xtm.system.memory import require_memory
+from xtm.tables.table import Table, piece_length
 
 _SURELY_CONSTANT = 8  # fields
+_BYTES_WITH_GAPS = 100  # a value
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Data:
 
     frame: Frame
     cells: Cells
-    values: np.ndarray
+    values: Table
     gaps: np.ndarray | None
     known: Climatology | None
     timeline: Timeline | None
@@ -63,18 +66,19 @@ class Data:
     @property
     def observed(self) -> np.ndarray:
         """The values, with NaN in the gaps."""
-        return self.values if self.gaps is None else np.where(self.gaps, np.nan, self.values)
+        values = self.values.whole
+        return values if self.gaps is None else np.where(self.gaps, np.nan, values)
 
     @property
     def own_values(self) -> np.ndarray:
-        """Those that are not gaps, in any shape."""
-        return self.values if self.gaps is None else self.values[~self.gaps]
+        """Those that are not gaps, or some of a long record, in any shape."""
+        return self.values.thinned() if self.gaps is None else self.values.whole[~self.gaps]
 
     def distinct(self) -> "Data":
         """Without repeated fields, unless they are steps of a run."""
         if self.runs is not None or not len(self.repeats):
             return self
-        values = np.delete(self.values, self.repeats, axis=0)
+        values = self.values.taken(np.delete(np.arange(len(self.values)), self.repeats))
         gaps = None if self.gaps is None else np.delete(self.gaps, self.repeats, axis=0)
         return replace(self, values=values, gaps=gaps if gaps is not None and gaps.any() else None)
 
@@ -89,42 +93,48 @@ def read(
     standardize: Any = True,
     bounds: tuple[float, float] | None = None,
     present: xr.Variable | None = None,
+    sites: int | None = None,
+    client: Any = None,
 ) -> Data:
-    """`present` marks the steps to keep even if they are all NaN, as other variables have them."""
+    """`present` marks the steps to keep even if they are all NaN, as other variables have them.
+
+    `sites` counts the grid cells of all those.
+    """
     if missing not in ("raise", "drop", "fill"):
         raise ValueError(f'missing= takes "raise", "drop" or "fill"; got {missing!r}.')
     leading = replicates if time is None else [*replicates, time_dim(da, time)]
-    frame, values = Frame.of(da, positions, leading), table(da, leading)
+    frame = Frame.of(da, positions, leading)
+    values = in_pieces(da, leading, piece_length(sites or positions.x.size), client)
     screening.require_decoded(values, da.attrs, positions, "The input")
     timeline, runs, rows = None, None, np.arange(len(values))
+    empty = values.survey.absent_in_field == values.shape[1]
     if time is not None:
-        kept = ~np.isnan(values).all(axis=1)
+        kept = ~empty
         if present is not None and present.size == len(kept) and {*leading} <= {*present.dims}:
             kept |= present.transpose(*leading, ...).values.ravel()
         timeline, runs = _read_time(da, replicates, time, values, kept)
-        values, rows = values[runs.rows], runs.rows
+        values, rows = values.taken(runs.rows), runs.rows
     elif len(leading) > 1 and missing != "fill":
-        require_one_piece({dim: da.sizes[dim] for dim in leading}, np.isnan(values).all(axis=1))
+        require_one_piece({dim: da.sizes[dim] for dim in leading}, empty)
 
     def describe(fields: np.ndarray) -> str:
         return describe_fields(da, leading, rows[fields])
 
     complete = screening.complete_cells(values, positions, missing, describe)
-    dropped = int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=0)))
+    absent = values.survey.absent_in_cell
+    dropped = int(np.count_nonzero(~complete & (absent < len(values))))
     if bounds is not None:
-        limits, packing = (
-            Bounds(*bounds, np.nanmax(values) - np.nanmin(values)),
-            declared_step(da.encoding),
-        )
+        limits, packing = Bounds(*bounds, values.survey.span), declared_step(da.encoding)
         values = screening.within_bounds(values, limits, positions, "The input", packing)
     positions = positions.rounded()
-    precision, gaps = float(np.finfo(frame.dtype).eps), np.isnan(values)
-    if gaps[:, complete].any():
+    precision, gaps = float(np.finfo(frame.dtype).eps), None
+    if absent[complete].any():
+        gaps = np.isnan(whole := in_memory(values).whole)
         phases = (
             None if runs is None or timeline is None else runs.axis.phases(timeline.step)[runs.step]
         )
-        values, counts = borrowed(values, phases), len(gaps) - gaps.sum(axis=0)
-        constant = constant_despite_gaps(values, counts, positions, precision, bounds)
+        values, counts = Table.of(borrowed(whole, phases)), len(gaps) - absent
+        constant = constant_despite_gaps(values.whole, counts, positions, precision, bounds)
     else:
         constant = constant_cells(values, positions, complete, precision, bounds)
     moments = (
@@ -134,13 +144,15 @@ def read(
     )
     if moments is not None:
         if len(values) < _SURELY_CONSTANT:  # the given sd says that the cell varies
-            constant &= values[0] == moments[0]
+            constant &= values[[0]][0] == moments[0]
         constant |= complete & (moments[1] == 0)
     cells = select_cells(values, positions, complete, constant)
-    values, gaps = values[:, cells.home], gaps[:, cells.home]
-    told = np.where(gaps, 0, values) if gaps.any() else values
+    home = cells.home
+    values = told = values.mapped(lambda piece: piece.values.take(home, axis=1), width=len(home))
+    if (gaps := None if gaps is None or not absent[home].any() else gaps[:, home]) is not None:
+        told = Table.of(np.where(gaps, 0, values.whole))
     repeats = screening.repeated_fields(told, describe, missing == "drop" and time is None)
-    repeats = np.union1d(repeats, np.flatnonzero(gaps.all(axis=1)))
+    repeats = repeats if gaps is None else np.union1d(repeats, np.flatnonzero(gaps.all(axis=1)))
     known = (
         None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))
     )
@@ -150,7 +162,7 @@ def read(
         frame,
         cells,
         values,
-        gaps if gaps.any() else None,
+        gaps,
         known,
         timeline,
         runs,
@@ -161,11 +173,21 @@ def read(
     )
 
 
+def in_memory(values: Table) -> Table:
+    """As one piece, which the drawing of gaps needs."""
+    require_memory(
+        _BYTES_WITH_GAPS * values.size,
+        f"Fitting {counted(values.size, 'value')} with gaps, which are all held at once,",
+        'Pass missing="drop", or fit a region or a shorter record.',
+    )
+    return Table.of(values.whole)
+
+
 def _read_time(
     da: xr.DataArray,
     replicates: list[Hashable],
     time: Hashable,
-    values: np.ndarray,
+    values: Table,
     present: np.ndarray,
 ) -> tuple[Timeline, Runs]:
     dim = time_dim(da, time)
@@ -191,12 +213,12 @@ def _read_time(
 
 
 def _moments(
-    frame: Frame, given: tuple[Any, Any], values: np.ndarray, complete: np.ndarray
+    frame: Frame, given: tuple[Any, Any], values: Table, complete: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The known mean and sd on the grid."""
     mean = _on_grid(frame, given[0], "The mean in standardize=", spread=False)
     sd = _on_grid(frame, given[1], "The sd in standardize=", spread=True)
-    varies = np.ptp(values, axis=0) > 0
+    varies = values.survey.high > values.survey.low
     faults = {
         "a mean or sd that is NaN, infinite or absent": ~np.isfinite(mean + sd),
         "a negative sd": sd < 0,

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from xtm.dynamics.estimate import fit_dynamics, leading_modes
+from xtm.dynamics.estimate import Coarse, fit_dynamics
 from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.start import fit_start
 from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape
 from xtm.layers.covariates import Covariates
-from xtm.layers.training import Training
+from xtm.layers.training import Training, passed
 from xtm.margins.climatology import Climatology
 from xtm.margins.varying import fit_skew, fit_spread
 from xtm.modes.scales import fit_varying_scales
@@ -40,9 +40,9 @@ def through_time(
     """With the weights (modes, cells) that give the evolving modes' innovations."""
     covariates, regressors = plan.covariates, _regressors(climatology, plan)
     tiles = Tiles.of(training.pools, areas, np.exp(climatology.log_sd[0]))
-    coarse = leading_modes(training, tiles)
-    weights, rank = tiles.on_cells(coarse), 0
-    if dynamics := fit_dynamics(training, tiles, coarse, regressors):
+    coarse = Coarse.of(training, tiles)
+    weights, rank = tiles.on_cells(coarse.weights), 0
+    if dynamics := fit_dynamics(training, coarse, regressors):
         training = training.then(dynamics).then(fit_start(dynamics, training, weights))
         weights, rank = weights.scaled(dynamics.sd[-1]), len(dynamics.modes)
     if adaptive and covariates is not None:
@@ -62,7 +62,7 @@ def _evened(innovations: Training, covariates: Covariates) -> Training:
     """
     if (spread := fit_spread(innovations, covariates, False)) is None:
         return innovations
-    return replace(innovations, values=spread.forward(innovations.values, innovations.steps)[0])
+    return replace(innovations, values=passed(spread, innovations.values, innovations.steps))
 
 
 def _regressors(climatology: Climatology, plan: Plan) -> np.ndarray:

@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from xtm.labels.place.cells import constant_cells
 from xtm.labels.place.coordinates import Positions
+from xtm.tables.table import Table
 
 _TELLING, _NEARBY = 8, 4  # values of a cell; cells
 
@@ -38,7 +39,7 @@ def constant_despite_gaps(
     """
     judged = counts >= min(_TELLING, np.median(counts[counts > 0]))
     judged &= counts >= min(2, counts.max())
-    constant = constant_cells(values, positions, judged, precision, bounds)
+    constant = constant_cells(Table.of(values), positions, judged, precision, bounds)
     doubtful = np.flatnonzero(
         (counts > 0) & (counts < min(_TELLING, len(values))) & ~np.ptp(values, axis=0).astype(bool)
     )

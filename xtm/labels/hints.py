@@ -11,6 +11,7 @@ from xtm.labels.attributes import holds_dates
 from xtm.labels.packing import packing_error
 from xtm.labels.time.clock import Runs
 from xtm.notices import warn
+from xtm.tables.table import Table
 
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
 _NOT_BOUNDED = re.compile(r"\blog|anomal|change|differen|mole_|mass_")
@@ -19,19 +20,19 @@ _FIELDS, _VALUES = 400, 200_000
 _ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 
 
-def hint_bounds(values: np.ndarray, attrs: Mapping[str, Any]) -> None:
-    """`values` is (fields, cells)."""
-    low, high = values.min(), values.max()
-    moved, piles = packing_error(high - low), shares_piled(values)
+def hint_bounds(values: np.ndarray, ends: tuple[float, float], attrs: Mapping[str, Any]) -> None:
+    """The `values` are some or all of those between the `ends`."""
+    low, high = ends
+    moved, piles = packing_error(high - low), shares_piled(values, ends)
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     if any(piles):
-        ends = [
+        limits = [
             _shortest(float(end), moved) if pile else "None"
             for end, pile in zip((low, high), piles, strict=True)
         ]
         warn(
             f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and "
-            f"never rest on it, unless you pass bounds=({ends[0]}, {ends[1]})."
+            f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]})."
         )
     elif low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):
         warn(
@@ -46,9 +47,9 @@ def _shortest(limit: float, moved: float) -> str:
     return repr(float(next(near, limit)) + 0.0).removesuffix(".0")
 
 
-def shares_piled(values: np.ndarray) -> tuple[float, float]:
-    """Of the values on their lowest and on their highest; 0 unless that is plainly a limit."""
-    low, high = values.min(), values.max()
+def shares_piled(values: np.ndarray, ends: tuple[float, float]) -> tuple[float, float]:
+    """Of the values on each of the `ends`; 0 unless that is plainly a limit."""
+    low, high = ends
     slack = 1e-9 * (high - low)
     return _share_piled(values - low, slack), _share_piled(high - values, slack)
 
@@ -114,10 +115,10 @@ def hint_seasons(along: np.ndarray, dim: Hashable, coords: Mapping[Any, xr.Varia
     return True
 
 
-def hint_dates(values: np.ndarray, runs: Runs) -> None:
+def hint_dates(values: Table, runs: Runs) -> None:
     """Warn of a cycle in runs whose times are not dates, since no seasons are fitted to those."""
-    first = values[runs.run == np.bincount(runs.run).argmax()]
-    some = first[:, :: -(-first.size // _VALUES)]
+    longest = runs.run == np.bincount(runs.run).argmax()
+    some = values.some_cells(_VALUES // int(longest.sum()))[longest]
     power = (abs(np.fft.rfft(some - some.mean(axis=0), axis=0)) ** 2).sum(axis=1)
     if len(power) < 12 or (peak := int(power[2:].argmax()) + 2) > len(power) - 2:
         return
@@ -127,7 +128,7 @@ def hint_dates(values: np.ndarray, runs: Runs) -> None:
     sharp = peak > 2 or power[2] > 0.9 * line
     if sharp and line > 0.2 * power.sum() and line > 30 * beside.mean():
         warn(
-            f"The fields repeat about every {len(first) / peak:.3g} steps, but the times in "
+            f"The fields repeat about every {len(some) / peak:.3g} steps, but the times in "
             f"{runs.axis.dim!r} are not dates that can be read, so no seasons are fitted and "
             "samples will lack that cycle. Assign dates, as from xr.date_range."
         )

@@ -19,6 +19,7 @@ from xtm.labels.screening import require_decoded
 from xtm.labels.units import conversion, require_units
 from xtm.labels.values import in_units, require_array, table
 from xtm.notices import counted
+from xtm.tables.table import Table
 
 Holding = Literal["values", "spread", "scores"]
 
@@ -105,7 +106,7 @@ def tabulate(
         if dim not in positions.dims and not (dim in frame.sizes and da.sizes[dim] == 1)
     ]
     values = table(da, leading)
-    require_decoded(values, da.attrs, positions, what)
+    require_decoded(Table.of(values), da.attrs, positions, what)
     of_grid = {*positions.coords, *frame.positions.coords, *frame.positions.dims}
     return Matched.of(values, da, leading, positions.dims, of_grid), positions, da
 

@@ -10,6 +10,7 @@ from xtm.labels.frame import Frame
 from xtm.labels.place.cells import select_cells
 from xtm.labels.place.coordinates import locate
 from xtm.labels.values import require_array
+from xtm.tables.table import Table
 
 
 def ranks(da: xr.DataArray, where: dict[str, Any]) -> xr.DataArray:
@@ -20,7 +21,9 @@ def ranks(da: xr.DataArray, where: dict[str, Any]) -> xr.DataArray:
     present = da.variable.notnull().any(others).values.ravel() & positions.placed
     if not present.any():
         raise ValueError("Every value is NaN. Check the selection and the mask.")
-    cells = select_cells(np.zeros((1, len(present))), positions.rounded(), present, ~present)
+    cells = select_cells(
+        Table.of(np.zeros((1, len(present)))), positions.rounded(), present, ~present
+    )
     frame, ordering = Frame.of(da, positions, others), maximin(cells.points, 1)
     both = np.stack([ordering.rank, ordering.distance(cells.points)[ordering.rank]])
     rank, distance = cells.spread(both, np.full_like(cells.fill, np.nan)).reshape(2, *frame.shape)

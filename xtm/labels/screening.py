@@ -1,6 +1,9 @@
 """Recognise the usual faults of input data, and name them. Tables are (fields, grid)."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,8 @@ from xtm.labels.packing import back_on_bound
 from xtm.labels.place.coordinates import Positions
 from xtm.layers.bounds import Bounds
 from xtm.notices import counted, warn
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 DescribeFields = Callable[[np.ndarray], str]
 
@@ -33,13 +38,14 @@ _ROUND_OFF = 1e-6  # of the data's range
 
 
 def require_decoded(
-    values: np.ndarray, attrs: Mapping[Any, Any], positions: Positions, what: str
+    values: Table, attrs: Mapping[Any, Any], positions: Positions, what: str
 ) -> None:
     """Raise on infinities, and on fill values or packing that were never decoded."""
-    if (infinite := np.isinf(values)).any():
+    if np.isinf(values.survey.ends).any():
+        infinite = values.total(lambda piece: np.isinf(piece.values).sum(axis=0))
         raise ValueError(
-            f"{what} has {counted(infinite.sum(), 'infinite value')}, at "
-            f"{positions.describe(np.flatnonzero(infinite.any(axis=0)))}. If they come from the "
+            f"{what} has {counted(int(infinite.sum()), 'infinite value')}, at "
+            f"{positions.describe(np.flatnonzero(infinite))}. If they come from the "
             "logarithm of zero, fit the original values with bounds=(0, None); otherwise mask them "
             "with da.where(np.isfinite(da))."
         )
@@ -49,27 +55,27 @@ def require_decoded(
             "with mask_and_scale=True, or delete those attributes if they have been applied."
         )
     if (fill := _fill_value(values, attrs)) is not None:
-        filled = values == fill
+        filled = values.total(lambda piece: (piece.values == fill).sum(axis=0))
         raise ValueError(
             f"{what} holds {fill:g}, which looks like an undecoded fill value, "
-            f"{counted(filled.sum(), 'time')}, at "
-            f"{positions.describe(np.flatnonzero(filled.any(axis=0)))}. Mask it with "
+            f"{counted(int(filled.sum()), 'time')}, at "
+            f"{positions.describe(np.flatnonzero(filled))}. Mask it with "
             f"da.where(da != {float(fill)!r})."
         )
 
 
-def _fill_value(values: np.ndarray, attrs: Mapping[Any, Any]) -> float | None:
-    if np.isnan(values).all():
+def _fill_value(values: Table, attrs: Mapping[Any, Any]) -> float | None:
+    if np.isnan(values.survey.low).all():
         return None
     declared = [x for k in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(k, []))]
-    for end in (np.nanmin(values), np.nanmax(values)):
+    for end in values.survey.ends:
         if any(
             isinstance(x, np.number) and np.isclose(end, x, rtol=1e-6, atol=0) for x in declared
         ):
             return end
         if abs(end) < 1e15 and not np.isclose(end, _SENTINELS, rtol=1e-7).any():
             continue
-        rest = values[(values != end) & ~np.isnan(values)]
+        rest = values.each(partial(_other_ends, end))
         if not rest.size:
             continue
         gap = abs(rest - end).min()
@@ -78,35 +84,40 @@ def _fill_value(values: np.ndarray, attrs: Mapping[Any, Any]) -> float | None:
     return None
 
 
+def _other_ends(end: float, piece: Piece) -> np.ndarray:
+    rest = piece.values[(piece.values != end) & ~np.isnan(piece.values)]
+    return np.array([rest.min(), rest.max()]) if rest.size else rest
+
+
 def complete_cells(
-    values: np.ndarray, positions: Positions, missing: str, describe: DescribeFields
+    values: Table, positions: Positions, missing: str, describe: DescribeFields
 ) -> np.ndarray:
     """The mask (grid,) of cells with a value in every field, or in some if gaps are filled."""
-    absent = np.isnan(values)
-    if absent.all():
+    *_, in_cell, in_field = values.survey
+    if (masked := in_cell == len(values)).all():
         raise ValueError("Every value is NaN. Check the selection and the mask.")
-    if missing != "fill" and (empty := np.flatnonzero(absent.all(axis=1))).size:
+    if missing != "fill" and (empty := np.flatnonzero(in_field == len(in_cell))).size:
         raise ValueError(
             f"{counted(len(empty), 'field')} of {len(values)} wholly missing (all NaN): "
             f'{describe(empty)}. Drop such members with da.dropna(dim, how="all").'
         )
-    complete, partial = ~absent.any(axis=0), absent.any(axis=0) & ~absent.all(axis=0)
-    if partial.any():
+    complete, gappy = in_cell == 0, (in_cell > 0) & ~masked
+    if gappy.any():
         _refuse_outer_join(positions)
     if missing == "fill":
-        complete, partial = complete | partial, np.zeros_like(partial)
-    if partial.any() and (missing == "raise" or not complete.any()):
-        fields = np.flatnonzero(absent[:, partial].any(axis=1))
+        complete, gappy = complete | gappy, np.zeros_like(gappy)
+    if gappy.any() and (missing == "raise" or not complete.any()):
+        fields = np.flatnonzero(in_field > masked.sum())
         remedy = ', or missing="drop" to leave those cells out' if complete.any() else ""
         raise ValueError(
-            f"{counted(partial.sum(), 'cell')} of {len(partial):,} missing (NaN) in only some "
-            f"fields, at {positions.describe(np.flatnonzero(partial))}. The gaps are in "
+            f"{counted(gappy.sum(), 'cell')} of {len(gappy):,} missing (NaN) in only some "
+            f"fields, at {positions.describe(np.flatnonzero(gappy))}. The gaps are in "
             f"{counted(len(fields), 'field')}: {describe(fields)}. "
             f'{"" if complete.any() else "No cell is complete. "}Pass missing="fill" to learn from '
             f"what there is{remedy}; to leave those fields out instead, use da.dropna(dim)."
         )
-    if (count := partial.sum()) > _MANY_DROPPED * (count + complete.sum()):
-        worst = np.argsort(-absent[:, partial].sum(axis=1), kind="stable")
+    if (count := gappy.sum()) > _MANY_DROPPED * (count + complete.sum()):
+        worst = np.argsort(-in_field, kind="stable")
         warn(
             f'missing="drop" leaves out {counted(count, "cell")} of {count + complete.sum():,}, '
             "each of which is NaN in some field; they will be NaN in the samples. To keep more, "
@@ -138,20 +149,31 @@ def _refuse_outer_join(positions: Positions) -> None:
             )
 
 
-def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: bool) -> np.ndarray:
+def repeated_fields(values: Table, describe: DescribeFields, droppable: bool) -> np.ndarray:
     """The rows that repeat an earlier one, apart from those too plain (dry days, say) to tell.
 
     A stray repeat in a large ensemble gets a warning. More are an error, unless `droppable`.
     """
-    fingerprints = np.einsum("ij,j->i", values, np.random.default_rng(0).random(values.shape[1]))
-    order = np.argsort(fingerprints, kind="stable")
-    alike = np.flatnonzero(np.isclose(fingerprints[order[1:]], fingerprints[order[:-1]], 1e-13, 0))
-    fewest = 3 if len(values) <= 50 else 8
-    pairs = [
-        pair
-        for pair in np.sort(np.column_stack([order[alike], order[alike + 1]]), axis=1)
-        if np.array_equal(*values[pair]) and len(np.unique(values[pair[0]])) >= fewest
-    ]
+    weights, fewest = (
+        np.random.default_rng(0).random(values.shape[1]),
+        3 if len(values) <= 50 else 8,
+    )
+    sums = values.each(lambda piece: np.einsum("ij,j->i", piece.values, weights))
+    order = np.argsort(sums, kind="stable")
+    alike = np.flatnonzero(np.isclose(sums[order[1:]], sums[order[:-1]], 1e-13, 0))
+    suspect = np.isin(np.arange(len(values)), [order[alike], order[alike + 1]])
+
+    def digests(piece: Piece) -> list[tuple[int, bytes]]:
+        rows = zip(
+            np.flatnonzero(suspect[piece.rows]), piece.values[suspect[piece.rows]], strict=True
+        )
+        telling = ((k, field + 0.0) for k, field in rows if len(np.unique(field)) >= fewest)
+        return [(piece.rows.start + k, blake2b(field.tobytes()).digest()) for k, field in telling]
+
+    pairs, last = [], dict[bytes, int]()
+    for row, digest in values.total(digests) if suspect.any() else ():
+        pairs += [np.array([last[digest], row])] if digest in last else []
+        last[digest] = row
     if pairs:
         fault = (
             f"{counted(len(pairs), 'field')} identical to another ({describe(pairs[0])}), as when "
@@ -166,20 +188,35 @@ def repeated_fields(values: np.ndarray, describe: DescribeFields, droppable: boo
 
 
 def within_bounds(
-    values: np.ndarray, bounds: Bounds, positions: Positions, what: str, packing: float
-) -> np.ndarray:
+    values: Table, bounds: Bounds, positions: Positions, what: str, packing: float
+) -> Table:
     """`values` with packing's error at a bound, and round-off past it, removed."""
     low, high, span = bounds
-    for bound, side in ((low, -1), (high, 1)):
-        values = back_on_bound(values, bound, side, span, packing) if np.isfinite(bound) else values
     slack = [_ROUND_OFF * span + 2e-7 * abs(bound) for bound in (low, high)]
-    if (outside := (values < low - slack[0]) | (values > high + slack[1])).any():
+
+    def unpacked(piece: Piece) -> np.ndarray:
+        some = piece.values
+        for bound, side in ((low, -1), (high, 1)):
+            some = back_on_bound(some, bound, side, span, packing) if np.isfinite(bound) else some
+        return some
+
+    def beyond(piece: Piece) -> np.ndarray:
+        return np.sum((piece.values < low - slack[0]) | (piece.values > high + slack[1]), axis=0)
+
+    def clipped(piece: Piece) -> np.ndarray:
+        some = piece.values
+        for bound in filter(np.isfinite, (low, high)):  # a bound such as 0.1 is not a float32
+            some = np.where(some == np.float32(bound), bound, some)
+        return some.clip(low, high)
+
+    if any(float(np.float32(bound)) != bound for bound in (low, high)):
+        values = replace(values, dtype=np.dtype(float))
+    if (outside := (values := values.mapped(unpacked)).total(beyond)).any():
+        least, most = values.survey.ends
         raise ValueError(
-            f"{what} has {counted(outside.sum(), 'value')} outside bounds=({low:g}, {high:g}), at "
-            f"{positions.describe(np.flatnonzero(outside.any(axis=0)))}; the values run from "
-            f"{np.nanmin(values):g} to {np.nanmax(values):g}. Correct the bounds or the units, or "
+            f"{what} has {counted(int(outside.sum()), 'value')} outside bounds=({low:g}, {high:g}), at "
+            f"{positions.describe(np.flatnonzero(outside))}; the values run from "
+            f"{least:g} to {most:g}. Correct the bounds or the units, or "
             "use da.clip(low, high) if these are artefacts."
         )
-    for bound in filter(np.isfinite, (low, high)):  # a bound such as 0.1 is not a float32
-        values = np.where(values == np.float32(bound), bound, values)
-    return values.clip(low, high)
+    return values.mapped(clipped)

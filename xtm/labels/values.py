@@ -1,5 +1,6 @@
 """A DataArray's values as plain numbers, be they numbers, pint quantities or durations."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.units import conversion, units_of_quantity
+from xtm.tables.sources import long_table
+from xtm.tables.table import Table
 
 DAYS = "days"  # the unit in which durations are modelled
 ONE_DAY = np.timedelta64(1, "D")
+_CHUNK_BYTES = 2**25
 
 
 def require_array(da: object, what: str) -> xr.DataArray:
@@ -85,6 +89,27 @@ def table(da: xr.DataArray, leading: Sequence[Hashable]) -> np.ndarray:
     values = da.variable.compute().transpose(*leading, ...).values
     values = np.array(values / ONE_DAY if da.dtype.kind == "m" else values, np.float64, order="C")
     return values.reshape(int(np.prod([da.sizes[dim] for dim in leading])), -1)
+
+
+def in_pieces(da: xr.DataArray, leading: Sequence[Hashable], length: int, client: Any) -> Table:
+    """As `table`, in pieces of up to `length` fields, which the `client`'s workers read and keep."""
+    if math.prod(da.sizes[dim] for dim in leading) <= length:
+        return Table.of(table(da if client is None else da.compute(scheduler=client), leading))
+    variable = chunked(da.variable, leading).transpose(*leading, ...)
+    array = variable.data / ONE_DAY if da.dtype.kind == "m" else variable.data
+    return long_table(array, len(leading), length, np.result_type(array.dtype, np.float32), client)
+
+
+def chunked(variable: xr.Variable, leading: Sequence[Hashable]) -> xr.Variable:
+    """By dask, if it has yet to be read from a file, and in whole chunks of that file."""
+    if variable.chunks or variable._in_memory:
+        return variable
+    from dask.array.core import normalize_chunks
+
+    stored = variable.encoding.get("preferred_chunks", {})
+    least = [min(stored.get(d, 1 if d in leading else n), n) for d, n in variable.sizes.items()]
+    chunks = normalize_chunks("auto", variable.shape, _CHUNK_BYTES, variable.dtype, tuple(least))
+    return variable.chunk(dict(zip(variable.dims, chunks, strict=True)))
 
 
 def _is_quantity(variable: xr.Variable) -> bool:

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from xtm.geometry.pooling import Average
 from xtm.geometry.smoothing import beyond_noise
 from xtm.layers.steps import Steps
+from xtm.system.products import product
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
+Score = Callable[[Piece, np.ndarray | float], np.ndarray]
 _FEWEST_STEPS, _STEPS_A_CURVE, _CURVES = 40, 40, 4
 _NEAR_END = 0.03
 _STRETCHES = 20
@@ -106,10 +111,13 @@ class Search:
     ) -> "Search":
         return cls(covariates.at(steps), covariates.waves, parts, shown)
 
-    def effects(self, score: Callable[[np.ndarray | float], np.ndarray]) -> np.ndarray | None:
+    def effects(
+        self, values: Table, score: Score, beside: Sequence[Table] = (), relative: bool = False
+    ) -> np.ndarray | None:
         """(terms, columns), by Fisher scoring; None if they are negligible. They average to 0.
 
-        `score(effect)` (steps, columns) is on average what the effect at each step still lacks.
+        `score(piece, effect)` (steps, columns) is on average what the effect at each step still
+        lacks. If `relative`, that is half the score's excess over its mean, as a share of it.
         """
         basis, to_terms = _orthonormal(self.terms)
         if not basis.size:
@@ -121,8 +129,16 @@ class Search:
         forced, effects = np.count_nonzero(to_terms[self.waves :], axis=0) > 0, None
         strict = _FALSE_ALARMS / (basis.shape[1] * len(self.parts))
         for _ in range(_ROUNDS):
-            lacking = score(0.0 if effects is None else basis @ effects)
-            sums = np.array([basis[rows].T @ lacking[rows] for rows in stretches]) / len(basis)
+            of_each, total = values.total(
+                partial(_scored, score, basis, stretches, effects), beside=beside
+            )
+            sums = np.zeros((_STRETCHES, basis.shape[1], len(total)))
+            for k, own in of_each.items():
+                if relative:
+                    own = (
+                        own * (len(basis) / total) - basis[stretches[k]].sum(axis=0)[:, None]
+                    ) / 2
+                sums[k] = own / len(basis)
             errors = leverage @ (sums - grams @ (step := sums.sum(axis=0)))
             before = 0 * step if effects is None else effects
             found = np.concatenate([[before + step], errors]).transpose(1, 2, 0)
@@ -141,20 +157,41 @@ class Search:
                 break
         return to_terms @ effects
 
-    def on_log_sd(self, values: np.ndarray) -> np.ndarray | None:
+    def on_log_sd(self, values: Table) -> np.ndarray | None:
         """As from `effects`, but such that dividing each column by its sd keeps its RMS."""
-        squares = values**2
-        squares += 1e-4 * squares.mean(axis=0) + 1e-30
+        usual, terms = values.mean_square(), self.terms
+        floor = 1e-4 * usual + 1e-30
 
-        def score(log_sd: np.ndarray | float) -> np.ndarray:
-            ratio = squares * np.exp(-2 * log_sd)
-            np.minimum(ratio, _FARTHEST**2 * ratio.mean(axis=0), out=ratio)
-            return ratio * (0.5 / ratio.mean(axis=0)) - 0.5
+        def ratios(some: np.ndarray, log_sd: np.ndarray | float) -> np.ndarray:
+            return (some**2 + floor) * np.exp(-2 * log_sd)
 
-        if (effects := self.effects(score)) is not None:
-            scaled = squares * np.exp(-2 * self.terms @ effects)
-            effects[0] += np.log(scaled.sum(axis=0) / squares.sum(axis=0)) / 2
+        def score(piece: Piece, log_sd: np.ndarray | float) -> np.ndarray:
+            ratio = ratios(piece.values, log_sd)
+            return np.minimum(ratio, _FARTHEST**2 * ratio.mean(axis=0), out=ratio)
+
+        if (effects := self.effects(values, score, relative=True)) is not None:
+            scaled = values.total(
+                lambda x: ratios(x.values, product(terms[x.rows], effects)).sum(axis=0)
+            )
+            effects[0] += np.log(scaled / len(values) / (usual + floor)) / 2
         return effects
+
+
+def _scored(
+    score: Score,
+    basis: np.ndarray,
+    stretches: list[np.ndarray],
+    effects: np.ndarray | None,
+    piece: Piece,
+) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    """The products of the scores with the `basis` in each stretch, and the sum of the scores."""
+    basis, start, found = basis[piece.rows], piece.rows.start, {}
+    lacking = score(piece, 0.0 if effects is None else product(basis, effects))
+    for k, rows in enumerate(stretches):
+        if len(rows) and rows[0] < piece.rows.stop and rows[-1] >= start:
+            own = slice(max(rows[0] - start, 0), rows[-1] + 1 - start)
+            found[k] = product(basis[own].T, lacking[own])
+    return found, lacking.sum(axis=0)
 
 
 def groups(labels: np.ndarray) -> list[Average]:

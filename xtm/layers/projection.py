@@ -90,7 +90,7 @@ class Projection:
 def tile_sums(fields: np.ndarray, tile: np.ndarray, shares: np.ndarray, count: int) -> np.ndarray:
     """(fields, tiles), of which there are `count`."""
     sums = np.zeros((len(fields), count))
-    _sum_tiles(np.require(fields, float, "CW"), tile, shares, sums)
+    _sum_tiles(np.ascontiguousarray(fields, float), tile, shares, sums)
     return sums
 
 

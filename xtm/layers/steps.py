@@ -4,6 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xtm.tables.piece import Piece
+
+_STRETCHES = 20
+_TURNS = np.array([7, 9]) / _STRETCHES  # of the year and the day, from one stretch to the next
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -36,11 +41,34 @@ class Steps:
         driven = None if self.driven is None else self.driven[rows]
         return Steps(self.history[rows], self.phases[rows], self.forcing[rows], driven)
 
+    def of(self, piece: Piece) -> "Steps":
+        """The history goes no further back than any rows that were asked for before the piece."""
+        found = self[piece.rows]
+        return found.remembering(np.arange(len(found))) if piece.own.start else found
+
+    def remembering(self, most: np.ndarray | int) -> "Steps":
+        return replace(self, history=np.minimum(self.history, most))
+
+    def stretches(self, fields: int) -> np.ndarray:
+        """All rows, or about so many in stretches from all through a long record.
+
+        They start all round the year and the day.
+        """
+        length, found = -(-fields // _STRETCHES), []
+        chance = 1e-6 * np.random.default_rng(0).random(len(self))  # for fields without dates
+        for k, rows in enumerate(np.array_split(np.arange(len(self)), _STRETCHES)):
+            starts, start = rows[: max(len(rows) - length + 1, 0)], 0
+            if len(starts):
+                nearness = np.cos(2 * np.pi * (self.phases[starts] - k * _TURNS)).sum(axis=1)
+                start = int(np.argmax(nearness + chance[starts]))
+            found.append(rows[start : start + length])
+        return np.concatenate(found)
+
     def picked(self, rows: np.ndarray) -> "Steps":
         """Those `rows`, each with the history that it has among them."""
-        found, index = self[rows], np.arange(len(rows))
+        index = np.arange(len(rows))
         starts = np.maximum.accumulate(index * (np.diff(rows, prepend=-2) != 1))
-        return replace(found, history=np.minimum(found.history, index - starts))
+        return self[rows].remembering(index - starts)
 
     def repeated(self, runs: int) -> "Steps":
         return self[np.tile(np.arange(len(self)), runs)]

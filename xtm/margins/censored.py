@@ -21,9 +21,12 @@ class Tobit(NamedTuple):
     doubt: np.ndarray
 
 
-def censoring(values: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-    """The latent values, censored ones at their limit, and which side each is censored on."""
-    bounds = Bounds(warp.low, warp.high, np.ptp(values))
+def censoring(values: np.ndarray, warp: Warp, span: float) -> tuple[np.ndarray, np.ndarray]:
+    """The latent values, censored ones at their limit, and which side each is censored on.
+
+    `span` is the range of the record.
+    """
+    bounds = Bounds(warp.low, warp.high, span)
     margin = NEGLIGIBLE * bounds.span
     sides = bounds.sides(values, margin)
     return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides

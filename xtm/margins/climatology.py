@@ -6,16 +6,18 @@ from typing import Annotated, Literal
 import numpy as np
 
 from xtm.geometry.pooling import Pools
-from xtm.geometry.smoothing import support_for, toward_neighbors
+from xtm.geometry.smoothing import support_for
 from xtm.layers.contract import Layer, LogSlope, Saved, Standardize, require
 from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
+from xtm.margins.residuals import Residuals, seasonal_spread
 from xtm.margins.spread import contrasts, pooled_sd
 from xtm.notices import counted
 from xtm.system.products import product
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _CHOOSING_CELLS = 500
-_SPREAD_ROUNDS = 6
 _SOURCES = {"given": "given", "cells": "estimated in each cell", "map": "one for all cells"}
 
 
@@ -79,10 +81,14 @@ class Climatology(Layer):
         )
         return Standardize(mean, np.exp(log_sd) * inflation)
 
-    def standardize(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+    def standardize(self, values: Table, steps: Steps) -> Table:
         """The anomalies of the training fields, which need no inflation."""
-        moments = self.at(steps)
-        return (values - moments.mean) / moments.sd
+
+        def anomalies(piece: Piece) -> np.ndarray:
+            moments = self.at(steps.of(piece))
+            return (piece.values - moments.mean) / moments.sd
+
+        return values.mapped(anomalies)
 
 
 def given_climatology(mean: np.ndarray, sd: np.ndarray) -> Climatology:
@@ -90,26 +96,27 @@ def given_climatology(mean: np.ndarray, sd: np.ndarray) -> Climatology:
 
 
 def fit_climatology(
-    values: np.ndarray, steps: Steps, design: Design | None, pools: Pools
+    values: Table, steps: Steps, design: Design | None, pools: Pools
 ) -> Climatology:
     """Without a `design`, the fields are independent. One gives a single mean and sd for all."""
     if design is not None:
         return _of_runs(values, steps, design, pools)
     if len(values) == 1:
-        mean, log_sd = (np.full(values.shape, x) for x in (values.mean(), np.log(values.std())))
+        field = values.whole
+        mean, log_sd = (np.full(field.shape, x) for x in (field.mean(), np.log(field.std())))
         return Climatology(mean, log_sd, "map")
-    mean = values.mean(axis=0)
-    sd, inflation = pooled_sd(contrasts(values), pools, mean)
+    mean = values.mean()
+    sd, inflation = pooled_sd(contrasts(values, mean), pools, mean)
     return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation))
 
 
-def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> Design:
+def choose_design(values: Table, steps: Steps, most: tuple[int, int]) -> Design:
     """As many harmonics, up to `most`, as Akaike's criterion supports."""
     forcing = steps.forcing
     design = Design(
         (0, 0), tuple(forcing.mean(axis=0).tolist()), tuple(forcing.std(axis=0).tolist())
     )
-    some = values[:, :: -(-values.shape[1] // _CHOOSING_CELLS)]
+    some = values.some_cells(_CHOOSING_CELLS)
     some = some - some.mean(axis=0)
 
     def best(options: list[tuple[int, int]]) -> Design:
@@ -118,7 +125,7 @@ def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> De
             d for d in designs[1:] if 3 * sum(d.harmonics) + 2 <= len(steps) / 2
         ]
         fits = [_residuals(some, d.required(steps)) for d in designs]
-        count = len(steps) / np.mean(variance_inflation(fits[-1], steps))
+        count = len(steps) / np.mean(Residuals.of(Table.of(fits[-1]), steps).inflation)
         floor = 1e-12 * np.mean(some**2)
         losses = [count * np.log(np.mean(fit**2, axis=0) + floor).mean() for fit in fits]
         return designs[
@@ -129,21 +136,34 @@ def choose_design(values: np.ndarray, steps: Steps, most: tuple[int, int]) -> De
     return best([(design.harmonics[0], day) for day in range(most[1] + 1)])
 
 
-def _of_runs(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> Climatology:
+def _of_runs(values: Table, steps: Steps, design: Design, pools: Pools) -> Climatology:
     required, optional = design.required(steps), design.optional(steps)
-    level = values.mean(axis=0)
-    departures = values - level
-    extra = _supported(
-        _residuals(departures, required), _residuals(optional, required), steps, pools
-    )
-    departures -= optional @ extra
-    main = solver(required) @ departures
-    departures -= required @ main
+    level, to_main = values[[0]][0], solver(required)
+    added = _residuals(optional, required)
+    to_extra = solver(added) * (np.sqrt(np.mean(added**2, axis=0)) > 1e-6)[:, None]
+    operator = np.vstack([to_main, _residuals(to_extra.T, required).T])
+    found = values.total(lambda piece: product(operator[:, piece.rows], piece.values - level))
+    main, extra = np.split(found, [len(to_main)])
     main[0] += level
-    dependence = float(np.mean(variance_inflation(departures, steps)))
+
+    def left_by(regressors: np.ndarray) -> Table:
+        terms, coefficients = np.hstack([required, regressors]), np.vstack([main, extra])
+        return values.mapped(lambda x: product(-terms[x.rows], coefficients, plus=x.values))
+
+    if len(extra):  # each is shrunk to zero where it is not significant
+        left = Residuals.of(left_by(added), steps)
+        noise = np.outer((to_extra**2).sum(axis=1) + 1e-30, left.inflation)
+        extra = extra * support_for((extra**2 / left.square / noise).T, pools).T
+        main -= to_main @ optional @ extra
+    departures, of_spread = left_by(optional), design.of_spread(steps)
+    left = Residuals.of(departures, steps)
+    dependence = float(np.mean(left.inflation))
     lost = min(required.shape[1] * dependence / len(steps), 0.5)
-    log_sd = seasonal_spread(departures, design.of_spread(steps), dependence, pools)
-    departures /= np.exp(design.of_spread(steps) @ log_sd)
+    log_sd = seasonal_spread(departures, of_spread, dependence, pools)
+    if len(log_sd) > 1:
+        departures = departures.mapped(
+            lambda x: x.values / np.exp(product(of_spread[x.rows], log_sd))
+        )
     log_sd[0] += np.log(pooled_sd(departures, pools)[0])
     inflation = np.sqrt((1 + lost) / (1 - lost))
     return Climatology(np.vstack([main, extra]), log_sd, "cells", float(inflation), design)
@@ -151,52 +171,3 @@ def _of_runs(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> 
 
 def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     return values - regressors @ (solver(regressors) @ values)
-
-
-def _mean_square(values: np.ndarray) -> np.ndarray:
-    """(cells,), and never zero."""
-    square = np.einsum("ij,ij->j", values, values) / len(values)
-    return square + 1e-20 * square.mean() + np.finfo(float).tiny
-
-
-def variance_inflation(residuals: np.ndarray, steps: Steps) -> np.ndarray:
-    """(cells,): how many persistent steps are worth one independent one."""
-    follows = steps.history[1:] > 0
-    lagged = np.einsum("i,ij,ij->j", follows, residuals[1:], residuals[:-1]) / max(follows.sum(), 1)
-    correlation = np.clip(lagged / _mean_square(residuals), 0, 0.95)
-    # A short spell is worth one step at the least, however persistent.
-    spell = len(steps) / np.count_nonzero(steps.history == 0)
-    cut_short = 2 * correlation * (1 - correlation**spell) / (spell * (1 - correlation) ** 2)
-    return (1 + correlation) / (1 - correlation) - cut_short
-
-
-def _supported(
-    residuals: np.ndarray, regressors: np.ndarray, steps: Steps, pools: Pools
-) -> np.ndarray:
-    """Coefficients (terms, cells), each shrunk to zero where it is not significant."""
-    operator = solver(regressors) * (np.sqrt(np.mean(regressors**2, axis=0)) > 1e-6)[:, None]
-    coefficients = operator @ residuals
-    if not len(coefficients):
-        return coefficients
-    left = residuals - regressors @ coefficients
-    noise = np.outer((operator**2).sum(axis=1) + 1e-30, variance_inflation(left, steps))
-    return coefficients * support_for((coefficients**2 / _mean_square(left) / noise).T, pools).T
-
-
-def seasonal_spread(
-    residuals: np.ndarray, regressors: np.ndarray, dependence: float, pools: Pools
-) -> np.ndarray:
-    """Coefficients (terms, cells) of log sd, up to a constant, by Fisher scoring."""
-    coefficients = np.zeros((regressors.shape[1], residuals.shape[1]))
-    if len(coefficients) == 1:
-        return coefficients
-    # A light ridge keeps part of a year, in which the harmonics look alike, from running wild.
-    ridge = np.diag([0.0] + [4 * dependence + 1e-3 * len(regressors)] * (len(coefficients) - 1))
-    inverse = np.linalg.inv(regressors.T @ regressors + ridge)
-    sizes = abs(residuals) / np.sqrt(_mean_square(residuals)) + 0.01
-    for _ in range(_SPREAD_ROUNDS):
-        ratio = sizes * np.exp(-regressors @ coefficients)
-        step = inverse @ (regressors.T @ (ratio - 1) - ridge @ coefficients)
-        coefficients += step / np.maximum(abs(step).sum(axis=0), 1)
-    coefficients[0] = 0
-    return toward_neighbors(coefficients.T, dependence / len(regressors), pools).T

@@ -9,8 +9,9 @@ from scipy import optimize, special
 from xtm.geometry.pooling import Pool, Pools
 from xtm.layers.bounds import Bounds
 from xtm.margins.censored import NEGLIGIBLE, fit_tobit
-from xtm.margins.climatology import seasonal_spread
 from xtm.margins.design import solver
+from xtm.margins.residuals import seasonal_spread
+from xtm.tables.table import Table
 
 _PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
 _HATS = np.linspace(-2.8, 2.8, 9)
@@ -153,7 +154,7 @@ class Likelihood:
             return cls(*columns, ones, solver(ones), alone, worth)
         operator = solver(regressors)
         residuals = filled - regressors @ (operator @ filled)
-        seasonal = seasonal_spread(residuals, sample.of_spread, 1.0, sample.pools)
+        seasonal = seasonal_spread(Table.of(residuals), sample.of_spread, 1.0, sample.pools)
         log_sd = sample.of_spread @ seasonal
         weight = np.exp(-2 * (log_sd - log_sd.mean(axis=0)))
         worth = _independent_share(residuals, round(len(latent) - np.sum(regressors.T * operator)))

@@ -13,6 +13,7 @@ from scipy import interpolate, special
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.steps import Steps
 from xtm.margins.shape import SCORES, Shape
+from xtm.tables.table import Table
 
 _LOADINGS = np.linspace(-0.98, 0.98, 41)
 _NODES = np.linspace(-6, 6, 121)
@@ -86,17 +87,16 @@ class LevelSearch:
     @classmethod
     def of(
         cls,
-        scores: np.ndarray,
+        scores: Table,
         drawn: np.ndarray,
         real: np.ndarray,
         areas: np.ndarray,
         worth: float,
     ) -> "LevelSearch | None":
-        """`scores` become the fields `drawn`. None if their area means are right within chance.
+        """`scores` become fields with the area means `drawn`. None if those are right within chance.
 
-        The `real` fields are `worth` so many independent ones.
+        The `real` means are `worth` so many independent ones.
         """
-        real, drawn = _sums(real, areas), _sums(drawn, areas)
         least = _BEYOND / len(real)
         thresholds = np.quantile(real, special.ndtr(SCORES).clip(least, 1 - least))
         slack = 1e-9 * np.ptp(real)  # so that fields which are wholly on a bound count together
@@ -107,16 +107,16 @@ class LevelSearch:
         excess = np.mean((truth - found) ** 2 / noise) / (1 / len(real) + 1 / len(drawn))
         if excess < _SIGNIFICANT:
             return None
-        level = _sums(scores, areas)
+        level = area_means(scores, areas)
         sd = np.sqrt(np.mean(level**2))
-        pattern = _sums(scores.T, level) / (len(level) * sd)
+        pattern = scores.total(lambda x: _sums(x.values.T, level[x.rows])) / (len(level) * sd)
         return cls(areas, areas / sd, pattern, thresholds, truth + (found - truth) / excess)
 
     def step(self, level: Level | None, drawn: np.ndarray) -> Level:
-        """A better layer than `level`, under which the fields were `drawn`."""
+        """A better layer than `level`, under which the area means `drawn` came about."""
         steps = Steps.independent(1)
         before = Shape.plain(1) if level is None else Shape(level.levels)
-        found = _scores_among(_sums(drawn, self.areas), self.thresholds)
+        found = _scores_among(drawn, self.thresholds)
         change = before.inverse(found[:, None], steps) - before.inverse(self.wanted[:, None], steps)
         after = Shape.near(before.knots + change.T, Shape.plain(1))
         shaped = after.inverse(_NODES[:, None], steps)[:, 0]
@@ -124,6 +124,10 @@ class LevelSearch:
         loadings = self.pattern.clip(_LOADINGS[0], _LOADINGS[-1])
         restoring = interpolate.make_interp_spline(_LOADINGS, table, k=1)(loadings)
         return Level(self.weights, self.pattern, after.knots, restoring.astype(np.float32))
+
+
+def area_means(fields: Table, areas: np.ndarray) -> np.ndarray:
+    return fields.each(lambda piece: _sums(piece.values, areas))
 
 
 def _sums(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from xtm.layers.steps import Steps
+from xtm.margins.quantiles import CellQuantiles, shares_below
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.tails import EXPONENTIAL, NORMAL, Tail
 from xtm.margins.warp import Warp
+from xtm.tables.table import Table
 
 _BEYOND, _BEYOND_IN_CELL = 15, 4  # a quantile is known while so many values lie beyond it
 _TAIL_VALUES, _TAIL_OF_A_FIELD = 150, 0.05  # a fitted tail holds at least this much
@@ -97,21 +99,17 @@ def _far_quantiles(
     return targets[inside], warp.to_latent(sources[inside])
 
 
-def matched_shape(shape: Shape, scores: np.ndarray, ordered: np.ndarray, worth: float) -> Shape:
+def matched_shape(shape: Shape, scores: Table, real: CellQuantiles, worth: float) -> Shape:
     """The shape that gives draws each cell's own quantiles, as far as those are known.
 
-    `scores` (draws, cells) are below the shape. The real anomalies (cells, fields) are `ordered`,
-    and `worth` so many independent fields.
+    `scores` (draws, cells) are below the shape. The `real` anomalies are
+    `worth` so many independent fields.
     """
-    levels = np.column_stack([np.count_nonzero(scores < x, axis=0) for x in SCORES]) / len(scores)
-    old, count = shape.knots.astype(float), ordered.shape[1]
-    place = (levels * (count + 1) - 1).clip(0, count - 1)
-    lower = np.minimum(place.astype(int), count - 2)
-    under, over = (np.take_along_axis(ordered, lower + k, axis=1) for k in (0, 1))
-    change = under + (place - lower) * (over - under) - old
+    levels, old = shares_below(scores, SCORES), shape.knots.astype(float)
+    change = real.at(levels) - old
     usual = levels.mean(axis=0).clip(1e-9, 1 - 1e-9)
     density = np.exp(-(special.ndtri(usual) ** 2) / 2) / np.sqrt(2 * np.pi)
-    noise = usual * (1 - usual) / density**2 * (_UNSHARED / worth + 1 / len(scores))
+    noise = usual * (1 - usual) / density**2 * (_UNSHARED + real.fields / len(scores)) / worth
     change *= np.maximum(1 - noise / (np.mean(change**2, axis=0) + 1e-300), 0)
     known = np.flatnonzero(np.minimum(usual, 1 - usual) * worth >= _BEYOND_IN_CELL)
     if not len(known):

@@ -7,6 +7,8 @@ from xtm.geometry.smoothing import beyond_noise
 from xtm.margins.design import solver
 from xtm.margins.shape import SCORES, Shape
 from xtm.system.compiled import compiled
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _LEAST_FIELDS, _LONG, _GROUPS = 5, 200, 10
 _FALSE_ALARMS = 0.02
@@ -20,7 +22,7 @@ _MEAN = np.average(_HYPERBOLA, weights=_WEIGHTS)
 
 
 def fit_shape(
-    anomalies: np.ndarray, traits: np.ndarray, pools: Pools, run: bool = False
+    anomalies: Table, traits: np.ndarray, pools: Pools, run: bool = False
 ) -> Shape | None:
     """Cells are alike if their `traits` (cells, traits) are. None if no skew stands out.
 
@@ -34,22 +36,32 @@ def fit_shape(
         return None
     lean = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST_LEAN, _MOST_LEAN)
     sd = np.sqrt(1 + lean**2 * (2 - _MEAN**2))
-    lifted = sd * anomalies + lean * _MEAN
+
+    def unleaned(piece: Piece) -> np.ndarray:
+        lifted = sd * piece.values + lean * _MEAN
+        return (lifted - lean * np.sqrt(lifted**2 + 1 - lean**2)).sum(axis=0)
+
     # The map takes the training fields to be about their own mean.
-    center = (lifted - lean * np.sqrt(lifted**2 + 1 - lean**2)).mean(axis=0) / (1 - lean**2)
+    center = anomalies.total(unleaned) / len(anomalies) / (1 - lean**2)
     scores = SCORES[:, None] + center
     knots = (scores + lean * (np.sqrt(1 + scores**2) - _MEAN)) / sd
     return Shape(np.ascontiguousarray(knots.T, np.float32))
 
 
-def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> np.ndarray:
+def shrunk_skewness(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.ndarray:
     """(cells,): the L-skewness, of which each part is kept as far as it exceeds its noise.
 
     The parts are the map's mean, a regression on `traits`, and ever finer detail. Leaving out
-    whole fields shows the noise of each, however the cells are correlated.
+    whole fields shows the noise of each, however the cells are correlated. A long record gives the
+    mean over its pieces.
     """
     count, groups = len(anomalies), min(len(anomalies), _GROUPS)
-    left = _l_skewness(np.ascontiguousarray(anomalies.T), groups)
+
+    def of_piece(piece: Piece) -> np.ndarray:
+        series = np.ascontiguousarray(piece.values.T)
+        return _l_skewness(series, np.argsort(series), groups) * (len(piece.values) / count)
+
+    left = anomalies.total(of_piece)
     left[:, 1:] -= left[:, 1:].mean(axis=1, keepdims=True)
     left[:, 1:] *= np.sqrt((groups - 1) / groups / (1 + 4 / count))  # the jackknife errs high
     traits = traits - traits.mean(axis=0)
@@ -68,22 +80,22 @@ def shrunk_skewness(anomalies: np.ndarray, traits: np.ndarray, pools: Pools) -> 
 
 
 @compiled(nogil=True)
-def _l_skewness(series: np.ndarray, groups: int) -> np.ndarray:
+def _l_skewness(series: np.ndarray, orders: np.ndarray, groups: int) -> np.ndarray:
     """(cells, 1 + groups): of each cell's series, and of it without each stretch in turn."""
     found = np.zeros((len(series), 1 + groups))
     group_of = np.arange(series.shape[1]) * groups // series.shape[1] + 1
     sizes = series.shape[1] - np.bincount(group_of)
     for cell in range(len(series)):
-        order = np.argsort(series[cell])
-        values, group = series[cell][order], group_of[order]
+        values, group = series[cell][orders[cell]], group_of[orders[cell]]
         for without in range(1 + groups):
-            rank, total, by_rank, by_pairs, n = 0, 0.0, 0.0, 0.0, sizes[without]
+            rank, total, by_rank, by_pairs, n = 0.0, 0.0, 0.0, 0.0, sizes[without]
             for k in range(len(values)):
-                if group[k] != without:
-                    total += values[k]
-                    by_rank += values[k] * rank
-                    by_pairs += values[k] * rank * (rank - 1)
-                    rank += 1
+                counts = np.float64(group[k] != without)  # a branch would be mispredicted
+                value = values[k] * counts
+                total += value
+                by_rank += value * rank
+                by_pairs += value * rank * (rank - 1)
+                rank += counts
             by_rank /= n - 1
             by_pairs /= (n - 1) * (n - 2)
             scale = 2 * by_rank - total

@@ -5,6 +5,9 @@ from scipy import optimize, special
 
 from xtm.geometry.pooling import Average, Pools
 from xtm.margins.design import solver
+from xtm.system.products import product
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _FOLDS = 8
 _MEAN_KNOTS, _FEWEST_CELLS = 6, 50
@@ -19,35 +22,46 @@ _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest;
 _CALM_PER_FIELD = 0.25
 
 
-def contrasts(fields: np.ndarray) -> np.ndarray:
-    """Helmert's n − 1 orthonormal contrasts, which are free of the mean and of each other."""
-    k = np.arange(1, len(fields))[:, None]
-    departures = fields - fields[0]
-    return (departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1))
+def contrasts(fields: Table, mean: np.ndarray) -> Table:
+    """Helmert's n − 1 orthonormal contrasts, which are free of the `mean` and of each other.
+
+    The departures of a long record are nearly so.
+    """
+    count = len(fields)
+    if not fields.is_whole:
+        return fields.mapped(lambda piece: (piece.values - mean) * np.sqrt(count / (count - 1)))
+    k, departures = np.arange(1, count)[:, None], fields.whole - fields[[0]]
+    return Table.of((departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1)))
 
 
 def pooled_sd(
-    errors: np.ndarray, pools: Pools, means: np.ndarray | None = None
+    errors: Table, pools: Pools, means: np.ndarray | None = None
 ) -> tuple[np.ndarray, float]:
     """The sd (cells,) of `errors` (k, cells) of mean zero, and how much wider new errors are.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
     predict left-out errors. Given `means`, one pool allows for how the sd goes with the mean.
     """
-    count, own = len(errors), np.sqrt(np.mean(errors**2, axis=0))
+    count = len(errors)
+    folds = np.array_split(np.arange(count), min(_FOLDS, count))
+    fold = np.repeat(np.arange(len(folds)), [*map(len, folds)])
+
+    def squares_by_fold(piece: Piece) -> np.ndarray:
+        return product(np.eye(len(folds))[:, fold[piece.rows]], piece.values**2).T
+
+    squares = errors.total(squares_by_fold)
+    own = np.sqrt(squares.sum(axis=1) / count)
     inflation = 1 + _DOUBT / count**2
     if count == 1:
         wide = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
         sd = np.exp(np.mean(wide, axis=0))
     else:
-        folds = np.array_split(errors, min(_FOLDS, count))
-        squares = np.stack([np.einsum("ij,ij->j", fold, fold) for fold in folds], axis=1)
-        rest = squares @ (1 - np.eye(len(folds))) / [count - len(fold) for fold in folds]
+        rest = squares @ (1 - np.eye(len(folds))) / (count - np.bincount(fold))
         averages: list[Average] = [*pools]
         if means is not None and len(own) >= _FEWEST_CELLS and np.ptp(means) > 1e-5 * own.mean():
             averages.insert(1, _among_like_cells(means, pools))
         logs = _candidates(np.sqrt(rest), averages, count)
-        held = np.stack([fold[0] for fold in folds], axis=1)
+        held = np.ascontiguousarray(errors[[rows[0] for rows in folds]].T)
         weights = _best_weights(logs, held, pools)
         sd = np.exp(_candidates(own[:, None], averages, count)[:, 0] @ weights)
         by_fold = np.exp(logs @ weights)

@@ -11,6 +11,8 @@ from xtm.layers.covariates import Covariates, Search
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.system.products import product
+from xtm.system.rounding import rounded
+from xtm.tables.piece import Piece
 
 _MOST_SKEW = 0.6
 _MEAN_HYPERBOLA = 1.3545  # of √(1 + u²), for a standard normal u
@@ -24,7 +26,7 @@ class VaryingSpread(Layer):
     kind = "varying_spread"
 
     covariates: Covariates
-    effects: Annotated[np.ndarray, Saved(("term", "cell"))]
+    effects: Annotated[np.ndarray, Saved(("term", "cell"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         log_sd = product(self.covariates.at(steps), self.effects)
@@ -47,7 +49,7 @@ class VaryingSkew(Layer):
     kind = "varying_skew"
 
     covariates: Covariates
-    effects: Annotated[np.ndarray, Saved(("term", "cell"))]
+    effects: Annotated[np.ndarray, Saved(("term", "cell"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         skew = self._skew(steps)
@@ -88,7 +90,7 @@ def fit_spread(anomalies: Training, covariates: Covariates, seasonal: bool) -> V
     """`seasonal` says that the spread is known to have a cycle, of which some may be left."""
     search = Search.of(covariates, anomalies.steps, _parts(anomalies), shown=seasonal)
     effects = search.on_log_sd(anomalies.values)
-    return None if effects is None else VaryingSpread(covariates, effects)
+    return None if effects is None else VaryingSpread(covariates, rounded(effects))
 
 
 def fit_skew(anomalies: Training, covariates: Covariates) -> VaryingSkew | None:
@@ -98,11 +100,12 @@ def fit_skew(anomalies: Training, covariates: Covariates) -> VaryingSkew | None:
 
     response = np.average(tilt(_skewed(_GRID, 0.1)), weights=np.exp(-(_GRID**2) / 2)) / 0.1
 
-    def score(skew: np.ndarray | float) -> np.ndarray:
-        values = anomalies.values
+    def score(piece: Piece, skew: np.ndarray | float) -> np.ndarray:
+        values = piece.values
         if isinstance(skew, np.ndarray):
             values = _unskewed(values, skew.clip(-_MOST_SKEW, _MOST_SKEW))
         return tilt(values) / response
 
-    effects = Search.of(covariates, anomalies.steps, _parts(anomalies)).effects(score)
-    return None if effects is None else VaryingSkew(covariates, effects)
+    search = Search.of(covariates, anomalies.steps, _parts(anomalies))
+    effects = search.effects(anomalies.values, score)
+    return None if effects is None else VaryingSkew(covariates, rounded(effects))

@@ -15,6 +15,7 @@ from xtm.margins.censored import NEGLIGIBLE
 from xtm.margins.curves import Curve, Likelihood, Sample
 from xtm.margins.design import Design, solver
 from xtm.margins.warp import Warp
+from xtm.tables.table import Table
 
 _VALUES, _FIELDS, _FIELDS_A_TERM = 30_000, 50, 8
 _FEWEST_PIECES = 3  # with values off the limits; fewer say nothing of the curve
@@ -25,7 +26,7 @@ _ROUNDS = 7  # more, if all values were censored
 
 
 def choose_warp(
-    values: np.ndarray, steps: Steps, design: Design, pools: Pools, limits: Bounds, bounded: bool
+    values: Table, steps: Steps, design: Design, pools: Pools, limits: Bounds, bounded: bool
 ) -> Warp | None:
     """Values on the `limits` count as censored, but only if `bounded` do draws rest on them.
 
@@ -90,14 +91,14 @@ def _roughens(warp: Warp, values: np.ndarray, sample: Sample, pools: Pools) -> b
     return values.shape[1] > 1 and bool(change > warp.log_slope(values).mean())
 
 
-def drifts(values: np.ndarray, steps: Steps, design: Design) -> bool:
+def drifts(values: Table, steps: Steps, design: Design) -> bool:
     """Whether a forcing moves the values far, as it does temperature.
 
     More of it takes them to levels at which a curve that was fitted here would bend the warming.
     """
     if not (predictors := len(design.center)):
         return False
-    some, regressors = values[:, :: -(-values.shape[1] // _DRIFT_CELLS)], design.required(steps)
+    some, regressors = values.some_cells(_DRIFT_CELLS), design.required(steps)
     forced, unforced = (
         np.sum((some - x @ (solver(x) @ some)) ** 2, axis=0)
         for x in (regressors, regressors[:, :-predictors])
@@ -105,16 +106,17 @@ def drifts(values: np.ndarray, steps: Steps, design: Design) -> bool:
     return bool(np.mean((unforced - forced) / (unforced + 1e-300)) > _DRIFT)
 
 
-def _sample(values: np.ndarray, steps: Steps, design: Design, pools: Pools) -> Sample:
+def _sample(values: Table, steps: Steps, design: Design, pools: Pools) -> Sample:
     of_mean, of_spread = design.required(steps), design.of_spread(steps)
     least = min(len(values), max(_FIELDS, _FIELDS_A_TERM * of_mean.shape[1]))
     cells = pools.order[: -(-_VALUES // least)]
     fields = np.sort(np.random.default_rng(0).permutation(len(values))[: _VALUES // len(cells)])
-    some = values[np.ix_(fields, cells)]
+    some = values[fields].take(cells, axis=1)
     if some.min() == some.max():  # so nearly all on a bound that the sample has missed the rest
-        fields = np.union1d(fields, [values.min(axis=1).argmin(), values.max(axis=1).argmax()])
-        cells = np.union1d(cells, [values.min(axis=0).argmin(), values.max(axis=0).argmax()])
-        some = values[np.ix_(fields, cells)]
+        low, high = values.each(lambda x: np.column_stack([x.values.min(1), x.values.max(1)])).T
+        fields = np.union1d(fields, [low.argmin(), high.argmax()])
+        cells = np.union1d(cells, [values.survey.low.argmin(), values.survey.high.argmax()])
+        some = values[fields].take(cells, axis=1)
     if len(fields) < of_mean.shape[1] + 2:
         of_mean, of_spread = of_mean[:, :1], of_spread[:, :1]
     few = Pools(pools.points[cells], np.arange(len(cells)))

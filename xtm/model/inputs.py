@@ -22,6 +22,7 @@ from xtm.model.kept_fields import KeptFields
 from xtm.model.later_forcing import continued
 from xtm.model.model import Model
 from xtm.notices import counted, warn
+from xtm.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def _recovered(model: Model) -> KeptFields:
             "data. Give the fields to compare with, or fit it again."
         )
     steps = Steps.independent(len(model.map.anomalies))
-    return KeptFields.of(climatology.at(steps).inverse(model.map.anomalies, steps), None)
+    return KeptFields.of(Table.of(climatology.at(steps).inverse(model.map.anomalies, steps)), None)
 
 
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:
@@ -221,9 +222,9 @@ def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool =
     if bounds is None or not physical:
         return matched
     values = within_bounds(
-        matched.values, bounds, frame.positions, what, declared_step(da.encoding)
+        Table.of(matched.values), bounds, frame.positions, what, declared_step(da.encoding)
     )
-    return replace(matched, values=values)
+    return replace(matched, values=values.whole)
 
 
 def time_axis(matched: Matched, timeline: Timeline, what: str) -> Axis:

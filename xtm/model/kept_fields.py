@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xtm.labels.time.clock import Runs
+from xtm.tables.table import Table
 
-_VALUES, _FEWEST_FIELDS = 2**23, 10
+_VALUES, _FEWEST_FIELDS = 2**20, 96  # of a long record
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,10 @@ class KeptFields:
     step: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, runs: Runs | None, sites: int = 0) -> "KeptFields":
+    def of(cls, values: Table, runs: Runs | None, sites: int = 0) -> "KeptFields":
         """`sites` counts the cells of all quantities, which keep the same fields."""
-        kept = values[: max(_VALUES // (sites or values.shape[1]), _FEWEST_FIELDS)]
+        count = min(max(_VALUES // (sites or values.shape[1]), _FEWEST_FIELDS), len(values))
+        kept = values.whole if values.is_whole else values[np.arange(count)]
         # Values near zero may be a bound, or a pile just above one, and keep their digits.
         offset = float(kept.mean()) if abs(kept.mean()) > 10 * kept.std() else 0.0
         rows = np.arange(len(kept))

@@ -137,6 +137,6 @@ class Model:
             **as_emulated(self.frame.attrs, __version__),
             "xtm_version": __version__,
             "xtm_method": self.map.method,
-            "xtm_training_fields": np.int32(len(self.map.anomalies)),
+            "xtm_training_fields": np.int32(self.map.fields),
             **{f"xtm_{name}": value for name, value in more.items()},
         }

@@ -21,7 +21,7 @@ from xtm.seeds import stream
 from xtm.system import threads
 from xtm.system.lanes import WIDTH
 
-_VALUES, _MOST_FIELDS = 2**19, 1024  # of a group
+_VALUES, _MOST_FIELDS = 2**19, 256  # of a group
 _OF_FORMAT_1 = ((300, 1000), (30_000, 100), (100_000, 50), (300_000, 20))  # (up to cells, fields)
 
 
@@ -139,21 +139,24 @@ class Sampler:
         return [slice(*pair) for pair in pairwise(ends)]
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
-        """(draws, steps, the quantities' grids side by side). A group begins at `start`."""
+        """(draws, steps, the quantities' grids side by side)."""
         result = np.empty((stop - start, len(self.steps), self.columns[-1].stop), self.dtype)
 
         def work(group: Group) -> None:
-            self.fill(entropy, group, result[group.start - start : group.stop - start])
+            skipped = max(start - group.start, 0)
+            self.fill(
+                entropy, group, skipped, result[group.start + skipped - start : group.stop - start]
+            )
 
         self.prepare()
         groups = self.groups_of(start, stop)
         _ = threads.shared(work, groups) if self.shares_groups else [*map(work, groups)]
         return result
 
-    def fill(self, entropy: int, group: Group, result: np.ndarray) -> None:
-        """With the first draws of the `group`."""
+    def fill(self, entropy: int, group: Group, skipped: int, result: np.ndarray) -> None:
+        """With the draws of the `group` that follow the `skipped`."""
         for k, values in enumerate(self.of_group(entropy, group)):
-            self.lay_out(k, values[: len(result)], result)
+            self.lay_out(k, values[skipped : skipped + len(result)], result)
 
     def lay_out(self, quantity: int, values: np.ndarray, result: np.ndarray) -> None:
         """Put `values` (..., cells) into its columns of `result` (..., grids)."""

@@ -64,7 +64,7 @@ class SegmentedSampler(Sampler):
     def steps_at_once(self) -> int:
         return self.length * (1 + max(self._leads))
 
-    def fill(self, entropy: int, group: Group, result: np.ndarray) -> None:
+    def fill(self, entropy: int, group: Group, skipped: int, result: np.ndarray) -> None:
         self.continued(entropy, Place(group.number), result[0])
 
     def continued(self, entropy: int, place: Place, result: np.ndarray) -> Place:

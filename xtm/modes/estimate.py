@@ -14,6 +14,9 @@ from xtm.layers.steps import Steps
 from xtm.modes.algebra import matrix_power
 from xtm.modes.layer import Modes
 from xtm.system.products import product
+from xtm.system.rounding import rounded
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 
@@ -35,20 +38,24 @@ _MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw ge
 
 
 def fit_modes(
-    fitted: TransportMap, areas: np.ndarray, uniform: bool, evolving: np.ndarray | None = None
+    fitted: TransportMap,
+    anomalies: Table,
+    areas: np.ndarray,
+    uniform: bool,
+    evolving: np.ndarray | None = None,
 ) -> Modes | None:
     """One field gives None.
 
     `uniform` says that the anomalies have one variance in all cells. `evolving` (sums, cells) are
     the weights of more sums to get right, since a memory would build on their errors.
     """
-    anomalies, gaussian = fitted.anomalies, fitted.gaussian()
+    gaussian = fitted.gaussian()
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
         return None
     head, areas = gaussian.head(len(probes)), gathered(areas, fitted.points, probes)
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
-    mean_square = np.einsum("ij,ij", anomalies, anomalies) / anomalies.size
+    mean_square = anomalies.mean_square().mean()
     means = _area_means(head, fitted.points[probes], areas)
     if evolving is not None and len(evolving):
         sums = gathered(evolving.T, fitted.points, probes)
@@ -59,8 +66,12 @@ def fit_modes(
     # to those who compute an sd of the samples. Most of it is kept, and all from very few fields.
     kept = min(0.75 + 4 / fields**2, 1)
     size = (1 + fitted.centered / fields) ** kept / (fields - fitted.centered)
-    amplitudes = product(anomalies[:, probes], weights)
-    covariance = blended(size * product(amplitudes.T, amplitudes), fields)
+
+    def products(piece: Piece) -> np.ndarray:
+        amplitudes = product(piece.values.take(probes, axis=1), weights)
+        return product(amplitudes.T, amplitudes)
+
+    covariance = blended(size * anomalies.total(products), fields)
     if uniform:
         covariance = _evened(covariance, head, weights, directions, size * fields * mean_square)
 
@@ -70,7 +81,14 @@ def fit_modes(
         noise[: len(probes)] = product(directions, change)
         patterns = np.empty(noise.shape, np.float32)
         patterns[fitted.order] = gaussian.color(noise)
-        return Modes(probes.astype(np.int32), weights, patterns, len(change) ** 0.5 + _MARGIN)
+        if not anomalies.is_whole:
+            patterns = np.ascontiguousarray(rounded(patterns.T).T)
+        return Modes(
+            probes.astype(np.int32),
+            weights.astype(np.float32),
+            patterns,
+            len(change) ** 0.5 + _MARGIN,
+        )
 
     return _spared(layer, fitted)
 

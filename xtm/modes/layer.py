@@ -40,7 +40,7 @@ class Modes(Linear):
     mixes_cells = True
 
     probes: Annotated[np.ndarray, Saved(("probe",), np.int32)]
-    weights: Annotated[np.ndarray, Saved(("probe", "mode"))]
+    weights: Annotated[np.ndarray, Saved(("probe", "mode"), np.float32)]
     patterns: Annotated[np.ndarray, Saved(("cell", "mode"), np.float32)]
     reach: float = math.inf
 

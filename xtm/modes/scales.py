@@ -14,6 +14,9 @@ from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.system.compiled import compiled
 from xtm.system.products import product
+from xtm.system.rounding import rounded
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _NEIGHBORS, _STEPS_A_NEIGHBOR = 12, 10
 _STEPS, _VALUES_AT_ONCE = 500, 2**22  # for the regressions
@@ -44,8 +47,8 @@ class VaryingScales(Linear):
     covariates: Covariates
     order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
     neighbors: Annotated[np.ndarray, Saved(("cell", "neighbor"), np.int32)]
-    weights: Annotated[np.ndarray, Saved(("cell", "neighbor"))]
-    effects: Annotated[np.ndarray, Saved(("term", "factor", "cell"))]
+    weights: Annotated[np.ndarray, Saved(("cell", "neighbor"), np.float32)]
+    effects: Annotated[np.ndarray, Saved(("term", "factor", "cell"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         terms = self.covariates.at(steps)
@@ -140,30 +143,41 @@ def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingSca
         return None
     neighbors = ordering.neighbors[:, : min(_NEIGHBORS, len(values) // _STEPS_A_NEIGHBOR)]
     neighbors = np.ascontiguousarray(neighbors, np.int32)
-    some = np.random.default_rng(0).permutation(len(values))[:_STEPS]
-    weights = _regressions(values[some].T[order], neighbors)
+    some = np.random.default_rng(0).permutation(len(values))[: min(_STEPS, values.length)]
+    weights = _regressions(values[some].T[order], neighbors).astype(np.float32)
     places = order.repeat(neighbors.shape[1]), order[neighbors].ravel()
-    followed = values @ sparse.csr_array((weights.ravel(), places), shape=(len(order),) * 2).T
-    size = np.mean(followed**2, axis=0)
+    following = sparse.csr_array((weights.ravel(), places), shape=(len(order),) * 2, dtype=float)
+    followed = values.mapped(lambda piece: piece.values @ following.T)
+    size = followed.mean_square()
     size += 0.2 * size.mean() + 1e-30  # a cell that follows little says little of g
 
     # Each band of the order halves the spacing. Within them, places may differ.
     bands = groups((np.log2(np.maximum(ordering.rank, 1)) // 2).astype(int))
+
+    def score(piece: Piece, gain: np.ndarray | float) -> np.ndarray:
+        return (piece.values - (1 + gain) * piece.beside[0]) * (piece.beside[0] / size)
+
     for parts in ([*bands, *[*training.pools][-2:0:-1]], bands):
         search, effects = (
             Search(terms, covariates.waves, parts),
             np.zeros((terms.shape[1], 2, len(order))),
         )
-        gains = search.effects(lambda gain: (values - (1 + gain) * followed) * (followed / size))
+        gains = search.effects(values, score, beside=[followed])
         effects[:, 0] = 0 if gains is None else gains
-        scales = search.on_log_sd(values - (1 + terms @ effects[:, 0]) * followed)
+        scales = search.on_log_sd(_detail(values, followed, terms, effects[:, 0]))
         effects[:, 1] = 0 if scales is None else scales
-        layer = VaryingScales(covariates, order, neighbors, weights, effects)
+        layer = VaryingScales(covariates, order, neighbors, weights, rounded(effects))
         if not effects.any():
             break
         if _roughening(layer, training, some) < _TOLERABLE:
             return layer
     return None
+
+
+def _detail(values: Table, followed: Table, terms: np.ndarray, gains: np.ndarray) -> Table:
+    return values.mapped(
+        lambda x: x.values - (1 + product(terms[x.rows], gains)) * x.beside[0], beside=[followed]
+    )
 
 
 def _roughening(layer: VaryingScales, training: Training, rows: np.ndarray) -> float:

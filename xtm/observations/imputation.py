@@ -5,7 +5,10 @@ from scipy import sparse
 
 from xtm.geometry.pooling import Pools
 from xtm.geometry.smoothing import toward_neighbors
+from xtm.layers.steps import Steps
 from xtm.system.compiled import compiled
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 
 def impute(
@@ -41,13 +44,19 @@ def impute(
     return anomalies
 
 
-def lag_one(anomalies: np.ndarray, history: np.ndarray, pools: Pools) -> np.ndarray:
+def lag_one(anomalies: Table, steps: Steps, pools: Pools) -> np.ndarray:
     """(cells,): the correlation with the step before, which is all the memory that is used here."""
-    if len(rows := np.flatnonzero(history)) < 3:
+    if (pairs := np.count_nonzero(steps.history)) < 3:
         return np.zeros(anomalies.shape[1])
-    now, before = anomalies[rows], anomalies[rows - 1]
-    raw = 2 * np.sum(now * before, axis=0) / (np.sum(now**2 + before**2, axis=0) + 1e-12)
-    return toward_neighbors(raw, np.mean(1 - raw**2) / len(rows), pools).clip(-0.99, 0.99)
+
+    def sums(piece: Piece) -> np.ndarray:
+        rows = np.flatnonzero(steps.of(piece).history)
+        now, before = piece.values[rows], piece.values[rows - 1]
+        return np.array([np.sum(now * before, axis=0), np.sum(now**2 + before**2, axis=0)])
+
+    products, squares = anomalies.total(sums, before=1)
+    raw = 2 * products / (squares + 1e-12)
+    return toward_neighbors(raw, np.mean(1 - raw**2) / pairs, pools).clip(-0.99, 0.99)
 
 
 def innovations(anomalies: np.ndarray, memory: np.ndarray, history: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from xtm.model.inputs import in_cells, warn_of_ignored
 from xtm.model.model import Model
 from xtm.notices import counted, warn
 from xtm.observations.seen import Seen
+from xtm.tables.table import Table
 
 _ERRORS_OUT = 6  # how far an error can take a value
 _SINGLE_PRECISION = 2e-7
@@ -98,7 +99,7 @@ def _of_cells(
             "them an error=."
         )
     if model.bounds is not None:
-        table = within_bounds(table, model.bounds, positions, what, packing)
+        table = within_bounds(Table.of(table), model.bounds, positions, what, packing).whole
     values = in_cells(model, table)
     warn_of_ignored(model, table, values, what)
     return Seen.of_cells(table), Seen.of_cells(values)

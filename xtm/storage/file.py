@@ -1,4 +1,4 @@
-"""A model ⇄ one flat NetCDF file. The posterior is not stored, since it follows from the rest."""
+"""A model ⇄ one flat NetCDF file."""
 
 import json
 import zlib
@@ -31,7 +31,12 @@ def write(whole: Multivariate, path: PathLike) -> None:
         "description": json.dumps(description),
     }
     file.attrs["checksum"] = checksum(file)
-    encoding = {name: {"fletcher32": True, "_FillValue": None} for name in file}
+    # A short record's model is small as it is, and loads faster so.
+    packing = {
+        "zlib": any(m.map.fields > len(m.map.anomalies) for m in whole.models),
+        "complevel": 2,
+    }
+    encoding = {name: {"fletcher32": True, "_FillValue": None, **packing} for name in file}
     with replacing(path) as draft:
         netcdf.write(file, draft, encoding)
 

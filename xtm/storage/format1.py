@@ -61,7 +61,7 @@ def layers(about: Mapping[str, Any], arrays: Arrays) -> Iterator[StoredLayer]:
     settings = {key: about[key] for key in ("method", "parameters", "centered", "unit")}
     settings["parts"] = [part for part in parts if part != "ridge" or fields >= _RIDGE_FIELDS]
     settings["taper_scale"] = 1.0 if taper_scale is None else taper_scale
-    settings["variates"] = "numpy"
+    settings |= {"variates": "numpy", "fields": fields}
     of_map = same("points", "order", "neighbors", "anomalies")
     if about["has_habits"]:
         of_map["spatial_effects"] = xr.DataArray(arrays["habits"]).rename(habit="effect").variable

@@ -115,7 +115,7 @@ def _is_plain(array: Any) -> bool:
 
 
 @intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
+def _load(_: Any, array: Any, start: Any) -> Any:
     """From a contiguous float64 array, as if it were flat. Nothing checks the bounds."""
 
     def code(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
@@ -125,13 +125,32 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+def _store(_: Any, array: Any, start: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def code(context: Any, builder: Any, __: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
 
     return (types.void(array, types.intp, _LANES), code) if _is_plain(array) else None
+
+
+@intrinsic
+def _summed(_: Any, x: Any) -> Any:
+    """Over the lanes."""
+
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        (total,), half = arguments, WIDTH
+        while half := half // 2:
+            moved = _INDICES([(lane + half) % WIDTH for lane in range(WIDTH)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, moved))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float64(_LANES), code
+
+
+load: Any = _load  # callers leave out the first argument
+store: Any = _store
+summed: Any = _summed
 
 
 @compiled(forceinline=True)

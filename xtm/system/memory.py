@@ -12,16 +12,21 @@ _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A request needs more memory than there is."""
+    """A request needs more memory, or disk, than there is."""
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    limit, whose = min(
+def memory_limit() -> tuple[int, str]:
+    """In bytes, and in words whose it is."""
+    return min(
         (psutil.virtual_memory().total, "this machine has"),
         *((limit, "this job's limit (its cgroup) is") for limit in _cgroup_limits()),
         *((left, f"the limit set by {ulimit} leaves") for left, ulimit in _left_by_rlimits()),
         (sys.maxsize, "a process can address"),
     )
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    limit, whose = memory_limit()
     if needed > limit:
         raise TooLargeError(
             f"{what} needs about {_gigabytes(needed)} of memory, and {whose} {_gigabytes(limit)}. "

@@ -20,7 +20,7 @@ def product(left: np.ndarray, right: np.ndarray, plus: np.ndarray | None = None)
     if right.size:
         padded = np.zeros((-(-len(left) // _ROWS) * _ROWS, len(right)))
         padded[: len(left)] = left
-        _add_product(found, padded, np.require(right, None, "W" if right.flags.forc else "CW"))
+        _add_product(found, padded, right if right.flags.forc else right.copy())
     return found
 
 

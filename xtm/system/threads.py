@@ -2,8 +2,9 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -22,11 +23,22 @@ def count() -> int:
 
 def shared(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The results in the order of `items`."""
-    items, context = [*items], copy_context()
-    if (threads := min(count(), len(items))) < 2:
-        return [*map(work, items)]
+    return [*in_turn(work, [*items], _MOST)]
+
+
+def in_turn(work: Callable[[Item], Result], items: Sequence[Item], most: int) -> Iterator[Result]:
+    """As `shared`, on up to `most` threads, which run no further ahead than they must."""
+    if (threads := min(count(), len(items), most)) < 2:
+        yield from map(work, items)
+        return
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_this, "is_helper", True))
+    pending: deque[Future[Result]] = deque()
     try:
-        return [*pool.map(lambda item: context.copy().run(work, item), items)]
+        for item in items:
+            pending.append(pool.submit(copy_context().run, work, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -12,7 +12,7 @@ from xtm.transport.conditional import LocalConditional
 from xtm.transport.methods import Parts
 from xtm.transport.numerics.graph import Graph, Rows
 from xtm.transport.numerics.stencils import Stencils
-from xtm.transport.published.regression import Regressions, kernel_entries
+from xtm.transport.published.regression import Regressions, Sums, kernel_entries
 
 
 def cells_per_block(fields: int, neighbors: int = 0, kernel: bool = True) -> int:
@@ -33,6 +33,8 @@ class Residuals:
     log_slope : (cells,)
         The mean log Jacobian from anomaly to residual.
     tau, scale, has_neighbors : (cells,)
+    support : (cells, m, support), optional
+        As `around`, of the fields that a kernel compares with, if they are others than these.
     """
 
     around: Tensor
@@ -43,6 +45,7 @@ class Residuals:
     scale: Tensor
     has_neighbors: Tensor
     centered: bool
+    support: Tensor | None = None
 
     @classmethod
     def of(
@@ -69,21 +72,30 @@ class Residuals:
         regressions, log_jacobian = self._regressions(parts)
         return regressions.log_likelihood() + log_jacobian
 
-    def posterior(self, parts: Parts) -> tuple[Tensor, Tensor, Tensor]:
-        """The two tensors of a `Predictive`, and the log likelihood."""
+    def sums(self, parts: Parts) -> Sums:
         regressions, log_jacobian = self._regressions(parts)
-        predictive, log_likelihood = regressions.posterior()
-        return *predictive, log_likelihood + log_jacobian
+        return regressions.sums()._replace(log_jacobian=log_jacobian)
+
+    def posterior(
+        self, parts: Parts, sums: Sums | None = None, fields: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The two tensors of a `Predictive`, and the log likelihood; see `Regressions.posterior`."""
+        regressions, log_jacobian = self._regressions(parts)
+        predictive, log_likelihood = regressions.posterior(sums, fields)
+        return *predictive, log_likelihood + (log_jacobian if sums is None else sums.log_jacobian)
 
     def _regressions(self, parts: Parts) -> tuple[Regressions, Tensor]:
         gain, (_, neighbors, fields) = parts.noise_gain(self.tau), self.around.shape
-        kernel = inputs = None
+        kernel = inputs = inducing = None
         if parts.kernel is not None:
             kernel = parts.kernel.at(self.scale, gain * self.tau, self.has_neighbors, neighbors)
             inputs = kernel.inputs(self.around)
+            inducing = None if self.support is None else kernel.inputs(self.support)
         residual = self.residual / gain[:, None]
         return (
-            Regressions(kernel, inputs, residual, self.noise, parts.noise_prior, self.centered),
+            Regressions(
+                kernel, inputs, residual, self.noise, parts.noise_prior, self.centered, inducing
+            ),
             (fields - self.centered) * (self.log_slope - gain.log()),
         )
 

@@ -14,6 +14,7 @@ from xtm.layers.steps import Steps
 from xtm.notices import counted
 from xtm.transport import methods
 from xtm.transport.adaptive.local_features import EFFECTS
+from xtm.transport.coefficients import Coefficients
 from xtm.transport.numerics import student
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.numerics.vecchia import Vecchia
@@ -50,6 +51,8 @@ class TransportMap(Layer):
         The names of the method's parts that are present.
     order, neighbors
         As in `Ordering`.
+    anomalies, fields
+        The training fields, or a few of a long record; and how many there were.
     centered : bool
         Whether the anomalies are about their own mean, which is then integrated out.
     unit : float
@@ -58,6 +61,8 @@ class TransportMap(Layer):
         ℓ / ℓ₀ at which the local model is half on.
     variates
         How its t statistics are drawn. Those of format 1 are numpy's.
+    coefficients
+        Without them, the posterior is worked out from the `anomalies`.
     widening
         A factor on each cell's noise, for what gaps in the training fields have left in doubt.
     observed : int
@@ -74,11 +79,13 @@ class TransportMap(Layer):
     order: Annotated[np.ndarray, Saved(("cell",), np.int32)]
     neighbors: Annotated[np.ndarray, Saved(("cell", "neighbor"), np.int32)]
     anomalies: Annotated[np.ndarray, Saved(("field", "cell"))]
+    fields: int
     centered: bool
     unit: float
     taper_scale: float
     variates: Literal["polar", "numpy"] = "polar"
     spatial_effects: Annotated[np.ndarray | None, Saved(("cell", "effect"))] = None
+    coefficients: Coefficients | None = None
     widening: Annotated[np.ndarray | None, Saved(("cell",))] = None
     device: Annotated[torch.device, NotSaved] = _CPU
     observed: Annotated[int, NotSaved] = 0
@@ -92,12 +99,16 @@ class TransportMap(Layer):
         """It follows from the fields above, and is worked out when first used."""
         graph = Graph.of(self.points, self.ordering, self.unit, self.device, self.observed)
         parts = methods.Parts.of(self.method, self.parts, self.parameters, self.device)
-        training = TrainingFields.of(
-            graph, self.anomalies, self.centered, parts, self.taper_scale, Workers()
-        )
-        if parts.local is not None:
-            training = training.with_local(parts.local, self.spatial_effects)
-        posterior = Posterior.of(training, parts, Workers())
+        if self.coefficients is not None:
+            known, effects = self.anomalies[self._support], self.spatial_effects
+            posterior = self.coefficients.posterior(graph, parts, self.taper_scale, effects, known)
+        else:
+            training = TrainingFields.of(
+                graph, self.anomalies, self.centered, parts, self.taper_scale, Workers()
+            )
+            if parts.local is not None:
+                training = training.with_local(parts.local, self.spatial_effects)
+            posterior = Posterior.of(training, parts, Workers())
         return posterior if self.widening is None else posterior.widened(self.widening)
 
     def widened(self, factor: np.ndarray) -> "TransportMap":
@@ -123,7 +134,8 @@ class TransportMap(Layer):
                 if afresh
                 else ordering.led_by(observed, self.points)
             )
-        return replace(self, order=ordering.order, neighbors=ordering.neighbors, observed=count)
+        order, neighbors = ordering.order, ordering.neighbors
+        return replace(self, order=order, neighbors=neighbors, observed=count, coefficients=None)
 
     def gaussian(self) -> Vecchia:
         """The linear map with the same weights of neighbours, and as much noise in each cell."""
@@ -196,6 +208,13 @@ class TransportMap(Layer):
         require(self.unit > 0 and self.taper_scale > 0, "its scales are invalid")
         require(len(self.anomalies) > self.centered, "one field cannot be about its own mean")
         require(self.widening is None or self.widening.min() >= 1, "'widening' narrows it")
+        whole = self.coefficients is None
+        require(
+            self.fields == len(self.anomalies) if whole else self.fields >= len(self.anomalies),
+            "its training fields are miscounted",
+        )
+        if self.coefficients is not None:
+            self.coefficients.check(self.neighbors.shape[1], len(self._support))
         effects = self.spatial_effects
         require(effects is None or effects.shape[1] == EFFECTS, "a cell has the wrong effects")
         every = np.arange(len(self.order))
@@ -205,6 +224,10 @@ class TransportMap(Layer):
         )
         distance = self.ordering.distance(self.points)
         require(((distance > 0) & (distance < np.inf)).all(), "'points' are not distinct places")
+
+    @property
+    def _support(self) -> np.ndarray:
+        return support(len(self.anomalies) * ("kernel" in self.parts))
 
     @property
     def _unobserved(self) -> np.ndarray:

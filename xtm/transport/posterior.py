@@ -56,35 +56,42 @@ class Posterior:
 
     @classmethod
     def of(cls, training: TrainingFields, parts: Parts, workers: Workers) -> "Posterior":
-        graph, tau, values = training.graph, training.prior.tau, training.fields.values
-        gain, kernel, kept = parts.noise_gain(tau), None, np.arange(0)
-        if parts.kernel is not None:
-            geometry = (
-                graph.tensor(graph.scale),
-                (gain * tau)[:, 0],
-                graph.has_neighbors(slice(None)),
-            )
-            kernel = parts.kernel.at(*geometry, graph.neighbors.shape[1])
-            kept = support(training.count)
-        predictive, log_likelihood = _regress(training, parts, len(kept), workers)
-        dof = limit = math.inf
-        if parts.noise_prior is not None:
-            dof = 2 * float(parts.noise_prior.alpha) + training.count - training.centered
-        if parts.local is not None:
-            limit = float(max(_UNCOMPRESSED_SD * parts.mixture.variance.sqrt(), values.abs().max()))
-            if training.centered:
-                dof, narrowing = with_sd_error(dof, training.count)
-                predictive.d_sq.mul_(narrowing)
-        size, known = math.sqrt(2 - training.size**2), values[:, kept] * training.size
-        predictive.rescale(gain[graph.observed :] / size)
-        posterior = cls(training.prior, kernel, predictive, known, size, limit, dof, log_likelihood)
-        return posterior.roughened(training, parts)
+        values = training.fields.values
+        kept = np.arange(0) if parts.kernel is None else support(training.count)
+        regressions = _regress(training, parts, len(kept), workers)
+        known, largest = values[:, kept] * training.size, float(values.abs().max())
+        return cls.assembled(training, parts, *regressions, known, training.count, largest)
 
-    def roughened(self, training: TrainingFields, parts: Parts) -> "Posterior":
+    @classmethod
+    def assembled(
+        cls,
+        training: TrainingFields,
+        parts: Parts,
+        predictive: Predictive,
+        log_likelihood: float,
+        known: Tensor,
+        count: int,
+        largest: float,
+    ) -> "Posterior":
+        """From the regressions on `count` fields, of which the `known` are the support."""
+        prior, dof, limit = training.prior, math.inf, math.inf
+        if parts.noise_prior is not None:
+            dof = 2 * float(parts.noise_prior.alpha) + count - training.centered
+        if parts.local is not None:
+            limit = max(_UNCOMPRESSED_SD * float(parts.mixture.variance.sqrt()), largest)
+            if training.centered:
+                dof, narrowing = with_sd_error(dof, count)
+                predictive.d_sq.mul_(narrowing)
+        size = math.sqrt(2 - training.size**2)
+        predictive.rescale(parts.noise_gain(prior.tau)[prior.graph.observed :] / size)
+        found = cls(prior, prior.kernel(parts), predictive, known, size, limit, dof, log_likelihood)
+        return found.roughened(prior, parts)
+
+    def roughened(self, plain: Prior, parts: Parts) -> "Posterior":
         """With the roughening of `parts`, which the regressions do not depend on."""
         if parts.local is None or parts.roughening is None:
             return self
-        local = parts.local.at(parts.roughening.applied(training.covariates))
+        local = parts.local.at(parts.roughening.applied(plain.covariates))
         return replace(self, prior=replace(self.prior, local=local))
 
     def widened(self, factor: np.ndarray) -> "Posterior":
@@ -207,6 +214,15 @@ class Posterior:
         return max(1, block_size(fields) * 32 // max(32, self.support.shape[1]))
 
 
+def require_room(cells: int, width: int, fields: int, copies: int = 1) -> None:
+    """For regressions on `width` support fields."""
+    require_memory(
+        8.0 * copies * cells * (width + 2) ** 2,
+        f"The regressions of {cells:,} cells on {fields:,} fields",
+        'Fit a region or a coarser grid, use fewer fields, or choose method="gaussian".',
+    )
+
+
 def _regress(
     training: TrainingFields, parts: Parts, width: int, workers: Workers
 ) -> tuple[Predictive, float]:
@@ -215,11 +231,7 @@ def _regress(
     wanted = len(graph) - graph.observed
     if not wanted:
         return Predictive(training.prior.weights[:0], training.prior.tau[:0]), 0.0
-    require_memory(
-        8.0 * wanted * (width + 2) ** 2,
-        f"The regressions of {wanted:,} cells on {training.count:,} fields",
-        'Fit a region or a coarser grid, use fewer fields, or choose method="gaussian".',
-    )
+    require_room(wanted, width, training.count)
     size = cells_per_block(training.count, graph.neighbors.shape[1], kernel=width > 0)
     blocks = map(training.residuals, graph.blocks(size, start=graph.observed))
     matrix, d_sq, log_likelihood = workers.stack(Residuals.posterior, blocks, wanted, parts)

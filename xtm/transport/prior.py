@@ -1,6 +1,6 @@
 """Every cell's conditional under the base and the local model, before its own regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,19 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from xtm.transport.adaptive.local_features import READ_NEIGHBORS, STATISTICS, Features, statistics
-from xtm.transport.adaptive.local_model import LocalModel
+from xtm.transport.adaptive.local_features import (
+    EFFECTS,
+    READ_NEIGHBORS,
+    STATISTICS,
+    Covariates,
+    Features,
+    statistics,
+)
+from xtm.transport.adaptive.local_model import LocalModel, LocalParameters
 from xtm.transport.conditional import LocalConditional
+from xtm.transport.methods import Parts
 from xtm.transport.numerics.graph import Graph, Rows, block_size
+from xtm.transport.published.kernel import Kernel
 
 
 class Fields(NamedTuple):
@@ -39,6 +48,47 @@ class Prior:
     weights: Tensor
     tau: Tensor
     local: LocalModel | None
+
+    @classmethod
+    def of(
+        cls,
+        graph: Graph,
+        weights: Tensor,
+        tau: Tensor,
+        sensitivities: Tensor | None,
+        parts: Parts,
+        taper_scale: float,
+    ) -> "Prior":
+        """`taper_scale` is the ℓ / ℓ₀ where the local model is half on."""
+        if parts.local is None or sensitivities is None:
+            return cls(graph, weights, tau, None)
+        variance = parts.mixture.variance
+        unexplained, scale = tau**2 / variance, graph.tensor(graph.scale)[:, None]
+        taper = (1 - unexplained).clamp(min=0) / (1 + (scale / taper_scale) ** 4)
+        effects = tau.new_zeros((1, EFFECTS)).expand(len(graph), -1)
+        by_row = sensitivities, tau, unexplained.log() / 2, taper, effects
+        return cls(graph, weights, tau, parts.local.at(Covariates(*by_row, float(variance))))
+
+    @property
+    def covariates(self) -> Covariates:
+        assert self.local is not None
+        return self.local.covariates
+
+    def with_local(self, local: LocalParameters, effects: np.ndarray | None) -> "Prior":
+        """Under other parameters of the local model, and with spatial `effects` by cell."""
+        covariates = self.covariates
+        if effects is not None:
+            covariates = covariates._replace(
+                effects=self.graph.tensor(effects[self.graph.cells]).double()
+            )
+        return replace(self, local=local.at(covariates))
+
+    def kernel(self, parts: Parts) -> Kernel | None:
+        if parts.kernel is None:
+            return None
+        graph, unit = self.graph, (parts.noise_gain(self.tau) * self.tau)[:, 0]
+        geometry = graph.tensor(graph.scale), unit, graph.has_neighbors(slice(None))
+        return parts.kernel.at(*geometry, graph.neighbors.shape[1])
 
     def conditional(self, fields: Fields, rows: Rows, around: Tensor) -> LocalConditional:
         """Of `rows`, whose neighbours have the values `around` and are known in `fields`."""

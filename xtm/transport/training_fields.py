@@ -4,14 +4,16 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from xtm.transport.adaptive.local_features import EFFECTS, SENSITIVE_NEIGHBORS, Covariates
+from xtm.transport.adaptive.local_features import SENSITIVE_NEIGHBORS
 from xtm.transport.adaptive.local_model import LocalParameters
 from xtm.transport.conditional import LocalConditional
 from xtm.transport.likelihood import Anomalies, Residuals, cells_per_block
 from xtm.transport.methods import Parts
-from xtm.transport.numerics.graph import Graph, Rows
+from xtm.transport.numerics.graph import Graph, Rows, block_size
+from xtm.transport.numerics.stencils import Stencils
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.prior import Fields, Prior
 
@@ -22,12 +24,14 @@ class TrainingFields:
 
     About an estimated mean, training anomalies are too small by √(1 − 1/n) and new ones too
     large by √(1 + 1/n). The local model reads both with that factor, `size`, divided out.
+    `leverage` (rows, 1) is a field's mean share in its own prediction, in a long record.
     """
 
     prior: Prior
     fields: Fields
     centered: bool
     size: float
+    leverage: Tensor | None = None
 
     @classmethod
     def of(
@@ -39,22 +43,27 @@ class TrainingFields:
         taper_scale: float,
         workers: Workers,
     ) -> "TrainingFields":
-        """One pass over all cells. `taper_scale` is the ℓ / ℓ₀ where the local model is half on."""
+        """One pass over all cells."""
         size = math.sqrt(1 - (centered and parts.local is not None) / len(anomalies))
         values = graph.to_rows(anomalies).div_(size)
         count = cells_per_block(len(anomalies), graph.neighbors.shape[1], kernel=False)
         blocks = (Anomalies.of(graph, values, rows, centered) for rows in graph.blocks(count))
         weights, tau, predictions, *sensitivities = workers.stack(_base, blocks, len(graph), parts)
-        local = None
-        if parts.local is not None:
-            variance = parts.mixture.variance
-            unexplained, scale = tau**2 / variance, graph.tensor(graph.scale)[:, None]
-            taper = (1 - unexplained).clamp(min=0) / (1 + (scale / taper_scale) ** 4)
-            effects = tau.new_zeros((1, EFFECTS)).expand(len(graph), -1)
-            by_row = sensitivities[0], tau, unexplained.log() / 2, taper, effects
-            local = parts.local.at(Covariates(*by_row, float(variance)))
-        prior = Prior(graph, weights, tau, local)
+        prior = Prior.of(graph, weights, tau, next(iter(sensitivities), None), parts, taper_scale)
         return cls(prior, prior.known(values, predictions=predictions), centered, size)
+
+    @classmethod
+    def under(
+        cls, prior: Prior, anomalies: np.ndarray, leverage: Tensor | None
+    ) -> "TrainingFields":
+        """Some of a long record, which has given the `prior` its weights."""
+        graph, values = prior.graph, prior.graph.to_rows(anomalies)
+        predictions = torch.empty_like(values[:-1])
+        for rows in graph.blocks(block_size(len(anomalies))):
+            predictions[rows] = torch.bmm(prior.weights[rows], graph.around(values, rows))[:, 0]
+        if leverage is not None:  # as if each field had been left out
+            predictions.sub_(values[:-1]).div_(1 - leverage).add_(values[:-1])
+        return cls(prior, prior.known(values, predictions=predictions), False, 1.0, leverage)
 
     @property
     def graph(self) -> Graph:
@@ -64,17 +73,8 @@ class TrainingFields:
     def count(self) -> int:
         return self.fields.values.shape[1]
 
-    @property
-    def covariates(self) -> Covariates:
-        assert self.prior.local is not None
-        return self.prior.local.covariates
-
     def with_local(self, local: LocalParameters, effects: np.ndarray | None) -> "TrainingFields":
-        """Under other parameters of the local model, and with spatial `effects` by cell."""
-        covariates = self.covariates
-        if effects is not None:
-            covariates = covariates._replace(effects=self.graph.tensor(effects[self.graph.cells]))
-        return replace(self, prior=replace(self.prior, local=local.at(covariates)))
+        return replace(self, prior=self.prior.with_local(local, effects))
 
     def conditional(self, rows: Rows) -> tuple[LocalConditional, Tensor]:
         """Of `rows`, with their neighbours' values."""
@@ -102,5 +102,9 @@ def _base(block: Anomalies, parts: Parts) -> list[Tensor]:
         weights, prediction = weights[:, None] + change * tau[..., None], block.own - tau * left_out
     if parts.local is None:
         return [weights, tau, prediction]
-    sensitivities = parts.mixture.sensitivities(block.stencils.nearest(SENSITIVE_NEIGHBORS))
-    return [weights, tau, prediction, sensitivities / tau[..., None]]
+    stencils = block.stencils.nearest(SENSITIVE_NEIGHBORS)
+    return [weights, tau, prediction, sensitivities_of(parts, stencils, tau)]
+
+
+def sensitivities_of(parts: Parts, stencils: Stencils, tau: Tensor) -> Tensor:
+    return parts.mixture.sensitivities(stencils) / tau[..., None]

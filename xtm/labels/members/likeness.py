@@ -11,6 +11,7 @@ from xtm.labels.members.dimensions import own_role, varying_along
 from xtm.labels.members.roles import Role, named_in, role_of
 from xtm.labels.time.clock import Runs
 from xtm.notices import label_of, warn
+from xtm.tables.table import Table
 
 _VALUES = 200_000  # looked at, so that the checks cost the same for any input
 _FIELDS, _FEWEST_CELLS, _MOST_GROUPS, _FEWEST_STEPS = 100, 3, 8, 20
@@ -88,13 +89,13 @@ def warn_by_fields(along: np.ndarray, dim: Hashable, labels: np.ndarray) -> bool
     return True
 
 
-def warn_by_runs(values: np.ndarray, runs: Runs, dims: list[Hashable]) -> None:
+def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> None:
     """Warn if a run strays from the others for longer than its own memory explains."""
     count, steps = runs.run[-1] + 1, len(runs.axis)
     if count < 2:
         return
-    some = values[:, :: -(-values.size // _VALUES)]
-    series = np.column_stack([values.mean(axis=1), some])
+    means = values.each(lambda piece: piece.values.mean(axis=1))
+    series = np.column_stack([means, values.some_cells(_VALUES // len(values))])
     present = np.bincount(runs.step, minlength=steps)
     total = np.zeros((steps, series.shape[1]))
     np.add.at(total, runs.step, series)

@@ -10,6 +10,7 @@ from xtm.geometry.area import areas
 from xtm.geometry.locations import Locations
 from xtm.geometry.space import EARTH_RADIUS, compass
 from xtm.labels.place.coordinates import Positions
+from xtm.tables.table import Table
 
 _NEGLIGIBLE = 1e-10  # of the largest range of any cell
 _SAME_VALUES = 3e-3  # RMS difference over a cell's range; models' pole rows agree about so well
@@ -60,10 +61,10 @@ class Cells:
 
 
 def select_cells(
-    values: np.ndarray, positions: Positions, complete: np.ndarray, constant: np.ndarray
+    table: Table, positions: Positions, complete: np.ndarray, constant: np.ndarray
 ) -> Cells:
-    """From a table (fields, grid) and masks (grid,)."""
-    varying = np.flatnonzero(complete & ~constant)
+    """From a `table` (fields, grid) and masks (grid,)."""
+    values, varying = table.sample(), np.flatnonzero(complete & ~constant)
     if not len(varying):
         raise ValueError(
             "Every cell is constant, so there is nothing to learn. Check that the fields differ, "
@@ -80,7 +81,7 @@ def select_cells(
 
 
 def constant_cells(
-    values: np.ndarray,
+    table: Table,
     positions: Positions,
     complete: np.ndarray,
     precision: float,
@@ -92,9 +93,10 @@ def constant_cells(
     misses are as common, because values are coarsely rounded or pile up on a limit; and for a
     cell on a bound among cells that vary.
     """
-    if len(values) == 1:
+    values, survey, count = table[np.arange(min(len(table), 8))], table.survey, len(table)
+    if count == 1:
         return complete & (np.ptp(values[0, complete]) == 0)
-    span = np.where(complete, np.ptp(values, axis=0), 0)
+    span = np.where(complete, survey.high - survey.low, 0)
     tied = complete & (span <= np.maximum(_NEGLIGIBLE * span.max(), precision * abs(values[0]) / 2))
     if not tied.any() or tied.sum() == complete.sum():
         return tied
@@ -103,13 +105,15 @@ def constant_cells(
     nearby = KDTree(points[complete]).query(points[cells], k=ranks)[1]
     isolated = cells[tied[complete][nearby].mean(axis=1) < 0.5]
     moving = complete & ~tied
-    resolution = np.diff(np.unique(values[:, moving][:8])).min(initial=np.inf)
+    resolution = np.diff(np.unique(values[:, moving])).min(initial=np.inf)
     if np.count_nonzero(span[moving] <= 1.5 * resolution) >= max(len(isolated), 2):
         tied[isolated] = False
-    for limit in (np.nanmin(values), np.nanmax(values)):
-        on_limit = np.count_nonzero(abs(values - limit) <= _NEGLIGIBLE * span.max(), axis=0)
-        always = tied & (on_limit == len(values))
-        if np.count_nonzero(moving & (on_limit == len(values) - 1)) >= max(always.sum(), 3):
+    ends, slack = survey.ends, _NEGLIGIBLE * span.max()
+    for on_limit in table.total(
+        lambda x: np.array([np.sum(abs(x.values - end) <= slack, axis=0) for end in ends])
+    ):
+        always = tied & (on_limit == count)
+        if np.count_nonzero(moving & (on_limit == count - 1)) >= max(always.sum(), 3):
             tied &= ~always
     tied[isolated[np.isin(values[0, isolated], bounds or ())]] = False
     return tied

@@ -10,6 +10,7 @@ import xarray as xr
 from xtm.labels.attributes import carried_coordinate, is_cftime, zone_of, zoned_times
 from xtm.labels.time.spellings import calendar_of
 from xtm.notices import label_of
+from xtm.tables.table import Table
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
 _SLACK = 0.2  # how far a step may be from the usual one; months differ by 0.1
@@ -172,7 +173,9 @@ def history_from(starts: np.ndarray) -> np.ndarray:
     return index - np.maximum.accumulate(np.where(starts, index, 0))
 
 
-def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | None = None) -> Runs:
+def arrange(
+    axis: Axis, present: np.ndarray, step: float, values: np.ndarray | Table | None = None
+) -> Runs:
     """Sort the stamps, and merge those of one step, as from members stamped differently.
 
     A repeated time must repeat its row of `values` (runs × stamps, grid), if those are given.
@@ -189,7 +192,7 @@ def arrange(axis: Axis, present: np.ndarray, step: float, values: np.ndarray | N
     repeats = same_run & (gaps == 0)
     for k in np.flatnonzero(repeats):
         if values is None or not np.array_equal(
-            values[rows[k]], values[rows[k + 1]], equal_nan=True
+            values[rows[[k]]], values[rows[[k + 1]]], equal_nan=True
         ):
             raise ValueError(
                 f"The time {axis.label(stamp[k])} is repeated in {axis.dim!r}"

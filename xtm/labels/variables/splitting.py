@@ -1,5 +1,6 @@
 """A training Dataset, or a DataArray with levels, as one DataArray for each quantity."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -16,9 +17,10 @@ from xtm.labels.place.coordinates import locate
 from xtm.labels.place.detection import position_variables
 from xtm.labels.place.projections import is_grid_mapping
 from xtm.labels.time.dates import TIME_NAMES
-from xtm.labels.values import require_array, without_quantities
+from xtm.labels.values import chunked, require_array, without_quantities
 from xtm.labels.variables.layout import NOT_MODELLED, Fields, Layout, Variable
 from xtm.notices import about, warn
+from xtm.tables.table import piece_length
 
 _BOUNDS = re.compile(r".*(b(ou)?nds|vertices).*", re.IGNORECASE)
 
@@ -176,8 +178,12 @@ def _by_level(
     variable = Variable(da.name, sizes, tuple(d for d in da.dims if d not in leading), ())
     quantities, fixed, pieces = [], {}, list[xr.DataArray]()
     for k, level in enumerate(variable.each_level()):
-        piece = _on_level(da, level).transpose(*leading, ...).compute()
-        if (same := _the_same(without_quantities(piece).variable, leading)) is None:
+        piece = _on_level(da, level)
+        fields = math.prod(piece.sizes[dim] for dim in leading)
+        if is_short := fields <= piece_length(piece.size // fields):
+            piece = piece.transpose(*leading, ...).compute()
+        values = without_quantities(piece).variable
+        if (same := (_the_same if is_short else _the_same_if_long)(values, leading)) is None:
             quantities.append(start + len(pieces))
             pieces.append(require_array(piece, repr(da.name)))
         else:
@@ -197,6 +203,17 @@ def _the_same(values: xr.Variable, leading: list[Hashable]) -> xr.Variable | Non
     if np.count_nonzero(there) == 1 and len(pd.unique(table[~pd.isna(table)])) > 2:
         return None
     return first if all(first.equals(first.copy(data=x)) for x in table[there]) else None
+
+
+def _the_same_if_long(values: xr.Variable, leading: list[Hashable]) -> xr.Variable | None:
+    """As `_the_same`. Two fields nearly always tell, and the rest is never held at once."""
+    values = chunked(values, leading)
+    longest = max(leading, key=values.sizes.__getitem__)
+    two = values.isel({dim: slice(1 + (dim == longest)) for dim in leading}).compute()
+    if (two.max(leading) > two.min(leading)).any():
+        return None
+    ends = xr.Dataset({"low": values.min(leading), "high": values.max(leading)}).compute()
+    return ends["low"].variable if ends["low"].equals(ends["high"]) else None
 
 
 def _others(

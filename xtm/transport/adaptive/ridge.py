@@ -100,3 +100,32 @@ class RidgeRegressions:
         error = (self.innovation - (slopes.mT @ x)[:, 0]) / (1 - (gains * x).sum(1))
         # The intercept is put back: the regression that follows has its own.
         return slopes, error + slopes[:, -1] - gains[:, -1] * error
+
+
+def whitened_features(factor: Tensor, weights: Tensor, tau: Tensor) -> Tensor:
+    """(cells, terms): the lower triangle that turns the neighbours, then the cell, into regressors
+    and an innovation. `weights` (cells, m) is ξ.
+    """
+    size = factor.shape[1] + 1
+    matrix, identity = (
+        factor.new_zeros((len(factor), size, size)),
+        torch.eye(size - 1, dtype=factor.dtype, device=factor.device),
+    )
+    matrix[:, :-1, :-1] = torch.linalg.solve_triangular(factor, identity, upper=False)
+    matrix[:, -1, :-1], matrix[:, -1, -1:] = -weights / tau, 1 / tau
+    return matrix[:, *torch.tril_indices(size, size, device=factor.device)]
+
+
+def from_products(features: Tensor, products: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """As from `RidgeRegressions.result`, the change; and how many terms it fits, (cells, 1).
+
+    The `products` are those of the `whitened_features`, summed over a long record.
+    """
+    size = precision.shape[1] + 1
+    first, second = torch.tril_indices(size, size, device=precision.device)
+    whitening, gram = precision.new_zeros((2, len(precision), size, size))
+    whitening[:, first, second] = features
+    gram[:, first, second] = gram[:, second, first] = products
+    inverse = torch.cholesky_inverse(cholesky(gram[:, :-1, :-1] + torch.diag_embed(precision)))
+    terms = (1 - inverse.diagonal(dim1=1, dim2=2) * precision).sum(1, keepdim=True)
+    return gram[:, -1:, :-1] @ inverse @ whitening[:, :-1, :-1], terms

@@ -17,7 +17,7 @@ from xtm.transport.numerics.kriging import cholesky
 from xtm.transport.published.kernel import Kernel
 
 _EXACT_FIELDS = 100
-_INDUCING_FIELDS = 64
+INDUCING_FIELDS = 64
 
 
 def support(fields: int) -> np.ndarray:
@@ -27,7 +27,7 @@ def support(fields: int) -> np.ndarray:
     """
     if fields <= _EXACT_FIELDS:
         return np.arange(fields)
-    return np.linspace(0, fields - 1, _INDUCING_FIELDS).round().astype(int)
+    return np.linspace(0, fields - 1, INDUCING_FIELDS).round().astype(int)
 
 
 def kernel_entries(fields: int) -> int:
@@ -73,6 +73,19 @@ class Predictive(NamedTuple):
         return product[:, -1], variance.sub_(explained).clamp_(min=0).add_(noise).mul_(d_sq).sqrt_()
 
 
+class Sums(NamedTuple):
+    """Over fields, by cell: with features Φ, R = (r, 1) and W = 1 / noise.
+
+    They are ΦWΦᵀ, ΦWR, RᵀWR, the log of the noise, and the log Jacobian that led to r.
+    """
+
+    gram: Tensor
+    moments: Tensor
+    squares: Tensor
+    log_noise: Tensor
+    log_jacobian: Tensor
+
+
 @dataclass(frozen=True)
 class Regressions:
     """The data of some cells' regressions.
@@ -82,6 +95,8 @@ class Regressions:
     inputs : (cells, m′, fields), or None without a kernel
     residual, noise : (cells, fields)
         G = K + diag(noise).
+    inducing : (cells, m′, support), optional
+        The inputs of a low-rank kernel's support, if that is not among these fields.
     """
 
     kernel: Kernel | None
@@ -90,16 +105,27 @@ class Regressions:
     noise: Tensor
     noise_prior: NoisePrior | None
     centered: bool
+    inducing: Tensor | None = None
 
     def log_likelihood(self) -> Tensor:
         """(cells,), for the residuals in units of τ."""
-        return self._summary(*self._solver().terms())[0]
+        return self._summary(*self._solver().terms(), self.residual.shape[1])[0]
 
-    def posterior(self) -> tuple[Predictive, Tensor]:
-        """The posterior and the log likelihood."""
+    def sums(self) -> Sums:
         solver = self._solver()
+        assert isinstance(solver, _LowRank)
+        return solver.sums
+
+    def posterior(
+        self, sums: Sums | None = None, fields: int | None = None
+    ) -> tuple[Predictive, Tensor]:
+        """The posterior and the log likelihood: of these fields, or of the `sums` of so many."""
+        solver = self._solver()
+        if sums is not None:
+            assert isinstance(solver, _LowRank)
+            solver = _LowRank(solver.whiten, sums)
         log_det, squares = solver.terms()
-        log_likelihood, d_sq = self._summary(log_det, squares)
+        log_likelihood, d_sq = self._summary(log_det, squares, fields or self.residual.shape[1])
         solved, explained = solver.weights()
         explained, mean = pad(explained, (0, 1, 0, 1)), pad(solved[..., 0], (0, 1))
         if self.centered:
@@ -113,23 +139,23 @@ class Regressions:
         cells, fields = self.residual.shape
         if self.kernel is None or self.inputs is None:
             empty = right.new_zeros((cells, 0, fields))
-            return _LowRank(empty[..., :0], empty, self.noise, right)
-        if fields <= _EXACT_FIELDS:
+            return _LowRank.of(empty[..., :0], empty, self.noise, right)
+        if fields <= _EXACT_FIELDS and self.inducing is None:
             covariance = self.kernel.between(self.inputs, self.inputs)
             # The jitter matters only where the kernel outweighs the noise a billionfold.
             noise = self.noise + 1e-12 * self.kernel.diagonal(self.inputs).detach()
             return _Exact(covariance + torch.diag_embed(noise), right)
-        inducing = self.inputs[..., support(fields)]
+        inducing = self.inputs[..., support(fields)] if self.inducing is None else self.inducing
         jitter = torch.diag_embed(1e-7 * self.kernel.diagonal(inducing) + 1e-14)
         factor = cholesky(self.kernel.between(inducing, inducing) + jitter)
         whiten = _triangular_inverse(factor)
         features = whiten @ self.kernel.between(inducing, self.inputs)
         missed = (self.kernel.diagonal(self.inputs) - features.square().sum(1)).clamp(min=0)
         floor = 1e-10 * self.kernel.diagonal(self.inputs).detach()
-        return _LowRank(whiten, features, self.noise + missed + floor, right)
+        return _LowRank.of(whiten, features, self.noise + missed + floor, right)
 
-    def _summary(self, log_det: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-        fields, square = self.residual.shape[1], squares[:, 0, 0]
+    def _summary(self, log_det: Tensor, squares: Tensor, fields: int) -> tuple[Tensor, Tensor]:
+        square = squares[:, 0, 0]
         if self.centered:
             log_det = log_det + (squares[:, 1, 1] / fields).log()
             square = square - squares[:, 0, 1] ** 2 / squares[:, 1, 1]
@@ -162,16 +188,20 @@ class _Exact:
 class _LowRank:
     """As `_Exact`, for G = ΦᵀΦ + diag(noise) with features Φ = whiten @ K(support, fields)."""
 
-    def __init__(self, whiten: Tensor, features: Tensor, noise: Tensor, right: Tensor) -> None:
-        self.whiten, self.noise, self.right = whiten, noise, right
-        self.identity = torch.eye(whiten.shape[1], dtype=noise.dtype, device=noise.device)
-        weighted = features / noise[:, None]
-        self.inner = _Exact(weighted @ features.mT + self.identity, weighted @ right)
+    def __init__(self, whiten: Tensor, sums: Sums) -> None:
+        self.whiten, self.sums = whiten, sums
+        self.identity = torch.eye(whiten.shape[1], dtype=whiten.dtype, device=whiten.device)
+        self.inner = _Exact(sums.gram + self.identity, sums.moments)
+
+    @classmethod
+    def of(cls, whiten: Tensor, features: Tensor, noise: Tensor, right: Tensor) -> "_LowRank":
+        weighted, squares = features / noise[:, None], right.mT @ (right / noise[..., None])
+        logs = noise.log().sum(1), noise.new_zeros(len(noise))
+        return cls(whiten, Sums(weighted @ features.mT, weighted @ right, squares, *logs))
 
     def terms(self) -> tuple[Tensor, Tensor]:
         log_det, squares = self.inner.terms()
-        plain = self.right.mT @ (self.right / self.noise[..., None])
-        return log_det + self.noise.log().sum(1), plain - squares
+        return log_det + self.sums.log_noise, self.sums.squares - squares
 
     def weights(self) -> tuple[Tensor, Tensor]:
         solved, inverse = self.inner.weights()

@@ -18,6 +18,7 @@ from xtm.transport.methods import Parts, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.published.regression import kernel_entries
 from xtm.transport.training.estimator import Estimate, Estimator, Search
+from xtm.transport.training.record import Record
 from xtm.transport.training.search_space import nonlinear_start
 from xtm.transport.training.spatial_effects import estimate_effects
 from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
@@ -26,17 +27,12 @@ from xtm.transport.training_fields import TrainingFields
 RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
 _KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
 _LOCAL_VALUES = 60_000
-_TAPER_RANK = 20
 # What a part must gain, in nats a value, to be worth its noise and its time.
 _WORTH_A_RIDGE, _WORTH_A_KERNEL = 0.004, 0.002
+_WORTH_A_KERNEL_IF_LONG = 0.03  # where it would make the file twenty times as large
 
 _RIDGE, _LOCAL, _KERNEL = (parameter_names("adaptive", p) for p in ("ridge", "local", "kernel"))
 _NOISE = parameter_names("adaptive", "noise_prior", "noise_level")
-
-
-def taper_scale(graph: Graph) -> float:
-    """The ℓ / ℓ₀ at which the local model is half on."""
-    return float(graph.scale[graph.by_rank[min(_TAPER_RANK, len(graph) // 5)]])
 
 
 class Trained(NamedTuple):
@@ -52,11 +48,21 @@ class Stages:
     """Each stage keeps its part only if that gains enough, or has a value that the user fixed."""
 
     estimator: Estimator
-    graph: Graph
-    anomalies: np.ndarray
-    centered: bool
+    record: Record
     pools: Pools
     spent: int = 0
+
+    @property
+    def graph(self) -> Graph:
+        return self.record.graph
+
+    @property
+    def anomalies(self) -> np.ndarray:
+        return self.record.sample
+
+    @property
+    def centered(self) -> bool:
+        return self.record.centered
 
     def train(self, base: Estimate) -> Iterator[Trained]:
         """The best by likelihood, then plainer ones in case its samples run away."""
@@ -77,7 +83,7 @@ class Stages:
     @property
     def _is_free(self) -> bool:
         """False if a cell's own regression could fit it exactly, from what the mean has left."""
-        left = len(self.anomalies) - self.spent
+        left = len(self.record.anomalies) - self.spent
         return not self.spent or left > self.graph.neighbors.shape[1] + _SPARE_FIELDS
 
     @property
@@ -94,7 +100,10 @@ class Stages:
         if len(some) < count:  # the prior does not depend on how many there are, but its gain does
             search = self._ridge_search(base, np.arange(count))
             full = self.estimator.improve(full, [], [search])
-        if (gain := self._gain(full, _RIDGE, base, [], search)[0]) < _WORTH_A_RIDGE:
+        gain = self._gain(full, _RIDGE, base, [], search)[0]
+        if not self.record.anomalies.is_whole:  # all of it will gain more than the sample does
+            gain = max(gain, _WORTH_A_RIDGE)
+        if gain < _WORTH_A_RIDGE:
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
         return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
@@ -118,9 +127,7 @@ class Stages:
         """The local model, then the spatial effects that it leaves, then the local model again."""
         graph, some, workers = self.graph, self._searched, self.estimator.options.workers
         start, count = before.adding("local"), len(some)
-        training = TrainingFields.of(
-            graph, self.anomalies, self.centered, start.parts, taper_scale(graph), workers
-        )
+        training = self.record.under(start.parts)
 
         def search(training: TrainingFields) -> Search:
             sizes = _LOCAL_VALUES / count, count, 2**15 // count + 1
@@ -166,7 +173,8 @@ class Stages:
         if gain > 0:
             finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
             full, gain = finished, gain + full.loss - finished.loss
-        estimate, gain = (full, gain) if gain >= _WORTH_A_KERNEL else (plain, 0.0)
+        worth = _WORTH_A_KERNEL if self.record.anomalies.is_whole else _WORTH_A_KERNEL_IF_LONG
+        estimate, gain = (full, gain) if gain >= worth else (plain, 0.0)
         return before._replace(estimate=estimate), gain
 
     def _worth_trying(self, part: str, names: list[str], enough_fields: bool) -> bool:
@@ -206,7 +214,10 @@ class _Innovations:
 
     @classmethod
     def of(cls, training: TrainingFields, fields: np.ndarray, rows: np.ndarray) -> "_Innovations":
-        conditional, covariates = training.conditional(rows)[0], training.covariates.rows(rows)
+        conditional, covariates = (
+            training.conditional(rows)[0],
+            training.prior.covariates.rows(rows),
+        )
         assert conditional.shape is not None
         terms, responses = (part[..., fields] for part in conditional.shape.features)
         # Laid out by term, so that every evaluation is one product of two matrices.

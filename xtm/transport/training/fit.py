@@ -9,20 +9,23 @@ from scipy import sparse
 from xtm.geometry.ordering import Ordering
 from xtm.geometry.space import extent
 from xtm.layers.training import Training
+from xtm.transport.coefficients import Coefficients
 from xtm.transport.map import TransportMap
 from xtm.transport.methods import as_reported, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.numerics.vecchia import Vecchia
-from xtm.transport.posterior import Posterior
 from xtm.transport.prior import Prior
 from xtm.transport.training import frozen_bfgs
-from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained, taper_scale
+from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained
 from xtm.transport.training.estimator import Estimator, Options
 from xtm.transport.training.optimize import Minimizer, minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
+from xtm.transport.training.record import Record, taper_scale
 from xtm.transport.training.search_space import nonlinear_start, search_space
 from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_searches, some_fields
 from xtm.transport.training_fields import TrainingFields
+
+_STORED_SUPPORT = 16
 
 
 @dataclass(frozen=True)
@@ -53,35 +56,36 @@ def stages(method: str) -> list[str]:
 def fit_map(data: Training, centered: bool, options: Options) -> tuple[TransportMap, Outcome]:
     """`centered` says that the values are anomalies about their own mean."""
     method, pools, points, ordering = options.method, data.pools, data.pools.points, data.ordering
-    anomalies = np.ascontiguousarray(data.values)
+    anomalies, is_whole = np.ascontiguousarray(data.values.sample()), data.values.is_whole
+    centered = centered and is_whole  # a long record's mean is as good as known
     options.progress.begin("spatial covariance")
     graph, estimator = _prepare(points, ordering, anomalies, centered, options, minimize)
     searches = base_searches(graph, anomalies, centered, options)
+    record = Record(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
-        candidates = Stages(estimator, graph, anomalies, centered, pools, data.spent).train(base)
+        candidates = Stages(estimator, record, pools, data.spent).train(base)
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]
         if method == "shrink" and len(anomalies) >= KERNEL_FIELDS:
             starts.append(nonlinear_start(estimator.space))
         estimate = estimator.improve(estimate, parameter_names(method), searches, starts)
-        training = TrainingFields.of(
-            graph, anomalies, centered, estimate.parts, taper_scale(graph), options.workers
-        )
-        candidates = iter([Trained(estimate, training)])
+        candidates = iter([Trained(estimate, record.under(estimate.parts))])
 
     for trained in candidates:
         options.progress.begin("every cell")
         estimate, training, effects = trained
         estimate = estimate.adding("roughening") if method == "adaptive" else estimate
-        posterior = Posterior.of(training, estimate.parts, options.workers)
+        posterior = record.posterior(training, estimate.parts)
         if not (check := PredictiveCheck.of(posterior, training)).runs_away():
             break
     if effects is not None and "boost" not in options.fixed:
         limits = estimator.space["boost"]
         estimate = estimate.at({"boost": min(max(check.roughening(), limits.low), limits.high)})
-        posterior = posterior.roughened(training, estimate.parts)
+        posterior = posterior.roughened(training.prior, estimate.parts)
+    # The regressions on many support fields are far larger than those fields.
+    follows = is_whole and posterior.support.shape[1] > _STORED_SUPPORT
     fitted = TransportMap(
         method=method,
         parts=estimate.present,
@@ -89,16 +93,18 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
         points=points,
         order=ordering.order,
         neighbors=ordering.neighbors,
-        anomalies=anomalies,
+        anomalies=record.kept(estimate.parts),
+        fields=len(data.values),
         centered=centered,
         unit=float(ordering.distance(points)[0]),
         taper_scale=taper_scale(graph),
         spatial_effects=effects,
+        coefficients=None if follows else Coefficients.of(posterior, is_whole),
         device=options.device,
     )
     curve = np.reshape(estimator.curve, (-1, 2))
     outcome = Outcome(curve, estimate.converged, posterior.log_likelihood, check.spread())
-    return fitted.with_posterior(posterior), outcome
+    return fitted.with_posterior(posterior) if follows else fitted, outcome
 
 
 @torch.inference_mode(False)

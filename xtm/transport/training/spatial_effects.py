@@ -25,7 +25,7 @@ def estimate_effects(training: TrainingFields, pools: Pools) -> np.ndarray | Non
         return None
     scores, information = _scores(training)
     effects = [_pooled(scores[:, k], information[:, k], pools) for k in range(EFFECTS)]
-    return np.stack(effects, axis=1).clip(-_LIMIT, _LIMIT)
+    return np.stack(effects, axis=1).clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float)
 
 
 def _scores(training: TrainingFields) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +47,7 @@ def _scores(training: TrainingFields) -> tuple[np.ndarray, np.ndarray]:
         squares += [float(along_scale.square().sum()), float(along_shift.square().sum())]
         responses = features.responses / scale[:, None]
         basis = torch.cat([torch.ones_like(y)[:, None], responses], 1)
-        basis *= training.covariates.taper[rows, None]
+        basis *= training.prior.covariates.taper[rows, None]
         slopes = torch.cat([along_scale[:, None], along_shift[:, None].expand_as(responses)], 1)
         scores[graph.cells[rows]] = ((slopes * basis) @ in_fold).cpu().numpy()
         information[graph.cells[rows]] = (basis.square() @ in_fold).cpu().numpy()

@@ -1,0 +1,73 @@
+"""The size of departures from a mean: in all, by season, and how far it persists."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xtm.geometry.pooling import Pools
+from xtm.geometry.smoothing import toward_neighbors
+from xtm.layers.steps import Steps
+from xtm.system.products import product
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
+
+_ROUNDS, _ROUNDS_IF_LONG = 6, 2  # on a sample, and then on all
+
+
+class Residuals(NamedTuple):
+    """By cell: the mean square, never 0; and how many persistent steps are worth one that is not."""
+
+    square: np.ndarray
+    inflation: np.ndarray
+
+    @classmethod
+    def of(cls, residuals: Table, steps: Steps) -> "Residuals":
+        def sums(piece: Piece) -> np.ndarray:
+            values, own = piece.values, piece.values[piece.own]
+            lagged = np.einsum(
+                "i,ij,ij->j", steps.history[piece.rows][1:] > 0, values[1:], values[:-1]
+            )
+            return np.array([np.einsum("ij,ij->j", own, own), lagged])
+
+        squares, lagged = residuals.total(sums, before=1)
+        square = _positive(squares / len(steps))
+        correlation = np.clip(
+            lagged / max(np.count_nonzero(steps.history[1:]), 1) / square, 0, 0.95
+        )
+        # A short spell is worth one step at the least, however persistent.
+        spell = len(steps) / np.count_nonzero(steps.history == 0)
+        cut_short = 2 * correlation * (1 - correlation**spell) / (spell * (1 - correlation) ** 2)
+        return cls(square, (1 + correlation) / (1 - correlation) - cut_short)
+
+
+def _positive(square: np.ndarray) -> np.ndarray:
+    return square + 1e-20 * square.mean() + np.finfo(float).tiny
+
+
+def seasonal_spread(
+    residuals: Table, regressors: np.ndarray, dependence: float, pools: Pools
+) -> np.ndarray:
+    """Coefficients (terms, cells) of log sd, up to a constant, by Fisher scoring."""
+    coefficients = np.zeros((regressors.shape[1], residuals.shape[1]))
+    if len(coefficients) == 1:
+        return coefficients
+    size, some = np.sqrt(_positive(residuals.mean_square())), residuals.some_rows()
+    rounds = [(residuals.taken(some), regressors[some])] * _ROUNDS
+    for table, terms in rounds + [(residuals, regressors)] * _ROUNDS_IF_LONG * (
+        not residuals.is_whole
+    ):
+        # A light ridge keeps part of a year, in which the harmonics look alike, from running wild.
+        ridge = np.diag([0.0] + [4 * dependence + 1e-3 * len(terms)] * (len(coefficients) - 1))
+        score = table.total(partial(_score, terms, coefficients, size))
+        step = np.linalg.inv(terms.T @ terms + ridge) @ (score - ridge @ coefficients)
+        coefficients = coefficients + step / np.maximum(abs(step).sum(axis=0), 1)
+    coefficients[0] = 0
+    return toward_neighbors(coefficients.T, dependence / len(regressors), pools).T
+
+
+def _score(
+    terms: np.ndarray, coefficients: np.ndarray, size: np.ndarray, piece: Piece
+) -> np.ndarray:
+    ratio = (abs(piece.values) / size + 0.01) * np.exp(product(-terms[piece.rows], coefficients))
+    return product(terms[piece.rows].T, ratio - 1)

@@ -1,0 +1,1 @@
+"""Fields × cells in pieces, which lie in memory, on disk or on a cluster."""

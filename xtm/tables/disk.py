@@ -1,0 +1,66 @@
+"""An array in a file without a name, which is gone when the array or the process is."""
+
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+
+from xtm.system.memory import TooLargeError
+from xtm.tables.piece import Rows
+
+
+class OnDisk:
+    """(rows, columns). It is read and written, not mapped, so that it takes no memory."""
+
+    def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
+        import dask
+
+        self.shape, self.dtype, self._lock = shape, np.dtype(dtype), threading.Lock()
+        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        size = shape[0] * self._row_bytes
+        if size > (free := shutil.disk_usage(folder).free):
+            raise TooLargeError(
+                f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its few working copies, "
+                f"and {folder} has {free / 1e9:,.2f} GB left. Name a larger folder with "
+                'dask.config.set({"temporary-directory": ...}) or TMPDIR; pass client=; or fit a region or a coarser grid.'
+            )
+        self._file = tempfile.TemporaryFile(prefix="xtm-", dir=folder)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._file.truncate(size)
+
+    def __getitem__(self, rows: Rows) -> np.ndarray:
+        index = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        found = np.empty((len(index), self.shape[1]), self.dtype)
+        starts = np.flatnonzero(np.diff(index, prepend=-2) != 1)
+        with self._lock:
+            for start, part in zip(starts, np.split(found, starts[1:]), strict=False):
+                self._file.seek(int(index[start]) * self._row_bytes)
+                self._file.readinto(part.data)
+        return found
+
+    def __setitem__(self, rows: slice, values: np.ndarray) -> None:
+        values = np.ascontiguousarray(values, self.dtype)
+        with self._lock:
+            self._file.seek(int(rows.start) * self._row_bytes)
+            self._file.write(values.data)
+
+    def write_block(
+        self, shape: tuple[int, ...], block: tuple[slice, ...], values: np.ndarray
+    ) -> None:
+        """Of the same numbers, taken to have that `shape`."""
+        with self._lock:
+            self._file.flush()
+            np.memmap(self._file, self.dtype, "r+", shape=shape)[block] = values
+
+    def reserve(self) -> None:
+        """Before `write_block`, which a full disk would end without an exception."""
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(self._file.fileno(), 0, self.shape[0] * self._row_bytes)
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.shape[1] * self.dtype.itemsize

@@ -1,0 +1,128 @@
+"""The passes of a map's training that take in every field.
+
+Hyperparameters are searched for on a sample of a long record. Each cell's slopes and regression then
+come from sums over all its pieces.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xtm.geometry.local_products import LocalFeatures
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
+from xtm.transport.adaptive.mixture_base import MixtureBase
+from xtm.transport.adaptive.ridge import from_products, whitened_features
+from xtm.transport.likelihood import cells_per_block
+from xtm.transport.methods import Parts
+from xtm.transport.numerics.graph import Graph
+from xtm.transport.numerics.workers import Workers
+from xtm.transport.posterior import Posterior, require_room
+from xtm.transport.prior import Prior
+from xtm.transport.published.regression import INDUCING_FIELDS, Predictive, Sums
+from xtm.transport.training_fields import TrainingFields
+
+_TAPER_RANK = 20
+_KEPT_FIELDS, _KEPT_VALUES = 16, 2**18
+
+
+def taper_scale(graph: Graph) -> float:
+    """The ℓ / ℓ₀ at which the local model is half on."""
+    return float(graph.scale[graph.by_rank[min(_TAPER_RANK, len(graph) // 5)]])
+
+
+@dataclass(frozen=True)
+class Record:
+    """The anomalies, and a `sample` of them, which is all of a short record."""
+
+    graph: Graph
+    anomalies: Table
+    sample: np.ndarray
+    centered: bool
+    workers: Workers
+
+    def under(self, parts: Parts) -> TrainingFields:
+        """The sample, under the prior of these `parts`."""
+        graph, scale = self.graph, taper_scale(self.graph)
+        if self.anomalies.is_whole or parts.ridge is None:
+            return TrainingFields.of(graph, self.sample, self.centered, parts, scale, self.workers)
+        base, count = replace(parts, ridge=None), graph.neighbors.shape[1]
+        prior = TrainingFields.of(graph, self.sample[:1], False, base, scale, self.workers).prior
+        features = _ridge_features(graph, parts.mixture)
+        products = self.anomalies.total(partial(_ridge_products, features, graph.cells))
+        log_tau = (prior.tau / parts.mixture.variance.sqrt()).log()
+        precision = parts.ridge.precision(log_tau, graph.tensor(graph.scale)[:, None], count)
+        weights, leverage = prior.weights.clone(), torch.empty_like(prior.tau)
+        for rows in graph.blocks(cells_per_block(1, count, kernel=False)):
+            own, sums = (graph.tensor(x[rows]).double() for x in (features.weights, products))
+            change, terms = from_products(own, sums, precision[rows])
+            weights[rows] += change * prior.tau[rows, None]
+            leverage[rows] = terms / len(self.anomalies)
+        return TrainingFields.under(replace(prior, weights=weights), self.sample, leverage)
+
+    def kept(self, parts: Parts) -> np.ndarray:
+        """The fields that the map holds: of a long record few, which are also a kernel's support."""
+        if self.anomalies.is_whole:
+            return self.sample
+        count = max(_KEPT_FIELDS, _KEPT_VALUES // len(self.graph))
+        count = count if parts.kernel is None else INDUCING_FIELDS
+        return self.sample[
+            np.unique(np.linspace(0, len(self.sample) - 1, count).round().astype(int))
+        ]
+
+    def posterior(self, training: TrainingFields, parts: Parts) -> Posterior:
+        if self.anomalies.is_whole:
+            return Posterior.of(training, parts, self.workers)
+        graph, prior, count = self.graph, training.prior, len(self.anomalies)
+        support = graph.to_rows(self.kept(parts)[: 0 if parts.kernel is None else None])
+        require_room(len(graph), support.shape[1], count, copies=6)
+        work = partial(_regression_sums, prior, training.leverage, parts, support)
+        sums, largest = self.anomalies.total(work)
+        first, found = TrainingFields.under(prior, self.sample[:1], None), []
+        for rows in graph.blocks(cells_per_block(INDUCING_FIELDS, graph.neighbors.shape[1])):
+            block = replace(first.residuals(rows), support=graph.around(support, rows))
+            found.append(
+                block.posterior(parts, Sums(*(graph.tensor(x[rows]) for x in sums)), count)
+            )
+        matrix, d_sq, log_likelihood = (torch.cat(each) for each in zip(*found, strict=True))
+        regressions = Predictive(matrix, d_sq), float(log_likelihood.sum())
+        return Posterior.assembled(training, parts, *regressions, support, count, max(largest))
+
+
+def _ridge_features(graph: Graph, base: MixtureBase) -> LocalFeatures:
+    """By row."""
+    count = graph.neighbors.shape[1]
+    weights = np.empty((len(graph), math.comb(count + 2, 2)), np.float32)
+    for rows in graph.blocks(cells_per_block(1, count, kernel=False)):
+        kriging, tau_sq, factor = base.factorized(graph.stencils(rows))
+        weights[rows] = whitened_features(factor, kriging, tau_sq.sqrt()[:, None]).cpu().numpy()
+    sources = np.column_stack([graph.neighbors, np.arange(len(graph))])
+    return LocalFeatures.of(sources, weights, [range(k + 1) for k in range(count + 1)])
+
+
+def _ridge_products(features: LocalFeatures, cells: np.ndarray, piece: Piece) -> np.ndarray:
+    by_row = np.zeros((len(cells) + 1, len(piece.values)))
+    by_row[:-1] = piece.values.T[cells]
+    return features.products(by_row, np.float32, evened=True)
+
+
+@torch.inference_mode()
+def _regression_sums(
+    prior: Prior, leverage: Tensor | None, parts: Parts, support: Tensor, piece: Piece
+) -> tuple[tuple[np.ndarray, ...], list[float]]:
+    """The `Sums` by row, and the largest value."""
+    graph, training = prior.graph, TrainingFields.under(prior, piece.values, leverage)
+    size, found = (
+        cells_per_block(training.count, graph.neighbors.shape[1], parts.kernel is not None),
+        [],
+    )
+    for rows in graph.blocks(size):
+        found.append(
+            replace(training.residuals(rows), support=graph.around(support, rows)).sums(parts)
+        )
+    sums = (torch.cat(each).cpu().numpy() for each in zip(*found, strict=True))
+    return tuple(sums), [float(abs(piece.values).max())]
