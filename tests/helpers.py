@@ -31,6 +31,11 @@ def quick_fit(da, *dim, **options):
     return fit(da, *dim, **{"method": "gaussian", "neighbors": 8, **options})
 
 
+def in_short_pieces():
+    """A record of more than 128 fields is then a long one."""
+    return mock.patch("xtm.tables.table._VALUES", 1)
+
+
 def changed(da, index, value):
     da = da.copy()
     da[index] = value

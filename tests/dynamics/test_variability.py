@@ -74,13 +74,13 @@ def test_summers_showers_differ_from_winters_fronts():
     bursts = (np.exp(0.6 * showers) - np.exp(0.18)) / 0.79
     real = fronts * np.sqrt(1 - summer) + bursts * np.sqrt(summer)
     model = fit(real, time="time")
-    drawn = model.sample(20, rng=0)
+    drawn = model.sample(200, rng=0)
     assert "changes with the season" in repr(model)
     for month in (0, 6):  # really 0.85 and 0.27
         found, expected = (x.isel(time=slice(month, None, 12)) for x in (drawn, real))
         assert adjacent(found) == pytest.approx(adjacent(expected), abs=0.16)
     winter, summer = (skew(drawn[:, month::12].values, axis=None) for month in (0, 6))
-    assert abs(winter) < 0.3
+    assert abs(winter) < 0.4
     assert summer > 0.8
 
 

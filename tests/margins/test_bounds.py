@@ -61,8 +61,12 @@ def test_ice_sits_on_both_bounds_and_open_water_stays_open():
 
 def test_a_cell_that_happened_to_stay_dry_can_get_wet(train):
     da = train[:10].copy()
-    da[:, 7, 7] = 0
-    assert 0 < (fit(da, bounds=(0, None)).sample(500, rng=0)[:, 7, 7] > 0).mean() < 0.3
+    for cell in (3, 7, 11):
+        da[:, cell, cell] = 0
+    drawn = fit(da, bounds=(0, None)).sample(500, rng=0)
+    shares = [float((drawn[:, cell, cell] > 0).mean()) for cell in (3, 7, 11)]
+    assert min(shares) > 0
+    assert np.mean(shares) < 0.3
 
 
 def test_observed_zeros_dry_their_surroundings(train, rainy):

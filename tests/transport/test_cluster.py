@@ -1,13 +1,15 @@
 import os
 import signal
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
 import xtm
-from helpers import fit
+from helpers import fit, in_short_pieces, months, runs, weather_runs
+from xtm.tables import cluster
 from xtm.transport.numerics import workers
 from xtm.transport.training import estimator
 
@@ -55,6 +57,69 @@ def test_cluster_gives_the_same_fit_and_gets_each_block_once(client, da, method,
 def test_lazy_samples_on_a_cluster(client, model):
     lazy = model.sample(2500, rng=0, chunks=1000)
     xr.testing.assert_identical(lazy.compute(scheduler=client), model.sample(2500, rng=0))
+
+
+def test_chunks_along_time_on_a_cluster(client, monkeypatch):
+    monkeypatch.setattr("xtm.model.segments._VALUES", 1)
+    model = fit(runs(months(6), lat=[0, 5], lon=[0, 5]), time="time")
+    lazy = model.sample(3, rng=0, chunks={"realization": 1, "time": 20})
+    xr.testing.assert_identical(lazy.compute(scheduler=client), model.sample(3, rng=0))
+
+
+@pytest.fixture(scope="module")
+def record():
+    ds = weather_runs(np.arange(150), members=3)
+    return ds.assign({name: ds[name].clip(min=ds[name].quantile(0.3).item()) for name in [*ds][1:]})
+
+
+def long_fit(ds, **options):
+    with in_short_pieces():
+        return fit(
+            ds,
+            time="time",
+            bounds={name: (ds[name].attrs["low"], None) for name in [*ds][1:]},
+            **options,
+        )
+
+
+@pytest.fixture(scope="module")
+def fitted_here(record):
+    for name in [*record][1:]:
+        record[name].attrs["low"] = record[name].min().item()
+    return long_fit(record)
+
+
+def assert_same_runs(first, second):
+    xr.testing.assert_allclose(first.sample(1, rng=0), second.sample(1, rng=0), atol=1e-4)
+
+
+def test_the_passes_run_on_the_workers_and_one_that_is_killed_costs_only_time(
+    client, record, fitted_here, monkeypatch
+):
+    here, submitted, calls = os.getpid(), cluster._submitted, []
+
+    def not_here(block):
+        assert os.getpid() != here
+        return block
+
+    def submit_and_kill(*args):
+        calls.append(futures := submitted(*args))
+        if len(calls) == 60:
+            holder = max((held := client.has_what()), key=lambda address: len(held[address]))
+            os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+        return futures
+
+    monkeypatch.setattr(cluster, "_submitted", submit_and_kill)
+    before, lazy = set(client.run(os.getpid).values()), record.chunk(time=40, lon=3)
+    for da in lazy.values():
+        da.variable.data = da.data.map_blocks(not_here, meta=da.data._meta)
+    assert_same_runs(long_fit(lazy, client=client), fitted_here)
+    assert before != set(client.run(os.getpid).values())
+
+
+def test_chunks_that_a_default_cluster_holds_are_fitted_here(client, record, fitted_here):
+    with dask.config.set(scheduler=client):
+        assert_same_runs(long_fit(record.chunk(time=40).persist()), fitted_here)
 
 
 def test_fit_survives_a_killed_worker(client, da, monkeypatch):

@@ -110,8 +110,8 @@ def _predict_all(
             store(sums, 0, total)
             for lane in range(len(some)):
                 found[some[lane], cell] = sums[lane]
-    for k in wanted:
-        _add_own_past(values, rows[k], history[k], own, backcast, found[k])
+    for own_row in wanted:
+        _add_own_past(values, rows[own_row], history[own_row], own, backcast, found[own_row])
 
 
 @compiled(nogil=True, fastmath={"contract"})

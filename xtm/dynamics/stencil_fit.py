@@ -122,8 +122,8 @@ def _grams(
     def products(fields: np.ndarray, some: np.ndarray) -> np.ndarray:
         past = [reduce(np.add, (fields[some - lag] for lag in lags)).T / len(lags) for lags in own]
         last = np.ascontiguousarray(past[0])
-        table = np.vstack([last, *past[1:], fields[some].T, *(each @ last for each in patches)])
-        return features.products(table, dtype)
+        tables = last, *past[1:], fields[some].T, *(each @ last for each in patches)
+        return features.products(tables, dtype)
 
     def of_halves(piece: Piece) -> dict[int, np.ndarray]:
         halves = half[piece.rows][piece.own]
@@ -173,8 +173,10 @@ def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, worth: float) ->
     products, slopes = grams[:, :, :-1, :-1], np.zeros((*grams.shape[:2], grams.shape[2] - 1))
     pull, variance = grams[:, :, :-1, -1].copy(), grams[:, 2, -1, -1].sum()
     for pool in (*[*pools][::-1], None):
+        pooled = products[..., : sizes[-1], : sizes[-1]]
+        pooled = pooled if pool is None else pool.at_knots(pooled)
         for choices in (sizes, sizes[:1]):
-            trials = [_trial(products, pull, slopes, pool, size) for size in choices]
+            trials = [_trial(products, pooled, pull, slopes, pool, size) for size in choices]
             # Each further set of features must earn its keep.
             least = variance * max(_EVIDENCE / worth, _NEGLIGIBLE)
             best = np.argmax([gain - least * (k + 1) / 2 for k, (gain, _) in enumerate(trials)])
@@ -189,11 +191,19 @@ def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, worth: float) ->
 
 
 def _trial(
-    products: np.ndarray, pull: np.ndarray, slopes: np.ndarray, pool: Pool | None, size: int
+    products: np.ndarray,
+    pooled: np.ndarray,
+    pull: np.ndarray,
+    slopes: np.ndarray,
+    pool: Pool | None,
+    size: int,
 ) -> tuple[float, np.ndarray]:
-    """What the held-out halves gain, and the change (cells, halves and whole, `size`)."""
+    """What the held-out halves gain, and the change (cells, halves and whole, `size`).
+
+    The `pooled` products are those at the knots.
+    """
     whole, products, own = products, products[..., :size, :size], pull[..., :size]
-    left, right = (x if pool is None else pool.at_knots(x) for x in (products, own))
+    left, right = pooled[..., :size, :size], own if pool is None else pool.at_knots(own)
     scale = np.einsum("...ii->...i", left)
     ridge = 1e-4 * scale + 1e-9 * scale.max(axis=-1, keepdims=True) + 1e-30
     change = np.linalg.solve(left + ridge[..., None] * np.eye(size), right[..., None])[..., 0]

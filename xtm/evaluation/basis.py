@@ -48,6 +48,8 @@ class Basis(NamedTuple):
         if seen < fields / 2:
             return f"Judged on {fields:,} fields, of which the model was trained on {seen:,}."
         count = f"{seen:,}" if seen == fields else f"{seen:,} of {fields:,}"
+        if fields == seen < self.training:
+            count = f"{seen:,} of {self.training:,}"
         return (
             f"Judged on the training fields ({count}), which flatter the model: a fault found here "
             "is real, but one that they share cannot be seen. Held-out fields give a stricter test."

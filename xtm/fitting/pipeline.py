@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -44,13 +45,9 @@ _TOO_WIDE, _COMPLETIONS = 1.5, 3
 
 @each_once()
 def run(fields: Fields, asked: Request) -> Emulator:
-    layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
-    requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
-    present = steps_present(arrays, asked)
-    grids, data = sum(locate(da, **asked.where).x.size for da in arrays), []
-    for da, request, subject in zip(arrays, requests, subjects, strict=True):
-        with about(subject):
-            data.append(_read(da, request, present, grids))
+    with dask.config.set({} if asked.client is None else {"scheduler": asked.client}):
+        layout, requests, data = _read_all(fields, asked)
+    subjects = [*map(layout.subject, range(len(data)))]
     data = paired(data, subjects)
     if gappy := sum(each.gaps is not None for each in data):
         data = [replace(own, values=in_memory(own.values)) for own in data]
@@ -134,6 +131,17 @@ class _Fit(NamedTuple):
             labels = data[k].frame, data[k].cells, plans[k].timeline
             models.append(Model(*labels, layers, record, examples))
         return Multivariate(layout.reordered(order), tuple(models)), order
+
+
+def _read_all(fields: Fields, asked: Request) -> tuple[Layout, list[Request], list[Data]]:
+    layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
+    requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
+    present = steps_present(arrays, asked)
+    grids, data = sum(locate(da, **asked.where).x.size for da in arrays), []
+    for da, request, subject in zip(arrays, requests, subjects, strict=True):
+        with about(subject):
+            data.append(_read(da, request, present, grids))
+    return layout, requests, data
 
 
 def _read(da: xr.DataArray, request: Request, present: xr.Variable | None, grids: int) -> Data:

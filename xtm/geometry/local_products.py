@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xtm.system.compiled import compiled
-from xtm.system.lanes import WIDTH, load, store, summed, zero
+from xtm.system.lanes import WIDTH, aligned, load, sqrt, store, summed, zero
 
 _CALM = 1e-6
 
@@ -42,34 +42,43 @@ class LocalFeatures(NamedTuple):
             ends,
         )
 
-    def products(self, table: np.ndarray, dtype: type, evened: bool = False) -> np.ndarray:
-        """(cells, pairs), as `numpy.tril_indices` lists them, from a `table` (rows, fields).
+    def products(
+        self, tables: Sequence[np.ndarray], dtype: type, evened: bool = False
+    ) -> np.ndarray:
+        """(cells, pairs), as `numpy.tril_indices` lists them, from `tables` (rows, fields) on end.
 
         If `evened`, a field counts for less where all features but the last are large.
         """
-        fields, count = table.shape[1], len(self.ends)
-        padded = np.zeros((len(table), -(-fields // WIDTH) * WIDTH))
-        padded[:, :fields] = table
+        fields, count = tables[0].shape[1], len(self.ends)
+        padded = aligned(sum(map(len, tables)), -(-fields // (2 * WIDTH)) * 2 * WIDTH)
+        padded[:, fields:] = 0
+        np.concatenate(tables, out=padded[:, :fields])
         found: np.ndarray = np.empty((len(self.sources), count * (count + 1) // 2), dtype)
-        _products(self, padded, fields if evened else 0, found)
+        scratch = aligned(count + 3, padded.shape[1])
+        _products(self, padded, fields if evened else 0, scratch, found)
         return found
 
 
 @compiled(nogil=True, error_model="numpy")
-def _products(features: LocalFeatures, table: np.ndarray, evened: int, found: np.ndarray) -> None:
-    """`evened` is 0, or the number of fields."""
+def _products(
+    features: LocalFeatures, table: np.ndarray, evened: int, x: np.ndarray, found: np.ndarray
+) -> None:
+    """`evened` is 0, or the number of fields. `x` is room for the features, and three more."""
     sources, weights, columns, ends = features
     count, width = len(ends), table.shape[1]
-    x = np.zeros((count + 3, width))
+    x[:] = 0
     for cell in range(len(sources)):
-        for start in range(0, width, WIDTH):
-            for feature in range(count):
-                total = zero()
+        for feature in range(count):
+            for start in range(0, width, 2 * WIDTH):
+                a = b = zero()
                 for term in range(ends[feature - 1] if feature else 0, ends[feature]):
-                    total += weights[cell, term] * load(
-                        table, np.int64(sources[cell, columns[term]]) * width + start
+                    place, weight = (
+                        np.int64(sources[cell, columns[term]]) * width + start,
+                        weights[cell, term],
                     )
-                store(x, feature * width + start, total)
+                    a, b = a + weight * load(table, place), b + weight * load(table, place + WIDTH)
+                store(x, feature * width + start, a)
+                store(x, feature * width + start + WIDTH, b)
         if evened:
             _even(x[:count], evened)
         for i in range(count):
@@ -89,12 +98,15 @@ def _products(features: LocalFeatures, table: np.ndarray, evened: int, found: np
 
 @compiled(nogil=True, error_model="numpy")
 def _even(x: np.ndarray, fields: int) -> None:
-    roughness = np.zeros(x.shape[1])
-    for feature in x[:-1]:
-        for field in range(len(feature)):
-            roughness[field] += feature[field] ** 2
-    roughness /= len(x) - 1
-    factors = 1 / np.sqrt(roughness + (roughness.sum() / fields + _CALM) / 2)
-    for feature in x:
-        for field in range(len(feature)):
-            feature[field] *= factors[field]
+    (count, width), total = x.shape, 0.0
+    roughness = np.empty(width)
+    for start in range(0, width, WIDTH):
+        squares = zero()
+        for feature in range(count - 1):
+            squares += load(x, feature * width + start) * load(x, feature * width + start)
+        store(roughness, start, squares * (1 / (count - 1)))
+        total += summed(squares) / (count - 1)
+    for start in range(0, width, WIDTH):
+        factor = 1.0 / sqrt(load(roughness, start) + (total / fields + _CALM) / 2)
+        for place in range(start, count * width, width):
+            store(x, place, factor * load(x, place))

@@ -94,7 +94,7 @@ def table(da: xr.DataArray, leading: Sequence[Hashable]) -> np.ndarray:
 def in_pieces(da: xr.DataArray, leading: Sequence[Hashable], length: int, client: Any) -> Table:
     """As `table`, in pieces of up to `length` fields, which the `client`'s workers read and keep."""
     if math.prod(da.sizes[dim] for dim in leading) <= length:
-        return Table.of(table(da if client is None else da.compute(scheduler=client), leading))
+        return Table.of(table(da, leading))
     variable = chunked(da.variable, leading).transpose(*leading, ...)
     array = variable.data / ONE_DAY if da.dtype.kind == "m" else variable.data
     return long_table(array, len(leading), length, np.result_type(array.dtype, np.float32), client)

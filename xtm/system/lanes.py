@@ -1,7 +1,7 @@
 """Sixteen numbers that compiled loops treat as one, with arithmetic by vector instructions.
 
 numba vectorizes long loops only, and never a logarithm. Each lane's result is its own, whatever
-the others hold. All of this works in compiled code alone.
+the others hold. The arithmetic works in compiled code alone.
 """
 
 import math
@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
@@ -23,6 +24,13 @@ _MANTISSA, _BITS_OF_ROOT_HALF = 52, 0x3FE6A09E667F3BCD
 _LOG_2 = math.log(2)
 _OF_ATANH = tuple(2 / k for k in range(19, 0, -2))
 _OF_EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+
+
+def aligned(rows: int, width: int) -> np.ndarray:
+    """An empty table that starts with a line of the cache, so that no lanes straddle two."""
+    room = np.empty(rows * width + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + rows * width].reshape(rows, width)
 
 
 class _Lanes(types.Type):

@@ -12,7 +12,7 @@ from xtm.system.memory import require_memory
 from xtm.transport.adaptive import tails
 from xtm.transport.adaptive.local_features import statistics
 from xtm.transport.adaptive.noise import with_sd_error
-from xtm.transport.compiled_draws import Loop
+from xtm.transport.compiled.draws import Loop
 from xtm.transport.conditional import LocalConditional
 from xtm.transport.likelihood import Residuals, cells_per_block
 from xtm.transport.methods import Parts

@@ -5,6 +5,7 @@ come from sums over all its pieces.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +18,7 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 from xtm.transport.adaptive.mixture_base import MixtureBase
 from xtm.transport.adaptive.ridge import from_products, whitened_features
+from xtm.transport.compiled.sums import Summing
 from xtm.transport.likelihood import cells_per_block
 from xtm.transport.methods import Parts
 from xtm.transport.numerics.graph import Graph
@@ -53,12 +55,14 @@ class Record:
         base, count = replace(parts, ridge=None), graph.neighbors.shape[1]
         prior = TrainingFields.of(graph, self.sample[:1], False, base, scale, self.workers).prior
         features = _ridge_features(graph, parts.mixture)
-        products = self.anomalies.total(partial(_ridge_products, features, graph.cells))
+        products = self.anomalies.total(partial(_ridge_products, features))
         log_tau = (prior.tau / parts.mixture.variance.sqrt()).log()
         precision = parts.ridge.precision(log_tau, graph.tensor(graph.scale)[:, None], count)
         weights, leverage = prior.weights.clone(), torch.empty_like(prior.tau)
         for rows in graph.blocks(cells_per_block(1, count, kernel=False)):
-            own, sums = (graph.tensor(x[rows]).double() for x in (features.weights, products))
+            own, sums = (
+                graph.tensor(x[graph.cells[rows]]).double() for x in (features.weights, products)
+            )
             change, terms = from_products(own, sums, precision[rows])
             weights[rows] += change * prior.tau[rows, None]
             leverage[rows] = terms / len(self.anomalies)
@@ -80,42 +84,50 @@ class Record:
         graph, prior, count = self.graph, training.prior, len(self.anomalies)
         support = graph.to_rows(self.kept(parts)[: 0 if parts.kernel is None else None])
         require_room(len(graph), support.shape[1], count, copies=6)
-        work = partial(_regression_sums, prior, training.leverage, parts, support)
-        sums, largest = self.anomalies.total(work)
+        work: Callable[..., tuple[np.ndarray, ...]]
+        if parts.kernel is None and prior.local is not None and graph.device.type == "cpu":
+            work = Summing.of(prior, training.leverage, parts.noise_gain(prior.tau))
+        else:
+            work = partial(regression_sums, prior, training.leverage, parts, support)
+        sums = self.anomalies.total(lambda piece: work(piece.values))
+        largest = float(np.max(np.abs(self.anomalies.survey.ends)))
         first, found = TrainingFields.under(prior, self.sample[:1], None), []
-        for rows in graph.blocks(cells_per_block(INDUCING_FIELDS, graph.neighbors.shape[1])):
+        for rows in graph.blocks(cells_per_block(support.shape[1] + 1, graph.neighbors.shape[1])):
             block = replace(first.residuals(rows), support=graph.around(support, rows))
             found.append(
                 block.posterior(parts, Sums(*(graph.tensor(x[rows]) for x in sums)), count)
             )
         matrix, d_sq, log_likelihood = (torch.cat(each) for each in zip(*found, strict=True))
         regressions = Predictive(matrix, d_sq), float(log_likelihood.sum())
-        return Posterior.assembled(training, parts, *regressions, support, count, max(largest))
+        return Posterior.assembled(training, parts, *regressions, support, count, largest)
 
 
 def _ridge_features(graph: Graph, base: MixtureBase) -> LocalFeatures:
-    """By row."""
+    """By cell, in which order the neighbours are still in the cache. Absent ones are past the last."""
     count = graph.neighbors.shape[1]
     weights = np.empty((len(graph), math.comb(count + 2, 2)), np.float32)
     for rows in graph.blocks(cells_per_block(1, count, kernel=False)):
         kriging, tau_sq, factor = base.factorized(graph.stencils(rows))
-        weights[rows] = whitened_features(factor, kriging, tau_sq.sqrt()[:, None]).cpu().numpy()
-    sources = np.column_stack([graph.neighbors, np.arange(len(graph))])
+        weights[graph.cells[rows]] = (
+            whitened_features(factor, kriging, tau_sq.sqrt()[:, None]).cpu().numpy()
+        )
+    around = np.append(graph.cells, len(graph))[graph.neighbors[np.argsort(graph.cells)]]
+    sources = np.column_stack([around, np.arange(len(graph))])
     return LocalFeatures.of(sources, weights, [range(k + 1) for k in range(count + 1)])
 
 
-def _ridge_products(features: LocalFeatures, cells: np.ndarray, piece: Piece) -> np.ndarray:
-    by_row = np.zeros((len(cells) + 1, len(piece.values)))
-    by_row[:-1] = piece.values.T[cells]
-    return features.products(by_row, np.float32, evened=True)
+def _ridge_products(features: LocalFeatures, piece: Piece) -> np.ndarray:
+    return features.products(
+        [piece.values.T, np.zeros((1, len(piece.values)))], np.float32, evened=True
+    )
 
 
 @torch.inference_mode()
-def _regression_sums(
-    prior: Prior, leverage: Tensor | None, parts: Parts, support: Tensor, piece: Piece
-) -> tuple[tuple[np.ndarray, ...], list[float]]:
-    """The `Sums` by row, and the largest value."""
-    graph, training = prior.graph, TrainingFields.under(prior, piece.values, leverage)
+def regression_sums(
+    prior: Prior, leverage: Tensor | None, parts: Parts, support: Tensor, fields: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The `Sums` by row."""
+    graph, training = prior.graph, TrainingFields.under(prior, fields, leverage)
     size, found = (
         cells_per_block(training.count, graph.neighbors.shape[1], parts.kernel is not None),
         [],
@@ -124,5 +136,4 @@ def _regression_sums(
         found.append(
             replace(training.residuals(rows), support=graph.around(support, rows)).sums(parts)
         )
-    sums = (torch.cat(each).cpu().numpy() for each in zip(*found, strict=True))
-    return tuple(sums), [float(abs(piece.values).max())]
+    return tuple(torch.cat(each).cpu().numpy() for each in zip(*found, strict=True))

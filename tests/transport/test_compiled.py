@@ -4,7 +4,10 @@ import torch
 from scipy import stats
 
 from helpers import EVERYTHING, fit, gaussian_fields
+from xtm.transport.compiled.sums import Summing
+from xtm.transport.methods import Parts
 from xtm.transport.numerics import student
+from xtm.transport.training.record import regression_sums
 
 NO_KERNEL = EVERYTHING | {"theta_sigma1": -100.0, "sigma0_sq": 0.0}
 
@@ -37,3 +40,14 @@ def test_polar_variates_are_students_into_the_tails_and_independent(dof):
     assert np.count_nonzero(abs(t) > law.isf(1e-4)) == pytest.approx(400, abs=70)
     for one, other in ((t[1:], t[:-1]), (t[:, 1:], t[:, :-1]), (t[500:], t[:500])):
         assert abs(np.corrcoef(one.ravel() ** 2, other.ravel() ** 2)[0, 1]) < 0.005
+
+
+def test_the_compiled_loop_sums_as_torch_does():
+    fitted = fit(gaussian_fields(12), parameters=NO_KERNEL)._model.map
+    parts = Parts.of(fitted.method, fitted.parts, fitted.parameters, fitted.device)
+    prior, fields = fitted.posterior.prior, gaussian_fields(37, seed=1).values.reshape(37, -1)
+    leverage = torch.linspace(0, 0.2, 42, dtype=torch.float64)[:, None]
+    found = Summing.of(prior, leverage, parts.noise_gain(prior.tau))(fields)
+    expected = regression_sums(prior, leverage, parts, prior.graph.to_rows(fields[:0]), fields)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10, strict=True)
