@@ -29,7 +29,8 @@ class OnCluster:
         """Once they are done, so that the pieces which they read can be let go."""
         from distributed import wait
 
-        wait(pieces := _submitted(client, [*tasks]))
+        with client.as_current():
+            wait(pieces := _submitted(client, [*tasks]))
         for piece in pieces:
             if piece.status in ("error", "cancelled"):
                 piece.result()
