@@ -31,6 +31,7 @@ nav:
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
       - tutorials/compound-events.md
+      - tutorials/archive.md
   - Guides:
       - trust.md
       - preparing-data.md

@@ -66,8 +66,8 @@ def simulated_globe(shape):
     return xr.DataArray(np.exp(smooth / 2).astype(np.float32), coords, ("member", "lat", "lon"))
 
 
-def life_cycle(shape):
-    """`condition` and `load` each include drawing 10, since a loaded model does its work then."""
+def life_cycle(shape, conditioned):
+    """`load` includes drawing one, and `condition` drawing ten."""
     da = log_rain(xtm.datasets.cesm_le_global()) if shape is None else simulated_globe(shape)
     result = {}
     result["fit"], model = timed(lambda: fit(da))
@@ -75,9 +75,12 @@ def life_cycle(shape):
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.nc"))
         del model
-        result["load"] = timed(lambda: xtm.load(path).sample(10))[0]
+        result["load"] = timed(lambda: xtm.load(path).sample(1))[0]
         model = xtm.load(path)
-    result["condition"] = timed(lambda: model.condition(da[0].where(da["lat"] < 0)).sample(10))[0]
+    if conditioned:
+        result["condition"] = timed(lambda: model.condition(da[0].where(da["lat"] < 0)).sample(10))[
+            0
+        ]
     return result
 
 
@@ -89,10 +92,23 @@ def many_fields(name, n, method):
     return {"fit": timed(lambda: fit(da[:n], method=method))[0]}
 
 
+def _median(work):
+    return np.median([timed(work)[0] for _ in range(3)])
+
+
 def runs():
     members = xr.concat(temperature_members()[:3], "member")
     seconds, model = timed(lambda: fit(members, "member", time="time"))
-    return {"fit": seconds, "draw": timed(lambda: model.sample(100, rng=0))[0]}
+    normal = partial(np.random.default_rng(0).standard_normal, 40 * members[0].size)
+    return {"fit": seconds, "draw": _median(partial(model.sample, 40)), "normal": _median(normal)}
+
+
+def coarse_run():
+    return temperature_members()[0][:, ::2, ::2]
+
+
+def coarse_runs():
+    return {"draw": _median(partial(fit(coarse_run(), time="time").sample, 100))}
 
 
 def stream(path, method, size):

@@ -1,8 +1,12 @@
-"""Time batram and GPBoost on the work that xtm is timed on. Neither is a dependency."""
+"""Time batram, GPBoost and MESMER on the work that xtm is timed on. None is a dependency."""
+
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import one_field
+from benchmarks.cases import coarse_run, one_field
 from benchmarks.common import opened, standardized_americas, timed
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import EARTH_RADIUS
@@ -58,6 +62,14 @@ def gpboost(name):
         ).fit(y=field.values.ravel()[first].astype(float))
 
     return {"fit": timed(fit)[0]}
+
+
+def mesmer(python):
+    with tempfile.TemporaryDirectory() as folder:
+        coarse_run().drop_encoding().to_netcdf(path := Path(folder, "run.nc"))
+        return float(
+            subprocess.check_output([python, Path(__file__).with_name("mesmer_draws.py"), path])
+        )
 
 
 if __name__ == "__main__":

@@ -44,6 +44,9 @@ def write_runs(path, members, steps, shape, frequency="MS"):
                 weather = (1 + north**2) * np.exp(winter / 3) * (x - 0.08 * north * x**2)
                 field[:] = 300 - 45 * north**2 - 15 * winter + warming + weather
                 field[[0, -1]] = field[[0, -1], :1]
-            region = {"member_id": slice(member, member + 1), "time": slice(start, start + len(dates))}
+            region = {
+                "member_id": slice(member, member + 1),
+                "time": slice(start, start + len(dates)),
+            }
             xr.Dataset({"TREFHT": (ds["TREFHT"].dims, fields)}).to_zarr(path, region=region)
     return path

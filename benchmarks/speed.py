@@ -1,10 +1,10 @@
-"""Time and peak memory, beside batram and GPBoost where they can be imported.
+"""Time and peak memory, beside batram and GPBoost where they can be imported, and
+MESMER if XTM_MESMER_PYTHON names a Python that has it.
 
 Each case runs alone in a new process, after a tiny fit that pays for imports. Name parts to run
 only those, as in ``python -m benchmarks.speed region globe``.
 """
 
-import argparse
 import importlib.util
 import multiprocessing
 import os
@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import cases, peers
-from benchmarks.common import heading, row
+from benchmarks.common import heading, row, run_parts
 
 
 def _measured(case, arguments):
@@ -92,8 +92,12 @@ def globe():
         ("CESM-LE, 55,296 cells", None),
         *((f"simulated, {a * b:,}", (a, b)) for a, b in ((72, 144), (228, 455), (721, 1440))),
     ):
-        result = alone(cases.life_cycle, shape)
-        row(name, *(f"{result[step]:.1f}" for step in steps), f"{result['GB']:.2f}")
+        result = alone(cases.life_cycle, shape, shape is None or shape[0] < 500)
+        row(
+            name,
+            *(f"{result[step]:.2f}" if step in result else "" for step in steps),
+            f"{result['GB']:.2f}",
+        )
 
 
 def fields():
@@ -104,11 +108,16 @@ def fields():
                 alone(cases.many_fields, name, n, method) for method in ("adaptive", "shrink")
             )
             row(name, n, *(f"{r['fit']:.1f}, {r['GB']:.2f}" for r in results))
-    result = alone(cases.runs)
-    print(
-        f"\nThree runs of 110 years: fit {result['fit']:.0f} s, draw 100 in {result['draw']:.0f} "
-        f"s, {result['GB']:.2f} GB."
-    )
+
+
+def draws():
+    heading("Drawing runs of 110 years", "work", "xtm, s", "beside", "s", "ratio")
+    ours = alone(cases.runs)
+    times = f"{ours['draw']:.2f}", "numpy's normal numbers", f"{ours['normal']:.2f}"
+    row("40 of 8,192 cells", *times, f"{ours['draw'] / ours['normal']:.1f}")
+    if python := os.environ.get("XTM_MESMER_PYTHON"):
+        ours, theirs = alone(cases.coarse_runs)["draw"], peers.mesmer(python)
+        row("100 of 2,048 cells", f"{ours:.2f}", "MESMER", f"{theirs:.2f}", f"{ours / theirs:.2f}")
 
 
 def stream():
@@ -152,10 +161,4 @@ def start():
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (region, gaussian, globe, fields, stream, floor, start)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
+    run_parts(__doc__, region, gaussian, globe, fields, draws, stream, floor, start)

@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import LocalCluster
 from scipy.spatial.distance import cdist
 
 from xtm.geometry.space import on_sphere
@@ -34,6 +35,10 @@ def quick_fit(da, *dim, **options):
 def in_short_pieces():
     """A record of more than 128 fields is then a long one."""
     return mock.patch("xtm.tables.table._VALUES", 1)
+
+
+def local_cluster():
+    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
 
 def changed(da, index, value):

@@ -3,9 +3,12 @@
 import re
 from pathlib import Path
 
+import dask
+import numpy as np
 import pytest
+import xarray as xr
 
-from helpers import real_data
+from helpers import in_short_pieces, local_cluster, months, real_data, runs
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -15,13 +18,45 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+ARCHIVE = "docs/tutorials/archive.md"
+
+
+def run(page):
+    names = {}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), names)
+    assert isinstance(names["model"], names["xtm"].Emulator)
+    return names
+
+
+def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monkeypatch):
+    noise = runs(months(8, "1920"), lat=[-60, 0, 60], lon=[0, 90, 180, 270], range_km=6000.0)
+    da = (
+        (280 + noise)
+        .astype("float32")
+        .rename(member="member_id")
+        .assign_coords(member_id=[1, 2, 101])
+    )
+    store = server.folder / "atm/monthly/cesmLE-20C-TREFHT.zarr"
+    da.to_dataset(name="TREFHT").chunk(member_id=1, time=40).to_zarr(store, zarr_format=2)
+    monkeypatch.setenv("XTM_CESM_LE_URL", server.url)
+    monkeypatch.chdir(tmp_path)
+    with (
+        local_cluster() as cluster,
+        dask.config.set({"scheduler-address": cluster.scheduler_address}),
+        in_short_pieces(),
+    ):
+        names = run(ARCHIVE)
+    assert "288 fields" in repr(names["model"])
+    drawn = xr.open_zarr("runs.zarr", consolidated=False)["TREFHT"]
+    assert drawn.shape == (1000, *da.shape[1:])
+    np.testing.assert_array_equal(drawn[:2], names["model"].sample(2, rng=0))
+
+
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if page != ARCHIVE])
 def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setenv("XTM_DATA_DIR", str(real_data() / "registry"))
     for member in (real_data() / "files").glob("tas_ann_IPSL*"):
         (tmp_path / member.name).symlink_to(member.resolve())
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in EXAMPLES[page]:
-        exec(compile(block, page, "exec"), names)
-    assert isinstance(names["model"], names["xtm"].Emulator)
+    run(page)

@@ -196,3 +196,15 @@ def test_a_group_can_share_the_cache(stored, registry, cache):
     finally:
         os.umask(before)
     assert [path.stat().st_mode & 0o777 for path in cache.iterdir()] == [0o660, 0o660]
+
+
+def test_a_lazy_subset_waits_and_takes_no_absent_chunk_for_data(server, stored, cache):
+    choice = {"members": [1, 101], "time": slice("1920-01-10", None), "lon": slice(-70, 40)}
+    lazy = xtm.datasets.cesm_le("PRECT", lazy=True, **choice)
+    assert lazy.chunks[:2] == ((1, 1), (7, 16, 8))
+    assert not [path for path in server.requested if "/PRECT/" in path and path[-1].isdigit()]
+    assert not cache.exists()
+    xr.testing.assert_identical(lazy.compute(), xtm.datasets.cesm_le("PRECT", **choice))
+    (server.folder / "atm/daily/cesmLE-20C-PRECT.zarr/PRECT/2.1.0.0").unlink()
+    with pytest.raises(OSError, match="no chunk"):
+        lazy.compute()

@@ -6,6 +6,13 @@ import xarray as xr
 
 import xtm
 from helpers import FIXTURES
+from xtm.storage.layers import layer_classes
+
+FORMAT_2 = ["changing", "long", "rain", "joint", "gaps"]
+
+
+def as_dataset(fields):
+    return fields if isinstance(fields, xr.Dataset) else fields.to_dataset()
 
 
 def assert_close(found, expected):
@@ -50,10 +57,41 @@ def test_format_1_had_no_ridge_from_few_fields_whatever_its_parameters_say(tmp_p
         assert ("ridge" in xtm.load(tmp_path / "few.nc")._model.map.parts) == has_ridge
 
 
-def test_format_2_keeps_its_draws():
+def test_format_2_keeps_the_draws_of_format_1():
     """Its fixture is the runs of format 1, saved again."""
     expected = xr.load_dataset(FIXTURES / "format1_runs_results.nc")
     assert_close(xtm.load(FIXTURES / "format2_runs.nc").sample(2, rng=0), expected["samples"])
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_keeps_its_draws_and_scores(name):
+    model = xtm.load(FIXTURES / f"format2_{name}.nc")
+    expected = xr.load_dataset(FIXTURES / f"format2_{name}_results.nc")
+    samples = expected.drop_vars(["log_prob", "long_run"], errors="ignore")
+    for variable, drawn in as_dataset(model.sample(20, rng=0)).items():
+        # The variates are of float32, whose last digit differs among machines.
+        np.testing.assert_allclose(
+            drawn[[0, 19]].isel(time=slice(8), missing_dims="ignore"), samples[variable], atol=1e-4
+        )
+    scored = samples + 0.1 if len(samples) > 1 else next(iter(samples.values())) + 0.1
+    assert_close(model.log_prob(scored), expected["log_prob"])
+
+
+def test_format_2_keeps_its_runs_of_many_segments():
+    model = xtm.load(FIXTURES / "format2_long.nc")
+    expected = xr.load_dataset(FIXTURES / "format2_long_results.nc")
+    forcing = xr.DataArray(np.full(70_000, 0.5), {"time": np.arange(70_000)}, name="gmt")
+    np.testing.assert_allclose(
+        model.sample(1, rng=0, forcing=forcing)[0, -1], expected["long_run"], atol=1e-4
+    )
+
+
+def test_every_layer_has_a_fixture_of_format_2():
+    models = (xtm.load(FIXTURES / f"format2_{name}.nc") for name in ["runs", *FORMAT_2])
+    found = {layer.kind for model in models for own in model._whole.models for layer in own.layers}
+    assert found == {
+        kind for kind, cls in layer_classes().items() if cls.__module__.startswith("xtm.")
+    }
 
 
 def test_format_1_keeps_its_likelihood(old):

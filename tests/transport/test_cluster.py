@@ -5,10 +5,10 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import xtm
-from helpers import fit, in_short_pieces, months, runs, weather_runs
+from helpers import fit, in_short_pieces, local_cluster, months, runs, weather_runs
 from xtm.tables import cluster
 from xtm.transport.numerics import workers
 from xtm.transport.training import estimator
@@ -21,13 +21,7 @@ pytestmark = [
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+    with local_cluster() as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import importlib.util
-import itertools
+import math
 import os
 import sys
 from collections.abc import Sequence
@@ -13,9 +13,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from xtm.datasets.cache import cache_folder
-from xtm.datasets.examples import REFERENCE
 from xtm.datasets.subset import Subset
-from xtm.labels.attributes import carried, carried_coordinate
 from xtm.system import netcdf
 from xtm.system.files import replacing
 from xtm.system.memory import require_memory
@@ -35,6 +33,7 @@ def cesm_le(
     members: int | Sequence[int] | slice | None = None,
     experiment: Literal["20C", "RCP85", "HIST", "CTRL"] = "20C",
     frequency: Literal["daily", "monthly"] = "daily",
+    lazy: bool = False,
     progress: bool = True,
 ) -> xr.DataArray:
     """Download part of an atmospheric variable, and keep it in the cache as NetCDF.
@@ -60,6 +59,9 @@ def cesm_le(
     experiment : {"20C", "RCP85", "HIST", "CTRL"}
         1920–2005, 2006–2100, 1850–1919, or the control run.
     frequency : {"daily", "monthly"}
+    lazy : bool
+        Return a dask array instead, whose pieces are downloaded where and when they are needed.
+        Nothing is cached, and it may be far larger than memory.
     progress : bool
 
     Returns
@@ -74,12 +76,14 @@ def cesm_le(
     if not isinstance(variable, str) or not variable.isidentifier():
         raise ValueError(f'variable must be a CESM name, such as "TREFHT"; got {variable!r}.')
     subset = Subset(time, lat, lon, members, lev)
+    if lazy:
+        return _lazily(_urls(variable, experiment, frequency), subset).rename(variable)
     digest = hashlib.sha256(subset.key.encode()).hexdigest()[:16]
     path = cache_folder() / f"cesm-le-{experiment}-{frequency}-{variable}-{digest}.nc"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:  # opened first, so that a read-only cache fails at once
-            da = _assembled(variable, experiment, frequency, subset, progress)
+            da = _download(_urls(variable, experiment, frequency), subset, progress)
             netcdf.write(da.to_dataset(name=variable), draft)
     try:
         with netcdf.opened(path, decode_times=xr.coders.CFDatetimeCoder(use_cftime=True)) as file:
@@ -92,64 +96,45 @@ def cesm_le(
         ) from error
 
 
-def _assembled(
-    variable: str, experiment: str, frequency: str, subset: Subset, progress: bool
-) -> xr.DataArray:
+def _urls(variable: str, experiment: str, frequency: str) -> dict[str, str]:
+    """By name, of the variables whose sum it is."""
     if lacking := [m for m in ("zarr", "fsspec", "aiohttp") if not importlib.util.find_spec(m)]:
         raise ImportError(f"cesm_le needs {', '.join(lacking)}. Run: pip install 'xtm[archive]'")
-    from xtm.datasets.remote import open_variable
-
-    summed = variable == "PRECT" and frequency == "monthly"
+    names = ["PRECC", "PRECL"] if variable == "PRECT" and frequency == "monthly" else [variable]
     root = os.environ.get("XTM_CESM_LE_URL", ARCHIVE).rstrip("/")
-    stores = [
-        open_variable(f"{root}/atm/{frequency}/cesmLE-{experiment}-{name}.zarr", name)
-        for name in (["PRECC", "PRECL"] if summed else [variable])
-    ]
-    da = _download(stores, subset, progress)
-    if summed:
-        da.attrs["long_name"] = "Total (convective and large-scale) precipitation rate"
-    return subset.arranged(da)
+    return {name: f"{root}/atm/{frequency}/cesmLE-{experiment}-{name}.zarr" for name in names}
 
 
-def _download(stores: list[xr.DataArray], subset: Subset, progress: bool) -> xr.DataArray:
-    from xtm.datasets.remote import retried
+def _lazily(urls: dict[str, str], subset: Subset) -> xr.DataArray:
+    import dask.array
 
-    store = stores[0]
-    chosen = subset.indices(store)
-    sizes = dict(zip(store.dims, store.encoding["chunks"], strict=True))
-    touched = [
-        len(np.unique(chosen.get(str(d), np.arange(store.sizes[d])) // sizes[d]))
-        for d in store.dims
-    ]
-    total = (
-        len(stores)
-        * np.prod(touched, dtype=float)
-        * np.prod([*sizes.values()])
-        * store.dtype.itemsize
+    from xtm.datasets.remote import Selection
+
+    selection = Selection(urls, subset)
+    meta = np.empty((0,) * selection.ndim, selection.dtype)
+    values = dask.array.from_array(selection, selection.chunks, name=False, fancy=False, meta=meta)
+    return selection.labelled(values)
+
+
+def _download(urls: dict[str, str], subset: Subset, progress: bool) -> xr.DataArray:
+    from dask.array.core import slices_from_chunks
+
+    from xtm.datasets.remote import Selection
+
+    selection, size = Selection(urls, subset), tqdm.format_sizeof
+    wanted = math.prod(selection.shape) * selection.dtype.itemsize
+    require_memory(
+        2 * wanted, "This subset", "Ask for fewer members, times or cells, or pass lazy=True."
     )
-    lazy = store.isel(chosen)
-    require_memory(2 * lazy.nbytes, "This subset", "Ask for fewer members, times or cells at once.")
-    size = tqdm.format_sizeof
     print(
-        f"Downloading up to {size(total, 'B')} of CESM-LE for a subset of "
-        f"{size(lazy.nbytes, 'B')}.",
+        f"Downloading up to {size(selection.stored_bytes, 'B')} of CESM-LE for a subset of "
+        f"{size(wanted, 'B')}.",
         file=sys.stderr,
     )
-
-    values = np.zeros(lazy.shape, store.dtype)
-    stepped = [dim for dim in ("member_id", "time") if dim in store.dims]
-    chunk_of = [chosen[dim] // sizes[dim] for dim in stepped]
-    pieces = [[np.flatnonzero(chunks == c) for c in np.unique(chunks)] for chunks in chunk_of]
-    every = list(itertools.product(*pieces))
-    for places in bar(progress, iterable=every, desc="Downloading", unit=" pieces"):
-        within = dict(zip(stepped, places, strict=True))
-        target = np.ix_(*(within.get(dim, np.arange(n)) for dim, n in lazy.sizes.items()))
-        for part in stores:
-            values[target] += retried(part.isel(chosen).isel(within).to_numpy, str(part.name))
-    coords = {
-        name: carried_coordinate(retried(variable.compute, str(name)))
-        for name, variable in lazy.coords.variables.items()
-    }
-    return xr.DataArray(
-        values, coords, lazy.dims, attrs={**carried(store.attrs), "references": REFERENCE}
+    values, pieces = (
+        np.empty(selection.shape, selection.dtype),
+        slices_from_chunks(selection.chunks),
     )
+    for piece in bar(progress, iterable=pieces, desc="Downloading", unit=" pieces"):
+        values[piece] = selection[piece]
+    return selection.labelled(values)

@@ -37,7 +37,8 @@ def fit(
     """Learn the distribution of a spatial field from a few examples of it.
 
     The variables of a Dataset are fitted jointly, and the model takes and returns Datasets. What
-    is not a field, such as cell bounds or a mask, is carried along.
+    is not a field, such as cell bounds or a mask, is carried along. The input may be of dask or
+    lazily opened, and larger than memory: it is read once, and then worked on in pieces.
 
     Parameters
     ----------
@@ -77,7 +78,7 @@ def fit(
     progress : bool
         Whether to show a progress bar.
     client : dask.distributed.Client, optional
-        A cluster over which to spread blocks of cells.
+        A cluster, whose workers read a long record, keep it, and send back summaries.
 
     Returns
     -------
