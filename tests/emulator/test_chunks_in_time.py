@@ -1,5 +1,8 @@
 """Long runs. Their segments are made as short as they can be, 16 steps."""
 
+import weakref
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -83,3 +86,33 @@ def test_one_draw_costs_a_few_fields(model, monkeypatch):
     monkeypatch.setattr(Joint, "sample", lambda *args: drawn.append(len(args[2])) or sample(*args))
     model.sample(1, rng=0)
     assert drawn == [16]
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("use", ["to_netcdf", "to_zarr", "mean"])
+def test_chunks_are_let_go_as_they_are_used(source, size, use, tmp_path, monkeypatch):
+    results, alive, continued = [], [], segments.SegmentedSampler.continued
+
+    def counted(sampler, entropy, place, result):
+        results.append(weakref.ref(result.base))
+        alive.append(sum(own() is not None for own in results))
+        return continued(sampler, entropy, place, result)
+
+    monkeypatch.setattr(segments.SegmentedSampler, "continued", counted)
+    steps = source[1].sizes["time"] // 25
+    lazy = source[0].sample(size, rng=0, chunks={"realization": 1, "time": steps})
+    with dask.config.set(scheduler="synchronous"):
+        if use == "mean":
+            lazy.mean("time").compute()
+        else:
+            getattr(lazy, use)(
+                tmp_path / "runs", **{"consolidated": False} if use == "to_zarr" else {}
+            )
+    assert len(alive) >= 25 * size
+    assert max(alive) <= 3
+
+
+@pytest.mark.parametrize("steps", [0, -5, 1.5])
+def test_a_size_that_is_none_is_refused(source, steps):
+    with pytest.raises(ValueError, match="chunks= takes"):
+        source[0].sample(1, chunks={"time": steps})

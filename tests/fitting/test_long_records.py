@@ -24,7 +24,7 @@ from helpers import (
     showers,
     weather_runs,
 )
-from xtm.cli import main, members
+from xtm.cli import main
 
 GRID = {"lat": np.arange(0, 24, 4), "lon": np.arange(0, 24, 4)}
 
@@ -64,7 +64,6 @@ def test_a_file_is_read_in_chunks_and_so_are_several_on_the_command_line(
     record, eager, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("xtm.labels.values._CHUNK_BYTES", record.nbytes // 20)
-    monkeypatch.setattr(members, "_HELD_AT_ONCE", 0)
     record.to_netcdf(tmp_path / "all.nc")
     for k, run in enumerate(record):
         run.to_netcdf(tmp_path / f"run{k}.nc")
@@ -207,13 +206,52 @@ def test_the_file_holds_a_bounded_sample_and_does_all_that_the_model_does(
         model = fit(record, time="time")
     model.save(tmp_path / "model.nc")
     shapes = [variable.shape for variable in xr.load_dataset(tmp_path / "model.nc").values()]
-    assert max(shape[0] for shape in shapes if shape[1:] == (36,)) == 96
+    assert max(shape[0] for shape in shapes if shape[1:] == (36,)) == 100
     assert_same(loaded := xtm.load(tmp_path / "model.nc"), model)
     assert repr(loaded) == repr(model)
     assert "900 fields" in repr(loaded)
-    assert "(96 of 900" in loaded.evaluate(size=20).attrs["verdict"]
+    assert "(100 of 900" in loaded.evaluate(size=20).attrs["verdict"]
+    assert "training fields (80 of 900" in loaded.evaluate(record[1, 200:280], size=20).verdict
+    kept = loaded._model.examples
+    assert {*kept.run} == {0, 1, 2}
+    assert np.ptp(kept.step) > 150
+    one = record[0, :1].where(record["lat"] + record["lon"] == 0)
+    ratio = loaded.condition(one).log_prob(record[0, :1]) - loaded.log_prob(record[0, :1])
+    assert 0 < ratio < 4  # the density of that one cell
     given = loaded.condition(record[0, :2, :2])
     assert np.isfinite(given.log_prob(record[1, :2]))
     np.testing.assert_array_equal(
         given.sample(1, rng=0, time=record["time"][:2])[0, :, :2], record[0, :2, :2]
     )
+
+
+def test_a_map_given_some_cells_keeps_what_all_fields_taught_it(monkeypatch):
+    monkeypatch.setattr("xtm.transport.training.record._KEPT_VALUES", 1)
+    da, generator = gaussian_fields(1020, **GRID), np.random.default_rng(0)
+    da = da + generator.normal(0, 0.5, da.shape[1:]) * da.roll(lon=1)
+    whole = fit(da[:1000])
+    with in_short_pieces():
+        model = fit(da[:1000])
+        # From the 16 fields that are kept, the losses would be 5 and 3.
+        for seen, loss in ((da["lat"] + da["lon"] == 0, 0.3), (da["lat"] < 10, 1.5)):
+            found, expected = (
+                np.mean([x.condition(field.where(seen)).log_prob(field) for field in da[1000:]])
+                for x in (model, whole)
+            )
+            assert found > expected - loss
+
+
+def test_levels_that_share_a_chunk_are_read_once(monkeypatch):
+    monkeypatch.setattr("xtm.tables.sources._SMALL", 0)
+    levels = [gaussian_fields(200, seed=k, lat=[0, 5], lon=[0, 5]) for k in range(3)]
+    da, reads = xr.concat(levels, "level").assign_coords(level=[850, 500, 200]), Counter()
+
+    def read(block, block_id=None):
+        reads[block_id] += 1
+        return block
+
+    lazy = da.chunk(member=50)
+    lazy.data = lazy.data.map_blocks(read, meta=lazy.data._meta)
+    with in_short_pieces():
+        assert_same(quick_fit(lazy, levels="level"), quick_fit(da, levels="level"))
+    assert [*reads.values()] == [1] * 4

@@ -20,8 +20,8 @@ from xtm.labels.time.stamps import POSITION
 from xtm.labels.units import require_units
 from xtm.labels.values import chunked
 from xtm.notices import label_of
+from xtm.tables.table import piece_length
 
-_HELD_AT_ONCE = 2**22  # values
 _ORIGINS = ("source_id", "experiment_id", "model_id", "driving_model_id")
 
 
@@ -54,7 +54,7 @@ def read_members(
     if len(arrays) == 1:
         return arrays[0], None
     time = time_dim(arrays[0], time)
-    if sum(da.size for da in arrays) > _HELD_AT_ONCE:  # joining them would read them
+    if sum(da.size for da in arrays) > piece_length(1):  # joining them would read them
         arrays = [da.copy(data=chunked(da.variable, da.dims[:1]).data) for da in arrays]
     like_first = [
         _conformed(arrays[0], da, path, named, time) for path, da in zip(paths, arrays, strict=True)

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The terms' products with themselves and with each kind of amplitude; the real ones' squares."""
+    """The terms' products with themselves and with both amplitudes; the real ones' squares."""
 
     gram: np.ndarray
     local: np.ndarray

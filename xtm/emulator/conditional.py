@@ -62,7 +62,7 @@ class Conditional:
         time: Any = None,
         forcing: Forcing | None = None,
     ) -> Any:
-        """As `Emulator.sample`. Every draw meets the exact observations."""
+        """As `Emulator.sample`. Each draw meets the exact observations, and is made whole."""
         period = self._whole.last.period(time, forcing)
         sampler = self._of_one_field or self._sampler(period)
         parts = (part for call in self._calls for part in call.values())

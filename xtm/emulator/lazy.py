@@ -1,5 +1,6 @@
 """Realizations as a dask array. The model enters its graph once."""
 
+from functools import partial
 from itertools import pairwise
 from numbers import Integral
 from operator import itemgetter
@@ -31,7 +32,9 @@ def lazy(
     grid = (0,) * (len(shape) - 1)
     if isinstance(sampler, SegmentedSampler):
         step_bytes = int(np.prod(shape[1:])) * itemsize
-        if steps == "auto" or (steps is None and runs in (None, "auto")):
+        if (steps is None and runs in (None, "auto")) or not isinstance(
+            steps, Integral | tuple | None
+        ):
             steps = sampler.length * max(_CHUNK_BYTES // (sampler.length * step_bytes), 1)
         chunks[:2] = (1,) * size, normalize_chunks((-1 if steps is None else steps,), shape[:1])[0]
         require_memory(
@@ -39,12 +42,14 @@ def lazy(
             f"A chunk of {max(chunks[1]):,} steps",
             'Pass chunks="auto", which cuts long runs along time.',
         )
-        # Each chunk goes on from the place at which the one before it has left the run.
+        # Each chunk goes on from the place at which the one before it has left the run. It also
+        # has a task of its own to start from. Without one, dask draws all before it writes any.
         for run in range(size):
             place: Any = Parcel(Place(run))
             for k, count in enumerate(chunks[1]):
-                both = f"{name}-segments", run, k
-                graph[both] = _continued, model, entropy, place, Parcel((count, *shape[1:]))
+                own, both = (f"{name}-shape", run, k), (f"{name}-segments", run, k)
+                graph[own] = (partial(Parcel, (count, *shape[1:])),)
+                graph[both] = _continued, model, entropy, place, own
                 graph[name, run, k, *grid] = itemgetter(0), both
                 graph[place := (f"{name}-place", run, k)] = itemgetter(1), both
     else:

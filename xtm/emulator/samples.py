@@ -126,11 +126,22 @@ def laid_out_like(drawn: Fields, fields: Fields, dim: Hashable) -> Fields:
 def _as_mapping(chunks: Chunks, dims: tuple[Hashable, ...]) -> dict[Hashable, Any]:
     if isinstance(chunks, tuple | list) and len(chunks) == len(dims):
         return dict(zip(dims, chunks, strict=True))
-    if isinstance(chunks, Mapping) and set(chunks) <= set(dims):
+    if (
+        isinstance(chunks, Mapping)
+        and set(chunks) <= set(dims)
+        and all(map(_is_size, chunks.values()))
+    ):
         return dict(chunks)
-    if chunks == "auto" or (isinstance(chunks, Integral) and (int(chunks) > 0 or chunks == -1)):
+    if chunks == "auto" or (isinstance(chunks, Integral) and _is_size(chunks)):
         return {dims[0]: chunks}
     raise ValueError(
-        f'chunks= takes the realizations in a chunk, "auto", or a mapping over {dims}; got '
-        f"{chunks!r}."
+        f'chunks= takes the realizations in a chunk, "auto", or a mapping of sizes over {dims}; '
+        f"got {chunks!r}."
     )
+
+
+def _is_size(given: Any) -> bool:
+    """As dask takes them; −1 is the whole dimension."""
+    if isinstance(given, Integral):
+        return int(given) > 0 or given == -1
+    return isinstance(given, str | tuple | list | None)

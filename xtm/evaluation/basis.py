@@ -22,7 +22,7 @@ class Basis(NamedTuple):
         trained_on, training = fields * given.is_training, given.model.map.fields
         if not trained_on and examples is not None:
             trained_on = int(examples.include(given.values()).sum())
-            if trained_on == len(examples.run):  # it may have kept only the first of them
+            if 0 < trained_on == np.count_nonzero(examples.digests):  # then so were the plain ones
                 trained_on = min(fields, training)
         return cls(fields, trained_on, training, given.drawn)
 

@@ -27,8 +27,8 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
 
-_VALUES, _VALUES_IF_LONG = 400_000, 3_000_000
-_LONG = 100  # independent fields; fewer say too little of one cell, or of the map's mean
+_VALUES, _VALUES_IF_AMPLE = 400_000, 3_000_000
+_AMPLE = 100  # independent fields; fewer say too little of one cell, or of the map's mean
 _DRAWS_A_FIELD, _MOST_DRAWS = 5, 15_000
 _LEVEL_STEPS = 4
 _FORESEEN = 0.25  # of the variance of the map's mean
@@ -52,14 +52,14 @@ def calibrated(
     trained = plan.steps
     anomalies = latent.mapped(lambda x: forward(standardizing, x.values, trained.of(x))[0])
     worth = len(latent) / float(np.mean(Residuals.of(anomalies, trained).inflation))
-    steps, scores = _scores(rest, transport_map, plan, latent, driven, worth >= _LONG)
+    steps, scores = _scores(rest, transport_map, plan, latent, driven, worth >= _AMPLE)
     steady = not drifts(data.values, trained, plan.design or Design())
 
     def matched(margins: Sequence[Layer]) -> Warp:
         drawn = _undone(margins, scores, steps).thinned()
         return matched_warp(warp, drawn, data.values.thinned(), steady)
 
-    if worth < _LONG:
+    if worth < _AMPLE:
         if plan.timeline is None and len(latent) > 1 and latent.is_whole:
             # Noisy means widen the draws over all cells, which matching would take from each cell.
             standardizing = [
@@ -104,7 +104,7 @@ def _undone(layers: Sequence[Layer], scores: Table, steps: Steps) -> Table:
 def _nudged(
     above: Sequence[Any], shape: Shape, scores: Table, steps: Steps, wanted: np.ndarray
 ) -> Shape:
-    """Quantiles at a few knots leave the mean of a mostly dry cell some percent off the `wanted`."""
+    """Quantiles at a few knots leave the mean of a mostly dry cell some percent off."""
     layers, low = [*above, shape], above[0].low
 
     def sums(piece: Piece) -> np.ndarray:
@@ -132,13 +132,13 @@ def _scores(
     plan: Plan,
     latent: Table,
     driven: Table | None,
-    long: bool,
+    is_ample: bool,
 ) -> tuple[Steps, Table]:
-    """Draws of the map and the `layers` above it. Each piece of a long record is a run of its own."""
+    """Draws of the map and the `layers` above it. Each piece of a long record starts afresh."""
     steps = plan.steps
     if latent.is_whole:
         plan = replace(plan, steps=replace(steps, driven=None if driven is None else driven.whole))
-        steps = _steps(plan, latent.shape[1], long)
+        steps = _steps(plan, latent.shape[1], is_ample)
         drawn = fitted.sample(np.random.default_rng(0), len(steps))
         return steps, Table.of(inverse(layers, drawn, steps))
     is_driven = driven is not None
@@ -148,16 +148,16 @@ def _scores(
         drawn = fitted.sample(np.random.default_rng(piece.rows.start), len(own))
         return inverse(layers, drawn, replace(own, driven=piece.values if is_driven else None))
 
-    return steps, (driven or latent).mapped(draw)
+    return steps, (latent if driven is None else driven).mapped(draw)
 
 
-def _steps(plan: Plan, cells: int, long: bool) -> Steps:
+def _steps(plan: Plan, cells: int, is_ample: bool) -> Steps:
     """Those to draw."""
     count = len(plan.steps)
     fields = int(np.clip(_VALUES / cells, 4, 2000))
-    if long:
+    if is_ample:
         fields = max(
-            fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_LONG // cells, _MOST_DRAWS)
+            fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_AMPLE // cells, _MOST_DRAWS)
         )
     if plan.timeline is None:
         return plan.steps[np.arange(fields) % count]

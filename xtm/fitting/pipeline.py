@@ -46,6 +46,8 @@ _TOO_WIDE, _COMPLETIONS = 1.5, 3
 @each_once()
 def run(fields: Fields, asked: Request) -> Emulator:
     with dask.config.set({} if asked.client is None else {"scheduler": asked.client}):
+        if isinstance(asked.forcing, xr.DataArray | xr.Dataset):  # it may be a mean of the input
+            asked = replace(asked, forcing=asked.forcing.compute())
         layout, requests, data = _read_all(fields, asked)
     subjects = [*map(layout.subject, range(len(data)))]
     data = paired(data, subjects)
@@ -127,7 +129,7 @@ class _Fit(NamedTuple):
                 layers, outcome = fit_dependence(data[k], plans[k], margins[k], earlier, options)
                 _warn_of_faults(outcome, request.method)
             record = _record(data[k], [*request.parameters], outcome)
-            examples = KeptFields.of(data[k].values, data[k].runs, sites)
+            examples = KeptFields.of(data[k].values, plans[k].steps, data[k].runs, sites)
             labels = data[k].frame, data[k].cells, plans[k].timeline
             models.append(Model(*labels, layers, record, examples))
         return Multivariate(layout.reordered(order), tuple(models)), order

@@ -1,4 +1,4 @@
-"""Sums over fields of the products of a few features, which each cell reads from its surroundings."""
+"""Sums over fields of the products of features that each cell reads from its surroundings."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

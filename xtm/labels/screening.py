@@ -214,8 +214,8 @@ def within_bounds(
     if (outside := (values := values.mapped(unpacked)).total(beyond)).any():
         least, most = values.survey.ends
         raise ValueError(
-            f"{what} has {counted(int(outside.sum()), 'value')} outside bounds=({low:g}, {high:g}), at "
-            f"{positions.describe(np.flatnonzero(outside))}; the values run from "
+            f"{what} has {counted(int(outside.sum()), 'value')} outside bounds=({low:g}, "
+            f"{high:g}), at {positions.describe(np.flatnonzero(outside))}; the values run from "
             f"{least:g} to {most:g}. Correct the bounds or the units, or "
             "use da.clip(low, high) if these are artefacts."
         )

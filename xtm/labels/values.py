@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.units import conversion, units_of_quantity
-from xtm.tables.sources import long_table
+from xtm.tables.sources import long_table, working_copy
 from xtm.tables.table import Table
 
 DAYS = "days"  # the unit in which durations are modelled
@@ -92,12 +92,24 @@ def table(da: xr.DataArray, leading: Sequence[Hashable]) -> np.ndarray:
 
 
 def in_pieces(da: xr.DataArray, leading: Sequence[Hashable], length: int, client: Any) -> Table:
-    """As `table`, in pieces of up to `length` fields, which the `client`'s workers read and keep."""
+    """As `table`, in pieces of up to `length` fields, which a `client`'s workers read and keep."""
     if math.prod(da.sizes[dim] for dim in leading) <= length:
         return Table.of(table(da, leading))
     variable = chunked(da.variable, leading).transpose(*leading, ...)
     array = variable.data / ONE_DAY if da.dtype.kind == "m" else variable.data
     return long_table(array, len(leading), length, np.result_type(array.dtype, np.float32), client)
+
+
+def read_once(
+    da: xr.DataArray, levels: Sequence[Hashable], leading: Sequence[Hashable]
+) -> xr.DataArray:
+    """The same values, of which each level can be taken without reading the input again."""
+    variable = chunked(da.variable, leading)
+    if not variable.chunks or all(max(variable.chunksizes[dim]) == 1 for dim in levels):
+        return da
+    turned = variable.transpose(*levels, *leading, ..., missing_dims="ignore")
+    copied = turned.copy(data=working_copy(turned.data, len(levels)))
+    return da.copy(deep=False, data=copied.transpose(*da.dims).data)
 
 
 def chunked(variable: xr.Variable, leading: Sequence[Hashable]) -> xr.Variable:

@@ -6,8 +6,7 @@ import numpy as np
 
 from xtm.tables.piece import Piece
 
-_STRETCHES = 20
-_TURNS = np.array([7, 9]) / _STRETCHES  # of the year and the day, from one stretch to the next
+_TURNS = np.array([7, 9])  # of the year and the day, over all stretches
 
 
 @dataclass(frozen=True)
@@ -49,17 +48,19 @@ class Steps:
     def remembering(self, most: np.ndarray | int) -> "Steps":
         return replace(self, history=np.minimum(self.history, most))
 
-    def stretches(self, fields: int) -> np.ndarray:
-        """All rows, or about so many in stretches from all through a long record.
+    def stretches(self, fields: int, count: int = 20) -> np.ndarray:
+        """All rows, or about so many in `count` stretches from all through a long record.
 
         They start all round the year and the day.
         """
-        length, found = -(-fields // _STRETCHES), []
+        length, found = -(-fields // count), []
         chance = 1e-6 * np.random.default_rng(0).random(len(self))  # for fields without dates
-        for k, rows in enumerate(np.array_split(np.arange(len(self)), _STRETCHES)):
+        for k, rows in enumerate(np.array_split(np.arange(len(self)), count)):
             starts, start = rows[: max(len(rows) - length + 1, 0)], 0
             if len(starts):
-                nearness = np.cos(2 * np.pi * (self.phases[starts] - k * _TURNS)).sum(axis=1)
+                nearness = np.cos(2 * np.pi * (self.phases[starts] - k * _TURNS / count)).sum(
+                    axis=1
+                )
                 start = int(np.argmax(nearness + chance[starts]))
             found.append(rows[start : start + length])
         return np.concatenate(found)

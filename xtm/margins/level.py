@@ -93,7 +93,7 @@ class LevelSearch:
         areas: np.ndarray,
         worth: float,
     ) -> "LevelSearch | None":
-        """`scores` become fields with the area means `drawn`. None if those are right within chance.
+        """`scores` give the area means `drawn`. None if those are right within chance.
 
         The `real` means are `worth` so many independent ones.
         """

@@ -12,7 +12,7 @@ _THRESHOLDS = np.linspace(-8, 8, 81)  # of anomalies
 
 
 class CellQuantiles(NamedTuple):
-    """`values` (cells, knots), and the normal scores of their levels unless they are all there is."""
+    """`values` (cells, knots), and their normal scores, unless they are simply all the values."""
 
     fields: int
     values: np.ndarray

@@ -16,7 +16,7 @@ _ROUNDS, _ROUNDS_IF_LONG = 6, 2  # on a sample, and then on all
 
 
 class Residuals(NamedTuple):
-    """By cell: the mean square, never 0; and how many persistent steps are worth one that is not."""
+    """By cell: the mean square, never 0; and how many steps are worth one independent one."""
 
     square: np.ndarray
     inflation: np.ndarray

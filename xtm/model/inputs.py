@@ -127,7 +127,7 @@ class Given:
             present = np.zeros((examples.run[-1] + 1, len(timeline.axis)), bool)
             present[examples.run, examples.step] = True
             period = timeline.training_period(present)
-        sizes: dict[Hashable, int] = {"training_run": int(examples.run[-1]) + 1}
+        sizes: dict[Hashable, int] = {"training_run": len(np.unique(examples.run))}
         on_grid = model.cells.spread(values)
         return cls(
             model,
@@ -212,7 +212,9 @@ def _recovered(model: Model) -> KeptFields:
             "data. Give the fields to compare with, or fit it again."
         )
     steps = Steps.independent(len(model.map.anomalies))
-    return KeptFields.of(Table.of(climatology.at(steps).inverse(model.map.anomalies, steps)), None)
+    return KeptFields.of(
+        Table.of(climatology.at(steps).inverse(model.map.anomalies, steps)), steps, None
+    )
 
 
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:

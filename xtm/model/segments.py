@@ -39,6 +39,16 @@ class _Quantity(NamedTuple):
     def segment(self, number: int) -> np.ndarray:
         return self.anomalies[number - self.done + len(self.anomalies)]
 
+    def around(self, number: int, before: bool, after: bool) -> np.ndarray:
+        """A segment, with the step before it and the step after it if those are wanted."""
+        last = [self.segment(number - 1)[-1:]] if before else []
+        first = [self.segment(number + 1)[:1]] if after else []
+        return np.vstack([*last, self.segment(number), *first])
+
+    def since(self, number: int) -> "_Quantity":
+        """Without the segments before that one."""
+        return self._replace(anomalies=self.anomalies[number - self.done + len(self.anomalies) :])
+
 
 class Place(NamedTuple):
     """How far one run has been drawn. `spare` holds steps beyond those that were asked for."""
@@ -79,12 +89,8 @@ class SegmentedSampler(Sampler):
                 taken = min(len(values), len(result) - filled)
                 result[filled : filled + taken], spare = values[:taken], values[taken:]
                 filled += taken
-            quantities = tuple(
-                own._replace(
-                    anomalies=own.anomalies[last - 1 - own.done :] if any(self._leads) else ()
-                )
-                for own in quantities
-            )
+            # What is driven reads the last step of the segment before.
+            quantities = tuple(own.since(last - any(self._leads)) for own in quantities)
         spare = None if spare is None else spare.copy()
         return Place(place.run, place.step + len(result), spare, quantities)
 
@@ -96,7 +102,7 @@ class SegmentedSampler(Sampler):
 
     @cached_property
     def _leads(self) -> list[int]:
-        """By how many segments each quantity runs ahead, since those it drives read its next step."""
+        """How many segments each quantity runs ahead, as those it drives read its next step."""
         leads = [0] * len(self.models)
         for k in reversed(range(len(leads))):
             for driver in self.models[k].drivers:
@@ -137,18 +143,8 @@ class SegmentedSampler(Sampler):
         innovations = model.joint.sample(stream(entropy, run, segment, quantity), steps)
         if not model.drivers:
             return innovations, steps
-        before, after, start = (
-            int(segment > 0),
-            int(segment + 1 < self._count),
-            segment * self.length,
-        )
-        near = {k: earlier[k].segment for k in model.drivers}
-        read = {
-            k: np.vstack(
-                [at(segment - before)[-1:][:before], at(segment), at(segment + after)[:after]]
-            )
-            for k, at in near.items()
-        }
+        before, after, start = segment > 0, segment + 1 < self._count, segment * self.length
+        read = {k: earlier[k].around(segment, before, after) for k in model.drivers}
         around = self.steps.picked(np.arange(start - before, start + len(steps) + after))
         driven = model.driven(read, around)[before : before + len(steps)].driven
         return innovations, replace(steps, driven=driven)

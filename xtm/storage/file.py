@@ -33,7 +33,7 @@ def write(whole: Multivariate, path: PathLike) -> None:
     file.attrs["checksum"] = checksum(file)
     # A short record's model is small as it is, and loads faster so.
     packing = {
-        "zlib": any(m.map.fields > len(m.map.anomalies) for m in whole.models),
+        "zlib": any(m.map.is_abridged for m in whole.models),
         "complevel": 2,
     }
     encoding = {name: {"fletcher32": True, "_FillValue": None, **packing} for name in file}

@@ -25,6 +25,7 @@ _EXAMPLES = {
     "departures": Saved(("example", "cell"), np.float32),
     "run": Saved(("example",), np.int32),
     "step": Saved(("example",), np.int32),
+    "digests": Saved(("training_field",), np.int64),
 }
 
 

@@ -14,7 +14,7 @@ from xtm.tables.piece import Rows
 
 
 class OnDisk:
-    """(rows, columns). It is read and written, not mapped, so that it takes no memory."""
+    """(rows, columns). Rows are read and written, not mapped, so that they take no memory."""
 
     def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
         import dask
@@ -24,9 +24,10 @@ class OnDisk:
         size = shape[0] * self._row_bytes
         if size > (free := shutil.disk_usage(folder).free):
             raise TooLargeError(
-                f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its few working copies, "
-                f"and {folder} has {free / 1e9:,.2f} GB left. Name a larger folder with "
-                'dask.config.set({"temporary-directory": ...}) or TMPDIR; pass client=; or fit a region or a coarser grid.'
+                f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its "
+                f"few working copies, and {folder} has {free / 1e9:,.2f} GB left. Name a larger "
+                'folder with TMPDIR or dask.config.set({"temporary-directory": ...}); pass '
+                "client=; or fit a region or a coarser grid."
             )
         self._file = tempfile.TemporaryFile(prefix="xtm-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -48,19 +49,34 @@ class OnDisk:
             self._file.seek(int(rows.start) * self._row_bytes)
             self._file.write(values.data)
 
-    def write_block(
-        self, shape: tuple[int, ...], block: tuple[slice, ...], values: np.ndarray
-    ) -> None:
-        """Of the same numbers, taken to have that `shape`."""
+    def mapped(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The same numbers in that `shape`. What is touched takes memory until this is let go."""
         with self._lock:
             self._file.flush()
-            np.memmap(self._file, self.dtype, "r+", shape=shape)[block] = values
+            return np.memmap(self._file, self.dtype, "r+", shape=shape)
 
     def reserve(self) -> None:
-        """Before `write_block`, which a full disk would end without an exception."""
+        """Before writing to what is `mapped`, which a full disk would end without an exception."""
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(self._file.fileno(), 0, self.shape[0] * self._row_bytes)
 
     @property
     def _row_bytes(self) -> int:
         return self.shape[1] * self.dtype.itemsize
+
+
+class Blocks:
+    """The `file` as an array of that `shape`, for dask to write and to read."""
+
+    def __init__(self, file: OnDisk, shape: tuple[int, ...]) -> None:
+        self.file, self.shape, self.ndim, self.dtype = file, shape, len(shape), file.dtype
+        file.reserve()
+
+    def __getitem__(self, block: tuple[slice, ...]) -> np.ndarray:
+        return np.array(self.file.mapped(self.shape)[block])
+
+    def __setitem__(self, block: tuple[slice, ...], values: np.ndarray) -> None:
+        self.file.mapped(self.shape)[block] = values
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)

@@ -6,80 +6,81 @@ from typing import Any
 import numpy as np
 
 from xtm.system.memory import memory_limit
-from xtm.tables.disk import OnDisk
+from xtm.tables.disk import Blocks, OnDisk
 from xtm.tables.local import Local
 from xtm.tables.piece import Store
 from xtm.tables.table import Table, edges_of
 
-_COPIES = 24  # of the array: a fit holds up to six, which are to take a quarter of memory at most
+_COPIES = 28  # of the array: a fit holds up to seven, which are to take a quarter of memory at most
+_SMALL = 2**26  # bytes
 
 
 def long_table(array: Any, leading: int, length: int, dtype: np.dtype, client: Any) -> Table:
     """The `leading` axes count the fields, of which a piece has up to `length`."""
-    import dask.array
-
     shape = math.prod(array.shape[:leading]), math.prod(array.shape[leading:])
-    if not isinstance(array, np.ndarray):
-        store = (
-            _on_disk(array, shape)
-            if client is None
-            else _on_cluster(array, leading, shape, length, client)
-        )
-        return Table(store, shape, length, dtype)
     if client is not None:
-        chunks = *[1] * (leading - 1), length, *array.shape[leading:]
-        return long_table(
-            dask.array.from_array(array, chunks, name=False), leading, length, dtype, client
-        )
+        return Table(_on_cluster(array, leading, shape, length, client), shape, length, dtype)
+    if not isinstance(array, np.ndarray):
+        return Table(Local(_on_disk(array, shape).file), shape, length, dtype)
     if _COPIES * array.size * dtype.itemsize < memory_limit()[0]:
         return Table(Local(array.reshape(shape)), shape, length, dtype)
     file = OnDisk(shape, array.dtype)
     for start in range(0, shape[0], length):
-        rows = np.unravel_index(
-            np.arange(start, min(start + length, shape[0])), array.shape[:leading]
-        )
-        file[start : start + length] = array[rows]
+        rows = np.arange(start, min(start + length, shape[0]))
+        file[start : start + length] = array[np.unravel_index(rows, array.shape[:leading])]
     return Table(Local(file), shape, length, dtype)
+
+
+def working_copy(array: Any, apart: int) -> Any:
+    """Of a dask array: in memory, on the cluster or on disk. Its first axes can be read `apart`."""
+    import dask.array
+
+    if array.nbytes < _SMALL:
+        return array.compute()
+    if _has_cluster(array):
+        return array.persist()
+    blocks, chunks = _on_disk(array, (1, array.size)), (*[1] * apart, *array.chunks[apart:])
+    return dask.array.from_array(blocks, chunks, name=False, fancy=False, meta=array._meta)
+
+
+def _has_cluster(array: Any) -> bool:
+    """As dask's scheduler."""
+    from dask.base import get_scheduler
+
+    return hasattr(getattr(get_scheduler(collections=[array]), "__self__", None), "nthreads")
 
 
 def _on_cluster(
     array: Any, leading: int, shape: tuple[int, int], length: int, client: Any
 ) -> Store:
+    import dask.array
+
     from xtm.tables.cluster import OnCluster
 
-    along = array.chunks[leading - 1] if set(array.numblocks[leading:]) <= {1} else length
-    array = array.rechunk((*[1] * (leading - 1), along, *array.shape[leading:]))
+    def by_field(along: Any) -> tuple[Any, ...]:
+        return *[1] * (leading - 1), along, *array.shape[leading:]
+
+    if isinstance(array, np.ndarray):
+        array = dask.array.from_array(array, by_field(length), name=False)
+    has_whole_fields = set(array.numblocks[leading:]) <= {1}
+    array = array.rechunk(by_field(array.chunks[leading - 1] if has_whole_fields else length))
     edges = edges_of(shape[0], length)
     array = array.reshape(shape, merge_chunks=False).rechunk((tuple(np.diff(edges).tolist()), -1))
     return OnCluster.of(client, array.to_delayed().ravel(), edges)
 
 
-class _Writer:
-    def __init__(self, file: OnDisk, shape: tuple[int, ...]) -> None:
-        self.file, self.shape = file, shape
-
-    def __setitem__(self, block: tuple[slice, ...], values: np.ndarray) -> None:
-        self.file.write_block(self.shape, block, values)
-
-    def __dask_tokenize__(self) -> int:
-        return id(self)
-
-
-def _on_disk(array: Any, shape: tuple[int, int]) -> Store:
+def _on_disk(array: Any, shape: tuple[int, int]) -> Blocks:
     import dask.array
     from dask.array.core import slices_from_chunks
     from dask.base import get_scheduler
     from dask.local import get_sync
 
-    (file := OnDisk(shape, array.dtype)).reserve()
-    writer: Any = _Writer(file, array.shape)
-    scheduler = get_scheduler(collections=[array])
-    if not hasattr(getattr(scheduler, "__self__", None), "nthreads"):
-        here = "synchronous" if scheduler is get_sync else "threads"
-        dask.array.store(array, writer, lock=False, scheduler=here)
-        return Local(file)
-    # A cluster that is dask's default may hold the chunks, but cannot write to this file.
-    blocks = array.persist().to_delayed().ravel()
-    for place, block in zip(slices_from_chunks(array.chunks), blocks, strict=True):
-        writer[place] = block.compute()
-    return Local(file)
+    blocks: Any = Blocks(OnDisk(shape, array.dtype), array.shape)
+    if _has_cluster(array):  # it may hold the chunks, but cannot write to this file
+        chunks = array.persist().to_delayed().ravel()
+        for place, chunk in zip(slices_from_chunks(array.chunks), chunks, strict=True):
+            blocks[place] = chunk.compute()
+    else:
+        is_serial = get_scheduler(collections=[array]) is get_sync
+        dask.array.store(array, blocks, lock=False, scheduler="sync" if is_serial else "threads")
+    return blocks

@@ -79,7 +79,7 @@ class Residuals:
     def posterior(
         self, parts: Parts, sums: Sums | None = None, fields: int | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The two tensors of a `Predictive`, and the log likelihood; see `Regressions.posterior`."""
+        """The two tensors of a `Predictive`, and the log likelihood, as of `Regressions`."""
         regressions, log_jacobian = self._regressions(parts)
         predictive, log_likelihood = regressions.posterior(sums, fields)
         return *predictive, log_likelihood + (log_jacobian if sums is None else sums.log_jacobian)

@@ -12,6 +12,7 @@ from xtm.geometry.ordering import Ordering, are_earlier, maximin
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 from xtm.layers.steps import Steps
 from xtm.notices import counted
+from xtm.tables.table import piece_length
 from xtm.transport import methods
 from xtm.transport.adaptive.local_features import EFFECTS
 from xtm.transport.coefficients import Coefficients
@@ -25,6 +26,7 @@ from xtm.transport.training_fields import TrainingFields
 
 _VALUES_AT_ONCE, _VALUES_FOR_NOISE = 2**22, 2**15
 _VALUES_TO_LINEARIZE, _FIELDS_TO_LINEARIZE = 2**18, (8, 100, 400)  # fewest; with a kernel; most
+_MOST_STAND_INS = 1000
 _CPU = torch.device("cpu")
 _TRAITS = {"ridge": "slopes of its own", "kernel": "a nonlinear response of its own"}
 
@@ -94,6 +96,11 @@ class TransportMap(Layer):
     def ordering(self) -> Ordering:
         return Ordering(self.order, self.neighbors)
 
+    @property
+    def is_abridged(self) -> bool:
+        """Whether it holds only a few fields of a long record."""
+        return len(self.anomalies) < self.fields
+
     @cached_property
     def posterior(self) -> Posterior:
         """It follows from the fields above, and is worked out when first used."""
@@ -135,7 +142,13 @@ class TransportMap(Layer):
                 else ordering.led_by(observed, self.points)
             )
         order, neighbors = ordering.order, ordering.neighbors
-        return replace(self, order=order, neighbors=neighbors, observed=count, coefficients=None)
+        found = replace(self, order=order, neighbors=neighbors, observed=count, coefficients=None)
+        if not self.is_abridged:
+            return found
+        if "kernel" not in self.parts:  # its own draws stand in for the fields that were not kept
+            size = min(piece_length(len(order)), self.fields, _MOST_STAND_INS)
+            found = replace(found, anomalies=self.sample(np.random.default_rng(0), size))
+        return found.with_posterior(found.posterior.with_regressions_of(self.posterior))
 
     def gaussian(self) -> Vecchia:
         """The linear map with the same weights of neighbours, and as much noise in each cell."""

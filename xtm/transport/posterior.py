@@ -94,6 +94,20 @@ class Posterior:
         local = parts.local.at(parts.roughening.applied(plain.covariates))
         return replace(self, prior=replace(self.prior, local=local))
 
+    def with_regressions_of(self, other: "Posterior") -> "Posterior":
+        """At the cells that have the same neighbours there, in a graph with none observed."""
+        graph, theirs = self.prior.graph, other.prior.graph
+        row = np.argsort(theirs.cells)[graph.cells]
+        ours, others = (np.append(x.cells, -1)[x.neighbors] for x in (graph, theirs))
+        same = np.flatnonzero((ours == others[row]).all(axis=1))
+        weights, free = self.prior.weights.clone(), same[same >= graph.observed]
+        weights[same] = other.prior.weights[row[same]]
+        predictive = Predictive(*(part.clone() for part in self.predictive))
+        for own, better in zip(predictive, other.predictive, strict=True):
+            own[free - graph.observed] = better[row[free]]
+        prior = replace(self.prior, weights=weights)
+        return replace(self, prior=prior, predictive=predictive, dof=other.dof, limit=other.limit)
+
     def widened(self, factor: np.ndarray) -> "Posterior":
         """With each cell's predictive scale multiplied by its `factor` (cells,)."""
         graph, predictive = self.prior.graph, self.predictive

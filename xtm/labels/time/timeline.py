@@ -252,13 +252,14 @@ class Timeline:
         return Period(runs, self.steps(runs, predictors), runs.axis.labels)
 
     def training_period(self, present: np.ndarray) -> Period:
-        """Of the first training runs, which have the steps `present` (runs, steps)."""
+        """Of the steps `present` (runs, steps) of the training runs. A run may have none."""
         runs = arrange(self.axis, present, self.step)
         predictors = np.empty((len(runs.rows), len(self.forcing)))
         for column, variable in zip(predictors.T, self.forcing.values(), strict=True):
             table = variable.values.reshape(-1, len(self.axis))
             table = table[~np.isnan(table).all(axis=1)]
             column[:] = table[runs.run * self.has_scenarios, runs.rows % len(self.axis)]
+        runs = replace(runs, run=np.unique(runs.run, return_inverse=True)[1])
         return Period(runs, self.steps(runs, predictors), runs.axis.labels)
 
     def _fitted(self, runs: Runs, members: Members) -> xr.Dataset:

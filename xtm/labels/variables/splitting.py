@@ -1,12 +1,10 @@
 """A training Dataset, or a DataArray with levels, as one DataArray for each quantity."""
 
-import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,10 +15,10 @@ from xtm.labels.place.coordinates import locate
 from xtm.labels.place.detection import position_variables
 from xtm.labels.place.projections import is_grid_mapping
 from xtm.labels.time.dates import TIME_NAMES
-from xtm.labels.values import chunked, require_array, without_quantities
+from xtm.labels.values import read_once, require_array, without_quantities
 from xtm.labels.variables.layout import NOT_MODELLED, Fields, Layout, Variable
+from xtm.labels.variables.sameness import is_long, the_same
 from xtm.notices import about, warn
-from xtm.tables.table import piece_length
 
 _BOUNDS = re.compile(r".*(b(ou)?nds|vertices).*", re.IGNORECASE)
 
@@ -177,43 +175,19 @@ def _by_level(
     sizes = {dim: size for dim, size in da.sizes.items() if dim in levels}
     variable = Variable(da.name, sizes, tuple(d for d in da.dims if d not in leading), ())
     quantities, fixed, pieces = [], {}, list[xr.DataArray]()
+    if sizes:  # a chunk may hold all levels, and is not to be read again for each
+        da = read_once(without_quantities(da), [*sizes], leading)
     for k, level in enumerate(variable.each_level()):
         piece = _on_level(da, level)
-        fields = math.prod(piece.sizes[dim] for dim in leading)
-        if is_short := fields <= piece_length(piece.size // fields):
+        if not is_long(piece.variable, leading):
             piece = piece.transpose(*leading, ...).compute()
-        values = without_quantities(piece).variable
-        if (same := (_the_same if is_short else _the_same_if_long)(values, leading)) is None:
+        if (same := the_same(without_quantities(piece).variable, leading)) is None:
             quantities.append(start + len(pieces))
             pieces.append(require_array(piece, repr(da.name)))
         else:
             quantities.append(NOT_MODELLED)
             fixed[k] = same
     return replace(variable, quantities=tuple(quantities), fixed=fixed), pieces
-
-
-def _the_same(values: xr.Variable, leading: list[Hashable]) -> xr.Variable | None:
-    """The one field that all are, apart from any that only pad a run."""
-    along = [dim for dim in leading if dim in values.dims]
-    own = [dim for dim in values.dims if dim not in along]
-    table = values.transpose(*along, ...).values.reshape(-1, *(values.sizes[dim] for dim in own))
-    there = ~pd.isna(table).reshape(len(table), -1).all(axis=1)
-    first = xr.Variable(own, table[there.argmax(), ...].copy())
-    # In a single field, a mask is known by having just two values.
-    if np.count_nonzero(there) == 1 and len(pd.unique(table[~pd.isna(table)])) > 2:
-        return None
-    return first if all(first.equals(first.copy(data=x)) for x in table[there]) else None
-
-
-def _the_same_if_long(values: xr.Variable, leading: list[Hashable]) -> xr.Variable | None:
-    """As `_the_same`. Two fields nearly always tell, and the rest is never held at once."""
-    values = chunked(values, leading)
-    longest = max(leading, key=values.sizes.__getitem__)
-    two = values.isel({dim: slice(1 + (dim == longest)) for dim in leading}).compute()
-    if (two.max(leading) > two.min(leading)).any():
-        return None
-    ends = xr.Dataset({"low": values.min(leading), "high": values.max(leading)}).compute()
-    return ends["low"].variable if ends["low"].equals(ends["high"]) else None
 
 
 def _others(
@@ -224,13 +198,17 @@ def _others(
     labels = {name for each in fitted for name in ds[each].coords}
     kept = {}
     for name in [name for name in ds.variables if name not in {*fitted, *labels}]:
-        variable = without_quantities(ds[name].reset_coords(drop=True)).variable.compute()
-        same = variable if set(variable.dims).isdisjoint(leading) else _the_same(variable, leading)
+        variable = without_quantities(ds[name].reset_coords(drop=True)).variable
+        same = (
+            variable.compute()
+            if set(variable.dims).isdisjoint(leading)
+            else the_same(variable, leading)
+        )
         if same is None and name in bounds:  # of times
             same = (
-                variable
+                variable.compute()
                 if set(variable.dims).isdisjoint(replicates)
-                else _the_same(variable, replicates)
+                else the_same(variable, replicates)
             )
         if same is not None:
             kept[name] = carried_coordinate(xr.Variable(same.dims, same.data, variable.attrs))

@@ -18,7 +18,7 @@ from xtm.transport.methods import Parts, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
 from xtm.transport.published.regression import kernel_entries
 from xtm.transport.training.estimator import Estimate, Estimator, Search
-from xtm.transport.training.record import Record
+from xtm.transport.training.record import TrainingRecord
 from xtm.transport.training.search_space import nonlinear_start
 from xtm.transport.training.spatial_effects import estimate_effects
 from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
@@ -48,7 +48,7 @@ class Stages:
     """Each stage keeps its part only if that gains enough, or has a value that the user fixed."""
 
     estimator: Estimator
-    record: Record
+    record: TrainingRecord
     pools: Pools
     spent: int = 0
 

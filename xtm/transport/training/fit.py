@@ -20,7 +20,7 @@ from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained
 from xtm.transport.training.estimator import Estimator, Options
 from xtm.transport.training.optimize import Minimizer, minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
-from xtm.transport.training.record import Record, taper_scale
+from xtm.transport.training.record import TrainingRecord, taper_scale
 from xtm.transport.training.search_space import nonlinear_start, search_space
 from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_searches, some_fields
 from xtm.transport.training_fields import TrainingFields
@@ -61,7 +61,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     options.progress.begin("spatial covariance")
     graph, estimator = _prepare(points, ordering, anomalies, centered, options, minimize)
     searches = base_searches(graph, anomalies, centered, options)
-    record = Record(graph, data.values, anomalies, centered, options.workers)
+    record = TrainingRecord(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
         candidates = Stages(estimator, record, pools, data.spent).train(base)

@@ -1,13 +1,13 @@
 """The passes of a map's training that take in every field.
 
-Hyperparameters are searched for on a sample of a long record. Each cell's slopes and regression then
-come from sums over all its pieces.
+Hyperparameters are searched for on a sample of a long record. Each cell's slopes and regression
+then come from sums over all its pieces.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ def taper_scale(graph: Graph) -> float:
 
 
 @dataclass(frozen=True)
-class Record:
+class TrainingRecord:
     """The anomalies, and a `sample` of them, which is all of a short record."""
 
     graph: Graph
@@ -69,7 +69,7 @@ class Record:
         return TrainingFields.under(replace(prior, weights=weights), self.sample, leverage)
 
     def kept(self, parts: Parts) -> np.ndarray:
-        """The fields that the map holds: of a long record few, which are also a kernel's support."""
+        """The fields that the map holds. Those of a long record are few: a kernel's support."""
         if self.anomalies.is_whole:
             return self.sample
         count = max(_KEPT_FIELDS, _KEPT_VALUES // len(self.graph))
@@ -84,7 +84,7 @@ class Record:
         graph, prior, count = self.graph, training.prior, len(self.anomalies)
         support = graph.to_rows(self.kept(parts)[: 0 if parts.kernel is None else None])
         require_room(len(graph), support.shape[1], count, copies=6)
-        work: Callable[..., tuple[np.ndarray, ...]]
+        work: Any
         if parts.kernel is None and prior.local is not None and graph.device.type == "cpu":
             work = Summing.of(prior, training.leverage, parts.noise_gain(prior.tau))
         else:
@@ -103,7 +103,7 @@ class Record:
 
 
 def _ridge_features(graph: Graph, base: MixtureBase) -> LocalFeatures:
-    """By cell, in which order the neighbours are still in the cache. Absent ones are past the last."""
+    """By cell, so that neighbours are still in the cache. Absent ones are past the last."""
     count = graph.neighbors.shape[1]
     weights = np.empty((len(graph), math.comb(count + 2, 2)), np.float32)
     for rows in graph.blocks(cells_per_block(1, count, kernel=False)):
