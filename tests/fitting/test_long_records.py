@@ -213,8 +213,8 @@ def test_the_file_holds_a_bounded_sample_and_does_all_that_the_model_does(
     assert "(100 of 900" in loaded.evaluate(size=20).attrs["verdict"]
     assert "training fields (80 of 900" in loaded.evaluate(record[1, 200:280], size=20).verdict
     kept = loaded._model.examples
-    assert {*kept.run} == {0, 1, 2}
-    assert np.ptp(kept.step) > 150
+    fifth_of_the_record = (300 * kept.run + kept.step) // 180
+    assert np.bincount(fifth_of_the_record).tolist() == [20] * 5
     one = record[0, :1].where(record["lat"] + record["lon"] == 0)
     ratio = loaded.condition(one).log_prob(record[0, :1]) - loaded.log_prob(record[0, :1])
     assert 0 < ratio < 4  # the density of that one cell

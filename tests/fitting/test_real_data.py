@@ -46,7 +46,7 @@ def test_file_goes_through_everything(pattern, tmp_path):
     assert np.isfinite(model.log_prob(da)).all()
     assert da.min() < samples.mean() < da.max()
     observed = samples[0].where(np.random.default_rng(0).random(samples[0].shape) < 0.5)
-    misses = abs(drawn_given(model, observed, 1) - observed) / (da.max() - da.min())
+    misses = abs(drawn_given(model, observed, 4) - observed) / (da.max() - da.min())
     assert misses.quantile(0.99) < 0.01
     assert misses.max() < 0.05
     model.save(tmp_path / "model.nc")
