@@ -30,6 +30,15 @@ def data_sets():
     }
 
 
+def rain_sets():
+    others = data_sets()
+    return {
+        "CESM-LE rain": xtm.datasets.cesm_le_americas(log=False),
+        "Iberian rain": opened("eobs_iberia_winters.nc", "pr")[::6],
+        **{name: others[name] for name in ("US annual rain", "global January rain")},
+    }
+
+
 def gaps(fields, truth, regions):
     """Log ratios of the sd of area means and of EOFs; and errors of far correlations."""
 
@@ -44,12 +53,12 @@ def gaps(fields, truth, regions):
     return [*found, ours - theirs]
 
 
-def compare(da, size):
+def compare(da, size, **options):
     """For the members and the samples: the RMS of each kind of gap, and its mean."""
     da, found = da.where(da.notnull().all(da.dims[0])), []
     for split in range(SPLITS):
         order = np.random.default_rng(100 + split).permutation(len(da))
-        model = fit(da[order[:size]], da.dims[0])
+        model = fit(da[order[:size]], da.dims[0], **options)
         regions = Regions.of(model._model)
         cells = model._model.cells.home[regions.probes]
         real, drawn = (
@@ -68,15 +77,13 @@ def draw():
     fit(da[:10]).plot.evaluation(da[50:]).savefig(FIGURES / "evaluation.png", dpi=70)
 
 
-def main():
-    draw()
+def table(title, sets, **options):
     columns = "the members' error", "the samples'", "samples ÷ members"
-    heading("Whole fields", "data", "n", *columns, "sd ÷ real: 1/64, 1/16, 1/4, the map, EOFs")
-    sets = data_sets()
+    heading(title, "data", "n", *columns, "sd ÷ real: 1/64, 1/16, 1/4, the map, EOFs")
     for size in (10, 30):
         results = []
         for name, da in sets.items():
-            (members, samples), ratios = compare(da, size)
+            (members, samples), ratios = compare(da, size, **options)
             results.append([samples / members, *ratios])
             errors = f"{members:.3f}", f"{samples:.3f}", f"{samples / members:.2f}"
             row(name, size, *errors, ", ".join(f"{x:.2f}" for x in ratios))
@@ -85,4 +92,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    draw()
+    table("Whole fields", data_sets())
+    table("Rain with bounds", rain_sets(), bounds=(0, None))

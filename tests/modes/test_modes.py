@@ -52,6 +52,21 @@ def test_a_total_that_is_conserved_stays_narrow():
     assert drawn / real < 1.7
 
 
+@pytest.mark.usefixtures("americas")
+def test_a_total_of_rain_is_corrected_though_a_few_wet_cells_make_it(monkeypatch):
+    da = xtm.datasets.cesm_le_americas(log=False)
+    members, rest = np.split(np.random.default_rng(100).permutation(len(da)), [10])
+
+    def error():
+        samples = fit(da[members], bounds=(0, None)).sample(400, rng=0)
+        drawn, real = (float(x.mean(["lat", "lon"]).std()) for x in (samples, da[rest]))
+        return abs(np.log(drawn / real))
+
+    in_millimetres = error()
+    monkeypatch.setattr("xtm.fitting.layers.mean_slopes", lambda _: None)
+    assert in_millimetres < 0.75 * error()
+
+
 def test_what_is_seen_is_carried_to_far_places(model):
     truth = seesaw(200, 1)
     field = truth[int(ends(truth)[0].values.argmax())]

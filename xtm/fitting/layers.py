@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xtm.coupling.estimate import Driver, with_coupling
 from xtm.fitting.calibration import calibrated
 from xtm.fitting.forced import Plan
-from xtm.fitting.margins import with_shape, with_warp
+from xtm.fitting.margins import mean_slopes, with_shape, with_warp
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.fitting.runs import anomalies_of_runs, through_time
@@ -90,7 +90,9 @@ def fit_dependence(
     if adaptive:  # the modes correct the map, and so are fitted after it
         options.progress.begin("large patterns")
         uniform = climatology.source == "cells"
-        modes = fit_modes(transport_map, training.values, data.cells.areas, uniform, evolving)
+        slopes = mean_slopes(margins.anomalies) if warped.layers else None
+        areas = data.cells.areas
+        modes = fit_modes(transport_map, training.values, areas, uniform, evolving, slopes)
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     driven = training.driven
     del training  # a long record's copies are let go as soon as they can be

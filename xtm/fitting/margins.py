@@ -8,6 +8,7 @@ from xtm.fitting.forced import Plan
 from xtm.fitting.hidden import drawn_latent
 from xtm.labels.hints import shares_piled
 from xtm.layers.bounds import Bounds
+from xtm.layers.contract import inverse
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
@@ -15,6 +16,8 @@ from xtm.margins.skewness import fit_shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import choose_warp
 from xtm.transport.training.estimator import Options
+
+_WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
 def warp_for(training: Training, bounds: tuple[float, float] | None, plan: Plan) -> Warp | None:
@@ -44,3 +47,13 @@ def with_shape(anomalies: Training, climatology: Climatology, centered: bool) ->
         return shaped
     mean = shaped.values.mean()
     return replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))
+
+
+def mean_slopes(anomalies: Training) -> np.ndarray:
+    """(cells,): how far a value moves with its anomaly, ÷ the mean over the cells."""
+    steps = anomalies.steps
+    levels = np.outer([-_WIDE, _WIDE], np.ones(anomalies.values.shape[1]))
+    rows = np.random.default_rng(0).permutation(len(steps))[:_PROBED_STEPS]
+    ranges = (inverse(anomalies.layers, levels, steps[np.array([row, row])]) for row in rows)
+    slopes = np.sum([high - low for low, high in ranges], axis=0)
+    return slopes / (slopes.mean() or 1.0) + _LEAST_SLOPE

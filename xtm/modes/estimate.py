@@ -5,6 +5,7 @@ that is fitted by it can be far off in the handful, which is what regional means
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -43,22 +44,31 @@ def fit_modes(
     areas: np.ndarray,
     uniform: bool,
     evolving: np.ndarray | None = None,
+    slopes: np.ndarray | None = None,
 ) -> Modes | None:
     """One field gives None.
 
     `uniform` says that the anomalies have one variance in all cells. `evolving` (sums, cells) are
-    the weights of more sums to get right, since a memory would build on their errors.
+    the weights of more sums to get right, since a memory would build on their errors. With `slopes`
+    (cells,), by which the values move with their anomalies, area means count in those units too.
     """
     gaussian = fitted.gaussian()
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
         return None
-    head, areas = gaussian.head(len(probes)), gathered(areas, fitted.points, probes)
+    head, gather = (
+        gaussian.head(len(probes)),
+        partial(gathered, points=fitted.points, probes=probes),
+    )
+    units = [np.ones(len(probes))]
+    if slopes is not None:
+        units.append(gather(areas * slopes) / gather(areas))
+    areas = gather(areas)
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
     mean_square = anomalies.mean_square().mean()
-    means = _area_means(head, fitted.points[probes], areas)
+    means = _area_means(head, fitted.points[probes], areas, units)
     if evolving is not None and len(evolving):
-        sums = gathered(evolving.T, fitted.points, probes)
+        sums = gather(evolving.T)
         sums *= np.sqrt(_WEIGHT_OF_EVOLVING) / np.linalg.norm(head.color_transposed(sums), axis=0)
         means, count = np.hstack([means, sums]), max(count, len(evolving) + _SPARE // 2)
     weights, directions = _leading(head, areas / mean_square, means, count)
@@ -125,16 +135,20 @@ def blended(sample: np.ndarray, fields: int) -> np.ndarray:
     return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
 
 
-def _area_means(head: Vecchia, points: np.ndarray, areas: np.ndarray) -> np.ndarray:
+def _area_means(
+    head: Vecchia, points: np.ndarray, areas: np.ndarray, units: list[np.ndarray]
+) -> np.ndarray:
     """(probes, means): weights of the whole map's mean and of regions', scaled to their worth.
 
     Where correlations are short, the map's own EOFs are too many and too alike to single these out,
-    and patterns that need strengthening would take the area means with them.
+    and patterns that need strengthening would take the area means with them. Each comes once
+    for each of the `units`, which weight the probes.
     """
     regions = min(_REGIONS, len(points) // 2)
     centers, shares = np.r_[0, :regions], np.r_[1, [_REGION_SHARE] * regions]
-    means = round_regions(points, areas, centers, shares).T
-    variances = _WEIGHT_OF_MEANS / np.r_[1, [regions] * regions]
+    plain = round_regions(points, areas, centers, shares)
+    means = np.vstack([plain * unit for unit in units]).T
+    variances = np.tile(_WEIGHT_OF_MEANS / np.r_[1, [regions] * regions], len(units))
     return means * np.sqrt(variances) / np.linalg.norm(head.color_transposed(means), axis=0)
 
 
