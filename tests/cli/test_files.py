@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -176,3 +177,13 @@ def test_one_file_for_each_step(said, scalar):
     run[23].assign_coords(plev=500).to_netcdf("23.nc")
     run[22].assign_coords(plev=850).to_netcdf("22.nc")
     assert "Give the files of one run" in said(f"fit 22.nc 23.nc --time time {QUICK} --force")
+
+
+def test_a_field_that_inherited_the_attributes_of_latitude(fields, said):
+    fields.assign_attrs(standard_name="latitude", axis="Y").to_netcdf("in.nc")
+    assert "['tas'] are taken for coordinates" in said("fit in.nc -o model.nc")
+
+
+def test_zarr_is_asked_for_before_any_work(said, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    assert "xtm[zarr]" in said("sample absent.nc -n 1 -o out.zarr")

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from xtm.cli.sources import require_zarr
 from xtm.labels.attributes import holds_dates, zone_of, zoned_times
 from xtm.notices import label_of
 from xtm.system.files import replacing, require_replaceable
@@ -19,6 +20,8 @@ from xtm.system.progress import bar
 def require_free(path: Path, force: bool) -> None:
     """Checked before the work, so that none is wasted."""
     require_replaceable(path)
+    if path.suffix == ".zarr":
+        require_zarr(path)
     if path.is_dir() and not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
         raise IsADirectoryError(f"{path} is a folder that is not a Zarr store; give another name.")
     if path.exists() and not force:

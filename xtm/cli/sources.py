@@ -1,5 +1,6 @@
 """Read the files named on the command line."""
 
+import importlib.util
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,17 @@ from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.splitting import with_labels_as_coords
 
 
+def require_zarr(path: Path) -> None:
+    if not importlib.util.find_spec("zarr"):
+        raise ImportError(f"The Zarr store {path} needs zarr: pip install 'xtm[zarr]'.")
+
+
 def open_file(path: Path) -> xr.Dataset:
     """Lazily. Positions, dates and grid mappings stored as data variables become coordinates."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
+    if path.is_dir():
+        require_zarr(path)
     options: dict[str, Any] = (
         {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
     )
@@ -45,8 +53,14 @@ def open_file(path: Path) -> xr.Dataset:
 def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
     if name is None and len(ds.data_vars) == 1:
         (name,) = ds.data_vars
+    if not ds.data_vars or name in ds.coords:
+        labels = [name] if name in ds.coords else [x for x in ds.coords if x not in ds.dims]
+        raise ValueError(
+            f"{path} has no field to read: {labels} are taken for coordinates. If one is a field, "
+            "remove the standard_name, axis or units that mark it as a position."
+        )
     if name not in ds.data_vars:
-        fault = "several variables or none" if name is None else f"no variable {name!r}"
+        fault = "several variables" if name is None else f"no variable {name!r}"
         raise ValueError(
             f"{path} has {fault}. "
             f"Choose among {list(ds.data_vars)} with --var; repeat it for several."

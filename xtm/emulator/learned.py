@@ -107,7 +107,7 @@ def _correlation(model: Model) -> str:
     line = f"{what} correlate at {correlation[0]:.2f} across {_number(distance[0], 2)}{length}"
     if (below := np.flatnonzero(correlation < 0.5)).size == 0:
         return f"{line}, and above 0.5 across {_number(distance[-1], 2)}{length}"
-    if k := below[0]:
+    if (k := below[0]) and correlation[0] > 0.6:
         half = np.interp(0.5, correlation[[k, k - 1]], distance[[k, k - 1]])
         return f"{line}, and at 0.5 across about {_number(half, 2)}{length}"
     return line

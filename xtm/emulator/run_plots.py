@@ -94,7 +94,7 @@ class RunPlots:
         assert given.model.timeline is not None
         period = f"period [steps of {given.model.timeline.step_in_words}]"
         real = power(given.values() @ self.weights)
-        labels = period, f"power of the area mean of {self._label}"
+        labels = period, f"power of the area mean, in squared units of {self._label}"
         return series.spectrum(1 / banded(frequencies), real, emulated, labels, ax)
 
     @property

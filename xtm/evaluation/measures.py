@@ -9,6 +9,7 @@ from xtm.evaluation.comparison import Comparison, Sample
 from xtm.evaluation.regions import SHARES
 
 _TAIL = 0.005
+_LEARNED_PATTERNS = 5  # ten training fields of rain give the first EOF a ratio of about 1.5
 
 
 class Measure(NamedTuple):
@@ -37,7 +38,7 @@ class Measure(NamedTuple):
 
 def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
     """Those that so many fields allow."""
-    return [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison)]
+    return [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison, in_sample)]
 
 
 def _centered(values: np.ndarray) -> np.ndarray:
@@ -117,7 +118,7 @@ def l_skewness(values: np.ndarray) -> np.ndarray:
     return third @ ordered / (count - 2) / np.maximum(second @ ordered, 1e-9)
 
 
-def _of_whole_fields(comparison: Comparison) -> list[Measure]:
+def _of_whole_fields(comparison: Comparison, in_sample: bool) -> list[Measure]:
     design = comparison.design
     share, apart, count = design.regions.share, design.regions.apart, design.modes
     every = comparison.drawn.sums.reshape(-1, len(design.weights))
@@ -147,7 +148,11 @@ def _of_whole_fields(comparison: Comparison) -> list[Measure]:
     found = [Measure("area_ratio", "area means", "sd of area means", "ratio", along, 0.15, areas)]
     if count:
         name, numbers = "sd of the real fields' leading EOFs", ("mode", np.arange(1, count + 1))
-        found.append(Measure("mode_ratio", "leading patterns", name, "ratio", numbers, 0.15, modes))
+        # The model has learned each half's patterns, chance and all; the other half has not.
+        wider = 1 + _LEARNED_PATTERNS / len(comparison.real.z) if in_sample else 1.0
+        found.append(
+            Measure("mode_ratio", "leading patterns", name, "ratio", numbers, 0.15, modes, wider)
+        )
     if apart.any() and len(comparison.real.z) > 3:
         name = "RMS error of the correlations between separate regions"
         found.append(

@@ -31,7 +31,7 @@ def hint_bounds(values: np.ndarray, ends: tuple[float, float], attrs: Mapping[st
             for end, pile in zip((low, high), piles, strict=True)
         ]
         warn(
-            f"{sum(piles):.0%} of the values sit exactly on a limit. Samples will cross it and "
+            f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and "
             f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]})."
         )
     elif low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):

@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from xtm.plot.diagnostics import one_axes
@@ -67,5 +68,8 @@ def spectrum(
     ax.loglog(periods, drawn.mean(axis=0), "C0", label="emulated")
     ax.loglog(periods, real, "k.-", linewidth=0.8, label="real")
     ax.set(xlabel=labels[0], ylabel=textwrap.fill(labels[1], 36))
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.legend(fontsize="small")
     return ax.get_figure(root=True)
