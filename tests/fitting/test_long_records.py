@@ -141,7 +141,7 @@ def test_runs_get_the_layers_and_the_score_that_they_would_in_one_piece():
 
 
 def test_rain_keeps_its_dry_share_and_its_means():
-    real = showers(1500, lat=[-8, 0, 8], lon=[170, 180, 190])
+    real = showers(4000, lat=[-8, 0, 8], lon=[170, 180, 190])
     with in_short_pieces():
         drawn = fit(real.chunk(member=100), bounds=(0, None)).sample(20_000, rng=0)
     np.testing.assert_allclose(

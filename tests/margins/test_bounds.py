@@ -135,3 +135,16 @@ def test_values_that_are_all_on_the_bounds_stay_there():
     samples = fit(da, bounds=(0, 1)).sample(300, rng=0)
     assert samples.isin([0, 1]).mean() > 0.999
     assert float(samples.mean()) == pytest.approx(float(da.mean()), abs=0.02)
+
+
+def test_cells_at_the_edge_of_a_desert_are_as_seldom_wet_as_they_were():
+    latent = gaussian_fields(1500, lat=np.arange(0, 18, 3), lon=np.arange(0, 48, 3))
+    da = (latent + np.linspace(-3.8, 1, 16)).clip(min=0) ** 1.5
+    real, drawn = (
+        (fields > 0).values.mean(axis=0)
+        for fields in (da, fit(da, bounds=(0, None)).sample(4000, rng=0))
+    )
+    seldom = (real > 0) & (real < 0.005)
+    assert seldom.sum() > 5
+    assert drawn[seldom].max() < 0.015
+    assert 0.5 < drawn[seldom].sum() / real[seldom].sum() < 2

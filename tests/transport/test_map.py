@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from scipy import stats
+from scipy import ndimage, stats
 
 import xtm
 from helpers import EVERYTHING, METHODS, fit, gaussian_fields
@@ -150,3 +150,12 @@ def test_samples_that_overflow_in_the_check_give_a_warning_and_finite_parameters
     assert np.isfinite([*model.parameters.values()]).all()
     with pytest.raises(FloatingPointError, match="not finite"):
         model.sample(1, rng=0)
+
+
+def test_a_few_dozen_values_do_not_train_a_map_that_runs_away():
+    noise = np.random.default_rng(1).standard_normal((16, 16, 20))
+    smooth = ndimage.gaussian_filter(noise, (0, 2, 2), mode="wrap")
+    coords = {"lat": 30 + 4 / 3 * np.arange(4), "lon": 4 / 3 * np.arange(4)}
+    da = xr.DataArray(smooth[:, :4, :4] / smooth.std(), coords, ("member", "lat", "lon"))
+    for first in range(0, 16, 2):
+        assert abs(fit(da[first : first + 2]).sample(1000, rng=0)).max() < 30

@@ -4,7 +4,7 @@ import numpy as np
 
 from xtm.fitting.forced import Plan
 from xtm.layers.training import Training
-from xtm.margins.censored import censoring, fit_tobit
+from xtm.margins.censored import censoring, fit_tobit, scattered
 from xtm.margins.climatology import Climatology, fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.first_guess import first_guess
@@ -49,7 +49,8 @@ def drawn_latent(
 
     def at_first(piece: Piece) -> np.ndarray:
         censored = censoring(piece.values, warp, span)
-        return fit_tobit(*censored, regressors[piece.rows], pools, _TOBIT_ROUNDS).filled
+        tobit = fit_tobit(*censored, regressors[piece.rows], pools, _TOBIT_ROUNDS)
+        return scattered(tobit, *censored, pools, np.random.default_rng(piece.rows.start))
 
     latent = values.mapped(at_first)
     if gaps is not None:

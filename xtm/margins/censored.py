@@ -43,7 +43,7 @@ def fit_tobit(
     hidden = sides != 0
     limit, side = latent[hidden], sides[hidden]
     borrowed = _BORROWED_MEAN * hidden.mean(axis=0) / count
-    filled, doubt = latent.copy(), np.zeros_like(latent)
+    filled, doubt = _start(latent, sides, pools)
     for _ in range(5 + round(rounds * hidden.mean()) if hidden.any() else 0):
         if count == 1:
             mean = np.full_like(filled, filled.mean())
@@ -55,8 +55,49 @@ def fit_tobit(
         variance = (count * squares + _BORROWED_SPREAD * prior) / (count + _BORROWED_SPREAD)
         sd = np.broadcast_to(np.sqrt(variance + 1e-4 * variance.mean()), latent.shape)
         center, spread = mean[hidden], sd[hidden]
-        z = side * (limit - center) / spread
-        hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
-        filled[hidden] = center + side * spread * hazard
-        doubt[hidden] = spread**2 * np.maximum(1 + z * hazard - hazard**2, 0)
+        depth, variance = _beyond(side * (limit - center) / spread)
+        filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * variance
     return Tobit(filled, doubt)
+
+
+def scattered(
+    tobit: Tobit,
+    limits: np.ndarray,
+    sides: np.ndarray,
+    pools: Pools,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """The filled values, with smooth noise for their doubt, and still beyond their limits.
+
+    Without it a cell that is nearly always hidden has no variance, and later draws give it none.
+    """
+    pool = pools.nearest(4)
+    knots = generator.standard_normal((pool.to_cells.shape[1], len(limits)))
+    noise = pool.from_knots(knots).T / np.sqrt(pool.to_cells.power(2).sum(axis=1))
+    moved = tobit.filled + np.sqrt(tobit.doubt) * noise
+    return np.where(sides == 0, limits, limits + sides * abs(moved - limits))
+
+
+def _start(latent: np.ndarray, sides: np.ndarray, pools: Pools) -> Tobit:
+    """From how often each cell leaves a bound, and how far.
+
+    From the bound itself, a cell that seldom leaves it would need thousands of rounds.
+    """
+    filled, doubt, near = latent.copy(), np.zeros_like(latent), pools.nearest(1)
+    for side in (-1, 1):
+        if not (hidden := sides == side).any():
+            continue
+        free = len(latent) - hidden.sum(axis=0)
+        z = special.ndtri((free + 0.5) / (len(latent) + 1))
+        found, expected = abs(latent - latent[hidden][0]).sum(axis=0), free * _beyond(-z)[0]
+        sd = (found + near(found)) / np.maximum(expected + near(expected), 1e-300)
+        depth, variance = _beyond(z)
+        filled += hidden * side * sd * depth
+        doubt += hidden * sd**2 * variance
+    return Tobit(filled, doubt)
+
+
+def _beyond(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of a standard normal's excess over `z`, if it has one."""
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+    return hazard - z, np.maximum(1 + z * hazard - hazard**2, 0)

@@ -79,6 +79,7 @@ class Stages:
         yield trained
         if 0 < nonlinear_gain < math.inf:
             yield self._kernel(with_local, allowed=False)[0]
+        yield self._kernel(self._local(base, allowed=False), allowed=False)[0]
 
     @property
     def _is_free(self) -> bool:
@@ -123,7 +124,7 @@ class Stages:
         )
         return replace(search, tolerance=search.tolerance / 4)  # its valley is long and flat
 
-    def _local(self, before: Estimate) -> Trained:
+    def _local(self, before: Estimate, allowed: bool = True) -> Trained:
         """The local model, then the spatial effects that it leaves, then the local model again."""
         graph, some, workers = self.graph, self._searched, self.estimator.options.workers
         start, count = before.adding("local"), len(some)
@@ -141,7 +142,9 @@ class Stages:
         first = search(training)
         estimate = self.estimator.improve(start, _LOCAL, [first], curvature=0.5)
         gain, zero = self._gain(estimate, _LOCAL, start.at(dict.fromkeys(_LOCAL, 0.0)), [], first)
-        kept = gain >= len(_LOCAL) / min(_LOCAL_VALUES, len(graph) * count)  # Akaike's allowance
+        # Akaike's allowance, corrected for few values.
+        spare = min(_LOCAL_VALUES, len(graph) * (count - self.centered)) - len(_LOCAL) - 1
+        kept = gain == math.inf or (allowed and spare > 0 and gain >= len(_LOCAL) / spare)
         estimate = estimate if kept else zero
         effects = estimate_effects(under(estimate, None), self.pools)
         if kept and effects is not None:
