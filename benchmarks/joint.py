@@ -166,12 +166,12 @@ def compound():
     limits = ds.quantile([0.25, 0.75], "field", skipna=False)
     heading("Cold and wet", "record", "share of days")
     row("real", f"{share(ds, limits):.4f}")
-    drawn = fit(ds, "field", **options).sample(4000, rng=0)
+    drawn = fit(ds, "field", **options).sample(20_000, rng=0)
     row("emulated from all days", f"{share(drawn, limits):.4f}")
     apart = ds.assign(pr=ds["pr"].roll(field=500))
     row("if they were independent", f"{share(apart, limits):.4f}")
     for n in (30, 200):
-        found = [(fit(x, "field", **options).sample(1000, rng=0), x) for x, _ in splits(ds, n)]
+        found = [(fit(x, "field", **options).sample(10_000, rng=0), x) for x, _ in splits(ds, n)]
         for name, each in zip(
             ("emulated from", "the members,"), zip(*found, strict=True), strict=True
         ):

@@ -139,9 +139,8 @@ def _scores(
     if latent.is_whole:
         plan = replace(plan, steps=replace(steps, driven=None if driven is None else driven.whole))
         steps = _steps(plan, latent.shape[1], is_ample)
-        # A memory would build a chance offset up into a wet or a dry record.
-        is_balanced = is_ample and plan.timeline is not None
-        sample = fitted.balanced_sample if is_balanced else fitted.sample
+        # A chance offset of the draws would stay in the model, as a wet or a dry bias.
+        sample = fitted.balanced_sample if is_ample else fitted.sample
         drawn = sample(np.random.default_rng(0), len(steps))
         return steps, Table.of(inverse(layers, drawn, steps))
     is_driven = driven is not None
