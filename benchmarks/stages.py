@@ -13,7 +13,7 @@ from xtm.transport import posterior
 from xtm.transport.adaptive import local_model
 from xtm.transport.adaptive.local_features import EFFECTS
 from xtm.transport.methods import parameter_names
-from xtm.transport.training import adaptive
+from xtm.transport.training import adaptive, record
 from xtm.transport.training import fit as training
 
 
@@ -41,8 +41,11 @@ WITHOUT = {
     "noise level": zeros("noise"),
     "roughening": zeros("boost"),
     "modes": [mock.patch.object(layers, "fit_modes", return_value=None)],
-    "ceiling": [mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3))],
-    "taper": [mock.patch.object(m, "taper_scale", return_value=1e3) for m in (adaptive, training)],
+    "ceiling": [
+        mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3)),
+        mock.patch.object(posterior.Posterior, "prepare", return_value=None),  # compiled with it
+    ],
+    "taper": [mock.patch.object(m, "taper_scale", return_value=1e3) for m in (record, training)],
     "compression": [mock.patch.object(posterior, "_UNCOMPRESSED_SD", 1e6)],
 }
 
