@@ -14,6 +14,7 @@ import xtm
 from benchmarks.common import (
     fit,
     log_rain,
+    median_time,
     opened,
     standardized_americas,
     temperature_members,
@@ -92,15 +93,15 @@ def many_fields(name, n, method):
     return {"fit": timed(lambda: fit(da[:n], method=method))[0]}
 
 
-def _median(work):
-    return np.median([timed(work)[0] for _ in range(3)])
-
-
 def runs():
     members = xr.concat(temperature_members()[:3], "member")
     seconds, model = timed(lambda: fit(members, "member", time="time"))
     normal = partial(np.random.default_rng(0).standard_normal, 40 * members[0].size)
-    return {"fit": seconds, "draw": _median(partial(model.sample, 40)), "normal": _median(normal)}
+    return {
+        "fit": seconds,
+        "draw": median_time(partial(model.sample, 40)),
+        "normal": median_time(normal),
+    }
 
 
 def coarse_run():
@@ -108,7 +109,7 @@ def coarse_run():
 
 
 def coarse_runs():
-    return {"draw": _median(partial(fit(coarse_run(), time="time").sample, 100))}
+    return {"draw": median_time(partial(fit(coarse_run(), time="time").sample, 100))}
 
 
 def stream(path, method, size):

@@ -56,6 +56,11 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
+def median_time(work):
+    """Seconds, of three tries."""
+    return np.median([timed(work)[0] for _ in range(3)])
+
+
 def coverage(samples, truth, method="linear"):
     """The share of `truth` inside the 5–95% range of `samples`, which lie along the first axis."""
     low, high = np.quantile(samples, [0.05, 0.95], axis=0, method=method)

@@ -2,14 +2,13 @@
 
 import multiprocessing
 import re
-import time
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import xtm
-from benchmarks.common import coverage, fit, heading, opened, row, run_parts
+from benchmarks.common import coverage, fit, heading, median_time, opened, row, run_parts, timed
 from benchmarks.whole import gaps
 from xtm.evaluation.regions import Regions
 
@@ -239,11 +238,8 @@ def cost():
     heading("Cost ÷ that of the variables alone", "variables", "fit", "draw 200", "memory")
 
     def measured(ds):
-        start = time.perf_counter()
-        model = fit(ds)
-        fitted = time.perf_counter()
-        model.sample(200, rng=0)
-        times = [fitted - start, time.perf_counter() - fitted]
+        seconds, model = timed(lambda: fit(ds))
+        times = [seconds, median_time(lambda: model.sample(200, rng=0))]
         with multiprocessing.get_context("spawn").Pool(1) as fresh:
             return np.array([*times, fresh.apply(growth, [ds, xr.Dataset(variables)])])
 

@@ -10,6 +10,7 @@ from benchmarks.common import (
     log_rain,
     opened,
     row,
+    run_parts,
     standardized_americas,
     temperature_members,
 )
@@ -151,12 +152,12 @@ def many_fields():
 
 
 if __name__ == "__main__":
-    for part in (
+    run_parts(
+        __doc__,
         papers_protocol,
         users_protocol,
         simulations,
         conditioning,
         global_grids,
         many_fields,
-    ):
-        part()
+    )
