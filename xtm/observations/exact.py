@@ -1,12 +1,13 @@
 """Meet exact observations to round-off, in the user's units and within the bounds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from xtm.layers.bounds import Bounds
 from xtm.observations.seen import Seen
@@ -53,21 +54,38 @@ class Exact:
         """
         table[:, self.pinned] = self.pins
         if len(self.sites):
+            # Far from any bound, every round of every run has the same equations.
+            factored = lru_cache(1)(self._factored)
             for run in table:
-                run[self.sites] = self._met(run[self.sites], slopes[self.sites])
+                run[self.sites] = self._met(run[self.sites], slopes[self.sites], factored)
+
+    @cached_property
+    def _magnitudes(self) -> sparse.csr_array:
+        return abs(self.weights)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return sparse.csr_array(self.weights.T)
 
     @cached_property
     def _groups(self) -> np.ndarray:
         """(sums,): those that share cells, if only through others, have one number."""
-        return connected_components(abs(self.weights) @ abs(self.weights).T, directed=False)[1]
+        return connected_components(self._magnitudes @ self._magnitudes.T, directed=False)[1]
 
-    def _met(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def _factored(self, ease: bytes, ridge: float) -> SuperLU:
+        """The normal equations. `ease` comes as bytes, which a cache can compare."""
+        normal = self.weights * np.frombuffer(ease) @ self._transposed
+        return splu(sparse.csc_array(normal + sparse.diags_array(ridge * normal.diagonal())))
+
+    def _met(
+        self, values: np.ndarray, slopes: np.ndarray, factored: Callable[[bytes, float], SuperLU]
+    ) -> np.ndarray:
         """The nearest that meet the sums, by Newton's method on the dual problem."""
         low, high = (-np.inf, np.inf) if self.bounds is None else self.bounds[:2]
         weights, room, worst = self.weights, np.minimum(values - low, high - values), np.inf
         ease = np.where(room > 0, room.clip(1e-3 * slopes, 10 * slopes), slopes)
         unclipped = values + _DEPTH * slopes * ((values >= high) * 1 - (values <= low))
-        sizes = abs(weights) @ (abs(values) + 1e-3 * slopes)
+        sizes = self._magnitudes @ (abs(values) + 1e-3 * slopes)
         for done in range(_ROUNDS):
             values = unclipped.clip(low, high)
             misses, before = self.values - weights @ values, worst
@@ -75,12 +93,11 @@ class Exact:
             if worst < _ROUND_OFF or _NEAR_ENOUGH > worst > before / 2:
                 break
             ridge = _RIDGES[bool(done >= _FEW_ROUNDS and worst > _NEAR_ENOUGH)]
-            normal = weights * np.where(values == unclipped, ease, _AT_REST * ease) @ weights.T
-            normal = sparse.csc_array(normal + sparse.diags_array(ridge * normal.diagonal()))
-            pulls = splu(normal).solve(misses)
+            free = np.where(values == unclipped, ease, _AT_REST * ease).astype(float)
+            pulls = factored(free.tobytes(), ridge).solve(misses)
             if self.bounds is not None:
                 pulls *= self._lengths(unclipped, ease, pulls)[self._groups]
-            unclipped = unclipped + ease * (pulls @ weights)
+            unclipped = unclipped + ease * (self._transposed @ pulls)
         return values
 
     def _lengths(self, unclipped: np.ndarray, ease: np.ndarray, pulls: np.ndarray) -> np.ndarray:
@@ -89,7 +106,7 @@ class Exact:
         groups, (low, high, _) = self._groups, self.bounds
 
         def overshoot(lengths: np.ndarray) -> np.ndarray:
-            moved = unclipped + ease * ((pulls * lengths[groups]) @ self.weights)
+            moved = unclipped + ease * (self._transposed @ (pulls * lengths[groups]))
             return np.bincount(groups, pulls * (self.weights @ moved.clip(low, high) - self.values))
 
         upper = np.ones(groups.max() + 1)
