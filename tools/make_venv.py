@@ -89,7 +89,8 @@ def main():
     python, stamp = folder / "bin" / "python", folder / ("installed-" + (given.extra or "xtm"))
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     whole = succeeds(folder / "bin" / "xtm", "--version") and succeeds(python, "-m", "pip", "check")
-    if whole and stamp.exists() and stamp.read_text() == wanted:
+    stamps = stamp, folder / "installed-dev"  # that extra holds all the others
+    if whole and any(x.exists() and x.read_text() == wanted for x in stamps):
         return
     install, pins = [python, "-m", "pip", "install"], lower_bounds() if given.oldest else {}
     if not succeeds(python, "-m", "pip", "show", "torch"):
