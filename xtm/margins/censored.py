@@ -55,8 +55,8 @@ def fit_tobit(
         variance = (count * squares + _BORROWED_SPREAD * prior) / (count + _BORROWED_SPREAD)
         sd = np.broadcast_to(np.sqrt(variance + 1e-4 * variance.mean()), latent.shape)
         center, spread = mean[hidden], sd[hidden]
-        depth, variance = _beyond(side * (limit - center) / spread)
-        filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * variance
+        depth, left = _beyond(side * (limit - center) / spread)
+        filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * left
     return Tobit(filled, doubt)
 
 
