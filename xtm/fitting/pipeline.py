@@ -88,16 +88,18 @@ class _Fit(NamedTuple):
     requests: Sequence[Request]
     bar: progress.Bar
 
-    def options(self, quantity: int, stages: list[str]) -> Options:
+    def options(self, quantity: int, stages: list[str], values: Table) -> Options:
         own, bar = self.requests[quantity], self.bar.next(stages, self.layout.subject(quantity))
-        return Options(own.method, own.parameters, own.device, Workers(own.client), bar)
+        # Of a long record only a sample is searched on, which costs more to send than to use.
+        workers = Workers(own.client if values.is_whole else None)
+        return Options(own.method, own.parameters, own.device, workers, bar)
 
     def completions(self, data: Sequence[Data]) -> list[np.ndarray]:
         """Of each quantity, from a model of fields whose gaps were drawn roughly."""
         data, names = [*data], [*map(self.layout.subject, range(len(data)))]
         for k, plan in enumerate(plan_time(data, self.requests[0].forcing, names)):
             if data[k].gaps is not None:
-                options = self.options(k, ["gaps"])
+                options = self.options(k, ["gaps"], data[k].values)
                 data[k] = roughly_completed(data[k], plan, self.requests[k], options)
         for _ in range(trials_needed(data)):
             plans = plan_time(data, self.requests[0].forcing, names)
@@ -118,14 +120,14 @@ class _Fit(NamedTuple):
         for k, request in enumerate(self.requests):
             with about(layout.subject(k)):
                 warn_of_saturation(plans[k], request.bounds)
-                options = self.options(k, stages_of(request)[0])
+                options = self.options(k, stages_of(request)[0], data[k].values)
                 margins.append(fit_margins(data[k], plans[k], request, options))
         order, models = order_of_drawing(layout, margins), list[Model]()
         sites = sum(each.values.shape[1] for each in data)
         for k in order:
             request, earlier = self.requests[k], [margins[j] for j in order[: len(models)]]
             with about(layout.subject(k)):
-                options = self.options(k, stages_of(request)[1])
+                options = self.options(k, stages_of(request)[1], data[k].values)
                 layers, outcome = fit_dependence(data[k], plans[k], margins[k], earlier, options)
                 _warn_of_faults(outcome, request.method)
             record = _record(data[k], [*request.parameters], outcome)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from xtm.geometry.pooling import Average, Pools
+from xtm.system.products import product
 
 _NEAR, _WIDE = 4, 64  # cells a knot
 _STANDARD_ERRORS = 3
@@ -52,23 +53,26 @@ def beyond_noise(
     for an effect that is known to exist: each part then gets the size that it truly has, which is
     more than the size with the least error. A chance of 1 gives the least error.
     """
-    kept = np.zeros(len(left))
+    kept, left = np.zeros(len(left)), np.ascontiguousarray(left)
     for part_of in parts:
         part = part_of(left)
-        kept += part[:, 0] * _gain(part[:, 0], part[:, 1:], false_alarms)
+        kept += part[:, 0] * _gain(part, false_alarms)
         left = left - part
     return kept
 
 
-def _gain(estimate: np.ndarray, errors: np.ndarray, false_alarms: float | None) -> float:
-    """Wiener's where the noise is slight, and 0 where chance could have made all of `estimate`."""
-    gram, dof = errors.T @ errors, errors.shape[1] - 1
-    noise = np.trace(gram) + 1e-100
+def _gain(part: np.ndarray, false_alarms: float | None) -> float:
+    """Wiener's where the noise is slight, and 0 where chance could have made all the estimate."""
+    squares = np.einsum("ij,ij->j", part, part)
+    size, noise, dof = squares[0], squares[1:].sum() + 1e-100, len(squares) - 2
     if false_alarms in (None, 1):
-        wiener = float(1 - noise / max(np.sum(estimate**2), noise))
+        wiener = float(1 - noise / max(size, noise))
         return wiener if false_alarms else wiener**0.5
+    if size <= _LEAST_RATIO * noise:  # most parts, which so need no products
+        return 0.0
+    gram = product(part.T, part)[1:, 1:]
     # How many independent numbers the part holds: the fewer, the further chance can reach.
     numbers = (dof - 1) / max(dof * np.sum((gram / noise) ** 2) - 1, 1e-3)
     chance = max(special.fdtri(numbers, numbers * dof, 1 - false_alarms), _LEAST_RATIO)
-    share = noise / max(np.sum(estimate**2), chance * noise)
+    share = noise / max(size, chance * noise)
     return (1 - share) * (1 - (share * chance) ** 3)

@@ -9,6 +9,7 @@ import numpy as np
 from xtm.geometry.pooling import Average
 from xtm.geometry.smoothing import beyond_noise
 from xtm.layers.steps import Steps
+from xtm.system import threads
 from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
@@ -143,19 +144,24 @@ class Search:
             before = 0 * step if effects is None else effects
             found = np.concatenate([[before + step], errors]).transpose(1, 2, 0)
             if effects is None:
-                proven = np.array([beyond_noise(x, self.parts, strict) for x in found])
+                proven = self._kept(found, [strict] * len(found))
                 if _size(proven) < _NEGLIGIBLE and not self.shown:
                     return None
                 # Once one curve in the forcing has shown an effect, the others give it its form.
                 of_forcing = _ONCE_SHOWN if _size(proven[forced]) >= _NEGLIGIBLE else strict
                 alarms = [of_forcing if each else None for each in forced]
-            pairs = zip(found, alarms, strict=True)
-            effects = np.array([beyond_noise(x, self.parts, chance) for x, chance in pairs])
+            effects = self._kept(found, alarms)
             if _size(effects) < _NEGLIGIBLE:
                 return None
             if _size(effects - before) < _SETTLED:
                 break
         return to_terms @ effects
+
+    def _kept(self, found: np.ndarray, alarms: Sequence[float | None]) -> np.ndarray:
+        def of_term(term: int) -> np.ndarray:
+            return beyond_noise(found[term], self.parts, alarms[term])
+
+        return np.array(threads.shared(of_term, range(len(found))))
 
     def on_log_sd(self, values: Table) -> np.ndarray | None:
         """As from `effects`, but such that dividing each column by its sd keeps its RMS."""
