@@ -7,10 +7,41 @@ from hypothesis import strategies as st
 from xtm.system.lanes import WIDTH
 from xtm.system.products import product
 from xtm.tables import sources
-from xtm.tables.disk import OnDisk
+from xtm.tables.disk import Blocks, OnDisk
 
 VALUES = np.random.default_rng(0).standard_normal((3, 17, 4, 5))
 FLAT = VALUES.reshape(51, 20)
+
+
+@given(
+    st.tuples(
+        *(
+            st.integers(0, n - 1) | st.slices(n).filter(lambda s: (s.step or 1) > 0)
+            for n in VALUES.shape
+        )
+    )
+)
+def test_any_block_is_read_from_its_own_stretch_of_the_file(block):
+    file = OnDisk(FLAT.shape, FLAT.dtype)
+    file[0:51] = FLAT
+    np.testing.assert_array_equal(Blocks(file, VALUES.shape)[block], VALUES[block], strict=True)
+
+
+def test_a_block_maps_no_more_than_it_spans():
+    blocks = Blocks(OnDisk(FLAT.shape, FLAT.dtype), VALUES.shape)
+    assert blocks._view((1, slice(3, 5), slice(None), slice(None))).base.nbytes == FLAT[:2].nbytes
+
+
+def test_the_folder_of_working_copies_is_made_or_else_named(tmp_path):
+    (tmp_path / "file").touch()
+    with dask.config.set({"temporary-directory": str(tmp_path / "new")}):
+        OnDisk((2, 2), "f4")
+    assert (tmp_path / "new").is_dir()
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path / "file")}),
+        pytest.raises(OSError, match="cannot be written in .*file.*temporary-directory"),
+    ):
+        OnDisk((2, 2), "f4")
 
 
 @given(

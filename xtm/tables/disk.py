@@ -1,5 +1,6 @@
 """An array in a file without a name, which is gone when the array or the process is."""
 
+import math
 import os
 import shutil
 import tempfile
@@ -12,22 +13,36 @@ import numpy as np
 from xtm.system.memory import TooLargeError
 from xtm.tables.piece import Rows
 
+_SETTINGS = 'TMPDIR or dask.config.set({"temporary-directory": ...})'
+
+
+def _folder() -> str:
+    """Made if need be, as dask does."""
+    import dask
+
+    folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    try:
+        os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(
+            f"The working copies of a long record cannot be written in {folder} "
+            f"({error.strerror}). Name another folder with {_SETTINGS}."
+        ) from error
+    return folder
+
 
 class OnDisk:
     """(rows, columns). Rows are read and written, not mapped, so that they take no memory."""
 
     def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
-        import dask
-
         self.shape, self.dtype, self._lock = shape, np.dtype(dtype), threading.Lock()
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-        size = shape[0] * self._row_bytes
+        folder, size = _folder(), shape[0] * self._row_bytes
         if size > (free := shutil.disk_usage(folder).free):
             raise TooLargeError(
                 f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its "
                 f"few working copies, and {folder} has {free / 1e9:,.2f} GB left. Name a larger "
-                'folder with TMPDIR or dask.config.set({"temporary-directory": ...}); pass '
-                "client=; or fit a region or a coarser grid."
+                f"folder with {_SETTINGS}; pass client=; or fit a region or a coarser grid."
             )
         self._file = tempfile.TemporaryFile(prefix="xtm-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -49,11 +64,11 @@ class OnDisk:
             self._file.seek(int(rows.start) * self._row_bytes)
             self._file.write(values.data)
 
-    def mapped(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The same numbers in that `shape`. What is touched takes memory until this is let go."""
+    def mapped(self, start: int, count: int) -> np.ndarray:
+        """So many numbers in a row. What is touched takes memory until this is let go."""
         with self._lock:
             self._file.flush()
-            return np.memmap(self._file, self.dtype, "r+", shape=shape)
+            return np.memmap(self._file, self.dtype, "r+", start * self.dtype.itemsize, (count,))
 
     def reserve(self) -> None:
         """Before writing to what is `mapped`, which a full disk would end without an exception."""
@@ -73,10 +88,31 @@ class Blocks:
         file.reserve()
 
     def __getitem__(self, block: tuple[slice, ...]) -> np.ndarray:
-        return np.array(self.file.mapped(self.shape)[block])
+        return np.array(self._view(block))
 
     def __setitem__(self, block: tuple[slice, ...], values: np.ndarray) -> None:
-        self.file.mapped(self.shape)[block] = values
+        self._view(block)[...] = values
 
     def __dask_tokenize__(self) -> int:
         return id(self)
+
+    def _view(self, block: tuple[slice | int, ...]) -> np.ndarray:
+        """Only the block's stretch of the file is mapped, since address space may be limited."""
+        picked = [range(size)[key] for size, key in zip(self.shape, block, strict=True)]
+        shape = [len(each) for each in picked if isinstance(each, range)]
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        first, last = (
+            int(
+                np.ravel_multi_index(
+                    [x[end] if isinstance(x, range) else x for x in picked], self.shape
+                )
+            )
+            for end in (0, -1)
+        )
+        strides = [
+            each.step * math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize
+            for axis, each in enumerate(picked)
+            if isinstance(each, range)
+        ]
+        return np.ndarray(shape, self.dtype, self.file.mapped(first, last - first + 1), 0, strides)
