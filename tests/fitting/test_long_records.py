@@ -150,6 +150,20 @@ def test_rain_keeps_its_dry_share_and_its_means():
     np.testing.assert_allclose(drawn.mean("realization"), real.mean("member"), rtol=0.15)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_persistent_rain_gets_no_bias_and_no_memory_from_its_pieces(seed):
+    days = xr.date_range("2001", periods=1500)
+    latent = runs(days, members=1, lag_one=0.8, seed=seed, lat=[0, 2, 4], lon=[0, 2, 4])[0]
+    real = (latent - 0.6).clip(min=0) ** 1.5
+    with in_short_pieces():
+        drawn = fit(real, time="time", bounds=(0, None)).sample(60, rng=0)
+    found, expected = (
+        (x.mean(["lat", "lon"]).coarsen(time=100).mean() / x.mean()).std() for x in (drawn, real)
+    )
+    assert drawn.mean() / real.mean() == pytest.approx(1, abs=0.05)
+    assert found / expected == pytest.approx(1, abs=0.25)
+
+
 def test_variables_stay_linked_and_what_is_constant_is_carried():
     real = weather_runs(np.arange(200), members=3)
     first, second = real

@@ -135,32 +135,34 @@ def _scores(
     is_ample: bool,
 ) -> tuple[Steps, Table]:
     """Draws of the map and the `layers` above it. Each piece of a long record starts afresh."""
-    steps = plan.steps
-    if latent.is_whole:
-        plan = replace(plan, steps=replace(steps, driven=None if driven is None else driven.whole))
-        steps = _steps(plan, latent.shape[1], is_ample)
-        # A chance offset of the draws would stay in the model, as a wet or a dry bias.
-        sample = fitted.balanced_sample if is_ample else fitted.sample
-        drawn = sample(np.random.default_rng(0), len(steps))
-        return steps, Table.of(inverse(layers, drawn, steps))
-    is_driven = driven is not None
+    rows, is_driven = _rows(plan, latent.shape[1], is_ample), driven is not None
+    steps, like = plan.steps[rows], latent if driven is None else driven
+    like = Table.of(like.whole[rows]) if like.is_whole else like.taken(rows)
+
+    def noise(piece: Piece) -> np.ndarray:
+        return fitted.noise(np.random.default_rng(piece.rows.start), len(piece.values))
+
+    # A chance offset of the draws would stay in the model, as a wet or a dry bias.
+    offset = (
+        like.total(lambda x: noise(x).sum(axis=1, keepdims=True)) / len(rows) if is_ample else 0
+    )
 
     def draw(piece: Piece) -> np.ndarray:
         own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
-        drawn = fitted.sample(np.random.default_rng(piece.rows.start), len(own))
+        drawn = fitted.posterior.inverse(noise(piece) - offset)
         return inverse(layers, drawn, replace(own, driven=piece.values if is_driven else None))
 
-    return steps, (latent if driven is None else driven).mapped(draw)
+    return steps, like.mapped(draw)
 
 
-def _steps(plan: Plan, cells: int, is_ample: bool) -> Steps:
-    """Those to draw."""
+def _rows(plan: Plan, cells: int, is_ample: bool) -> np.ndarray:
+    """Of the steps to draw."""
     count = len(plan.steps)
     fields = int(np.clip(_VALUES / cells, 4, 2000))
     if is_ample:
         fields = max(
             fields, count, min(_DRAWS_A_FIELD * count, _VALUES_IF_AMPLE // cells, _MOST_DRAWS)
         )
-    if plan.timeline is None:
-        return plan.steps[np.arange(fields) % count]
-    return plan.steps.repeated(max(round(fields / count), 1))
+    if plan.timeline is not None:
+        fields = count * max(round(fields / count), 1)
+    return np.arange(fields) % count

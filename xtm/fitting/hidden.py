@@ -3,6 +3,7 @@
 import numpy as np
 
 from xtm.fitting.forced import Plan
+from xtm.geometry.pooling import Pools
 from xtm.layers.training import Training
 from xtm.margins.censored import censoring, fit_tobit, scattered
 from xtm.margins.climatology import Climatology, fit_climatology
@@ -47,12 +48,7 @@ def drawn_latent(
             return limits, sides
         return np.where(gaps[rows], -np.inf, limits), np.where(gaps[rows], 1, sides)
 
-    def at_first(piece: Piece) -> np.ndarray:
-        censored = censoring(piece.values, warp, span)
-        tobit = fit_tobit(*censored, regressors[piece.rows], pools, _TOBIT_ROUNDS)
-        return scattered(tobit, *censored, pools, np.random.default_rng(piece.rows.start))
-
-    latent = values.mapped(at_first)
+    latent = _at_first(values, warp, regressors, pools)
     if gaps is not None:
         latent = Table.of(first_guess(latent.whole, gaps, design.of_mean(steps), pools))
     hidden = values.total(lambda piece: np.count_nonzero(hiding(piece.values, piece.rows)[1]))
@@ -87,3 +83,17 @@ def drawn_latent(
     for turn in range(0 if not hidden else _ROUNDS if hidden > 0.05 * values.size else 2):
         latent = redrawn(latent, turn)
     return latent
+
+
+def _at_first(values: Table, warp: Warp, regressors: np.ndarray, pools: Pools) -> Table:
+    """Under one fit to all pieces: a dry piece's own level would pass for a long memory."""
+    span = values.survey.span
+    limits = values.mapped(lambda piece: censoring(piece.values, warp, span)[0])
+    sides = values.mapped(lambda piece: censoring(piece.values, warp, span)[1])
+    fill = fit_tobit(limits, sides, regressors, pools, _TOBIT_ROUNDS)
+
+    def drawn(piece: Piece) -> np.ndarray:
+        generator = np.random.default_rng(piece.rows.start)
+        return scattered(fill(piece), piece.values, piece.beside[0], pools, generator)
+
+    return limits.mapped(drawn, beside=[sides])

@@ -1,5 +1,7 @@
 """A first fit to values of which some are censored, as if the cells were independent."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,9 @@ from xtm.geometry.pooling import Pools
 from xtm.layers.bounds import Bounds
 from xtm.margins.design import solver
 from xtm.margins.warp import Warp
+from xtm.system.products import product
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
 
 _BORROWED_MEAN, _BORROWED_SPREAD = 0.5, 4.0  # fields' worth, from the cells nearby
 NEGLIGIBLE = 1e-7  # of the data's range: so close to a bound is fitted as on it
@@ -33,30 +38,48 @@ def censoring(values: np.ndarray, warp: Warp, span: float) -> tuple[np.ndarray, 
 
 
 def fit_tobit(
-    latent: np.ndarray, sides: np.ndarray, regressors: np.ndarray, pools: Pools, rounds: int
-) -> Tobit:
+    latent: Table, sides: Table, regressors: np.ndarray, pools: Pools, rounds: int
+) -> Callable[[Piece], Tobit]:
     """Expectation-maximization. A cell that is mostly censored leans on those nearby.
 
-    It takes five rounds, and more as more values are censored: up to `rounds` more.
+    It takes five rounds, and more as more values are censored: up to `rounds` more. The result
+    fills any piece of `latent` that has its `sides` beside it.
     """
     near, operator, count = pools.nearest(1), solver(regressors), len(latent)
-    hidden = sides != 0
-    limit, side = latent[hidden], sides[hidden]
-    borrowed = _BORROWED_MEAN * hidden.mean(axis=0) / count
-    filled, doubt = _start(latent, sides, pools)
+    hidden = sides.total(lambda piece: np.count_nonzero(piece.values, axis=0)) / count
+    fill, gram = _start(latent, sides, pools), regressors.T @ regressors
     for _ in range(5 + round(rounds * hidden.mean()) if hidden.any() else 0):
+        own, squares = latent.total(partial(_sums, fill, operator), beside=[sides])
         if count == 1:
-            mean = np.full_like(filled, filled.mean())
+            coefficients = np.broadcast_to(own.mean(axis=1, keepdims=True), own.shape)
         else:
-            coefficients = operator @ filled
-            mean = regressors @ (coefficients + borrowed * (near(coefficients.T).T - coefficients))
-        squares = ((filled - mean) ** 2 + doubt).mean(axis=0) * count / max(count - 1, 1)
+            coefficients = own + _BORROWED_MEAN * hidden / count * (near(own.T).T - own)
+        squares = squares + np.sum(coefficients * (gram @ (coefficients - 2 * own)), axis=0)
+        squares = np.maximum(squares, 1e-30) / max(count - 1, 1)
         prior = near(squares) if count > 1 else squares.mean()
         variance = (count * squares + _BORROWED_SPREAD * prior) / (count + _BORROWED_SPREAD)
-        sd = np.broadcast_to(np.sqrt(variance + 1e-4 * variance.mean()), latent.shape)
-        center, spread = mean[hidden], sd[hidden]
-        depth, left = _beyond(side * (limit - center) / spread)
-        filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * left
+        sd = np.sqrt(variance + 1e-4 * variance.mean())
+        fill = partial(_expected, regressors, coefficients, sd)
+    return fill
+
+
+def _sums(
+    fill: Callable[[Piece], Tobit], operator: np.ndarray, piece: Piece
+) -> tuple[np.ndarray, np.ndarray]:
+    """The piece's part in the coefficients, and in the expected sum of squares."""
+    filled, doubt = fill(piece)
+    return product(operator[:, piece.rows], filled), np.sum(filled**2 + doubt, axis=0)
+
+
+def _expected(
+    regressors: np.ndarray, coefficients: np.ndarray, sd: np.ndarray, piece: Piece
+) -> Tobit:
+    latent, (sides,) = piece.values, piece.beside
+    hidden, filled, doubt = sides != 0, latent.copy(), np.zeros_like(latent)
+    limit, side, spread = latent[hidden], sides[hidden], np.broadcast_to(sd, latent.shape)[hidden]
+    center = product(regressors[piece.rows], coefficients)[hidden]
+    depth, left = _beyond(side * (limit - center) / spread)
+    filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * left
     return Tobit(filled, doubt)
 
 
@@ -78,23 +101,31 @@ def scattered(
     return np.where(sides == 0, limits, limits + sides * abs(moved - limits))
 
 
-def _start(latent: np.ndarray, sides: np.ndarray, pools: Pools) -> Tobit:
+def _start(latent: Table, sides: Table, pools: Pools) -> Callable[[Piece], Tobit]:
     """From how often each cell leaves a bound, and how far.
 
     From the bound itself, a cell that seldom leaves it would need thousands of rounds.
     """
-    filled, doubt, near = latent.copy(), np.zeros_like(latent), pools.nearest(1)
-    for side in (-1, 1):
-        if not (hidden := sides == side).any():
+    near, guesses, mean = pools.nearest(1), {}, latent.mean()
+    counts = sides.total(lambda x: np.array([np.sum(x.values == k, axis=0) for k in (-1, 1)]))
+    for side, hidden, limit in zip((-1, 1), counts, latent.survey.ends, strict=True):
+        if not hidden.any():
             continue
-        free = len(latent) - hidden.sum(axis=0)
+        free = len(latent) - hidden
         z = special.ndtri((free + 0.5) / (len(latent) + 1))
-        found, expected = abs(latent - latent[hidden][0]).sum(axis=0), free * _beyond(-z)[0]
+        found, expected = len(latent) * abs(mean - limit), free * _beyond(-z)[0]
         sd = (found + near(found)) / np.maximum(expected + near(expected), 1e-300)
         depth, variance = _beyond(z)
-        filled += hidden * side * sd * depth
-        doubt += hidden * sd**2 * variance
-    return Tobit(filled, doubt)
+        guesses[side] = side * sd * depth, sd**2 * variance
+
+    def fill(piece: Piece) -> Tobit:
+        filled, doubt = piece.values.copy(), np.zeros_like(piece.values)
+        for side, (shift, variance) in guesses.items():
+            filled += (piece.beside[0] == side) * shift
+            doubt += (piece.beside[0] == side) * variance
+        return Tobit(filled, doubt)
+
+    return fill
 
 
 def _beyond(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from xtm.layers.bounds import Bounds
 from xtm.margins.censored import NEGLIGIBLE, fit_tobit
 from xtm.margins.design import solver
 from xtm.margins.residuals import seasonal_spread
+from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
@@ -145,7 +146,8 @@ class Likelihood:
         seen: np.ndarray,
     ) -> "Likelihood":
         latent, regressors = _along(rises, piece, share), sample.of_mean
-        filled, doubt = fit_tobit(latent, sides, regressors, sample.pools, _TOBIT_ROUNDS)
+        fill = fit_tobit(Table.of(latent), Table.of(sides), regressors, sample.pools, _TOBIT_ROUNDS)
+        filled, doubt = fill(Piece(latent, slice(None), beside=(sides,)))
         depth, near = filled - latent, sample.pools.nearest(4)
         if len(latent) == 1:  # the cells of one field stand for the fields of one cell
             ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)

@@ -202,10 +202,9 @@ class TransportMap(Layer):
             found.append(self.posterior.inverse(t, None if observed is None else observed[some]))
         return np.ascontiguousarray(found[0]) if len(found) == 1 else np.vstack(found)
 
-    def balanced_sample(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        """As `sample`, from noise that averages to 0 in each cell. Chance hardly moves its mean."""
-        t = student.draw_polar(generator, self.posterior.dof, (len(self.points), size))
-        return self.posterior.inverse(t - t.mean(axis=1, keepdims=True))
+    def noise(self, generator: np.random.Generator, size: int) -> np.ndarray:
+        """(cells, size), of which `posterior.inverse` makes a sample."""
+        return student.draw_polar(generator, self.posterior.dof, (len(self.points), size))
 
     def summary(self) -> dict[str, str]:
         line = (
