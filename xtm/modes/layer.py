@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Annotated
 
 import numpy as np
+from scipy.optimize import brentq
 
 from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
@@ -15,7 +16,6 @@ from xtm.system.products import product
 from xtm.transport.map import TransportMap
 
 _PRIOR_FIELDS, _FIELDS_A_MODE = 20, 2
-_AT_ONCE, _ROUNDS, _ROUND_OFF = 512, 100, 1e-13  # of fields that are shortened
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,8 @@ class Modes(Linear):
         mixed = self._amplitudes(values)
         acting = product(mixed, self._undoing)
         log_determinant = np.full((len(values), 1), np.linalg.slogdet(self._mixing)[1])
-        far = self._beyond_reach(acting)
-        for start in range(0, len(far), _AT_ONCE):
-            some = far[start : start + _AT_ONCE]
-            acting[some], log_determinant[some, 0] = self._shortened(mixed[some])
+        for field in self._beyond_reach(acting):
+            acting[field], log_determinant[field] = self._shortened(mixed[field])
         return values - product(acting, self.patterns.T), -log_determinant / len(self.patterns)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
@@ -121,28 +119,14 @@ class Modes(Linear):
         length = np.linalg.norm(amplitudes, axis=1)
         return np.flatnonzero((length > self.reach) & np.isfinite(length))
 
-    def _shortened(self, mixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """s a, and log |∂`mixed` / ∂a|, where `mixed` = a + (T − I) s a and |s a| = `reach`.
+    def _shortened(self, mixed: np.ndarray) -> tuple[np.ndarray, float]:
+        """s a, and log |∂`mixed` / ∂a|, where `mixed` = a + (T − I) s a and |s a| = `reach`."""
+        identity = np.eye(len(mixed))
+        change = self._mixing - identity
 
-        Each field's s is found by Newton's method in logs, or by halving where that would stray.
-        """
-        identity = np.eye(mixed.shape[1])
-        change, found, left = self._mixing - identity, np.empty(mixed.shape), np.arange(len(mixed))
-        shares = np.minimum(self.reach / np.linalg.norm(mixed, axis=1), 1)
-        low, high = np.zeros(len(mixed)), np.ones(len(mixed))
-        for _ in range(_ROUNDS):
-            share = shares[left]
-            undoing = np.linalg.inv(identity + share[:, None, None] * change)
-            found[left] = acting = np.einsum("f,fij,fj->fi", share, undoing, mixed[left])
-            length = np.linalg.norm(acting, axis=1)
-            slope = np.einsum("fi,fij,fj->f", acting, undoing, acting) / length**2
-            low, high = np.where(length < self.reach, [share, high], [low, share])
-            with np.errstate(all="ignore"):
-                step = share * (self.reach / length) ** (1 / slope)
-            step = np.where((low < step) & (step <= high), step, (low + high) / 2)
-            if not (is_off := abs(length / self.reach - 1) > _ROUND_OFF).any():
-                break
-            left, low, high = left[is_off], low[is_off], high[is_off]
-            shares[left] = step[is_off]
-        across = identity - found[:, :, None] * found[:, None] / self.reach**2
-        return found, np.linalg.slogdet(identity + shares[:, None, None] * change @ across)[1]
+        def acting(share: float) -> np.ndarray:
+            return share * np.linalg.solve(identity + share * change, mixed)
+
+        share = brentq(lambda s: np.linalg.norm(acting(s)) - self.reach, 0, 1 + 1e-9, xtol=1e-300)
+        across = identity - np.outer(found := acting(share), found) / self.reach**2
+        return found, np.linalg.slogdet(identity + share * change @ across)[1]
