@@ -226,6 +226,9 @@ def test_the_file_holds_a_bounded_sample_and_does_all_that_the_model_does(
     assert "900 fields" in repr(loaded)
     assert "(100 of 900" in loaded.evaluate(size=20).attrs["verdict"]
     assert "training fields (80 of 900" in loaded.evaluate(record[1, 200:280], size=20).verdict
+    ax = loaded.plot.plume(size=20).axes[0]
+    assert np.nanmax(np.diff(ax.get_xticks())) <= 41  # side by side, in steps
+    assert ax.get_xlabel() == "stretches, by the year of their start"
     kept = loaded._model.examples
     fifth_of_the_record = (300 * kept.run + kept.step) // 180
     assert np.bincount(fifth_of_the_record).tolist() == [20] * 5

@@ -89,7 +89,8 @@ class Views(Choice):
         """The area mean of real runs through time, over the range of emulated ones.
 
         `region` is slices ``lat=`` and ``lon=``, or ``x=`` and ``y=``; by default the whole map.
-        Longitude runs east from its start. Without `fields`, the training runs are used.
+        Longitude runs east from its start. Without `fields`, the training runs are used; of a long
+        record, the stretches that the model has kept.
         """
         return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
 

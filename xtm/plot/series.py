@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from xtm.plot.diagnostics import one_axes
 
+_MOST_STRETCHES = 10
+
 
 def plume(
     times: np.ndarray,
@@ -19,8 +21,15 @@ def plume(
     labels: tuple[str, str],
     ax: Any,
 ) -> Figure:
-    """`real` is (runs, steps) and `drawn` (scenarios, draws, steps). Lines break at `starts`."""
+    """`real` is (runs, steps) and `drawn` (scenarios, draws, steps). Lines break at `starts`.
+
+    A few stretches of a long record are put side by side.
+    """
     ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1] if ax is None else ax
+    firsts, covered = np.flatnonzero(starts), np.diff(times)[~starts[1:]].sum()
+    if is_cut := len(firsts) <= _MOST_STRETCHES and 0 < covered < np.ptp(times) / 2:
+        names = [f"{time // 1:g}" for time in times[firsts]]
+        times = np.arange(len(times)) + starts.cumsum()
     breaks = np.flatnonzero(starts)[1:] if not starts.all() else np.empty(0, int)
     width = float(np.clip(250 / len(times), 0.25, 0.8))  # so that many steps hide no band
     times, real, drawn = (
@@ -36,6 +45,9 @@ def plume(
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(np.nanmin(times), np.nanmax(times)))
     ax.ticklabel_format(useOffset=False)
     ax.xaxis.get_major_locator().set_params(integer=True)
+    if is_cut:
+        ax.set_xticks(times[firsts + np.arange(len(firsts))], names)
+        ax.set_xlabel(f"stretches, by the {labels[0]} of their start")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax.get_figure(root=True)
 
