@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from helpers import fit, gaussian_fields, rain
+from helpers import changed, fit, gaussian_fields, rain
 
 GRID = {"lat": np.arange(-20, 20, 3), "lon": np.arange(0, 40, 3), "range_km": 800.0}
 
@@ -113,6 +113,21 @@ def test_one_warning_names_the_keyword(da):
     with pytest.warns(UserWarning, match=r"bounds=\(0, None\)") as caught:
         fit(da, method="gaussian")
     assert len(caught) == 1
+
+
+def test_a_pile_on_the_side_without_a_bound_is_named():
+    cloud = (70 + 35 * gaussian_fields(12)).clip(0, 100)
+    with pytest.warns(UserWarning, match=r"pile up.*bounds=\(0, 100\)"):
+        fit(cloud, bounds=(0, None), method="gaussian")
+
+
+def test_one_wild_value_does_not_set_the_tail_of_cells_far_away(train):
+    wild = changed(train, (3, 0, 0), 30 * train.max().item())
+    plain, found = (
+        fit(x, bounds=(0, None)).sample(500, rng=0)[:, 6:, 6:].quantile(0.999)
+        for x in (train, wild)
+    )
+    assert found / plain == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -25,10 +25,9 @@ _AT_REST = 0.05  # of the forcing's range
 def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Request) -> None:
     if len(data.values) == 1 and data.known is None:
         warn_of_one_field()
-    if request.bounds is None:
-        hint_bounds(
-            data.own_values, data.values.survey.ends, data.frame.attrs if data.known is None else {}
-        )
+    if request.bounds is None or np.isinf(request.bounds).any():
+        attrs = data.frame.attrs if data.known is None else {}
+        hint_bounds(data.own_values, data.values.survey.ends, attrs, request.bounds)
     if data.gaps is not None and data.gaps.mean(axis=1).max() > _MOSTLY_MISSING:
         return  # such a field is little more than copies of the others, so far
     # Runs that have a forcing each are meant to differ.

@@ -20,21 +20,32 @@ _FIELDS, _VALUES = 400, 200_000
 _ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 
 
-def hint_bounds(values: np.ndarray, ends: tuple[float, float], attrs: Mapping[str, Any]) -> None:
-    """The `values` are some or all of those between the `ends`."""
-    low, high = ends
-    moved, piles = packing_error(high - low), shares_piled(values, ends)
+def hint_bounds(
+    values: np.ndarray,
+    ends: tuple[float, float],
+    attrs: Mapping[str, Any],
+    bounds: tuple[float, float] | None,
+) -> None:
+    """The `values` are some or all of those between the `ends`. The `bounds` may lack a side."""
+    (low, high), given = ends, np.array(bounds or (-np.inf, np.inf))
+    moved, piles = packing_error(high - low), np.isinf(given) * shares_piled(values, ends)
     name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     if any(piles):
         limits = [
-            _shortest(float(end), moved) if pile else "None"
-            for end, pile in zip((low, high), piles, strict=True)
+            _shortest(float(end), moved)
+            if pile
+            else _shortest(float(own), 0)
+            if np.isfinite(own)
+            else "None"
+            for end, pile, own in zip(ends, piles, given, strict=True)
         ]
         warn(
             f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and "
             f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]})."
         )
-    elif low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name):
+    elif (
+        bounds is None and low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name)
+    ):
         warn(
             f"{name.strip()!r} cannot be negative, but samples can be. Pass bounds=(0, None), or "
             "both limits for a fraction."

@@ -7,7 +7,7 @@ from scipy import special
 
 EXPONENTIAL, NORMAL = 0.0, -0.17  # shapes: of amounts, and of a normal's highest few percent
 _SHAPES = (-0.25, 0.4)
-_FEWEST = 10
+_FEWEST, _LONE = 10, 2.0
 _TRUST = 0.35  # the highest values come from a few storms, and say little of the shape
 _DOUBT = 0.2  # but so much is the most by which it errs
 
@@ -30,6 +30,10 @@ class Tail(NamedTuple):
         excess = ordered[-count:] - threshold
         if excess[-count // 4] == excess[-1]:
             return None
+        # One wild value, far past the next and past the heaviest tail, must not set every cell's.
+        farthest, middle = special.boxcox(np.array([count, 2]), _SHAPES[1])
+        if most := max(_LONE * excess[-2], excess[count // 2] * farthest / middle):
+            excess[-1] = min(excess[-1], most)
         shape = 2 - excess.mean() / np.mean(excess * np.linspace(-1, 1, count))
         return cls(threshold, share, excess.mean(), shape)
 
