@@ -10,8 +10,11 @@ from helpers import (
     correlation,
     fit,
     gaussian_fields,
+    in_short_pieces,
+    layer,
     months,
     on_plane,
+    quick_fit,
     rain,
     runs,
     weather,
@@ -167,3 +170,65 @@ def test_the_link_of_a_long_record_is_fitted_on_every_season(fields):
 def test_a_run_of_a_few_fields_is_refused():
     with pytest.raises(ValueError, match="8 fields in all"):
         fit(weather_runs(np.arange(5), members=1), time="time")
+
+
+def test_variables_that_often_rest_on_a_bound_keep_their_link():
+    one, own = (gaussian_fields(1100, seed=k) for k in range(2))
+    real = (xr.Dataset({"t": one, "p": 0.9 * one + 0.19**0.5 * own}) - 0.7).clip(min=0) ** 1.5
+    train = real.isel(member=slice(100))
+    drawn = fit(train, bounds=(0, None)).sample(1000, rng=0)
+    assert float(link(drawn).mean()) == pytest.approx(float(link(real).mean()), abs=0.07)
+    for name in real:
+        assert float(drawn[name].mean() / train[name].mean()) == pytest.approx(1, abs=0.1)
+
+
+def test_linked_bounded_runs_are_fitted_in_pieces_too():
+    real = weather_runs(np.arange(150), members=2).clip(min=0.3)
+    with in_short_pieces():
+        drawn = fit(real, time="time", bounds=(0.3, None)).sample(10, rng=0)
+    found, expected = (correlation(x["t"], x["p"]) for x in (drawn, real))
+    assert found == pytest.approx(expected, abs=0.07)
+
+
+def parts_and_total(count):
+    parts = [gaussian_fields(200, seed=k, lat=[0, 4, 8], lon=[0, 4, 8]) for k in range(count)]
+    return xr.concat([*parts, sum(parts)], "part")
+
+
+def test_a_total_follows_each_of_its_five_parts():
+    drawn = fit(parts_and_total(5), levels="part").sample(1000, rng=0)
+    links = xr.corr(drawn.isel(part=slice(5)), drawn.isel(part=5), "realization")
+    np.testing.assert_allclose(links.mean(["lat", "lon"]), 5**-0.5, atol=0.12)
+
+
+def test_a_total_of_too_many_parts_is_named():
+    with pytest.warns(UserWarning, match="more than 8 other.*leave it out"):
+        quick_fit(parts_and_total(9), levels="part")
+
+
+def test_a_level_with_a_mask_is_drawn_after_a_whole_one():
+    ds = weather(10)
+    da = xr.concat([ds["p"].where(ds["lon"] < 180), ds["p"] + ds["t"]], "level")
+    da = da.assign_coords(level=[1000, 925])
+    up, down = (fit(x, levels="level").sample(2, rng=0) for x in (da, da[::-1]))
+    xr.testing.assert_identical(up, down.sortby("level", ascending=False))
+
+
+def test_a_total_that_is_nearly_conserved_does_not_follow_the_driver(tmp_path):
+    p, own = (
+        gaussian_fields(200, seed=k, **WIDE | {"range_km": km}) for k, km in enumerate((700, 300))
+    )
+    size = np.exp(-((p["lat"] / 12) ** 2)) + 0 * p["lon"]
+
+    def mean(x):
+        return x.weighted(np.cos(np.radians(p["lat"]))).mean(["lat", "lon"])
+
+    t = size * (p + own - 0.9 * mean(size * (p + own)) / mean(size))
+    fit(xr.Dataset({"t": t, "p": p})).save(tmp_path / "model.nc")
+    model = xtm.load(tmp_path / "model.nc")
+    assert mean(model.sample(2000, rng=0)["t"]).std() < mean(fit(t).sample(2000, rng=0)).std()
+    coupling, steps = layer(model, "coupling"), Steps.independent(1)
+    x, y = np.random.default_rng(0).standard_normal((2, 1, size.size))
+    assert np.sum(coupling.drive([x], steps).driven * y) == pytest.approx(
+        np.sum(x * coupling.drive_transposed(y, steps)[0])
+    )

@@ -23,3 +23,14 @@ def test_gibbs_draws_from_the_truncated_conditional():
         stats.kstest(drawn[1::3, 0], stats.truncnorm(-np.inf, -mean / sd, mean, sd).cdf).pvalue
         > 1e-3
     )
+
+
+def test_the_order_of_the_entries_of_the_whitening_does_not_matter():
+    ordered = sparse.csc_array([[1.0, 0.0], [-0.9, 2.0]])
+    turned = sparse.csc_array(([-0.9, 1.0, 2.0], [1, 0, 1], [0, 2, 3]))
+    anomalies, sides = np.tile([0.0, 0.5], (9, 1)), np.tile([-1, 0], (9, 1))
+    first, second = (
+        impute(anomalies, 0 * anomalies, sides, x, np.random.default_rng(0), 3)
+        for x in (ordered, turned)
+    )
+    np.testing.assert_allclose(first, second)

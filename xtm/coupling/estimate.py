@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from xtm.coupling.balance import fit_balance
 from xtm.coupling.detail import with_gains
 from xtm.coupling.features import Features
 from xtm.coupling.layer import TIMINGS, Coupling
@@ -14,11 +15,13 @@ from xtm.coupling.slopes import NEGLIGIBLE, fit_slopes
 from xtm.geometry.interpolation import Interpolation
 from xtm.geometry.pooling import Pools
 from xtm.layers.training import Training
+from xtm.notices import warn
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 from xtm.transport.numerics.vecchia import Vecchia
 
-_DRIVERS = 3
+_DRIVERS, _MOST_DRIVERS = 3, 8
+_WORTH_ANOTHER, _CHANCE = 0.05, 5  # of what is left; and so many fields' share of it
 _VALUES, _FEWEST_FIELDS = 2**20, 40
 _SCREENED_CELLS, _SCREENED_FIELDS = 600, 200
 _MOST_LACKING = 2.0  # times the variance that is left
@@ -34,8 +37,9 @@ class Driver(NamedTuple):
 
 
 def with_coupling(
-    anomalies: Training, candidates: Mapping[int, Driver], spatial: Spatial
+    anomalies: Training, candidates: Mapping[int, Driver], spatial: Spatial, weights: np.ndarray
 ) -> Training:
+    """The `weights` of the cells give the map's mean."""
     if (coupling := fit_coupling(anomalies, candidates, spatial)) is None:
         return anomalies
     values, steps, drivers = anomalies.values, anomalies.steps, coupling.drivers
@@ -48,6 +52,9 @@ def with_coupling(
         return np.array([np.einsum("fc,fc->c", x, x) for x in (own, foretold, own - foretold)])
 
     driven = values.mapped(drive, before=1, after=1, beside=[candidates[k].values for k in drivers])
+    if (balance := fit_balance(values, driven, weights)) is not None:
+        balanced = (coupling := replace(coupling, balance=balance)).balanced
+        driven = driven.mapped(lambda piece: balanced(piece.values))
     whole, explained, left = values.total(squares, beside=[driven])
     # The rest gets the share of the variance that it has in the training fields around a cell.
     near = anomalies.pools.nearest(4)
@@ -62,7 +69,10 @@ def with_coupling(
 
 
 def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[int, Driver]:
-    """A few of the `candidates`, each the one that best explains what those before it leave."""
+    """A few of the `candidates`, each the one that best explains what those before it leave.
+
+    More are taken while each explains much, as the parts of a total do.
+    """
     if len(candidates) <= _DRIVERS:
         return dict([*candidates.items()][::-1])
     cells = anomalies.pools.order[:_SCREENED_CELLS]
@@ -78,9 +88,19 @@ def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[in
         gram = region(by @ by.swapaxes(1, 2)) + 1e-12 * np.eye(by.shape[1])
         return values - region(values @ by.swapaxes(1, 2)) @ np.linalg.pinv(gram, 1e-9) @ by
 
-    chosen, left = {}, left[:, None]
-    for _ in range(_DRIVERS):
-        best = min(read, key=lambda k: np.sum(unexplained(left, read[k]) ** 2))
+    chosen, left = dict[int, Driver](), left[:, None]
+    negligible = NEGLIGIBLE * np.sum(left**2)
+    while read:
+        gains = {k: np.sum(left**2 - unexplained(left, x) ** 2) for k, x in read.items()}
+        best, share = max(gains, key=gains.__getitem__), _WORTH_ANOTHER + _CHANCE / len(rows)
+        if len(chosen) >= _DRIVERS and gains[best] <= max(share * np.sum(left**2), negligible):
+            break
+        if len(chosen) == _MOST_DRIVERS:
+            warn(
+                f"It depends on more than {_MOST_DRIVERS} other variables or levels, and its links "
+                "to the rest will be too weak. If it is their total, leave it out and add them up."
+            )
+            break
         chosen[best], by = candidates[best], read.pop(best)
         left, read = unexplained(left, by), {k: unexplained(x, by) for k, x in read.items()}
     return chosen

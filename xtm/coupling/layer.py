@@ -11,6 +11,7 @@ from scipy import sparse
 from xtm.geometry.ordering import are_earlier
 from xtm.layers.contract import Linear, LogSlope, Saved, Standardize, require
 from xtm.layers.steps import Steps
+from xtm.system.products import product
 from xtm.transport.numerics.vecchia import Vecchia
 
 Anomalies = Sequence[np.ndarray] | Mapping[int, np.ndarray]  # by quantity, each (fields, cells)
@@ -70,6 +71,9 @@ class Coupling(Linear):
     order, neighbors, kriging, gains
         If the sum is rougher than this quantity: a `Vecchia` model of the quantity, and how much
         is kept of the sum's detail at each rank. The rest is interpolated.
+    balance
+        If the sum's mean over the map says too much or too little of this quantity's: the sum
+        times these weights is added to it in every cell.
     """
 
     kind = "coupling"
@@ -85,6 +89,7 @@ class Coupling(Linear):
     neighbors: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.int32)] = None
     kriging: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.float32)] = None
     gains: Annotated[np.ndarray | None, Saved(("cell",))] = None
+    balance: Annotated[np.ndarray | None, Saved(("cell",))] = None
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
         return self._at(steps).forward(values, steps)
@@ -104,7 +109,10 @@ class Coupling(Linear):
         if self._smoothing:
             plain, damped = self._smoothing
             driven[self.order] = damped.color(plain.whiten(driven[self.order]))
-        return replace(steps, driven=np.ascontiguousarray(driven.T))
+        return replace(steps, driven=self.balanced(np.ascontiguousarray(driven.T)))
+
+    def balanced(self, driven: np.ndarray) -> np.ndarray:
+        return driven if self.balance is None else driven + product(driven, self.balance[:, None])
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         return self.sd * values
@@ -112,6 +120,8 @@ class Coupling(Linear):
     def drive_transposed(self, values: np.ndarray, steps: Steps) -> dict[int, np.ndarray]:
         """By driver."""
         (averages, by_timing), values = self._matrices, values.T.copy()
+        if self.balance is not None:
+            values += np.outer(self.balance, values.sum(axis=0))
         if self._smoothing:
             plain, damped = self._smoothing
             values[self.order] = plain.whiten_transposed(

@@ -52,13 +52,17 @@ def fit_margins(data: Data, plan: Plan, request: Request, options: Options) -> M
     """Each layer is fitted to what those before it leave."""
     options.progress.begin("the order of cells")
     training = untouched(data, plan, request)
-    adaptive, shaped = request.method == "adaptive", request.is_shaped
     if request.bounds is not None:
         options.progress.begin("bounds")
-    if shaped or request.bounds is not None:
+    if request.is_shaped or request.bounds is not None:
         training = with_warp(training, request.bounds, plan, options)
-    warped = training
     options.progress.begin("mean and spread")
+    return margins_of(training, data, plan, request)
+
+
+def margins_of(warped: Training, data: Data, plan: Plan, request: Request) -> Margins:
+    """The layers after the warp."""
+    training, adaptive, shaped = warped, request.method == "adaptive", request.is_shaped
     climatology = data.known or fit_climatology(
         training.values, plan.steps, plan.design, training.pools
     )
@@ -77,7 +81,10 @@ def fit_dependence(
     (warped, training, climatology), adaptive = margins, options.method == "adaptive"
     drivers = {k: Driver(x.anomalies.values, x.anomalies.pools) for k, x in enumerate(earlier)}
     spatial = partial(fit_vecchia, data.cells.points, training.ordering, options=options)
-    training, evolving = with_coupling(training, drivers, spatial), None
+    if drivers:
+        weights = data.cells.areas * mean_slopes(training)
+        training = with_coupling(training, drivers, spatial, weights)
+    evolving = None
     variance = float(training.values.mean_square().mean())
     if plan.timeline is not None:
         options.progress.begin("persistence")

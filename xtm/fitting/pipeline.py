@@ -19,7 +19,8 @@ from xtm.fitting.gaps import (
     steps_present,
     trials_needed,
 )
-from xtm.fitting.layers import Margins, fit_dependence, fit_margins, stages_of
+from xtm.fitting.layers import Margins, fit_dependence, fit_margins, margins_of, stages_of
+from xtm.fitting.linked import redrawn_together
 from xtm.fitting.quantities import order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
@@ -114,15 +115,27 @@ class _Fit(NamedTuple):
             ]
         return drawn
 
-    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
-        """Of whole fields; and the order in which their quantities are drawn."""
-        layout, margins = self.layout, list[Margins]()
+    def margins(
+        self, data: Sequence[Data], plans: Sequence[Plan]
+    ) -> tuple[list[Margins], list[int]]:
+        """And the order in which the quantities are drawn."""
+        margins = list[Margins]()
         for k, request in enumerate(self.requests):
-            with about(layout.subject(k)):
+            with about(self.layout.subject(k)):
                 warn_of_saturation(plans[k], request.bounds)
                 options = self.options(k, stages_of(request)[0], data[k].values)
                 margins.append(fit_margins(data[k], plans[k], request, options))
-        order, models = order_of_drawing(layout, margins), list[Model]()
+        order = order_of_drawing(self.layout, margins)
+        in_order = [data[k].values for k in order], [margins[k] for k in order]
+        for turn, latent in redrawn_together(*in_order, options).items():
+            k = order[turn]
+            warped = replace(margins[k].warped, values=latent)
+            margins[k] = margins_of(warped, data[k], plans[k], self.requests[k])
+        return margins, order
+
+    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
+        """Of whole fields; and the order in which their quantities are drawn."""
+        layout, (margins, order), models = self.layout, self.margins(data, plans), list[Model]()
         sites = sum(each.values.shape[1] for each in data)
         for k in order:
             request, earlier = self.requests[k], [margins[j] for j in order[: len(models)]]

@@ -40,7 +40,8 @@ def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
     """The slowest or smoothest variable first, since a regression passes roughness on.
 
     Those with values on a bound come last, as part of them is not seen. So the order owes nothing
-    to the input's, apart from that of the levels of one variable.
+    to the input's, apart from that of equally large levels. A level with more cells comes before
+    one with fewer, whose edge would otherwise show in it.
     """
     if len(margins) == 1:
         return [0]
@@ -51,7 +52,11 @@ def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
         bounded = any(layer.bounds is not None for layer in layers)
         return bounded, float(np.mean([_roughness(margins[k]) for k in quantities]))
 
-    return [k for quantities in sorted(by_variable, key=key) for k in quantities]
+    return [
+        k
+        for quantities in sorted(by_variable, key=key)
+        for k in sorted(quantities, key=lambda k: -margins[k].anomalies.values.shape[1])
+    ]
 
 
 def _roughness(margins: Margins) -> float:

@@ -28,6 +28,8 @@ def impute(
     """
     memory, history = runs or (np.zeros(anomalies.shape[1]), np.zeros(len(anomalies), int))
     anomalies = np.array(anomalies, order="C")
+    if not whitening.has_canonical_format:  # `power` would reorder its entries in place
+        (whitening := whitening.copy()).sum_duplicates()
     normals = np.ascontiguousarray(innovations(anomalies, memory, history) @ whitening.T)
     fields, cells = np.nonzero(sides)
     _sweep(

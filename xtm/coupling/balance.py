@@ -1,0 +1,33 @@
+"""Keep the mean over the map from following a driver further than it really does.
+
+Rain follows temperature from place to place, but its total hardly does. Slopes that are fitted
+cell by cell miss that, and what they leave is drawn independently, so cannot make up for it.
+"""
+
+import numpy as np
+
+from xtm.system.products import product
+from xtm.tables.table import Table
+
+_STRETCHES, _FEWEST_FIELDS, _STANDARD_ERRORS = 20, 8, 3
+_NEGLIGIBLE = 0.1  # of the variance of the map's mean
+
+
+def fit_balance(values: Table, driven: Table, weights: np.ndarray) -> np.ndarray | None:
+    """As a `Coupling` holds it. The `weights` give the map's mean in the data's own units."""
+    if len(values) < _FEWEST_FIELDS:
+        return None
+    weights = weights / weights.sum()
+    real, foretold = (
+        table.each(lambda piece: product(piece.values, weights[:, None])[:, 0])
+        for table in (values, driven)
+    )
+    size = np.sum(foretold**2) + 1e-300
+    slope = np.sum((real - foretold) * foretold) / size
+    if 2 * abs(slope) * size < _NEGLIGIBLE * np.sum(real**2):
+        return None
+    # By stretches of the record, since its fields need not be independent.
+    misses = (real - (1 + slope) * foretold) * foretold / size
+    sums = [each.sum() for each in np.array_split(misses, min(_STRETCHES, len(misses)))]
+    noise = np.var(sums, ddof=2) * len(sums) / slope**2
+    return slope * (1 - noise) * weights if noise * _STANDARD_ERRORS**2 < 1 else None
