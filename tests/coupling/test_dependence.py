@@ -182,6 +182,15 @@ def test_variables_that_often_rest_on_a_bound_keep_their_link():
         assert float(drawn[name].mean() / train[name].mean()) == pytest.approx(1, abs=0.1)
 
 
+def test_bounded_variables_get_no_link_where_they_have_none():
+    one, own = (gaussian_fields(150, seed=k, **WIDE) for k in range(2))
+    slope = 0.9 * (one["lon"] < 38)
+    real = (xr.Dataset({"t": one, "p": one * slope + own * np.sqrt(1 - slope**2)}) - 0.4).clip(0)
+    found = link(fit(real, bounds=(0, None)).sample(1000, rng=0))
+    assert float(found.sel(lon=slice(30)).mean()) > 0.72
+    assert float(found.sel(lon=slice(46, None)).mean()) == pytest.approx(0, abs=0.1)
+
+
 def test_linked_bounded_runs_are_fitted_in_pieces_too():
     real = weather_runs(np.arange(150), members=2).clip(min=0.3)
     with in_short_pieces():
@@ -199,6 +208,12 @@ def test_a_total_follows_each_of_its_five_parts():
     drawn = fit(parts_and_total(5), levels="part").sample(1000, rng=0)
     links = xr.corr(drawn.isel(part=slice(5)), drawn.isel(part=5), "realization")
     np.testing.assert_allclose(links.mean(["lat", "lon"]), 5**-0.5, atol=0.12)
+
+
+def test_parts_that_are_drawn_after_their_total_add_up_to_it():
+    drawn = fit(parts_and_total(7)[::-1], levels="part").sample(300, rng=0)
+    total, parts = drawn.isel(part=0), drawn.isel(part=slice(1, None))
+    assert (total - parts.sum("part")).std() < 0.1 * total.std()
 
 
 def test_a_total_of_too_many_parts_is_named():

@@ -226,9 +226,6 @@ def test_the_file_holds_a_bounded_sample_and_does_all_that_the_model_does(
     assert "900 fields" in repr(loaded)
     assert "(100 of 900" in loaded.evaluate(size=20).attrs["verdict"]
     assert "training fields (80 of 900" in loaded.evaluate(record[1, 200:280], size=20).verdict
-    ax = loaded.plot.plume(size=20).axes[0]
-    assert np.nanmax(np.diff(ax.get_xticks())) <= 41  # side by side, in steps
-    assert ax.get_xlabel() == "stretches, by the year of their start"
     kept = loaded._model.examples
     fifth_of_the_record = (300 * kept.run + kept.step) // 180
     assert np.bincount(fifth_of_the_record).tolist() == [20] * 5
@@ -240,6 +237,16 @@ def test_the_file_holds_a_bounded_sample_and_does_all_that_the_model_does(
     np.testing.assert_array_equal(
         given.sample(1, rng=0, time=record["time"][:2])[0, :, :2], record[0, :2, :2]
     )
+
+
+def test_a_plume_puts_a_few_short_stretches_side_by_side(record, eager):
+    sparse, gapped = (
+        eager.plot.plume(record[0, np.r_[:length, 240 : 240 + length]], size=20).axes[0]
+        for length in (12, 60)
+    )
+    assert [label.get_text() for label in sparse.get_xticklabels()] == ["2000", "2020"]
+    assert np.ptp(sparse.get_xlim()) == 24
+    assert gapped.get_xlabel() == "year"
 
 
 def test_a_map_given_some_cells_keeps_what_all_fields_taught_it(monkeypatch):

@@ -30,4 +30,10 @@ def fit_balance(values: Table, driven: Table, weights: np.ndarray) -> np.ndarray
     misses = (real - (1 + slope) * foretold) * foretold / size
     sums = [each.sum() for each in np.array_split(misses, min(_STRETCHES, len(misses)))]
     noise = np.var(sums, ddof=2) * len(sums) / slope**2
-    return slope * (1 - noise) * weights if noise * _STANDARD_ERRORS**2 < 1 else None
+    if noise * _STANDARD_ERRORS**2 >= 1:
+        return None
+    # Where nothing is foretold, nothing is added.
+    pattern = (
+        driven.total(lambda piece: product(foretold[None, piece.rows], piece.values)[0]) / size
+    )
+    return np.array([weights, slope * (1 - noise) * pattern])

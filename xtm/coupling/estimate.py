@@ -21,7 +21,8 @@ from xtm.tables.table import Table
 from xtm.transport.numerics.vecchia import Vecchia
 
 _DRIVERS, _MOST_DRIVERS = 3, 8
-_WORTH_ANOTHER, _CHANCE = 0.05, 5  # of what is left; and so many fields' share of it
+_WORTH_ANOTHER, _WORTH_TOGETHER = 0.05, 0.5  # of what is left
+_CHANCE = 5  # so many fields' share of it
 _VALUES, _FEWEST_FIELDS = 2**20, 40
 _SCREENED_CELLS, _SCREENED_FIELDS = 600, 200
 _MOST_LACKING = 2.0  # times the variance that is left
@@ -71,7 +72,7 @@ def with_coupling(
 def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[int, Driver]:
     """A few of the `candidates`, each the one that best explains what those before it leave.
 
-    More are taken while each explains much, as the parts of a total do.
+    More are taken while one or all of the rest explain much, as the parts of a total do.
     """
     if len(candidates) <= _DRIVERS:
         return dict([*candidates.items()][::-1])
@@ -89,16 +90,27 @@ def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[in
         return values - region(values @ by.swapaxes(1, 2)) @ np.linalg.pinv(gram, 1e-9) @ by
 
     chosen, left = dict[int, Driver](), left[:, None]
+
+    def gain(by: np.ndarray) -> float:
+        """As a share of what is left."""
+        return 1 - np.sum(unexplained(left, by) ** 2) / (np.sum(left**2) + 1e-300)
+
     negligible = NEGLIGIBLE * np.sum(left**2)
     while read:
-        gains = {k: np.sum(left**2 - unexplained(left, x) ** 2) for k, x in read.items()}
-        best, share = max(gains, key=gains.__getitem__), _WORTH_ANOTHER + _CHANCE / len(rows)
-        if len(chosen) >= _DRIVERS and gains[best] <= max(share * np.sum(left**2), negligible):
-            break
+        gains = {k: gain(x) for k, x in read.items()}
+        best = max(gains, key=gains.__getitem__)
+        if len(chosen) >= _DRIVERS:
+            together = np.hstack([x[:, :1] for x in read.values()])
+            is_needed = gains[best] > _WORTH_ANOTHER + _CHANCE / len(rows) or gain(
+                together
+            ) > _WORTH_TOGETHER + len(read) / len(rows)
+            if not is_needed or np.sum(left**2) <= negligible:
+                break
         if len(chosen) == _MOST_DRIVERS:
             warn(
                 f"It depends on more than {_MOST_DRIVERS} other variables or levels, and its links "
-                "to the rest will be too weak. If it is their total, leave it out and add them up."
+                "to the rest will be too weak. If one is the total of others, leave it out and "
+                "add them up."
             )
             break
         chosen[best], by = candidates[best], read.pop(best)

@@ -72,8 +72,8 @@ class Coupling(Linear):
         If the sum is rougher than this quantity: a `Vecchia` model of the quantity, and how much
         is kept of the sum's detail at each rank. The rest is interpolated.
     balance
-        If the sum's mean over the map says too much or too little of this quantity's: the sum
-        times these weights is added to it in every cell.
+        If the sum's mean over the map says too much or too little of this quantity's: weights that
+        give that mean, and the pattern in which it is added.
     """
 
     kind = "coupling"
@@ -89,7 +89,7 @@ class Coupling(Linear):
     neighbors: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.int32)] = None
     kriging: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.float32)] = None
     gains: Annotated[np.ndarray | None, Saved(("cell",))] = None
-    balance: Annotated[np.ndarray | None, Saved(("cell",))] = None
+    balance: Annotated[np.ndarray | None, Saved(("factor", "cell"))] = None
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
         return self._at(steps).forward(values, steps)
@@ -112,7 +112,9 @@ class Coupling(Linear):
         return replace(steps, driven=self.balanced(np.ascontiguousarray(driven.T)))
 
     def balanced(self, driven: np.ndarray) -> np.ndarray:
-        return driven if self.balance is None else driven + product(driven, self.balance[:, None])
+        if self.balance is None:
+            return driven
+        return driven + product(driven, self.balance[:1].T) * self.balance[1]
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         return self.sd * values
@@ -121,7 +123,7 @@ class Coupling(Linear):
         """By driver."""
         (averages, by_timing), values = self._matrices, values.T.copy()
         if self.balance is not None:
-            values += np.outer(self.balance, values.sum(axis=0))
+            values += np.outer(self.balance[0], self.balance[1] @ values)
         if self._smoothing:
             plain, damped = self._smoothing
             values[self.order] = plain.whiten_transposed(
@@ -143,6 +145,7 @@ class Coupling(Linear):
     def check(self) -> None:
         require(0 < len(self.drivers) == len(self.sizes), "its coupling has no drivers")
         require(self._averages >= 0 and (self.sd > 0).all(), "its coupling is invalid")
+        require(self.balance is None or len(self.balance) == 2, "its coupling is invalid")
         starts, sources = self.starts, self.sources
         fits = starts[0] == 0 and starts[-1] == len(sources) and (np.diff(starts) >= 0).all()
         fits = fits and sources.min() >= 0 and sources.max() < sum(self.sizes) + self._averages

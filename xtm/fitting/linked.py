@@ -13,6 +13,7 @@ from scipy import sparse
 
 from xtm.fitting.layers import Margins
 from xtm.geometry.interpolation import Interpolation
+from xtm.geometry.pooling import Pool
 from xtm.layers.steps import Steps
 from xtm.margins.censored import censoring
 from xtm.margins.climatology import Climatology
@@ -27,6 +28,7 @@ _HIDDEN, _LINKED = 0.02, 0.2  # the least that matters: a share of the values; a
 _DRIVERS, _PROBES, _FIELDS = 2, 500, 400
 _ROUNDS, _SWEEPS, _SETTLED = 30, 10, 0.002  # the last is the change of an sd in one round
 _LEAST_LEFT = 1e-4  # of the variance
+_SEASONS, _FIELDS_A_SEASON, _VALUES_A_KNOT = 4, 20, 600
 
 
 def redrawn_together(
@@ -35,32 +37,36 @@ def redrawn_together(
     """The new latent fields of those quantities that need any. All are in the order of drawing.
 
     This is stochastic EM, under a rough model in which a quantity is a multiple of some earlier
-    ones at the same place, plus a Gaussian field.
+    ones at the same place, plus a Gaussian field. The multiples differ by region and season.
     """
     hidden = {k for k, own in enumerate(values) if _hides(own, margins[k])}
     if not (drivers := _links(margins, hidden)):
         return {}
     used = sorted(set(drivers).union(*drivers.values()))
     stack, anomalies = _Stack.of({k: (values[k], margins[k]) for k in used})
-    news, terms = anomalies.mapped(stack.innovations, before=1).sample(), []
+    news, terms, pools = anomalies.mapped(stack.innovations, before=1).sample(), [], []
+    counts = np.bincount(stack.seasons)
     for k in (k for k in used if k in hidden or k in drivers):
-        points, ordering = margins[k].warped.pools.points, margins[k].warped.ordering
-        whitening = fit_whitening(points, ordering, news[:, stack.parts[k].columns], options)
-        terms.append(
-            [
-                whitening
-                @ stack.reading(j, Interpolation.of(margins[j].warped.pools, points).value)
-                for j in (k, *drivers.get(k, ()))
-            ]
+        own, read = margins[k].warped, (k, *drivers.get(k, ()))
+        points = own.pools.points
+        spatial = fit_whitening(
+            points, own.ordering, news[:, stack.parts[k].columns], options, by_cell=True
         )
+        values_at = (Interpolation.of(margins[j].warped.pools, points).value for j in read)
+        terms.append([spatial @ stack.reading(*pair) for pair in zip(read, values_at, strict=True)])
+        pools.append(own.pools.nearest(max(_VALUES_A_KNOT / counts.min(), 4)))
     del news
-    before = np.zeros(len(terms))
+    before = np.zeros(1)
     for turn in range(_ROUNDS):
         grams = anomalies.total(partial(stack.grams, terms), before=1)
-        whitening, sd = _regressed(terms, [gram / len(anomalies) for gram in grams])
-        if abs(before / sd - 1).max() < _SETTLED:
+        fits = [
+            _regressed(terms, [x / count for x in grams[k]], pools)
+            for k, count in enumerate(counts)
+        ]
+        whitenings, sds = zip(*fits, strict=True)
+        if abs(before / (sd := np.mean(sds, axis=0)) - 1).max() < _SETTLED:
             break
-        draw, before = partial(stack.drawn, whitening, turn), sd
+        draw, before = partial(stack.drawn, whitenings, turn), sd
         anomalies = anomalies.mapped(draw, beside=[values[k] for k in used])
         options.progress.tick()
     return {
@@ -97,15 +103,29 @@ def _links(margins: Sequence[Margins], hidden: set[int]) -> dict[int, list[int]]
 
 
 def _regressed(
-    terms: Sequence[Sequence[sparse.csr_array]], grams: Sequence[np.ndarray]
+    terms: Sequence[Sequence[sparse.csr_array]], grams: Sequence[np.ndarray], pools: Sequence[Pool]
 ) -> tuple[sparse.csc_array, np.ndarray]:
-    """The whitening of all quantities, and the sd that each has left given its drivers."""
+    """The whitening of all quantities, and the mean sd that each has left given its drivers."""
     rows, sds = [], []
-    for own, gram in zip(terms, grams, strict=True):
-        weights = np.append(1, -np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0])
-        sds.append(np.sqrt(max(weights @ gram @ weights, _LEAST_LEFT * gram[0, 0])))
-        rows.append(sum(x * weight for x, weight in zip(own, weights / sds[-1], strict=True)))
+    for own, by_cell, pool in zip(terms, grams, pools, strict=True):
+        gram = pool(by_cell)
+        slopes = np.linalg.pinv(gram[:, 1:, 1:], 1e-9, hermitian=True) @ gram[:, 1:, :1]
+        weights = np.column_stack([np.ones(len(gram)), -slopes[..., 0]])
+        left = np.einsum("ci,cij,cj->c", weights, gram, weights)
+        sd = np.sqrt(np.maximum(left, _LEAST_LEFT * gram[:, 0, 0].mean()))
+        rows.append(
+            sum(sparse.diags_array(w / sd) @ x for w, x in zip(weights.T, own, strict=True))
+        )
+        sds.append(sd.mean())
     return sparse.csc_array(sparse.vstack(rows)), np.array(sds)
+
+
+def _seasons(steps: Steps) -> np.ndarray:
+    """(fields,): from 0, or all 0 if some season has few."""
+    seasons = np.unique(
+        (steps.phases[:, 0] * _SEASONS + 1 / 3) // 1 % _SEASONS, return_inverse=True
+    )[1]
+    return seasons * (np.bincount(seasons).min() >= _FIELDS_A_SEASON)
 
 
 class _Part(NamedTuple):
@@ -126,6 +146,7 @@ class _Stack:
 
     parts: dict[int, _Part]
     steps: Steps
+    seasons: np.ndarray
     memory: np.ndarray
 
     @classmethod
@@ -138,7 +159,7 @@ class _Stack:
             tables.append(climatology.standardize(warped.values, warped.steps))
             memory.append(lag_one(tables[-1], warped.steps, warped.pools))
         stacked = tables[0].mapped(lambda x: np.hstack(x.beside), beside=tables, width=width)
-        return cls(parts, warped.steps, np.concatenate(memory)), stacked
+        return cls(parts, warped.steps, _seasons(warped.steps), np.concatenate(memory)), stacked
 
     def reading(self, quantity: int, weights: sparse.csr_array) -> sparse.csr_array:
         """The `weights` of its cells, as those of all columns."""
@@ -151,24 +172,34 @@ class _Stack:
 
     def grams(
         self, terms: Sequence[Sequence[sparse.csr_array]], piece: Piece
-    ) -> tuple[np.ndarray, ...]:
-        """Of each quantity's terms: means over its cells, summed over the fields."""
-        news = np.ascontiguousarray(self.innovations(piece)[piece.own].T)
-        whitened = (np.array([term @ news for term in own]) for own in terms)
-        return tuple(np.einsum("icf,jcf->ij", x, x) / x.shape[1] for x in whitened)
+    ) -> dict[int, tuple[np.ndarray, ...]]:
+        """By season, each quantity's sums of products of its terms: (cells, terms, terms)."""
+        news, seasons, found = (
+            self.innovations(piece)[piece.own],
+            self.seasons[piece.rows][piece.own],
+            {},
+        )
+        for season in np.unique(seasons).tolist():
+            some = np.ascontiguousarray(news[seasons == season].T)
+            whitened = (np.array([term @ some for term in own]) for own in terms)
+            found[season] = tuple(np.einsum("icf,jcf->cij", x, x) for x in whitened)
+        return found
 
-    def drawn(self, whitening: sparse.csc_array, turn: int, piece: Piece) -> np.ndarray:
-        """The quantities' values lie beside the `piece`."""
-        steps = self.steps.picked(np.arange(piece.rows.start, piece.rows.stop))
-        pairs = zip(self.parts.values(), piece.beside, strict=True)
-        limits, sides = map(
-            np.hstack, zip(*(part.limits(x, steps) for part, x in pairs), strict=True)
-        )
-        generator, runs = (
-            np.random.default_rng([turn, piece.rows.start]),
-            (self.memory, steps.history),
-        )
-        return impute(piece.values, limits, sides, whitening, generator, _SWEEPS, runs)
+    def drawn(self, whitenings: Sequence[sparse.csc_array], turn: int, piece: Piece) -> np.ndarray:
+        """Under each season's whitening. The quantities' values lie beside the `piece`."""
+        found, seasons = np.empty(piece.values.shape), self.seasons[piece.rows]
+        generator = np.random.default_rng([turn, piece.rows.start])
+        for season in np.unique(seasons):
+            rows = np.flatnonzero(seasons == season)
+            steps = self.steps.picked(piece.rows.start + rows)
+            pairs = zip(self.parts.values(), piece.beside, strict=True)
+            each = (part.limits(values[rows], steps) for part, values in pairs)
+            limits, sides = map(np.hstack, zip(*each, strict=True))
+            runs, whitening = (self.memory, steps.history), whitenings[season]
+            found[rows] = impute(
+                piece.values[rows], limits, sides, whitening, generator, _SWEEPS, runs
+            )
+        return found
 
     def latent(self, quantity: int, piece: Piece) -> np.ndarray:
         part, steps = self.parts[quantity], self.steps.of(piece)

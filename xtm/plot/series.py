@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from xtm.plot.diagnostics import one_axes
 
-_MOST_STRETCHES = 10
+_MOST_STRETCHES, _SHORTEST_STRETCH, _SPARSE = 10, 8, 0.2  # the last is a share of the time
 
 
 def plume(
@@ -27,7 +27,8 @@ def plume(
     """
     ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1] if ax is None else ax
     firsts, covered = np.flatnonzero(starts), np.diff(times)[~starts[1:]].sum()
-    if is_cut := len(firsts) <= _MOST_STRETCHES and 0 < covered < np.ptp(times) / 2:
+    are_long = (np.diff(firsts, append=len(times)) >= _SHORTEST_STRETCH).all()
+    if is_cut := are_long and len(firsts) <= _MOST_STRETCHES and covered < _SPARSE * np.ptp(times):
         names = [f"{time // 1:g}" for time in times[firsts]]
         times = np.arange(len(times)) + starts.cumsum()
     breaks = np.flatnonzero(starts)[1:] if not starts.all() else np.empty(0, int)

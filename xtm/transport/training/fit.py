@@ -109,11 +109,16 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
 
 @torch.inference_mode(False)
 def fit_whitening(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
+    points: np.ndarray,
+    ordering: Ordering,
+    anomalies: np.ndarray,
+    options: Options,
+    by_cell: bool = False,
 ) -> sparse.csc_array:
-    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`."""
+    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`, or with rows `by_cell`."""
     nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
-    return _rough_prior(points, nearest, anomalies, options).whitening()
+    prior = _rough_prior(points, nearest, anomalies, options)
+    return prior.whitening()[np.argsort(prior.graph.cells)] if by_cell else prior.whitening()
 
 
 def fit_vecchia(
