@@ -1,15 +1,16 @@
 import os
 import signal
 
-import dask
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, get_task_stream
 
 import xtm
 from helpers import fit, in_short_pieces, local_cluster, months, runs, weather_runs
 from xtm.tables import cluster
+from xtm.tables.sources import long_table
 from xtm.transport.numerics import workers
 from xtm.transport.training import estimator
 
@@ -109,6 +110,16 @@ def test_the_passes_run_on_the_workers_and_one_that_is_killed_costs_only_time(
         da.variable.data = da.data.map_blocks(not_here, meta=da.data._meta)
     assert_same_runs(long_fit(lazy, client=client), fitted_here)
     assert before != set(client.run(os.getpid).values())
+
+
+@pytest.mark.parametrize("fields", [(1200,), (3, 400), (2, 2, 300)])
+def test_reading_takes_tasks_by_the_chunk_and_not_by_the_field(client, fields):
+    values = np.random.default_rng(0).normal(size=(*fields, 3, 4))
+    lazy = dask.array.from_array(values, (*[1] * (len(fields) - 1), 250, 3, 4))
+    with get_task_stream(client) as tasks:
+        table = long_table(lazy, len(fields), 200, values.dtype, client)
+    assert 6 <= len(tasks.data) < 120
+    np.testing.assert_array_equal(table.whole, values.reshape(1200, 12))
 
 
 def test_chunks_that_a_default_cluster_holds_are_fitted_here(client, record, fitted_here):

@@ -64,8 +64,10 @@ def _on_cluster(
         array = dask.array.from_array(array, by_field(length), name=False)
     has_whole_fields = set(array.numblocks[leading:]) <= {1}
     array = array.rechunk(by_field(array.chunks[leading - 1] if has_whole_fields else length))
+    # In two steps, or dask would make a task of each field.
+    array = array.reshape(*array.shape[:leading], -1).reshape(shape, merge_chunks=False)
     edges = edges_of(shape[0], length)
-    array = array.reshape(shape, merge_chunks=False).rechunk((tuple(np.diff(edges).tolist()), -1))
+    array = array.rechunk((tuple(np.diff(edges).tolist()), -1))
     return OnCluster.of(client, array.to_delayed().ravel(), edges)
 
 
