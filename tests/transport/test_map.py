@@ -27,13 +27,12 @@ def fitted(options):
 
 def test_three_cell_density_integrates_to_one(options):
     da = 5 + 2 * gaussian_fields(12, lat=[0], lon=[0, 9, 25]).squeeze("lat")
-    u = np.linspace(-3.6, 3.6, 55)
+    u = np.linspace(-3.6, 3.6, 37)
     axis, width = 5 + 2 * np.sinh(u), 2 * np.cosh(u) * (u[1] - u[0])
     mesh = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     density = np.exp(fit(da, **options).log_prob(xr.DataArray(mesh, da[0].coords, da.dims)).values)
-    assert np.einsum("ijk,i,j,k", density.reshape(55, 55, 55), *[width] * 3) == pytest.approx(
-        1, abs=2e-3
-    )
+    total = np.einsum("ijk,i,j,k", density.reshape([len(u)] * 3), *[width] * 3)
+    assert total == pytest.approx(1, abs=2e-3)
 
 
 def test_log_prob_is_the_change_of_variables(fitted):
