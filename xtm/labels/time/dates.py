@@ -145,7 +145,8 @@ def _decoded(
     if holds_dates(variable):
         variable = carried_coordinate(variable)
         if variable.dtype.kind == "O" and not is_cftime(variable.values):
-            variable = variable.copy(data=pd.to_datetime(variable.values, utc=True).values)
+            in_utc = pd.to_datetime(variable.values, utc=True)
+            variable = variable.copy(data=in_utc.tz_convert(None).values)
         return variable
     if not _is_plain(variable):
         dates = spellings.decoded(variable, step)
