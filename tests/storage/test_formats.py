@@ -6,9 +6,9 @@ import xarray as xr
 
 import xtm
 from helpers import FIXTURES
-from xtm.storage.layers import layer_classes
+from xtm.storage.layers import _part, _saved_fields, layer_classes, pack
 
-FORMAT_2 = ["changing", "long", "rain", "joint", "gaps"]
+FORMAT_2 = ["changing", "long", "rain", "joint", "gaps", "linked", "storms"]
 
 
 def as_dataset(fields):
@@ -63,11 +63,24 @@ def test_format_2_keeps_the_draws_of_format_1():
     assert_close(xtm.load(FIXTURES / "format2_runs.nc").sample(2, rng=0), expected["samples"])
 
 
+@pytest.fixture(params=["as released", "saved again"])
+def format_2(request, tmp_path):
+    def load(name):
+        model = xtm.load(FIXTURES / f"format2_{name}.nc")
+        if request.param == "as released":
+            return model
+        model.save(tmp_path / "again.nc")
+        return xtm.load(tmp_path / "again.nc")
+
+    return load
+
+
 @pytest.mark.parametrize("name", FORMAT_2)
-def test_format_2_keeps_its_draws_and_scores(name):
-    model = xtm.load(FIXTURES / f"format2_{name}.nc")
+def test_format_2_keeps_its_draws_and_scores(format_2, name):
+    model = format_2(name)
     expected = xr.load_dataset(FIXTURES / f"format2_{name}_results.nc")
-    samples = expected.drop_vars(["log_prob", "long_run"], errors="ignore")
+    samples = expected[[name for name, da in expected.items() if "lat" in da.dims]]
+    samples = samples.drop_vars(["long_run", "later", "later_time"], errors="ignore")
     for variable, drawn in as_dataset(model.sample(20, rng=0)).items():
         # The variates are of float32, whose last digit differs among machines.
         np.testing.assert_allclose(
@@ -86,11 +99,39 @@ def test_format_2_keeps_its_runs_of_many_segments():
     )
 
 
-def test_every_layer_has_a_fixture_of_format_2():
-    models = (xtm.load(FIXTURES / f"format2_{name}.nc") for name in ["runs", *FORMAT_2])
-    found = {layer.kind for model in models for own in model._whole.models for layer in own.layers}
-    assert found == {
-        kind for kind, cls in layer_classes().items() if cls.__module__.startswith("xtm.")
+def test_format_2_keeps_its_default_forcing_at_later_times(format_2):
+    expected = xr.load_dataset(FIXTURES / "format2_storms_results.nc")
+    with (
+        pytest.warns(UserWarning, match="own smoothed area mean"),
+        pytest.warns(UserWarning, match="outside the fitted range"),
+    ):
+        found = format_2("storms").log_prob(expected["later"].rename(later_time="time"))
+    assert_close(found, expected["log_prob_later"])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+def test_format_2_keeps_its_response_beyond_the_fitted_range(format_2):
+    model = format_2("scenarios")
+    expected = xr.load_dataset(FIXTURES / "format2_scenarios_results.nc")
+    far = 2 * model.forcing.sel(member="high", drop=True).isel(time=slice(-8, None))
+    np.testing.assert_allclose(model.sample(2, rng=0, forcing=far), expected["tas"], atol=1e-4)
+    assert_close(model.log_prob(expected["tas"] + 0.1, forcing=far), expected["log_prob"])
+
+
+def test_every_field_of_every_layer_has_a_fixture():
+    def names(cls, prefix=""):
+        for name, hint, _ in _saved_fields(cls):
+            part = _part(hint)
+            yield from names(part, f"{prefix}{name}_") if part else [prefix + name]
+
+    files = (path for path in FIXTURES.glob("format[23]_*.nc") if "results" not in path.name)
+    models = (model for path in files for model in xtm.load(path)._whole.models)
+    stored = (pack(layer) for model in models for layer in model.layers)
+    assert {(x.kind, name) for x in stored for name in (*x.settings, *x.arrays)} == {
+        (kind, name)
+        for kind, cls in layer_classes().items()
+        if cls.__module__.startswith("xtm.")
+        for name in names(cls)
     }
 
 
