@@ -1,4 +1,4 @@
-"""The accessors ``da.tm`` and ``ds.tm``. They hold no state, and import little until called."""
+"""The accessors ``da.tm``, ``ds.tm`` and ``tree.tm``. They hold no state, and import little."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -7,7 +7,7 @@ import xarray as xr
 
 from xtm import fitting
 from xtm.fitting import Known, Limits
-from xtm.labels import Coordinate, Dims
+from xtm.labels import Coordinate, Dims, Forcing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from xtm.emulator import Emulator
 
 
+@xr.register_datatree_accessor("tm")
 @xr.register_dataset_accessor("tm")
 class DatasetAccessor:
-    """Emulate the variables of a Dataset jointly. See `fit`."""
+    """Emulate the variables of a Dataset, or of a DataTree of scenarios, jointly. See `fit`."""
 
     def __init__(self, da: Any) -> None:
         self._da = da
@@ -37,7 +38,7 @@ class DatasetAccessor:
         bounds: Limits | Mapping[Any, Limits | None] | None = None,
         levels: Dims = None,
         time: Hashable | None = None,
-        forcing: xr.DataArray | xr.Dataset | None = None,
+        forcing: Forcing | Literal[False] | None = None,
         neighbors: int = 30,
         device: Any = "cpu",
         progress: bool = True,

@@ -60,7 +60,7 @@ def test_without_a_forcing_only_the_times_that_all_share_are_drawn(model):
     with pytest.raises(ValueError, match=r"different forcings, as at 2011.*isel\(member=0\)"):
         model.sample(1)
     with pytest.raises(ValueError, match="select one scenario"):
-        model.sample(1, forcing=model.forcing)
+        model.condition(model.sample(1, time=YEARS[:1])[0]).sample(1, forcing=model.forcing)
 
 
 def test_runs_are_scored_under_their_own_scenarios(model, each, forcing):

@@ -47,7 +47,9 @@ def test_errors_that_accumulate_do_not_widen_a_forecast():
     real = real.assign_coords(time=np.arange(24))
     drawn = fit(real, time="time", forcing=real["time"] + 1.0).sample(100, rng=0)
     found = drawn.std("realization").mean(["lat", "lon"])
-    np.testing.assert_allclose(found, np.sqrt(1 + np.arange(24)), rtol=0.2)
+    missed = (drawn.mean("realization") ** 2).mean(["lat", "lon"])  # the true mean is 0
+    assert missed.mean() < 0.5
+    np.testing.assert_allclose(found, np.sqrt(1 + np.arange(24) + missed), rtol=0.15)
 
 
 def test_the_range_follows_the_forcing():

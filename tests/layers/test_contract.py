@@ -13,6 +13,7 @@ from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers,
 from xtm.layers.contract import Layer, Linear, Stepwise, forward
 from xtm.layers.steps import Steps
 from xtm.model.multivariate import driven
+from xtm.notices import quietly
 from xtm.storage.layers import layer_classes
 
 KINDS = [kind for kind, cls in layer_classes().items() if cls.__module__.startswith("xtm.")]
@@ -42,15 +43,20 @@ def examples(tmp_path_factory):
         (fit(skewed[:10], method="shrink"), skewed[10:]),
         (fit(pair.isel(member=slice(2, None))), pair.isel(member=slice(2))),
     ]
-    found = []
-    for emulator, new in cases:
+    warped, found = xtm.load(FIXTURES / "format3_given.nc"), []
+    far = 3 * warped.forcing.isel(time=slice(-3, None))
+    with quietly():
+        cases.append((warped, warped.sample(1, rng=0, forcing=far) + 0.1, far))
+    for emulator, new, *forcing in cases:
         emulator.save(path := tmp_path_factory.mktemp("layers") / "model.nc")
-        layers, loaded = emulator._model.layers, xtm.load(path)._model.layers
-        givens = emulator._whole.given(new, "The input", None)
-        *_, given = driven(givens, [each.values() for each in givens])
-        for k, pair in enumerate(zip(layers, loaded, strict=True)):
-            values = forward(layers[:k], given.values(), given.steps)[0]
-            found.append(Example(*pair, values, given.steps, repr(emulator)))
+        with quietly():
+            givens = emulator._whole.given(new, "The input", next(iter(forcing), None))
+        givens = driven(givens, [each.values() for each in givens])
+        for given, loaded in zip(givens, xtm.load(path)._whole.models, strict=True):
+            layers = given.model.layers
+            for k, pair in enumerate(zip(layers, loaded.layers, strict=True)):
+                values = forward(layers[:k], given.values(), given.steps)[0]
+                found.append(Example(*pair, values, given.steps, repr(emulator)))
     return found
 
 

@@ -118,6 +118,15 @@ def test_format_2_keeps_its_response_beyond_the_fitted_range(format_2):
     assert_close(model.log_prob(expected["tas"] + 0.1, forcing=far), expected["log_prob"])
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+def test_format_3_keeps_its_draws_and_scores_beyond_the_fitted_range():
+    model = xtm.load(FIXTURES / "format3_given.nc")
+    expected = xr.load_dataset(FIXTURES / "format3_given_results.nc")
+    far, samples = 3 * model.forcing.isel(time=slice(-8, None)), expected[["t", "pr"]]
+    xr.testing.assert_allclose(model.sample(2, rng=0, forcing=far), samples, atol=1e-4)
+    assert_close(model.log_prob(samples + 0.1, forcing=far), expected["log_prob"])
+
+
 def test_every_field_of_every_layer_has_a_fixture():
     def names(cls, prefix=""):
         for name, hint, _ in _saved_fields(cls):

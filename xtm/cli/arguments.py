@@ -41,7 +41,8 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         type=Path,
         metavar="FILE",
-        help="predictors along time; repeat it to give each input file its own",
+        help="predictors along time, in NetCDF, Zarr or CSV; repeat it to give each input file its "
+        "own. For a fitted model, also a constant: NUMBER, or NAME=NUMBER for each",
     )
     running.add_argument(
         "--forcing-var", action="append", metavar="NAME", help="which ones; default all"
@@ -56,6 +57,12 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("fit", parents=[writing, running], help="learn a model from files")
     )
     _add_sample(commands.add_parser("sample", parents=[writing, running], help="draw from a model"))
+    forced = commands.add_parser(
+        "forced", parents=[writing, running], help="write the forced response"
+    )
+    forced.add_argument("model", type=Path)
+    _add_output(forced)
+    _add_period(forced)
     _add_fill(
         commands.add_parser("fill", parents=[writing, running], help="draw the gaps of fields")
     )
@@ -105,6 +112,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="such as: 0 none; or for one of several variables: pr=0 none",
     )
     add("--time", metavar="DIM", help="a dimension to model rather than pool")
+    add("--no-forcing", action="store_true", help="the runs have no forced response")
     add("--neighbors", type=int, default=30)
     add("--client", metavar="ADDRESS", help="a dask scheduler")
 
@@ -113,7 +121,12 @@ def _add_drawing(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", type=Path)
     add("-n", "--size", type=int, required=True, help="how many realizations")
-    add(
+    _add_output(command)
+    add("--seed", type=int, help="default: a fresh one, which the output records")
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
         "-o",
         "--output",
         type=Path,
@@ -121,11 +134,21 @@ def _add_drawing(command: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="NetCDF, or Zarr if it ends in .zarr",
     )
-    add("--seed", type=int, help="default: a fresh one, which the output records")
+
+
+def _add_period(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--time",
+        nargs=2,
+        type=float,
+        metavar=("FIRST", "LAST"),
+        help="the years, or the numbered steps; default those of --forcing, or else of training",
+    )
 
 
 def _add_sample(sample: argparse.ArgumentParser) -> None:
     _add_drawing(sample)
+    _add_period(sample)
     add = sample.add_argument
     sample.set_defaults(observations=None)
     add("--given", action=_OfGiven, type=Path, metavar="FILE", help="observations; may be repeated")

@@ -13,6 +13,9 @@ from xtm.cli.flags import as_flags
 from xtm.cli.forcing import read_forcing
 from xtm.cli.outputs import require_free, write_ensemble
 from xtm.cli.variables import read_fields
+from xtm.labels.place.areas import AREAS, stated_areas
+from xtm.labels.place.coordinates import locate
+from xtm.labels.time.spans import steps_between
 from xtm.labels.variables.layout import Fields
 
 
@@ -29,6 +32,9 @@ def fit(given: Namespace) -> None:
             sources.number_or_field(text, names if len(names) > 1 else [da.name])
             for text in given.standardize
         )
+    if given.no_forcing and (given.forcing or given.forcing_var):
+        raise ValueError("--forcing and --no-forcing contradict each other; give one.")
+    da = _with_areas(da, given)
     dims = given.dim
     if files is not None:
         dims = [files, *(dim for dim in dims or () if dim != files)]
@@ -46,7 +52,7 @@ def fit(given: Namespace) -> None:
             bounds=_bounds(given.bounds or [], names),
             levels=given.levels,
             time=given.time,
-            forcing=read_forcing(given, da, files),
+            forcing=False if given.no_forcing else read_forcing(given, None, da, files),
             neighbors=given.neighbors,
             device=given.device,
             progress=not given.quiet,
@@ -55,6 +61,15 @@ def fit(given: Namespace) -> None:
     model.save(given.output)
     if not given.quiet:
         print(model)
+
+
+def _with_areas(fields: Fields, given: Namespace) -> Fields:
+    """Those that the first file states, in variables that were not read as fields."""
+    da = fields if isinstance(fields, xr.DataArray) else next(iter(fields.values()))
+    beside = sources.open_file(given.inputs[0]).isel(dict(given.isel), missing_dims="ignore")
+    positions = locate(da, lat=given.lat, lon=given.lon, xy=given.xy)
+    areas = stated_areas(da, beside.variables, positions)
+    return fields if areas is None else fields.assign_coords({AREAS: areas})
 
 
 def _bounds(given: list[Any], names: list[Any]) -> Any:
@@ -86,8 +101,26 @@ def sample(given: Namespace) -> None:
         (path,), names = own["given"], _variables(model)
         error, over = (sources.option(key, own.get(key), path, names) for key in ("error", "over"))
         source = source.condition(sources.observed(path, given.var, names), error=error, over=over)
-    ensemble = source.sample(given.size, _seed(given), chunks="auto", forcing=read_forcing(given))
+    ensemble = source.sample(given.size, _seed(given), chunks="auto", **_period(given, model))
     write_ensemble(ensemble, given.output, progress=not given.quiet)
+
+
+def forced(given: Namespace) -> None:
+    require_free(given.output, given.force)
+    model = xtm.load(given.model, device=given.device)
+    write_ensemble(model.forced(**_period(given, model)), given.output, progress=False)
+
+
+def _period(given: Namespace, model: "xtm.Emulator") -> dict[str, Any]:
+    """The arguments time= and forcing=."""
+    time, timeline = given.time, model._model.timeline
+    if time is not None and timeline is not None:
+        first, last = time
+        end = last + (1 if timeline.axis.dated else timeline.step / 2)
+        time = steps_between(timeline.axis, timeline.step, first, end)
+        if not len(time):
+            raise ValueError(f"--time {first:g} {last:g} holds no step. Give the earlier first.")
+    return {"time": time, "forcing": read_forcing(given, model.forcing)}
 
 
 def fill(given: Namespace) -> None:
@@ -97,7 +130,8 @@ def fill(given: Namespace) -> None:
     if files is not None and (timeline := model._model.timeline) is not None:
         _require_same_times(fields, files, timeline.dim)
     error = sources.option("error", given.error, given.inputs[0], _variables(model))
-    options: Any = {"error": error, "chunks": "auto", "forcing": read_forcing(given, fields, files)}
+    forcing = read_forcing(given, model.forcing, fields, files)
+    options: Any = {"error": error, "chunks": "auto", "forcing": forcing}
     ensemble = model.fill(fields, given.size, _seed(given), **options)
     write_ensemble(ensemble, given.output, progress=not given.quiet)
 
@@ -117,7 +151,7 @@ def evaluate(given: Namespace) -> None:
         raise ValueError("--var and --isel select from files of held-out fields; name those too.")
     model = xtm.load(given.model, device=given.device)
     fields, files = _fields(given, model) if given.inputs else (None, None)
-    forcing = read_forcing(given, fields, files)
+    forcing = read_forcing(given, model.forcing, fields, files)
     result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
     print(as_flags(result.attrs["verdict"]))
 

@@ -14,18 +14,21 @@ from xtm.notices import counted, label_of
 
 
 def read_forcing(
-    given: Namespace, da: Fields | None = None, files: str | None = None
+    given: Namespace, like: xr.Dataset | None, da: Fields | None = None, files: str | None = None
 ) -> xr.Dataset | None:
     """For the fields `da`, whose dimension `files` counts the input files, if they are several.
 
-    Predictors that are named without a file are in the input files themselves.
+    Predictors that are named without a file are in the input files themselves. `like` is the
+    forcing of the fitted model, if there is one.
     """
+    if (constant := _constant(given.forcing or [], like)) is not None:
+        return constant
     inputs = [] if da is None else given.inputs
     if da is not None and files is not None:  # of the first variable, if each has its own
         inputs = [*map(Path, da[files].values)]
     if not (paths := given.forcing or (inputs if given.forcing_var else [])):
         return None
-    each = [predictors(path, given.forcing_var) for path in paths]
+    each = [predictors(path, given.forcing_var, like) for path in paths]
     if len(each) == 1:
         return each[0] if da is None or files is None else _by_file(each[0], da, files)
     if files is None or len(each) != len(inputs):
@@ -45,6 +48,18 @@ def read_forcing(
         series = [ds[name].squeeze().reset_coords(drop=True) for ds in each]
         joined[name] = xr.concat(on_one_clock(series, series[0].dims[0]), files, join="outer")
     return xr.Dataset(joined)
+
+
+def _constant(paths: list[Path], like: xr.Dataset | None) -> xr.Dataset | None:
+    """From a NUMBER, or from NAME=NUMBER for each predictor, unless those are files."""
+    parts = [str(path).rpartition("=") for path in paths if not path.exists()]
+    try:
+        values = {name: float(number) for name, _, number in parts}
+    except ValueError:
+        return None
+    if not values or len(parts) < len(paths):
+        return None
+    return xr.Dataset({name or next(iter(like or ["forcing"])): x for name, x in values.items()})
 
 
 def _by_file(forcing: xr.Dataset, da: Fields, files: str) -> xr.Dataset:

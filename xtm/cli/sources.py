@@ -7,7 +7,9 @@ from typing import Any
 
 import xarray as xr
 
+from xtm.labels.forcing.tables import read_table
 from xtm.labels.place.projections import is_grid_mapping
+from xtm.labels.sheets import SUFFIXES
 from xtm.labels.time.stamps import POSITION, position_in_bounds
 from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.splitting import with_labels_as_coords
@@ -68,7 +70,10 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
     return ds[name]
 
 
-def predictors(path: Path, names: Sequence[str] | None) -> xr.Dataset:
+def predictors(path: Path, names: Sequence[str] | None, like: xr.Dataset | None) -> xr.Dataset:
+    """`like` is the forcing of a fitted model, whose names a table need not repeat."""
+    if path.suffix.lower() in SUFFIXES:
+        return read_table(path, names, like)
     ds = open_file(path)
     if absent := [name for name in names or () if name not in ds]:
         raise ValueError(

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from xtm.dynamics import stencil_fit, vector_fit
 from xtm.dynamics.layer import Dynamics
@@ -59,16 +58,16 @@ class Coarse(NamedTuple):
         return cls(tiles, values, some, steps.picked(rows), tiles.leading(some, most))
 
 
-def fit_dynamics(training: Training, coarse: Coarse, regressors: np.ndarray) -> Dynamics | None:
-    """`regressors` are those of the fitted mean."""
+def fit_dynamics(training: Training, coarse: Coarse, basis: np.ndarray) -> Dynamics | None:
+    """Each cell's mean was fitted as `basis @ basis.T @ values`."""
     values, steps, (tiles, _, some, some_steps, weights) = training.values, training.steps, coarse
-    lost = _lost(regressors, steps.history)
+    lost = _lost(basis, steps.history)
     local = stencil_fit.fit_stencil(Table.of(some), some_steps.history, tiles.pools, lost)
     orders = _orders(some, _expected(local, some, some_steps), some_steps, tiles, len(weights))
     modes, vector, rest, stencil = Projection.empty(values.shape[1]), None, values, None
     if len(orders):
         coarse = coarse._replace(weights=weights[: len(orders)])
-        slow_terms = 1 + steps.forcing.shape[1] if regressors.size else 0
+        slow_terms = sum(len(x) * np.sum(x.mean(axis=0) ** 2) for x in _stretches(basis))
         modes, vector = (
             _modes(values, tiles.on_cells(coarse.weights)),
             _vector(coarse, local, steps, orders, slow_terms),
@@ -99,9 +98,13 @@ def _modes(values: Table, weights: Tiled) -> Projection:
     return Projection.onto(patterns if values.is_whole else rounded(patterns), weights)
 
 
-def _lost(regressors: np.ndarray, history: np.ndarray) -> np.ndarray:
-    """By lag, from 1: the autocorrelation that fitting the `regressors` takes from white noise."""
-    basis, lost = linalg.orth(regressors, 1e-6) if regressors.size else regressors, []
+def _stretches(rows: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(rows, _STRETCHES)
+
+
+def _lost(basis: np.ndarray, history: np.ndarray) -> np.ndarray:
+    """By lag, from 1: the autocorrelation that fitting the `basis` takes from white noise."""
+    lost = []
     for lag in range(1, stencil_fit.LAGS + 1):
         rows = np.flatnonzero(history >= lag)
         lost.append(np.vdot(basis[rows], basis[rows - lag]) / max(len(rows), 1))
@@ -130,7 +133,7 @@ def _innovation_sd(dynamics: Dynamics, training: Training) -> np.ndarray:
 
 
 def _vector(
-    coarse: Coarse, local: Stencil | None, steps: Steps, orders: np.ndarray, slow_terms: int
+    coarse: Coarse, local: Stencil | None, steps: Steps, orders: np.ndarray, slow_terms: float
 ) -> VectorAutoregression:
     form, weights = vector_fit.untrained(len(orders), steps), coarse.weights
     mean = coarse.values.each(lambda piece: piece.values @ weights[0])
@@ -139,7 +142,7 @@ def _vector(
         free = vector_fit.affordable(form, len(steps))
         orders = np.maximum(orders, free[1] * (np.arange(len(orders)) < free[0]))
     # Fitting the climatology took the slowest part of the map's mean. An offset stands in for it.
-    slow = np.var([part.mean() for part in np.array_split(mean, _STRETCHES)])
+    slow = np.var([part.mean() for part in _stretches(mean)])
     offset = np.sqrt(min(slow_terms * slow / _STRETCHES, _MOST_LOST))
 
     def sums(piece: Piece) -> dict[int, vector_fit.Sums]:

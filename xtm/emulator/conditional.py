@@ -8,8 +8,8 @@ import xarray as xr
 
 from xtm.emulator import samples
 from xtm.emulator.observing import Error, Over, Part, parts_of, warn_of_surprises
+from xtm.labels import Forcing
 from xtm.labels.time.clock import Axis, nearest
-from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.labels.variables.layout import Fields
 from xtm.model import density

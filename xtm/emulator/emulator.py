@@ -8,10 +8,13 @@ import xarray as xr
 from xtm.emulator import samples, summary
 from xtm.emulator.conditional import Conditional
 from xtm.emulator.filling import completed, fill
+from xtm.emulator.forced import forced
 from xtm.emulator.observing import Error, Over
 from xtm.evaluation.evaluate import evaluate
-from xtm.labels.time.forcing import Forcing
+from xtm.labels import Forcing
+from xtm.labels.forcing.paths import period_and_paths
 from xtm.labels.variables.layout import Fields
+from xtm.layers.steps import Steps
 from xtm.model import density
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
@@ -60,7 +63,8 @@ class Emulator:
     def forcing(self) -> xr.Dataset | None:
         """The predictors of the forced response over the training period, if there are any.
 
-        If the runs had a forcing each, it has their dimension too.
+        If the runs had a forcing each, it has their dimension too. The default, ``area_mean``, is
+        constant if the area mean showed no trend.
         """
         timeline = self._model.timeline
         return timeline.forcing.copy(deep=True) if timeline and len(timeline.forcing) else None
@@ -98,16 +102,31 @@ class Emulator:
         dim : name
             Of the new, leftmost dimension.
         time : array of times, or slice of the training period, optional
-            For a model of runs; by default the times of `forcing`, or else those of training.
-        forcing : DataArray or Dataset, optional
+            For a model of runs; by default those that `forcing` covers, or else those of training.
+        forcing : DataArray, Dataset, DataTree, Series, DataFrame, number or mapping, optional
             Another scenario, in the terms of `Emulator.forcing`. It is needed at times when the
-            training runs followed different ones.
+            training runs followed different ones. A number, or a mapping of one for each
+            predictor, has stood at that value for long. Dimensions besides time hold paths: they
+            follow `dim` in the result, and each path has weather of its own.
         """
-        period = self._model.period(time, forcing)
-        sampler = sampler_for(self._model, steps_of(period))
-        return samples.sample(
-            self._whole, sampler, samples.Along.of(period, {}), size, rng, chunks, dim
-        )
+        steps, along = self._along(time, forcing)
+        sampler = sampler_for(self._model, steps)
+        return samples.sample(self._whole, sampler, along, size, rng, chunks, dim)
+
+    def forced(self, time: Any = None, forcing: Forcing | None = None) -> Any:
+        """The forced response with its seasons: the mean of infinitely many samples.
+
+        It is in the input's units, so ``runs - model.forced()`` is their internal variability. The
+        arguments are as in `sample`. A model of independent fields gives its mean field.
+        """
+        return forced(self._whole, *self._along(time, forcing))
+
+    def _along(self, time: Any, forcing: Forcing | None) -> tuple[Steps, samples.Along]:
+        if (timeline := self._model.timeline) is None:
+            period, paths = self._model.period(time, forcing), None
+        else:
+            period, paths = period_and_paths(timeline, time, forcing)
+        return steps_of(period), samples.Along.of(period, {}, paths)
 
     def condition(self, observed: Fields, *, error: Error = None, over: Over = None) -> Conditional:
         """The distribution given the values of `observed` that are not NaN.

@@ -7,9 +7,10 @@ import numpy as np
 
 from xtm.emulator import samples
 from xtm.emulator.observing import Error, Part, parts_of, warn_of_surprises
+from xtm.labels import Forcing
+from xtm.labels.forcing.reading import as_dataset
+from xtm.labels.forcing.scenarios import Members
 from xtm.labels.time.clock import arrange
-from xtm.labels.time.forcing import Forcing, as_dataset
-from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps

@@ -30,7 +30,7 @@ def learned(model: Model) -> dict[str, str]:
     if len(steps) > 1 and np.ptp(mean, axis=0).any():
         lines["cycles"] = f"the mean swings by {_across_cells(np.ptp(mean, axis=0), units, 2)}"
     if (timeline := model.timeline) is not None and len(timeline.forcing):
-        ends = np.transpose([v.values.ravel() for v in timeline.forcing.values()])
+        ends = timeline.predictors.fitted.reshape(-1, timeline.columns)
         span = "first step to last"
         if timeline.has_scenarios:
             ends, span = ends[[np.nanargmin(ends[:, 0]), np.nanargmax(ends[:, 0])]], "least to most"
@@ -66,7 +66,8 @@ def _through_the_year(model: Model) -> Steps:
         places = np.arange(_STEPS) / _STEPS
         phases = phases[(places * len(phases)).astype(int)]
         phases[:, 1] = hours[(places * 5 % 1 * len(hours)).astype(int)]
-    forcing = [float(variable.mean()) for variable in timeline.forcing.values()]
+    forcing = np.array([float(variable.mean()) for variable in timeline.forcing.values()])
+    forcing = timeline.predictors.steady(forcing) if len(forcing) else forcing
     return Steps(np.zeros(len(phases), int), phases, np.tile(forcing, (len(phases), 1)))
 
 

@@ -15,7 +15,7 @@ from xtm.emulator.evaluation_plots import EvaluationPlots
 from xtm.emulator.observing import Error, Over, parts_of
 from xtm.emulator.run_plots import RunPlots
 from xtm.evaluation.evaluate import evaluate_one, of_quantity
-from xtm.labels.time.forcing import Forcing
+from xtm.labels import Forcing
 from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
 from xtm.labels.variables.layout import Fields

@@ -1,5 +1,6 @@
 """Realizations as a DataArray or Dataset, in memory or lazily."""
 
+import math
 from collections.abc import Hashable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xtm.emulator.lazy import lazy
+from xtm.emulator.lazy import Source, lazy
+from xtm.labels.forcing.paths import Paths
 from xtm.labels.frame import realizations
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
@@ -29,19 +31,31 @@ class Along(NamedTuple):
         The scalar coordinates of what was observed.
     steps
         For each field, its step of the sampler, or −1 for NaN. By default they are in order.
+    paths
+        Of the forcing, if it has several. A realization then has those fields for each.
     """
 
     sizes: Mapping[Hashable, int]
     coords: Mapping[Hashable, xr.Variable]
     labels: Mapping[Hashable, xr.Variable]
     steps: np.ndarray | None = None
+    paths: Paths | None = None
 
     @classmethod
-    def of(cls, period: Period | None, labels: Mapping[Hashable, xr.Variable]) -> "Along":
-        """One field, or one run."""
+    def of(
+        cls,
+        period: Period | None,
+        labels: Mapping[Hashable, xr.Variable],
+        paths: Paths | None = None,
+    ) -> "Along":
+        """One field, or one run for each path."""
         if period is None:
             return cls({}, {}, labels)
-        return cls({period.runs.axis.dim: len(period.steps)}, period.coords, labels)
+        return cls({period.runs.axis.dim: len(period.steps)}, period.coords, labels, paths=paths)
+
+    @property
+    def path_sizes(self) -> Mapping[Hashable, int]:
+        return {} if self.paths is None else self.paths.sizes
 
 
 def sample(
@@ -57,16 +71,16 @@ def sample(
         raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
     if size < 1:
         raise ValueError(f"size must be at least 1; got {size}.")
-    if dim in along.sizes:
+    if dim in (*along.sizes, *along.path_sizes):
         raise ValueError(
             f"dim={dim!r} is the time dimension, or another of the fields. Choose another name."
         )
-    size, steps, entropy = int(size), sampler.steps, entropy_from(rng)
-    shapes = [(*along.sizes.values(), *model.frame.shape) for model in sampler.models]
-    padded = along.steps is not None and len(along.steps) > len(steps)
+    size, steps, paths = int(size), sampler.steps, tuple(along.path_sizes.values())
+    source = Source(sampler, entropy_from(rng), along.paths and along.paths.steps_of)
     # Several quantities are drawn side by side. One alone needs no cutting apart, in dask either.
-    is_cut = len(shapes) > 1 or padded
-    shape = (len(steps), sampler.columns[-1].stop) if is_cut else shapes[0]
+    shape: tuple[int, ...] = (len(steps), sampler.columns[-1].stop)
+    if len(sampler.models) == 1 and not _is_padded(along, sampler):
+        shape = *along.sizes.values(), *sampler.model.frame.shape
     require_memory(
         sampler.working_bytes * sampler.steps_at_once * sampler.sites,
         f"Drawing a run of {counted(len(steps), 'step')}",
@@ -75,27 +89,17 @@ def sample(
     if chunks is None:
         copies = 1 + any(variable.levels for variable in whole.layout.variables)
         require_memory(
-            copies * size * float(np.prod(shape)) * sampler.dtype.itemsize,
-            f"Holding {counted(size, 'realization')}",
+            copies * size * float(math.prod([*paths, *shape])) * sampler.dtype.itemsize,
+            f"Holding {counted(size * math.prod(paths), 'realization')}",
             'Pass chunks="auto" for a lazy array, and write it with to_netcdf or to_zarr.',
         )
-        data = sampler.on_grid(entropy, 0, size).reshape(size, *shape)
+        data = source.in_memory(size, math.prod(paths)).reshape(size, *paths, *shape)
     else:
-        chunks = _as_mapping(chunks, (dim, *along.sizes, *whole.dims))
+        chunks = _as_mapping(chunks, (dim, *along.path_sizes, *along.sizes, *whole.dims))
         time = next(iter(along.sizes), None)
-        data = lazy(sampler, entropy, size, shape, chunks.get(dim), chunks.get(time))
-    more: dict[str, Any] = {"seed": str(rng)} if isinstance(rng, Integral) else {}
-    coords = {dim: realizations(dim, size), **along.coords}
-    more, columns, arrays = more | sampler.provenance, sampler.columns, []
-    if padded and along.steps is not None:
-        data = np.where(along.steps[:, None] < 0, np.nan, data[:, along.steps])
-    for k, (model, dtype) in enumerate(zip(sampler.models, sampler.dtypes, strict=True)):
-        frame = model.frame.for_samples(along.labels)
-        values = data[..., columns[k]].reshape(size, *shapes[k]) if is_cut else data
-        values = values if values.dtype == dtype else values.astype(dtype)
-        da = frame.dress(values, (dim, *along.sizes), coords, model.attrs(**more))
-        arrays.append(frame.as_input_type(da))
-    fields = whole.join(arrays, **more)
+        data = lazy(source, size, paths, shape, chunks.get(dim), chunks.get(time))
+    more = ({"seed": str(rng)} if isinstance(rng, Integral) else {}) | sampler.provenance
+    fields = labelled(whole, sampler, data, along, {dim: realizations(dim, size)}, more)
     if not isinstance(chunks, dict):
         return fields
     chunks = {d: c for d, c in chunks.items() if c != "auto" and d in fields.dims}
@@ -108,6 +112,47 @@ def sample(
     if isinstance(fields, xr.DataArray):
         return fields.copy(deep=False, data=chunked(fields))
     return fields.copy(data={name: chunked(da) for name, da in fields.items()})
+
+
+def labelled(
+    whole: Multivariate,
+    sampler: Sampler,
+    data: Any,
+    along: Along,
+    first: Mapping[Hashable, xr.Variable],
+    more: Mapping[str, Any],
+) -> Fields:
+    """`data` lies along the coordinates `first`, the paths, the steps, and then the grids.
+
+    `more` is for the attributes.
+    """
+    sizes = {**{dim: len(v) for dim, v in first.items()}, **along.path_sizes, **along.sizes}
+    coords, arrays = {**first, **along.coords}, []
+    if _is_padded(along, sampler) and along.steps is not None:
+        data = np.where(along.steps[:, None] < 0, np.nan, data[:, along.steps])
+    if (paths := along.paths) is not None:
+        if clash := {*paths.sizes} & {*whole.dims}:
+            raise ValueError(
+                f"forcing= varies along {clash.pop()!r}, a dimension of the fields. Average over "
+                "cells first, or rename it."
+            )
+        coords = {**paths.coords, **coords}
+        if not paths.present.all():
+            present = np.expand_dims(paths.present, tuple(range(len(sizes) - data.ndim, 0)))
+            data = np.where(present, data, np.nan)
+    for model, dtype, columns in zip(sampler.models, sampler.dtypes, sampler.columns, strict=True):
+        frame = model.frame.for_samples(along.labels)
+        values = data[..., columns] if len(sampler.models) > 1 else data
+        values = values.reshape(*sizes.values(), *frame.shape)
+        values = values if values.dtype == dtype else values.astype(dtype)
+        arrays.append(
+            frame.as_input_type(frame.dress(values, (*sizes,), coords, model.attrs(**more)))
+        )
+    return whole.join(arrays, **more)
+
+
+def _is_padded(along: Along, sampler: Sampler) -> bool:
+    return along.steps is not None and len(along.steps) > len(sampler.steps)
 
 
 def laid_out_like(drawn: Fields, fields: Fields, dim: Hashable) -> Fields:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xtm.labels import Coordinate, Dims
+from xtm.labels import Coordinate, Dims, Forcing
 
 if TYPE_CHECKING:
     from xtm.emulator import Emulator
@@ -15,7 +15,7 @@ Known = bool | tuple[xr.DataArray | xr.Dataset | float, xr.DataArray | xr.Datase
 
 
 def fit(
-    da: xr.DataArray | xr.Dataset,
+    da: xr.DataArray | xr.Dataset | xr.DataTree,
     dim: Dims = None,
     *,
     method: Literal["adaptive", "shrink", "simple", "gaussian"] = "adaptive",
@@ -28,7 +28,7 @@ def fit(
     bounds: Limits | Mapping[Any, Limits | None] | None = None,
     levels: Dims = None,
     time: Hashable | None = None,
-    forcing: xr.DataArray | xr.Dataset | None = None,
+    forcing: Forcing | Literal[False] | None = None,
     neighbors: int = 30,
     device: Any = "cpu",
     progress: bool = True,
@@ -39,6 +39,9 @@ def fit(
     The variables of a Dataset are fitted jointly, and the model takes and returns Datasets. What
     is not a field, such as cell bounds or a mask, is carried along. The input may be of dask or
     lazily opened, and larger than memory: it is read once, and then worked on in pieces.
+
+    The children of a DataTree are scenarios, and need `time`. One that is named ``historical``
+    precedes the others. Steps that several runs share, before they branch, count once.
 
     Parameters
     ----------
@@ -68,10 +71,11 @@ def fit(
         pressure, depth, category. Each level has its own mask, mean and spread.
     time : name, optional
         A dimension to model, with forced response, seasons and persistence, rather than pool.
-    forcing : DataArray or Dataset along time, optional
-        Predictors of the forced response. By default, the ensemble's smoothed area mean, of the
-        variable with the clearest trend. With the runs' dimension too, each run follows its own
-        scenario; NaN pads the shorter ones.
+    forcing : DataArray, Dataset, DataTree, Series or DataFrame along time, or False, optional
+        Predictors of the forced response, such as smoothed global mean temperature. By default,
+        the trend of the area mean, of the variable in which it is clearest. With the runs'
+        dimension too, each run follows its own scenario; NaN pads the shorter ones. False gives a
+        model that is stationary apart from its cycles, and draws any period.
     neighbors : int
         How many nearby cells each cell is regressed on.
     device : str or torch.device

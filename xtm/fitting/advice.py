@@ -14,7 +14,6 @@ from xtm.labels.hints import hint_bounds, hint_dates, hint_seasons, hint_time
 from xtm.labels.members import likeness
 from xtm.labels.members.dimensions import may_be_time, role_along
 from xtm.labels.members.roles import Role
-from xtm.labels.time.forcing import as_dataset
 from xtm.margins.first_guess import extrapolated
 from xtm.notices import counted, warn
 
@@ -31,7 +30,7 @@ def advise(da: xr.DataArray, data: Data, replicates: list[Hashable], request: Re
     if data.gaps is not None and data.gaps.mean(axis=1).max() > _MOSTLY_MISSING:
         return  # such a field is little more than copies of the others, so far
     # Runs that have a forcing each are meant to differ.
-    forced = request.forcing is not None and data.members.vary(as_dataset(request.forcing))
+    forced = request.is_forced and data.members.vary(request.forcing)
     plausible = [] if forced else warn_of_unlike(da, data, replicates, request.dim is not None)
     if data.runs is None:
         for dim, along in _by_dimension(da, data, replicates):
@@ -48,7 +47,7 @@ def warn_of_saturation(plan: Plan, bounds: tuple[float, float] | None) -> None:
     """An area mean that has come to rest on a bound no longer shows the climate moving on."""
     if bounds is None or plan.timeline is None or plan.timeline.smoothing is None:
         return
-    forcing = plan.steps.forcing
+    (forcing,) = (variable.values for variable in plan.timeline.forcing.values())
     if min(abs(forcing - bound).min() for bound in bounds) < _AT_REST * np.ptp(forcing):
         warn(
             "The smoothed area mean, which serves as the forcing, comes to rest on a bound, as "

@@ -27,8 +27,10 @@ def with_doubt(model: Model, completions: np.ndarray, steps: Steps) -> Model:
     if climatology.source != "cells":
         return model
     latent = [forward(layers[:at], each, steps)[0] for each in completions]
-    regressors, mean = climatology.design.required(steps), climatology.mean.copy()
-    mean[: regressors.shape[1]] += solver(regressors) @ (np.mean(latent, axis=0) - latent[0])
+    change, basis = np.mean(latent, axis=0) - latent[0], climatology.hat_root(steps)
+    mean = climatology.mean + (solver(climatology.design.of_mean(steps)) @ basis) @ (
+        basis.T @ change
+    )
     layers[at] = replace(climatology, mean=mean)
 
     gaussian, ordering = model.map.gaussian(), model.map.ordering

@@ -3,25 +3,23 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xtm.fitting.default_forcing import default_forcing
 from xtm.fitting.reading import Data
 from xtm.labels.attributes import carried
-from xtm.labels.time.clock import DAY, MONTH, Runs, is_about
-from xtm.labels.time.forcing import Forcing, as_dataset
+from xtm.labels.forcing.predictors import Derived
+from xtm.labels.time.clock import DAY, Runs
 from xtm.labels.time.timeline import Timeline
-from xtm.layers.covariates import Covariates, cycles
+from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import choose_design
-from xtm.margins.design import Design
-from xtm.margins.level import area_means
-from xtm.margins.trend import smoothed_mean
+from xtm.margins.climatology import with_harmonics
+from xtm.margins.design import BENDS, Design
 
 _FEWEST_FIELDS = 8
-_SMOOTHING_YEARS = 10.0  # the kernel's sd; like a 50-year LOWESS
+_LAGS = (40.0, 10.0)  # years: of the deeper ocean, and of its mixed layer
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,8 @@ class Plan:
         As `steps`, but with a default forcing that each run has had no part in.
     covariates : Covariates or None
         What variability may depend on.
+    unforced : (cells,), or None
+        The weights of the area mean, if that was found to have no trend.
     """
 
     steps: Steps
@@ -41,10 +41,11 @@ class Plan:
     timeline: Timeline | None = None
     design: Design | None = None
     covariates: Covariates | None = None
+    unforced: np.ndarray | None = None
 
 
 def plan_time(
-    quantities: Sequence[Data], forcing: Forcing | None, names: Sequence[str | None]
+    quantities: Sequence[Data], forcing: xr.Dataset | bool | None, names: Sequence[str | None]
 ) -> list[Plan]:
     """All the `quantities` get one forcing. By default it is from that with the clearest trend."""
     data = quantities[0]
@@ -57,35 +58,61 @@ def plan_time(
             f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
             f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
         )
-    most, from_others, source = _most_harmonics(timeline, runs.run[-1] + 1), None, 0
-    if forcing is None:
+    most, of_others, source = _most_harmonics(timeline, runs.run[-1] + 1), None, 0
+    if isinstance(forcing, xr.Dataset):
+        timeline = _with_forcing(timeline, forcing, data)
+    elif forcing is None:
         defaults = {
-            k: _default_forcing(each, most, names[k])
+            k: default_forcing(each, most, names[k])
             for k, each in enumerate(quantities)
             if each.known is None
         }
         if defaults:
             source = max(defaults, key=lambda k: defaults[k].clarity)
-            timeline, from_others, _ = defaults[source]
-        columns = [variable.values[runs.step] for variable in timeline.forcing.values()]
-        predictors = np.reshape(columns, (len(columns), len(runs.rows))).T
-    else:
-        given = as_dataset(forcing)
-        predictors = timeline.predictors(given, runs, data.members, data.stamps)
-        _require_informative([*given], predictors.T)
-        timeline = replace(timeline, forcing=_as_fitted(given, predictors, data, runs))
-    steps = timeline.steps(runs, predictors)
-    as_new = steps if from_others is None else replace(steps, forcing=from_others[:, None])
+            timeline, of_others, _ = defaults[source]
+    steps = as_new = timeline.training_steps(runs)
+    if of_others is not None:
+        as_new = replace(steps, forcing=np.column_stack([of_others, steps.forcing[:, 1:]]))
+    design = _design(timeline, steps)
     return [
         Plan(
             steps,
             as_new,
             timeline if k == source else replace(timeline, smoothing=None),
-            choose_design(each.values, steps, most if each.known is None else (0, 0)),
-            Covariates.of(steps, most) if each.known is None else None,
+            with_harmonics(design, each.values, steps, most if each.known is None else (0, 0)),
+            Covariates.of(steps, most, len(design.center)) if each.known is None else None,
+            each.cells.areas if design.center and timeline.predictors.is_flat else None,
         )
         for k, each in enumerate(quantities)
     ]
+
+
+def _design(timeline: Timeline, steps: Steps) -> Design:
+    """Without cycles."""
+    if not len(timeline.forcing):
+        return Design()
+    forcing, derived = steps.forcing[:, : len(timeline.forcing)], timeline.derived
+    low, high = forcing.min(axis=0), forcing.max(axis=0)
+    center, scale = (tuple((x / 2).tolist()) for x in (high + low, high - low))
+    has_trend = derived.trend is not None and not timeline.predictors.is_flat
+    return Design((0, 0), center, scale, BENDS, has_trend, len(derived.lags))
+
+
+def _with_forcing(timeline: Timeline, given: xr.Dataset, data: Data) -> Timeline:
+    runs = data.all_runs
+    assert runs is not None
+    if not given.sizes:
+        _require_informative([*given], given.to_dataarray().values[:, None])
+    paths = timeline.paths(given, runs, data.members, data.stamps)
+    predictors = np.empty((len(runs.rows), len(given)))
+    for rows, steps, path in paths:
+        predictors[rows] = path.at(path.wanted)[steps]
+    _require_informative([*given], predictors[~data.shared].T)
+    years = 365 if timeline.axis.stamps.dtype.kind == "m" else 1  # durations are counted in days
+    lags = Derived(tuple(years * x for x in _LAGS), (0.0,) * len(_LAGS) * len(given))
+    timeline = replace(timeline, forcing=_as_fitted(given, predictors, data, runs), derived=lags)
+    earliest = min((path for *_, path in paths), key=lambda path: path.wanted[0])
+    return replace(timeline, derived=timeline.predictors.after(earliest).derived)
 
 
 def _as_fitted(given: xr.Dataset, predictors: np.ndarray, data: Data, runs: Runs) -> xr.Dataset:
@@ -110,43 +137,6 @@ def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     days = 1.9 if runs == 1 else 0.9  # one day of one run cannot tell its cycle from its weather
     day = min(3, round(0.5 * DAY / step)) if step < 0.6 * DAY and span > days * DAY else 0
     return year, day
-
-
-class _Default(NamedTuple):
-    """`from_others` is as from `smoothed_mean`. `clarity` is the trend's share of the variance."""
-
-    timeline: Timeline
-    from_others: np.ndarray | None = None
-    clarity: float = -1.0
-
-
-def _default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> _Default:
-    assert data.runs is not None
-    assert data.timeline is not None
-    runs, axis, step = data.runs, data.runs.axis, data.timeline.step
-    span = np.ptp(axis.times)
-    if (most[0] and span < 1.5) or (most[1] and span < 1.5 * DAY):  # a trend looks like the cycle
-        return _Default(data.timeline)
-    widths = step, max(10 * step, span / 12)
-    if axis.dated and span > 1.5:
-        widths = max(step, 1.0), max(step, _SMOOTHING_YEARS)
-    harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
-    times, phases = axis.centered(step)[runs.step], axis.phases(step)[runs.step]
-    forcing, means = np.empty(len(axis)), area_means(data.values, data.cells.areas)
-    forcing[runs.step], from_others, smoothing = smoothed_mean(
-        means, runs.run, times, phases, harmonics, widths
-    )
-    if np.ptp(forcing) <= 1e-9 * np.max(data.values.survey.high - data.values.survey.low):
-        return _Default(data.timeline)
-    attrs = {"long_name": "smoothed area mean" + (f" of {subject}" if subject else "")} | {
-        k: v for k, v in data.frame.attrs.items() if k == "units"
-    }
-    name = "smoothed_mean" if "area_mean" in (axis.dim, *axis.labels) else "area_mean"
-    predictors = xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels)
-    without_cycles = means - cycles(phases, harmonics)[:, 1:] @ smoothing.cycles
-    clarity = float(np.var(forcing[runs.step]) / np.var(without_cycles))
-    timeline = replace(data.timeline, forcing=predictors, smoothing=smoothing)
-    return _Default(timeline, from_others, clarity)
 
 
 def _require_informative(names: list[Hashable], columns: np.ndarray) -> None:

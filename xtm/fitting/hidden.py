@@ -39,7 +39,7 @@ def drawn_latent(
         training.pools,
         plan.design or Design(),
     )
-    regressors, span = design.required(steps), values.survey.span
+    regressors, span = design.linear(steps), values.survey.span
 
     def hiding(some: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """A gap is a value that is only known to lie above −∞."""
@@ -54,7 +54,7 @@ def drawn_latent(
     hidden = values.total(lambda piece: np.count_nonzero(hiding(piece.values, piece.rows)[1]))
 
     def redrawn(latent: Table, turn: int) -> Table:
-        climatology = known or fit_climatology(latent, steps, plan.design, pools)
+        climatology = known or fit_climatology(latent, steps, plan.design, pools, plan.unforced)
         anomalies = climatology.standardize(latent, steps)
         memory, sweeps = (
             lag_one(anomalies, steps, pools),

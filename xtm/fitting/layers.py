@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xtm.coupling.estimate import Driver, with_coupling
 from xtm.fitting.calibration import calibrated
 from xtm.fitting.forced import Plan
-from xtm.fitting.margins import mean_slopes, with_shape, with_warp
+from xtm.fitting.margins import mean_slopes, with_extrapolation, with_shape, with_warp
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.fitting.runs import anomalies_of_runs, through_time
@@ -64,7 +64,7 @@ def margins_of(warped: Training, data: Data, plan: Plan, request: Request) -> Ma
     """The layers after the warp."""
     training, adaptive, shaped = warped, request.method == "adaptive", request.is_shaped
     climatology = data.known or fit_climatology(
-        training.values, plan.steps, plan.design, training.pools
+        training.values, plan.steps, plan.design, training.pools, plan.unforced
     )
     if plan.timeline is None:
         training = training.then(climatology, climatology.standardize(training.values, plan.steps))
@@ -105,7 +105,9 @@ def fit_dependence(
     del training  # a long record's copies are let go as soon as they can be
     layers = with_record_spread(layers, plan.steps, variance)
     if warped.layers:
-        layers = tuple(calibrated(layers, warped, driven, data, plan))
+        layers = with_extrapolation(
+            calibrated(layers, warped, driven, data, plan), warped, data, plan
+        )
     return layers, outcome
 
 

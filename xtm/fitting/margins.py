@@ -1,20 +1,24 @@
 """Fit the warp and the cells' shapes. A value on a bound is a censored latent value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from xtm.fitting.forced import Plan
 from xtm.fitting.hidden import drawn_latent
+from xtm.fitting.reading import Data
 from xtm.labels.hints import shares_piled
 from xtm.layers.bounds import Bounds
-from xtm.layers.contract import inverse
+from xtm.layers.contract import Layer, inverse
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
+from xtm.margins.extrapolation import fit_extrapolation
 from xtm.margins.skewness import fit_shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import choose_warp
+from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 
 _WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
@@ -25,10 +29,15 @@ def warp_for(training: Training, bounds: tuple[float, float] | None, plan: Plan)
     values, design = training.values, plan.design or Design()
     if bounds is None and len(values) == 1:
         return None
-    ends = values.survey.ends
-    low, high = bounds or np.where(shares_piled(values.thinned(), ends), ends, [-np.inf, np.inf])
-    limits = Bounds(low, high, np.ptp(ends))
+    limits = Bounds(*(bounds or _piles(values)), values.survey.span)
     return choose_warp(values, training.steps, design, training.pools, limits, bounds is not None)
+
+
+def _piles(values: Table) -> tuple[float, float]:
+    """The ends on which the values pile up, or else infinity."""
+    ends = values.survey.ends
+    low, high = np.where(shares_piled(values.thinned(), ends), ends, [-np.inf, np.inf])
+    return low, high
 
 
 def with_warp(
@@ -38,6 +47,20 @@ def with_warp(
     if warp is None or bounds is None:
         return training.then(warp)
     return training.then(warp, drawn_latent(training, warp, plan, options))
+
+
+def with_extrapolation(
+    layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
+) -> tuple[Layer, ...]:
+    """`layers` start with a warp, which made `warped` of the data, and a climatology."""
+    warp, climatology, *rest = layers
+    assert isinstance(warp, Warp)
+    assert isinstance(climatology, Climatology)
+    if not climatology.design.center or plan.unforced is not None:
+        return tuple(layers)
+    limits = _piles(data.values) if warp.bounds is None else warp.bounds[:2]
+    layer = fit_extrapolation(warp, climatology, warped.values.sample(), limits)
+    return tuple(layers) if layer is None else (warp, layer, climatology, *rest)
 
 
 def with_shape(anomalies: Training, climatology: Climatology, centered: bool) -> Training:

@@ -24,7 +24,10 @@ from xtm.fitting.linked import redrawn_together
 from xtm.fitting.quantities import order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
+from xtm.fitting.trees import from_tree
+from xtm.labels.forcing.reading import as_dataset
 from xtm.labels.members.dimensions import replicate_dims, time_dim
+from xtm.labels.place.areas import Variables
 from xtm.labels.place.coordinates import locate
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.splitting import split
@@ -45,10 +48,12 @@ _TOO_WIDE, _COMPLETIONS = 1.5, 3
 
 
 @each_once()
-def run(fields: Fields, asked: Request) -> Emulator:
+def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     with dask.config.set({} if asked.client is None else {"scheduler": asked.client}):
-        if isinstance(asked.forcing, xr.DataArray | xr.Dataset):  # it may be a mean of the input
-            asked = replace(asked, forcing=asked.forcing.compute())
+        if isinstance(fields, xr.DataTree):
+            fields, asked = from_tree(fields, asked)
+        if asked.is_forced:  # it may be a mean of the input, which the cluster is to work out
+            asked = replace(asked, forcing=as_dataset(asked.forcing))
         layout, requests, data = _read_all(fields, asked)
     subjects = [*map(layout.subject, range(len(data)))]
     data = paired(data, subjects)
@@ -154,14 +159,17 @@ def _read_all(fields: Fields, asked: Request) -> tuple[Layout, list[Request], li
     layout, arrays = split(fields, asked.dim, asked.levels, asked.time, asked.where)
     requests, subjects = asked.by_quantity(layout), [*map(layout.subject, range(len(arrays)))]
     present = steps_present(arrays, asked)
+    beside = fields.variables if isinstance(fields, xr.Dataset) else {}
     grids, data = sum(locate(da, **asked.where).x.size for da in arrays), []
     for da, request, subject in zip(arrays, requests, subjects, strict=True):
         with about(subject):
-            data.append(_read(da, request, present, grids))
+            data.append(_read(da, request, present, grids, beside))
     return layout, requests, data
 
 
-def _read(da: xr.DataArray, request: Request, present: xr.Variable | None, grids: int) -> Data:
+def _read(
+    da: xr.DataArray, request: Request, present: xr.Variable | None, grids: int, beside: Variables
+) -> Data:
     """`grids` counts the grid cells of all quantities."""
     positions = locate(da, **request.where)
     replicates = replicate_dims(da, positions, request.dim, time_dim(da, request.time))
@@ -178,6 +186,7 @@ def _read(da: xr.DataArray, request: Request, present: xr.Variable | None, grids
         present=present,
         sites=grids,
         client=request.client,
+        beside=beside,
     )
     advise(da, data, replicates, request)
     return data

@@ -33,7 +33,8 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
                 'missing="fill".'
             )
     repeats = reduce(np.intersect1d, [each.repeats for each in data])
-    return [replace(each, repeats=repeats).distinct() for each in data]
+    shared = np.all([each.shared for each in data], axis=0)
+    return [replace(each, repeats=repeats, shared=shared).distinct() for each in data]
 
 
 def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:

@@ -9,16 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels import screening
+from xtm.labels.forcing.scenarios import Members
 from xtm.labels.frame import Frame
 from xtm.labels.gaps import borrowed, constant_despite_gaps
 from xtm.labels.matching import match
+from xtm.labels.members.branches import shared_steps
 from xtm.labels.members.dimensions import describe_fields, require_one_piece, time_dim
 from xtm.labels.packing import declared_step
+from xtm.labels.place.areas import Variables, grid_areas
 from xtm.labels.place.cells import Cells, constant_cells, select_cells
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.time.clock import Runs, arrange, usual_step
 from xtm.labels.time.dates import read_axis
-from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import as_array, in_pieces, in_units
 from xtm.layers.bounds import Bounds
@@ -49,6 +51,10 @@ class Data:
     repeats : rows of `values` that repeat an earlier one, or are all gaps
     stamps : int
         The length of the input's time dimension, or 1.
+    shared : (the fields of `all_runs`,)
+        Where a run has yet to branch from another.
+    all_runs
+        As `runs`, but with those steps even once they have been left out.
     """
 
     frame: Frame
@@ -62,6 +68,8 @@ class Data:
     repeats: np.ndarray
     members: Members
     stamps: int
+    shared: np.ndarray
+    all_runs: Runs | None
 
     @property
     def observed(self) -> np.ndarray:
@@ -75,12 +83,16 @@ class Data:
         return self.values.thinned() if self.gaps is None else self.values.whole[~self.gaps]
 
     def distinct(self) -> "Data":
-        """Without repeated fields, unless they are steps of a run."""
-        if self.runs is not None or not len(self.repeats):
+        """Without repeated fields; or, of runs, with the steps that several share only once."""
+        copies = self.repeats if self.runs is None else np.flatnonzero(self.shared)
+        if not len(copies):
             return self
-        values = self.values.taken(np.delete(np.arange(len(self.values)), self.repeats))
-        gaps = None if self.gaps is None else np.delete(self.gaps, self.repeats, axis=0)
-        return replace(self, values=values, gaps=gaps if gaps is not None and gaps.any() else None)
+        values = self.values.taken(np.delete(np.arange(len(self.values)), copies))
+        gaps = None if self.gaps is None else np.delete(self.gaps, copies, axis=0)
+        gaps = gaps if gaps is not None and gaps.any() else None
+        return replace(
+            self, values=values, gaps=gaps, runs=self.runs and self.runs.without(self.shared)
+        )
 
 
 def read(
@@ -95,10 +107,11 @@ def read(
     present: xr.Variable | None = None,
     sites: int | None = None,
     client: Any = None,
+    beside: Variables | None = None,
 ) -> Data:
     """`present` marks the steps to keep even if they are all NaN, as other variables have them.
 
-    `sites` counts the grid cells of all those.
+    `sites` counts the grid cells of all those. `beside` may hold the cells' areas or bounds.
     """
     if missing not in ("raise", "drop", "fill"):
         raise ValueError(f'missing= takes "raise", "drop" or "fill"; got {missing!r}.')
@@ -147,11 +160,13 @@ def read(
             constant &= values[[0]][0] == moments[0]
         constant |= complete & (moments[1] == 0)
     cells = select_cells(values, positions, complete, constant)
+    cells = replace(cells, grid_areas=grid_areas(da, beside or {}, positions, complete))
     home = cells.home
     values = told = values.mapped(lambda piece: piece.values.take(home, axis=1), width=len(home))
     if (gaps := None if gaps is None or not absent[home].any() else gaps[:, home]) is not None:
         told = Table.of(np.where(gaps, 0, values.whole))
-    repeats = screening.repeated_fields(told, describe, missing == "drop" and time is None)
+    shared = np.zeros(len(told), bool) if runs is None else shared_steps(told, runs)
+    repeats = screening.repeated_fields(told, describe, missing == "drop" and time is None, shared)
     repeats = repeats if gaps is None else np.union1d(repeats, np.flatnonzero(gaps.all(axis=1)))
     known = (
         None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))
@@ -170,6 +185,8 @@ def read(
         repeats,
         members,
         stamps,
+        shared,
+        runs,
     )
 
 

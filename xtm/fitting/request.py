@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from xtm.labels import Dims
-from xtm.labels.time.forcing import Forcing
 from xtm.labels.values import ONE_DAY
 from xtm.labels.variables.layout import Layout
 from xtm.labels.variables.selecting import part_of
@@ -35,7 +34,7 @@ class Request:
     bounds: Any
     levels: Dims
     time: Hashable | None
-    forcing: Forcing | None
+    forcing: Any
     neighbors: int
     device: Any
     progress: bool
@@ -51,11 +50,16 @@ class Request:
             raise TypeError(
                 f"client= takes a dask.distributed.Client, not {type(request.client).__name__}."
             )
-        if request.forcing is not None and request.time is None:
+        if request.is_forced and request.time is None:
             raise ValueError(
                 'forcing= needs a time dimension to act along; name it, as in time="time".'
             )
         return request
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether predictors were given, and not None for the default or False for none."""
+        return self.forcing is not None and self.forcing is not False
 
     @property
     def is_shaped(self) -> bool:
@@ -87,8 +91,8 @@ class Request:
         return found
 
     def _consistent(self) -> "Request":
-        for keyword in ("bounds", "forcing"):
-            if getattr(self, keyword) is not None and self.standardize is not True:
+        for keyword, is_given in (("bounds", self.bounds is not None), ("forcing", self.is_forced)):
+            if is_given and self.standardize is not True:
                 raise ValueError(
                     f"With {keyword}=, each cell's mean and spread must be estimated from the "
                     "values in their own units. Leave standardize= at True."

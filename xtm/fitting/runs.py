@@ -25,7 +25,7 @@ def anomalies_of_runs(
     given, covariates = climatology.source == "given", plan.covariates
     # Each run is seen as a new one would be, with its slow variations in full.
     training = training.then(climatology, climatology.standardize(training.values, plan.as_new))
-    training = replace(training, spent=_regressors(climatology, plan).shape[1])
+    training = replace(training, spent=round(np.sum(climatology.hat_root(plan.steps) ** 2)))
     if covariates is not None:
         training = training.then(fit_spread(training, covariates, _is_seasonal(climatology, plan)))
     if adaptive and not given:
@@ -38,11 +38,11 @@ def through_time(
     training: Training, climatology: Climatology, plan: Plan, areas: np.ndarray, adaptive: bool
 ) -> tuple[Training, np.ndarray]:
     """With the weights (modes, cells) that give the evolving modes' innovations."""
-    covariates, regressors = plan.covariates, _regressors(climatology, plan)
+    covariates, fitted = plan.covariates, climatology.hat_root(plan.steps)
     tiles = Tiles.of(training.pools, areas, np.exp(climatology.log_sd[0]))
     coarse = Coarse.of(training, tiles)
     weights, rank = tiles.on_cells(coarse.weights), 0
-    if dynamics := fit_dynamics(training, coarse, regressors):
+    if dynamics := fit_dynamics(training, coarse, fitted):
         training = training.then(dynamics).then(fit_start(dynamics, training, weights))
         weights, rank = weights.scaled(dynamics.sd[-1]), len(dynamics.modes)
     if adaptive and covariates is not None:
@@ -63,13 +63,6 @@ def _evened(innovations: Training, covariates: Covariates) -> Training:
     if (spread := fit_spread(innovations, covariates, False)) is None:
         return innovations
     return replace(innovations, values=passed(spread, innovations.values, innovations.steps))
-
-
-def _regressors(climatology: Climatology, plan: Plan) -> np.ndarray:
-    """Those that were fitted to each cell's mean."""
-    return climatology.design.required(plan.steps)[
-        :, : 0 if climatology.source == "given" else None
-    ]
 
 
 def _is_seasonal(climatology: Climatology, plan: Plan) -> bool:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _NEARBY, _SMOOTHING, _BLOCK = 16, 5, 2**15
+_FILLED = 0.25  # of the places on a lattice, as land fills a map; stations fill fewer
+_HOLE = 1.75  # times the gap on a cell's other side
 
 
 def areas(points: np.ndarray) -> np.ndarray:
@@ -56,3 +58,41 @@ def round_regions(
         inside = by_distance[: np.searchsorted(areas[by_distance].cumsum(), share - 1e-9) + 1]
         row[inside] = areas[inside] / areas[inside].sum()
     return weights
+
+
+def lattice_sizes(x: np.ndarray, y: np.ndarray, planar: bool) -> np.ndarray | None:
+    """The areas of cells that lie in rows and columns, with edges midway; None if they do not.
+
+    `x` and `y` (cells,) are longitude and latitude in degrees, unless the grid is `planar`.
+    """
+    columns, column = np.unique(x if planar else np.round(x, 6) % 360, return_inverse=True)
+    rows, row = np.unique(y, return_inverse=True)
+    shorter, longer = sorted([len(rows), len(columns)])
+    if len(x) < _FILLED * shorter * longer or (shorter > 1 and len(x) < 1.5 * longer):
+        return None
+    west, east = _half_widths(columns, None if planar else 360.0)
+    south, north = _half_widths(rows, None)
+    heights = north + south if planar else zone_areas(rows - south, rows + north)
+    return (west + east)[column] * heights[row]
+
+
+def zone_areas(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Between two latitudes, up to a factor."""
+    return abs(np.subtract(*np.sin(np.radians(np.clip([one, other], -90, 90)))))
+
+
+def polygon_areas(corners: np.ndarray) -> np.ndarray:
+    """Of small polygons whose `corners` (cells, corners, 3) are in order. NaN may pad those."""
+    sides = np.nan_to_num(corners - corners[:, :1])
+    return np.linalg.norm(np.cross(sides[:, :-1], sides[:, 1:]).sum(axis=1), axis=-1) / 2
+
+
+def _half_widths(centers: np.ndarray, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """To each side. At the edge of the map or of a hole, that of the other side serves."""
+    if len(centers) == 1:
+        return np.full(1, 0.5), np.full(1, 0.5)
+    after = np.diff(centers, append=np.inf if period is None else centers[0] + period)
+    before = np.roll(after, 1)
+    nearer = np.minimum(before, after)
+    before, after = (np.where(gap > _HOLE * nearer, nearer, gap) / 2 for gap in (before, after))
+    return before, after

@@ -21,11 +21,6 @@ def toward_neighbors(estimates: np.ndarray, noise: float, pools: Pools) -> np.nd
     return local + (estimates - local) * signal / (signal + noise / 2)
 
 
-def support_for(t_squared: np.ndarray, pools: Pools) -> np.ndarray:
-    """The share (cells, ...) of an effect to keep: 0 until t² is well above 1 all around."""
-    return 1 - 2 / np.maximum(pools.nearest(_NEAR)(t_squared), 2)
-
-
 def shrunk_mean(fields: np.ndarray, pools: Pools) -> np.ndarray:
     """(cells,): the mean of independent `fields`, with detail kept as far as it exceeds its noise.
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xtm.labels.attributes import carried, carried_coordinate
 from xtm.labels.members.roles import Role, role_of
+from xtm.labels.place.areas import AREAS
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.place.projections import grid_mapping, is_grid_mapping
 from xtm.labels.values import DAYS, ONE_DAY
@@ -55,7 +56,7 @@ class Frame:
             name: carried_coordinate(variable)
             for name, variable in {**da.coords.variables, **positions.coords}.items()
             if set(variable.dims) <= set(sizes)
-            and name not in stacked
+            and name not in (*stacked, AREAS)
             and not holds_tuple(variable)
         }
         if not positions.planar:

@@ -149,10 +149,13 @@ def _refuse_outer_join(positions: Positions) -> None:
             )
 
 
-def repeated_fields(values: Table, describe: DescribeFields, droppable: bool) -> np.ndarray:
+def repeated_fields(
+    values: Table, describe: DescribeFields, droppable: bool, shared: np.ndarray
+) -> np.ndarray:
     """The rows that repeat an earlier one, apart from those too plain (dry days, say) to tell.
 
     A stray repeat in a large ensemble gets a warning. More are an error, unless `droppable`.
+    The rows that are `shared` (fields,) are known to be copies, and are passed over.
     """
     weights, fewest = (
         np.random.default_rng(0).random(values.shape[1]),
@@ -161,7 +164,7 @@ def repeated_fields(values: Table, describe: DescribeFields, droppable: bool) ->
     sums = values.each(lambda piece: np.einsum("ij,j->i", piece.values, weights))
     order = np.argsort(sums, kind="stable")
     alike = np.flatnonzero(np.isclose(sums[order[1:]], sums[order[:-1]], 1e-13, 0))
-    suspect = np.isin(np.arange(len(values)), [order[alike], order[alike + 1]])
+    suspect = np.isin(np.arange(len(values)), [order[alike], order[alike + 1]]) & ~shared
 
     def digests(piece: Piece) -> list[tuple[int, bytes]]:
         rows = zip(

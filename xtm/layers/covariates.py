@@ -52,11 +52,12 @@ class Covariates:
     curves: int
 
     @classmethod
-    def of(cls, steps: Steps, harmonics: tuple[int, int]) -> "Covariates | None":
+    def of(cls, steps: Steps, harmonics: tuple[int, int], predictors: int) -> "Covariates | None":
         """None if there are none, or too few steps to tell."""
-        if len(steps) < _FEWEST_STEPS or not (any(harmonics) or steps.forcing.size):
+        if len(steps) < _FEWEST_STEPS or not (any(harmonics) or predictors):
             return None
-        low, high = (tuple(end(steps.forcing, axis=0).tolist()) for end in (np.min, np.max))
+        forcing = steps.forcing[:, :predictors]
+        low, high = (tuple(end(forcing, axis=0).tolist()) for end in (np.min, np.max))
         curves = min(len(steps) // _STEPS_A_CURVE, _CURVES)
         return cls((min(harmonics[0], 2), min(harmonics[1], 1)), low, high, curves)
 

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 import numpy as np
 
 from xtm.geometry.pooling import Pools
-from xtm.geometry.smoothing import support_for
 from xtm.layers.contract import Layer, LogSlope, Saved, Standardize, require
 from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
 from xtm.margins.residuals import Residuals, seasonal_spread
+from xtm.margins.response import Regression, fit_mean
 from xtm.margins.spread import contrasts, pooled_sd
 from xtm.notices import counted
 from xtm.system.products import product
@@ -33,6 +33,8 @@ class Climatology(Layer):
         Whether they were given, estimated in each cell, or estimated over the map of one field.
     inflation : float
         How much wider new fields are than the training fields, which the estimates hug.
+    gains
+        For each term of the response, the share of its least-squares estimate that was kept.
     """
 
     kind = "climatology"
@@ -42,6 +44,7 @@ class Climatology(Layer):
     source: Literal["given", "cells", "map"]
     inflation: float = 1.0
     design: Design = field(default_factory=Design)
+    gains: tuple[float, ...] = ()
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
         return self.at(steps, self.inflation).forward(values, steps)
@@ -63,10 +66,8 @@ class Climatology(Layer):
     def check(self) -> None:
         design, rows = self.design, (len(self.mean), len(self.log_sd))
         require(0 < self.inflation < np.inf, "its inflation is not positive")
-        require(all(0 <= h <= rows[0] for h in design.harmonics), "its harmonics are invalid")
-        require(len(design.center) == len(design.scale), "its forcing has no scale")
-        require(all(scale > 0 for scale in design.scale), "its forcing has no scale")
-        probe = Steps.independent(1, len(design.center))
+        design.check()
+        probe = Steps.independent(1, design.columns)
         terms = design.of_mean(probe).shape[1], design.of_spread(probe).shape[1]
         require(terms == rows, "'mean' or 'log_sd' has the wrong terms")
 
@@ -80,6 +81,12 @@ class Climatology(Layer):
             )
         )
         return Standardize(mean, np.exp(log_sd) * inflation)
+
+    def hat_root(self, steps: Steps) -> np.ndarray:
+        """As of a `Regression`, at the training steps. A mean that was given has no columns."""
+        if self.source == "given":
+            return np.empty((len(steps), 0))
+        return Regression.of(self.design, steps).hat_root(self.gains)
 
     def standardize(self, values: Table, steps: Steps) -> Table:
         """The anomalies of the training fields, which need no inflation."""
@@ -96,11 +103,18 @@ def given_climatology(mean: np.ndarray, sd: np.ndarray) -> Climatology:
 
 
 def fit_climatology(
-    values: Table, steps: Steps, design: Design | None, pools: Pools
+    values: Table,
+    steps: Steps,
+    design: Design | None,
+    pools: Pools,
+    unforced: np.ndarray | None = None,
 ) -> Climatology:
-    """Without a `design`, the fields are independent. One gives a single mean and sd for all."""
+    """Without a `design`, the fields are independent. One gives a single mean and sd for all.
+
+    `unforced` is as for `fit_mean`.
+    """
     if design is not None:
-        return _of_runs(values, steps, design, pools)
+        return _of_runs(values, steps, design, pools, unforced)
     if len(values) == 1:
         field = values.whole
         mean, log_sd = (np.full(field.shape, x) for x in (field.mean(), np.log(field.std())))
@@ -110,12 +124,8 @@ def fit_climatology(
     return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation))
 
 
-def choose_design(values: Table, steps: Steps, most: tuple[int, int]) -> Design:
-    """As many harmonics, up to `most`, as Akaike's criterion supports."""
-    forcing = steps.forcing
-    design = Design(
-        (0, 0), tuple(forcing.mean(axis=0).tolist()), tuple(forcing.std(axis=0).tolist())
-    )
+def with_harmonics(design: Design, values: Table, steps: Steps, most: tuple[int, int]) -> Design:
+    """As many, up to `most`, as Akaike's criterion supports."""
     some = values.some_cells(_CHOOSING_CELLS)
     some = some - some.mean(axis=0)
 
@@ -124,7 +134,7 @@ def choose_design(values: Table, steps: Steps, most: tuple[int, int]) -> Design:
         designs = designs[:1] + [
             d for d in designs[1:] if 3 * sum(d.harmonics) + 2 <= len(steps) / 2
         ]
-        fits = [_residuals(some, d.required(steps)) for d in designs]
+        fits = [_residuals(some, d.linear(steps)) for d in designs]
         count = len(steps) / np.mean(Residuals.of(Table.of(fits[-1]), steps).inflation)
         floor = 1e-12 * np.mean(some**2)
         losses = [count * np.log(np.mean(fit**2, axis=0) + floor).mean() for fit in fits]
@@ -136,29 +146,15 @@ def choose_design(values: Table, steps: Steps, most: tuple[int, int]) -> Design:
     return best([(design.harmonics[0], day) for day in range(most[1] + 1)])
 
 
-def _of_runs(values: Table, steps: Steps, design: Design, pools: Pools) -> Climatology:
-    required, optional = design.required(steps), design.optional(steps)
-    level, to_main = values[[0]][0], solver(required)
-    added = _residuals(optional, required)
-    to_extra = solver(added) * (np.sqrt(np.mean(added**2, axis=0)) > 1e-6)[:, None]
-    operator = np.vstack([to_main, _residuals(to_extra.T, required).T])
-    found = values.total(lambda piece: product(operator[:, piece.rows], piece.values - level))
-    main, extra = np.split(found, [len(to_main)])
-    main[0] += level
-
-    def left_by(regressors: np.ndarray) -> Table:
-        terms, coefficients = np.hstack([required, regressors]), np.vstack([main, extra])
-        return values.mapped(lambda x: product(-terms[x.rows], coefficients, plus=x.values))
-
-    if len(extra):  # each is shrunk to zero where it is not significant
-        left = Residuals.of(left_by(added), steps)
-        noise = np.outer((to_extra**2).sum(axis=1) + 1e-30, left.inflation)
-        extra = extra * support_for((extra**2 / left.square / noise).T, pools).T
-        main -= to_main @ optional @ extra
-    departures, of_spread = left_by(optional), design.of_spread(steps)
-    left = Residuals.of(departures, steps)
-    dependence = float(np.mean(left.inflation))
-    lost = min(required.shape[1] * dependence / len(steps), 0.5)
+def _of_runs(
+    values: Table, steps: Steps, design: Design, pools: Pools, unforced: np.ndarray | None
+) -> Climatology:
+    regression, of_mean = Regression.of(design, steps), design.of_mean(steps)
+    mean, gains = fit_mean(values, steps, regression, pools, unforced)
+    departures = values.mapped(lambda x: product(-of_mean[x.rows], mean, plus=x.values))
+    of_spread = design.of_spread(steps)
+    dependence = float(np.mean(Residuals.of(departures, steps).inflation))
+    lost = min(np.sum(regression.hat_root(gains.tolist()) ** 2) * dependence / len(steps), 0.5)
     log_sd = seasonal_spread(departures, of_spread, dependence, pools)
     if len(log_sd) > 1:
         departures = departures.mapped(
@@ -166,7 +162,7 @@ def _of_runs(values: Table, steps: Steps, design: Design, pools: Pools) -> Clima
         )
     log_sd[0] += np.log(pooled_sd(departures, pools)[0])
     inflation = np.sqrt((1 + lost) / (1 - lost))
-    return Climatology(np.vstack([main, extra]), log_sd, "cells", float(inflation), design)
+    return Climatology(mean, log_sd, "cells", float(inflation), design, tuple(gains.tolist()))
 
 
 def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:

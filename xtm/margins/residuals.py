@@ -16,9 +16,20 @@ _ROUNDS, _ROUNDS_IF_LONG = 6, 2  # on a sample, and then on all
 
 
 class Residuals(NamedTuple):
-    """By cell: the mean square, never 0; and how many steps are worth one independent one."""
+    """Of each cell.
+
+    Attributes
+    ----------
+    square
+        The mean square, which is never 0.
+    correlation
+        From one step to the next.
+    inflation
+        The number of steps over their effective sample size.
+    """
 
     square: np.ndarray
+    correlation: np.ndarray
     inflation: np.ndarray
 
     @classmethod
@@ -32,13 +43,12 @@ class Residuals(NamedTuple):
 
         squares, lagged = residuals.total(sums, before=1)
         square = _positive(squares / len(steps))
-        correlation = np.clip(
-            lagged / max(np.count_nonzero(steps.history[1:]), 1) / square, 0, 0.95
-        )
+        found = lagged / max(np.count_nonzero(steps.history[1:]), 1) / square
+        correlation = np.clip(found, 0, 0.95)
         # A short spell is worth one step at the least, however persistent.
         spell = len(steps) / np.count_nonzero(steps.history == 0)
         cut_short = 2 * correlation * (1 - correlation**spell) / (spell * (1 - correlation) ** 2)
-        return cls(square, (1 + correlation) / (1 - correlation) - cut_short)
+        return cls(square, found, (1 + correlation) / (1 - correlation) - cut_short)
 
 
 def _positive(square: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ def drifts(values: Table, steps: Steps, design: Design) -> bool:
     """
     if not (predictors := len(design.center)):
         return False
-    some, regressors = values.some_cells(_DRIFT_CELLS), design.required(steps)
+    some, regressors = values.some_cells(_DRIFT_CELLS), design.linear(steps)
     forced, unforced = (
         np.sum((some - x @ (solver(x) @ some)) ** 2, axis=0)
         for x in (regressors, regressors[:, :-predictors])
@@ -107,7 +107,7 @@ def drifts(values: Table, steps: Steps, design: Design) -> bool:
 
 
 def _sample(values: Table, steps: Steps, design: Design, pools: Pools) -> Sample:
-    of_mean, of_spread = design.required(steps), design.of_spread(steps)
+    of_mean, of_spread = design.linear(steps), design.of_spread(steps)
     least = min(len(values), max(_FIELDS, _FIELDS_A_TERM * of_mean.shape[1]))
     cells = pools.order[: -(-_VALUES // least)]
     fields = np.sort(np.random.default_rng(0).permutation(len(values))[: _VALUES // len(cells)])

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xtm.labels import Forcing
+from xtm.labels.forcing.scenarios import Members
 from xtm.labels.frame import Frame
 from xtm.labels.matching import Matched, match
 from xtm.labels.packing import declared_step
 from xtm.labels.screening import within_bounds
 from xtm.labels.time.clock import Axis, arrange
-from xtm.labels.time.forcing import Forcing
-from xtm.labels.time.scenarios import Members
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
@@ -255,10 +255,11 @@ def area_means(model: Model, values: np.ndarray) -> np.ndarray:
     """(fields,), as if cells that are NaN departed from their usual values as the others do."""
     seen, areas = ~np.isnan(values), model.cells.areas
     if seen.all() or model.examples is None:
-        return np.nan_to_num(values) @ areas
+        return model.cells.with_constants(np.nan_to_num(values) @ areas)
     usual, covered = model.examples.values.mean(axis=0), seen @ areas
     departures = np.nan_to_num(values - usual) @ areas
-    return usual @ areas + departures / np.where(covered > 0, covered, np.nan)
+    means = usual @ areas + departures / np.where(covered > 0, covered, np.nan)
+    return model.cells.with_constants(means)
 
 
 def warn_of_ignored(model: Model, on_grid: np.ndarray, values: np.ndarray, what: str) -> None:

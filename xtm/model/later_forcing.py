@@ -5,7 +5,6 @@ import xarray as xr
 
 from xtm.labels.time.clock import Runs, nearest
 from xtm.labels.time.timeline import Timeline
-from xtm.layers.covariates import cycles
 from xtm.margins.trend import local_linear
 from xtm.notices import warn
 
@@ -22,10 +21,18 @@ def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset |
     if smoothing is None or not (beyond := distance > 0.51 * step).any():
         return None
     ((name, fitted),) = timeline.forcing.items()
-    waves = cycles(axis.phases(step)[runs.step], smoothing.harmonics)[:, 1:]
+    if timeline.predictors.is_flat:
+        if (outside := beyond & ((new < old[0]) | (new > old[-1]))).any():
+            warn(
+                f"Training did not cover {outside.sum():,} of these times, first "
+                f"{axis.label(np.argmax(outside))}, and showed no trend in the area mean. The "
+                "forced response there is that of the nearest training time."
+            )
+        return xr.Dataset({name: (axis.dim, fitted.values[index], fitted.attrs)}, axis.labels)
+    means = means - smoothing.cycle(axis.phases(step)[runs.step])
     rows = beyond[runs.step] & ~np.isnan(means)
     counts = np.bincount(runs.step[rows], minlength=len(axis))
-    sums = np.bincount(runs.step[rows], (means - waves @ smoothing.cycles)[rows], len(axis))
+    sums = np.bincount(runs.step[rows], means[rows], len(axis))
     forcing, seen = fitted.values[index], counts > 0
     times, known = np.r_[old, new[seen]], np.r_[fitted.values, sums[seen] / counts[seen]]
     if (new < times.min() - smoothing.width).any() or (new > times.max() + smoothing.width).any():

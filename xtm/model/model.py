@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from xtm.coupling.layer import Anomalies, Coupling
+from xtm.labels import Forcing
 from xtm.labels.attributes import as_emulated
 from xtm.labels.frame import Frame
 from xtm.labels.place.cells import Cells
-from xtm.labels.time.forcing import Forcing
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer, inverse

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xtm.labels import Forcing
 from xtm.labels.attributes import as_emulated
-from xtm.labels.time.forcing import Forcing
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.selecting import select, select_all
 from xtm.layers.contract import forward

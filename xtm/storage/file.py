@@ -17,7 +17,7 @@ from xtm.system.files import PathLike, replacing
 from xtm.version import __version__
 
 FORMAT = "xtm model"
-VERSION = 2
+VERSION = 3
 
 
 def write(whole: Multivariate, path: PathLike) -> None:
@@ -60,9 +60,9 @@ def read(path: PathLike, device: torch.device) -> Multivariate:
             "this xtm reads. Upgrade xtm."
         )
     try:
-        require(version in (1, VERSION), f"its format version is {version!r}")
+        require(version in range(1, VERSION + 1), f"its format version is {version!r}")
         with np.errstate(all="ignore"):
-            whole = _whole(file, device, old=bool(version == 1))
+            whole = _whole(file, device, int(file.attrs["format_version"]))
         unchanged = version == 1 or file.attrs["checksum"] == checksum(file)
         require(unchanged, "it has been changed since it was saved")
     except layers.UnknownLayerError as error:
@@ -100,12 +100,12 @@ def _opened(path: Path) -> xr.Dataset:
     )
 
 
-def _whole(file: xr.Dataset, device: torch.device, old: bool) -> Multivariate:
+def _whole(file: xr.Dataset, device: torch.device, version: int) -> Multivariate:
     about, arrays = json.loads(file.attrs["description"]), file.variables
     if "quantities" not in about:
-        return Multivariate.of(quantity.unpack(about, arrays, (), device, old))
+        return Multivariate.of(quantity.unpack(about, arrays, (), device, version))
     found, packed = layout.unpack(about, arrays)
     models: list[Model] = []
     for description, own in packed:
-        models.append(quantity.unpack(description, own, models, device, False))
+        models.append(quantity.unpack(description, own, models, device, version))
     return Multivariate(found, tuple(models))

@@ -7,6 +7,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 import numpy as np
 import xarray as xr
 
+from xtm.labels.forcing.predictors import Derived
 from xtm.labels.frame import Frame
 from xtm.labels.place.cells import Cells
 from xtm.labels.place.coordinates import Positions
@@ -32,6 +33,7 @@ _GRID = {
     "constant": Saved(("grid",)),
     "grid_position": Saved(("xy", "grid")),
 }
+_AREAS, _TREND = Saved(("grid",)), Saved(("training_time",))
 
 
 class _Time(TypedDict):
@@ -39,6 +41,8 @@ class _Time(TypedDict):
     step: float
     literal: NotRequired[bool]
     smoothing: NotRequired[Smoothing | None]
+    lags: NotRequired[tuple[float, ...]]
+    first_lags: NotRequired[tuple[float, ...]]
 
 
 class _Labels(TypedDict):
@@ -72,6 +76,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
             "step": timeline.step,
             "literal": timeline.literal,
             "smoothing": timeline.smoothing and asdict(timeline.smoothing),
+            "lags": timeline.derived.lags,
+            "first_lags": timeline.derived.first_lags,
         },
     }
     xy = np.stack([positions.x.values.ravel(), positions.y.values.ravel()])
@@ -81,6 +87,10 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
             _GRID.items(), (model.cells.source, model.cells.fill, xy), strict=True
         )
     }
+    if model.cells.grid_areas is not None:
+        arrays["grid_area"] = xr.Variable(_AREAS.dims, model.cells.grid_areas)
+    if timeline is not None and timeline.derived.trend is not None:
+        arrays["time_trend"] = xr.Variable(_TREND.dims, timeline.derived.trend)
     groups = {"grid_coords": frame.coords}
     if timeline is not None:
         groups["time_coords"] = dict(timeline.axis.labels)
@@ -122,8 +132,22 @@ def unpack(
         if smoothing is not None:
             fits = len(smoothing.cycles) == 2 * sum(smoothing.harmonics) and len(forcing) == 1
             require(fits and smoothing.width > 0, "its default forcing is invalid")
-        timeline = Timeline(axis, time["step"], forcing, old or time["literal"], smoothing)
-    return frame, Cells(source, fill, points), timeline
+        derived = _derived(time, _optional("time_trend", arrays, _TREND), axis, len(forcing))
+        timeline = Timeline(axis, time["step"], forcing, old or time["literal"], smoothing, derived)
+    areas = _optional("grid_area", arrays, _AREAS)
+    require(areas is None or (areas[source >= 0] > 0).all(), "a modelled cell has no area")
+    return frame, Cells(source, fill, points, areas), timeline
+
+
+def _optional(name: str, arrays: Arrays, saved: Saved) -> np.ndarray | None:
+    return checked_array(name, arrays[name], saved) if name in arrays else None
+
+
+def _derived(time: _Time, trend: np.ndarray | None, axis: Axis, predictors: int) -> Derived:
+    lags, first = time.get("lags", ()), time.get("first_lags", ())
+    fits = len(first) == len(lags) * predictors and all(0 < lag < np.inf for lag in lags)
+    require(fits and (trend is None or len(trend) == len(axis)), "its lags or trend are invalid")
+    return Derived(lags, first, trend)
 
 
 def _frame(

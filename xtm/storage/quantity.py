@@ -14,7 +14,7 @@ from xtm.layers.steps import Steps
 from xtm.margins.level import Level
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record
-from xtm.storage import format1, labels, layers
+from xtm.storage import format1, format2, labels, layers
 from xtm.storage.layers import StoredLayer
 from xtm.transport.map import TransportMap
 
@@ -52,10 +52,11 @@ def unpack(
     arrays: labels.Arrays,
     earlier: Sequence[Model],
     device: torch.device,
-    old: bool,
+    version: int,
 ) -> Model:
-    """`old` is for format 1."""
+    old = version == 1
     stored = format1.layers(about, arrays) if old else _stored_layers(about, arrays)
+    stored = stored if version > 2 else map(format2.migrated, stored)
     classes = layers.layer_classes()
     size = {dim: n for variable in arrays.values() for dim, n in variable.sizes.items()}["cell"]
     before_map = [layers.unpack(layer, size, classes) for layer in stored]
@@ -64,7 +65,7 @@ def unpack(
     mixing = [layer.mixes_cells for layer in before_map if layer.kind != Level.kind]
     require(mixing == sorted(mixing), "its layers are out of order")
     frame, cells, timeline = labels.unpack(about, arrays, last.points, old)
-    probe = Steps.independent(1, 0 if timeline is None else len(timeline.forcing))
+    probe = Steps.independent(1, 0 if timeline is None else timeline.columns)
     for coupling in (layer for layer in before_map if isinstance(layer, Coupling)):
         sizes = {k: len(model.cells.points) for k, model in enumerate(earlier)}
         require(

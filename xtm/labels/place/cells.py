@@ -28,11 +28,14 @@ class Cells:
     fill : (grid,)
         What the others show: their constant, or NaN.
     points : (cells, axes)
+    grid_areas : (grid,), or None
+        Each one's share of the area that is not masked. Formats 1 and 2 have none.
     """
 
     source: np.ndarray
     fill: np.ndarray
     points: np.ndarray
+    grid_areas: np.ndarray | None = None
 
     @cached_property
     def home(self) -> np.ndarray:
@@ -50,7 +53,17 @@ class Cells:
     @cached_property
     def areas(self) -> np.ndarray:
         """(cells,): each one's share of their area."""
-        return areas(self.points)
+        if self.grid_areas is None:
+            return areas(self.points)
+        own = np.bincount(self.source + 1, self.grid_areas)[1:]
+        return own / own.sum()
+
+    def with_constants(self, means: np.ndarray) -> np.ndarray:
+        """Area means over the whole map, from those over the modelled cells."""
+        if self.grid_areas is None:
+            return means
+        areas, values = self.grid_areas[self.constant], self.fill[self.constant]
+        return (1 - areas.sum()) * means + areas @ values
 
     def spread(self, values: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray:
         """(..., grid) from (..., cells)."""

@@ -166,6 +166,12 @@ class Runs:
     step: np.ndarray
     history: np.ndarray
 
+    def without(self, dropped: np.ndarray) -> "Runs":
+        """Less the fields in a mask. The runs keep their numbers, even if some have none left."""
+        starts = ((self.history == 0) | np.append(False, dropped[:-1]))[~dropped]
+        rows, run, step = (x[~dropped] for x in (self.rows, self.run, self.step))
+        return Runs(self.axis, rows, run, step, history_from(starts))
+
 
 def history_from(starts: np.ndarray) -> np.ndarray:
     """How many steps each one lies after the last start."""

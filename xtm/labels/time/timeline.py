@@ -1,7 +1,7 @@
 """The time axis of a model of runs, and the steps of any other period."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xtm.labels import Forcing
+from xtm.labels.forcing.alignment import (
+    Alignment,
+    Path,
+    aligned,
+    path_of,
+    require_finite,
+)
+from xtm.labels.forcing.predictors import Derived, Predictors
+from xtm.labels.forcing.reading import along_time, as_dataset
+from xtm.labels.forcing.scenarios import Members, shared, unpadded, without_copies
+from xtm.labels.time.asked import asked_for, covered_by
 from xtm.labels.time.clock import (
     DAY,
     MONTH,
@@ -21,14 +33,14 @@ from xtm.labels.time.clock import (
     usual_step,
 )
 from xtm.labels.time.dates import Coords, Like, read_axis
-from xtm.labels.time.forcing import Forcing, along_time, as_dataset, on_axis
-from xtm.labels.time.scenarios import Members, shared, unpadded, without_copies
+from xtm.labels.time.spans import in_seasons
 from xtm.labels.time.spellings import are_years
 from xtm.layers.steps import Steps
 from xtm.margins.trend import Smoothing
 from xtm.notices import duration, warn
 
 _ONE_RUN = Members({}, {})
+_FAR = 0.1  # of the fitted range of a predictor
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Timeline:
         too, and NaN at the times that a run lacked.
     smoothing : Smoothing or None
         How the default forcing was made.
+    derived : Derived
     literal : bool
         Whether times are taken from the index as they stand, as models of format 1 take them.
     """
@@ -87,6 +100,7 @@ class Timeline:
     forcing: xr.Dataset
     literal: bool = False
     smoothing: Smoothing | None = None
+    derived: Derived = field(default_factory=Derived)
 
     @property
     def dim(self) -> Hashable:
@@ -117,13 +131,38 @@ class Timeline:
     def has_scenarios(self) -> bool:
         return len(self.forcing.sizes) > 1
 
+    @property
+    def has_calendar(self) -> bool:
+        """Whether its times are dates or years."""
+        return self.axis.dated or are_years(self.axis.stamps)
+
+    @cached_property
+    def predictors(self) -> Predictors:
+        """It must have a forcing."""
+        tables = [variable.values.reshape(-1, len(self.axis)) for variable in self.forcing.values()]
+        table = np.stack(tables, axis=-1)
+        runs = table[~np.isnan(table).all(axis=(1, 2))]
+        return Predictors(self.axis.centered(self.step), runs, self.derived)
+
+    @property
+    def columns(self) -> int:
+        """Of `Steps.forcing`."""
+        return self.predictors.fitted.shape[2] if len(self.forcing) else 0
+
     def steps(self, runs: Runs, predictors: np.ndarray) -> Steps:
         return Steps(runs.history, runs.axis.phases(self.step)[runs.step], predictors)
 
-    def predictors(
+    def training_steps(self, runs: Runs, at: np.ndarray | None = None) -> Steps:
+        """Of training runs, whose fields are `at` those places on `axis`, if not at their steps."""
+        if not len(self.forcing):
+            return self.steps(runs, np.empty((len(runs.rows), 0)))
+        at = runs.step if at is None else at
+        return self.steps(runs, self.predictors.fitted[runs.run * self.has_scenarios, at])
+
+    def paths(
         self, forcing: xr.Dataset, runs: Runs, members: Members, stamps: int, own: bool = False
-    ) -> np.ndarray:
-        """(fields, predictors), for `runs` whose input had so many `stamps`.
+    ) -> list[tuple[np.ndarray, np.ndarray, Path]]:
+        """For `runs` whose input had so many `stamps`: some fields, their steps, and their path.
 
         `own` says that `forcing` is this model's.
         """
@@ -131,42 +170,43 @@ class Timeline:
         if members.vary(forcing):
             each = enumerate(members.each(forcing))
             parts = [(part, np.flatnonzero(member == k)) for k, part in each if k in member]
-        table = np.empty((len(member), len(forcing)))
+        found = []
         for part, rows in parts:
             part, (at, back) = along_time(part), np.unique(runs.step[rows], return_inverse=True)
             whole = own and part.sizes[self.dim] == len(self.axis)
             axis = self.axis if whole else self.forcing_axis(part)
-            if axis is None and next(iter(part.sizes.values())) == len(runs.axis):
-                part = part.isel({next(iter(part.sizes)): at})
-            found = on_axis(part, axis, runs.axis[at], self.step)
-            table[rows] = np.column_stack([v.values for v in found.values()])[back]
-        return table
+            ((dim, size),) = part.sizes.items()
+            if axis is None and size == len(runs.axis):
+                part, size = part.isel({dim: at}), len(at)
+            alignment = aligned(axis, size, runs.axis[at], self.step)
+            found.append((rows, back, path_of(part, alignment, runs.axis[at])))
+        return found
 
-    def period(self, time: Any = None, forcing: Forcing | None = None) -> Period:
-        """One run: over `time`, or else the forcing's times, or else the training period."""
-        axis = self.axis if time is None else self._asked_for(time)
-        if forcing is not None and self.has_scenarios:
-            forcing = unpadded(without_copies(as_dataset(forcing, self.forcing), self.dim))
-        if time is None and forcing is not None:
-            given = along_time(as_dataset(forcing))
-            ((dim, size),) = given.sizes.items()
-            own = self.forcing_axis(given) if size > 1 else None
-            if own and own.dated == self.axis.dated and is_about(usual_step(own), self.step):
-                axis = self._asked_for(given[dim])
-            elif own and own.dated and self.axis.dated and self.has_scenarios:
-                axis = self._within(own)
-        period = self.period_of(axis, np.ones((1, len(axis)), dtype=bool), forcing)
+    def alignment(self, forcing: xr.Dataset, axis: Axis) -> Alignment:
+        """Of a forcing along time alone."""
+        (size,) = forcing.sizes.values()
+        return aligned(self.forcing_axis(forcing), size, axis, self.step)
+
+    def to_draw(self, forcing: Forcing) -> xr.Dataset:
+        """Like members of one scenario count as one, and so the model's own forcing serves."""
+        self._require_response()
+        given = as_dataset(forcing, self.forcing)
+        return unpadded(without_copies(given, self.dim)) if self.has_scenarios else given
+
+    def period(
+        self, time: Any = None, forcing: Forcing | None = None, warns: bool = True
+    ) -> Period:
+        """One run: over `time`, or else what the forcing covers, or else the training period.
+
+        `warns` is False where the caller warns of a forcing outside the fitted range.
+        """
+        axis, given = asked_for(self, time), None if forcing is None else self.to_draw(forcing)
+        if time is None and given is not None and given.sizes:
+            axis = covered_by(self, along_time(given))
+        period = self.period_of(axis, np.ones((1, len(axis)), dtype=bool), given, warns=warns)
         rows = pd.Index(self.axis.times).get_indexer(period.runs.axis.times)
         fitted = self.axis[rows].labels if (rows >= 0).all() else {}
         return replace(period, coords={**fitted, **period.coords})
-
-    def _within(self, coarser: Axis) -> Axis:
-        """The training times in the span of a `coarser` axis; all, unless it lies among them."""
-        step, ours = usual_step(coarser), self.axis.centered(self.step)
-        first, last = np.quantile(coarser.centered(step), [0, 1]) + np.array([-step, step]) / 2
-        inside = np.flatnonzero((ours > first) & (ours < last))
-        among = inside.size and ours[0] - step < first and last < ours[-1] + step
-        return self.axis[inside] if among else self.axis
 
     def forcing_axis(self, forcing: xr.Dataset) -> Axis | None:
         """A forcing may have a step of its own, and may have no times at all."""
@@ -175,6 +215,8 @@ class Timeline:
         if dim not in coords and not any(v.dims == (dim,) for v in coords.values()):
             return None
         if self.literal or not self.axis.dated:
+            if dim in coords and coords[dim].dtype.kind in "SUT":
+                return read_axis(dim, coords, size)
             return Axis.of(dim, coords[dim]) if dim in coords else None
         index = coords.get(dim, xr.Variable((dim,), np.arange(size)))
         alone = read_axis(dim, coords, size)
@@ -185,41 +227,6 @@ class Timeline:
         own = self.read(coords, size, dim)
         return own if own.dated or dim in coords else None
 
-    def _asked_for(self, time: Any) -> Axis:
-        if isinstance(time, slice):
-            return self.axis[self._rows_in(time)]
-        if isinstance(time, str) or not np.size(time):
-            raise TypeError(
-                f"time= takes the times to emulate, as from xr.date_range; got {time!r}."
-            )
-        if isinstance(time, xr.DataArray) and time.ndim == 1:
-            along = {n: v for n, v in time.coords.variables.items() if v.dims == time.dims}
-            name = time.name if time.name in along and time.name != time.dims[0] else self.dim
-            numbered_only = time.name == time.dims[0] not in along and along
-            given = along if numbered_only else {**along, name: time.variable}
-            given = {n: v for n, v in given.items() if n != time.dims[0] or n == self.dim}
-            coords = {n: _renamed(v, self.dim) for n, v in given.items()}
-        elif isinstance(time, pd.Index):
-            coords = {self.dim: xr.IndexVariable((self.dim,), time.rename(None))}
-        else:
-            attrs = getattr(time, "attrs", {})
-            coords = {self.dim: xr.Variable((self.dim,), np.ravel(time), attrs)}
-        return self.read(coords, int(np.size(time)))
-
-    def _rows_in(self, span: slice) -> np.ndarray:
-        """By the index if that has labels of the slice's kind, and else by the dates."""
-        index = self.axis.labels.get(self.dim, xr.Variable((self.dim,), np.arange(len(self.axis))))
-        by_date = any(isinstance(e, str) or hasattr(e, "year") for e in (span.start, span.stop))
-        if by_date and self.axis.dated and index.dtype.kind not in "MO":
-            index = self.axis.stamps
-        rows = xr.DataArray(np.arange(len(self.axis)), {self.dim: index}, (self.dim,))
-        if not (found := rows.sel({self.dim: span})).size:
-            raise ValueError(
-                f"time={span} selects none of the training times, {self.axis.label(0)} to "
-                f"{self.axis.label(-1)}. For other times give them all, as from xr.date_range."
-            )
-        return found.values
-
     def period_of(
         self,
         axis: Axis,
@@ -227,6 +234,7 @@ class Timeline:
         forcing: Forcing | None,
         values: np.ndarray | None = None,
         members: Members = _ONE_RUN,
+        warns: bool = True,
     ) -> Period:
         """Runs that have the stamps `present` (runs, stamps); see `arrange`."""
         self.require_kind(axis)
@@ -237,9 +245,9 @@ class Timeline:
                 f"No two of these times are {self.step_in_words} apart, as the model's were. "
                 "They are taken as separate steps of that length, not as longer means."
             )
-        if forcing is not None and not len(self.forcing):
-            raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
-        predictors = np.empty((len(runs.rows), 0))
+        if forcing is not None:
+            self._require_response()
+        columns = np.empty((len(runs.rows), self.columns))
         if len(self.forcing):
             own = forcing is None
             given = (
@@ -247,20 +255,28 @@ class Timeline:
                 if forcing is None
                 else as_dataset(forcing, self.forcing)
             )
-            predictors = self.predictors(given, runs, members, len(axis), own)
-            self._warn_outside(predictors)
-        return Period(runs, self.steps(runs, predictors), runs.axis.labels)
+            if given.sizes:
+                paths = self.paths(given, runs, members, len(axis), own)
+                values = np.vstack([path.at(path.wanted) for *_, path in paths])
+                for rows, steps, path in paths:
+                    columns[rows] = self.predictors.along(path)[steps]
+            else:
+                require_finite(values := given.to_dataarray().values[None], given, runs.axis)
+                columns[:] = self.predictors.steady(values[0])
+            if warns:
+                self.warn_outside(values)
+        return Period(runs, self.steps(runs, columns), runs.axis.labels)
 
     def training_period(self, present: np.ndarray) -> Period:
         """Of the steps `present` (runs, steps) of the training runs. A run may have none."""
         runs = arrange(self.axis, present, self.step)
-        predictors = np.empty((len(runs.rows), len(self.forcing)))
-        for column, variable in zip(predictors.T, self.forcing.values(), strict=True):
-            table = variable.values.reshape(-1, len(self.axis))
-            table = table[~np.isnan(table).all(axis=1)]
-            column[:] = table[runs.run * self.has_scenarios, runs.rows % len(self.axis)]
+        steps = self.training_steps(runs, runs.rows % len(self.axis))
         runs = replace(runs, run=np.unique(runs.run, return_inverse=True)[1])
-        return Period(runs, self.steps(runs, predictors), runs.axis.labels)
+        return Period(runs, steps, runs.axis.labels)
+
+    def _require_response(self) -> None:
+        if not len(self.forcing):
+            raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
 
     def _fitted(self, runs: Runs, members: Members) -> xr.Dataset:
         """The training forcing, if it is plain which scenario these runs follow."""
@@ -281,32 +297,30 @@ class Timeline:
         if axis.dated != self.axis.dated:
             raise TypeError(
                 f"The model's times are like {self.axis.label(0)}, but these are like "
-                f"{axis.label(0)}. Give dates for dates and numbers for numbers."
+                f"{axis.label(0)}. Give dates for dates and numbers for numbers; time= also takes "
+                "years, such as range(2071, 2101)."
             )
 
-    def _warn_outside(self, predictors: np.ndarray) -> None:
-        for (name, fitted), new in zip(self.forcing.items(), predictors.T, strict=True):
+    def warn_outside(self, values: np.ndarray) -> None:
+        """If any of the `values` (any, predictors) is far from those that were fitted."""
+        for (name, fitted), new in zip(self.forcing.items(), values.T, strict=True):
             low, high = np.nanmin(fitted.values), np.nanmax(fitted.values)
-            if (abs(new - new.clip(low, high)) > 1e-3 * (high - low)).any():
-                warn(
-                    f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside "
-                    f"the fitted range of {low:.6g} to {high:.6g}. The response there is an "
-                    "extrapolation."
+            if not (abs(new - new.clip(low, high)) > _FAR * (high - low) + 1e-6 * abs(high)).any():
+                continue
+            outcome = "The response there is an extrapolation."
+            if self.predictors.is_flat:
+                outcome = (
+                    "The training data showed no trend in it, so no response was learned and it "
+                    "changes nothing. Fit runs that warm or cool."
                 )
+            warn(
+                f"The forcing {name!r} runs from {new.min():.6g} to {new.max():.6g}, outside the "
+                f"fitted range of {low:.6g} to {high:.6g}. {outcome}"
+            )
 
     def _require_seasons(self, axis: Axis) -> None:
-        if not axis.dated or self.step > 0.6:
-            return
-        seen, wanted = np.unique(self.axis.phases(self.step)[:, 0]), axis.phases(self.step)[:, 0]
-        gap = nearest(np.concatenate([seen - 1, seen, seen + 1]), wanted)[1]
-        if (unseen := gap > max(0.6 * self.step, 0.6 * MONTH)).any():
+        if not (seen := in_seasons(self.axis, self.step, axis)).all():
             raise ValueError(
-                f"{axis.label(np.argmax(unseen))} falls in a season that the model never saw. "
+                f"{axis.label(np.argmin(seen))} falls in a season that the model never saw. "
                 "Keep to the seasons of the training data, or fit the whole year."
             )
-
-
-def _renamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-    renamed = variable.to_base_variable().copy(deep=False)
-    renamed.dims = (dim,)
-    return renamed

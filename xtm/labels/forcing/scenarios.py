@@ -23,7 +23,7 @@ class Members:
         own = {
             name: labels.to_base_variable()
             for name, labels in coords.items()
-            if set(labels.dims) <= set(sizes) and not _is_stacked(name, labels)
+            if set(labels.dims) <= set(sizes) and not is_stacked(name, labels)
         }
         return cls(sizes, own)
 
@@ -87,7 +87,7 @@ class Members:
         return xr.Variable(wanted.dims, places.reshape(wanted.shape))
 
 
-def _is_stacked(name: Hashable, labels: xr.Variable) -> bool:
+def is_stacked(name: Hashable, labels: xr.Variable) -> bool:
     return labels.dims == (name,) and isinstance(labels.to_index(), pd.MultiIndex)
 
 
