@@ -153,12 +153,18 @@ def test_rain_keeps_its_dry_share_and_its_means():
 @pytest.mark.parametrize("seed", [0, 1])
 def test_persistent_rain_gets_no_bias_and_no_memory_from_its_pieces(seed):
     days = xr.date_range("2001", periods=1500)
-    latent = runs(days, members=1, lag_one=0.8, seed=seed, lat=[0, 2, 4], lon=[0, 2, 4])[0]
-    real = (latent - 0.6).clip(min=0) ** 1.5
+    real, truth = (
+        (runs(days, members=n, lag_one=0.8, seed=s, lat=[0, 2, 4], lon=[0, 2, 4]) - 0.6).clip(min=0)
+        ** 1.5
+        for n, s in ((1, seed), (60, 9))
+    )
+    real = real[0]
     with in_short_pieces():
         drawn = fit(real, time="time", bounds=(0, None)).sample(60, rng=0)
+    # One record's 15 blocks would give their sd only to a fifth.
     found, expected = (
-        (x.mean(["lat", "lon"]).coarsen(time=100).mean() / x.mean()).std() for x in (drawn, real)
+        (x.mean(["lat", "lon"]).coarsen(time=100).mean() / x.mean()).var(x.dims[0]).mean() ** 0.5
+        for x in (drawn, truth)
     )
     assert drawn.mean() / real.mean() == pytest.approx(1, abs=0.05)
     assert found / expected == pytest.approx(1, abs=0.25)
