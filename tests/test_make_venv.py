@@ -4,6 +4,7 @@ import importlib.util
 import re
 import sys
 import tomllib
+import venv
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,15 @@ def test_every_dependency_has_a_lower_bound_to_test():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     assert {re.split("[<>=]", x)[0] for x in project["dependencies"]} <= {*make_venv.lower_bounds()}
     assert project["requires-python"] == ">={}.{}".format(*make_venv.OLDEST_PYTHON)
+
+
+def test_an_environment_of_someone_elses_is_never_deleted(tmp_path):
+    """As uv makes them, without pip."""
+    venv.create(folder := tmp_path / "theirs", symlinks=True)
+    (folder / "precious").touch()
+    make_venv.prepare(folder)
+    assert make_venv.succeeds(folder / "bin" / "python", "-m", "pip", "--version")
+    (folder / "bin" / "python").unlink()
+    with pytest.raises(SystemExit, match="left as it is"):
+        make_venv.prepare(folder)
+    assert (folder / "precious").exists()

@@ -22,7 +22,13 @@ def centers(da: xr.DataArray, mapping: Mapping[str, Any]) -> tuple[xr.Variable, 
     }
     if not (indices or "healpix_nside" in mapping or mapping.get("grid_mapping_name") == "healpix"):
         return None
-    import healpix
+    try:
+        import healpix
+    except ImportError as error:
+        raise ImportError(
+            "The positions of a HEALPix grid need healpix. Run: pip install 'xtm[healpix]'; or "
+            "attach each cell's position as the coordinates lat and lon."
+        ) from error
 
     attrs = {**next((v.attrs for v in indices.values()), {}), **mapping}
     level = attrs.get("refinement_level", attrs.get("level", attrs.get("healpix_level")))
