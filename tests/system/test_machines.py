@@ -1,21 +1,27 @@
 """Threads, forks, limits and permissions, as batch jobs and shared installations have them."""
 
+import importlib
 import io
 import os
 import shutil
 import stat
 import subprocess
 import sys
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 
 import xtm
-from helpers import fit, gaussian_fields, rain
-from xtm.system import memory
+from helpers import fit, gaussian_fields, on_levels, quick_fit, rain
+from xtm.system import compiled, memory
 from xtm.system.files import replacing
+from xtm.tables.disk import OnDisk
+from xtm.tables.sources import long_table
 
 PRELUDE = """
 import numpy as np, xtm
@@ -198,3 +204,102 @@ def test_progress_names_its_stage_and_has_a_total(monkeypatch):
     assert not progress_in(io.StringIO(), monkeypatch)
     monkeypatch.setenv("TQDM_DISABLE", "1")
     assert not progress_in(Terminal(), monkeypatch)
+
+
+@pytest.fixture
+def small_files():
+    """As a full quota does, this lets no file grow beyond the size that is given."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    @contextmanager
+    def limited(size):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limited
+
+
+def test_a_full_disk_is_named_and_the_old_file_stays(model, small_files, tmp_path):
+    (path := tmp_path / "model.nc").write_text("old")
+    message = "model.nc could not be written.*may be full.*old file is unchanged"
+    with pytest.raises(OSError, match=message), small_files(5000):
+        model.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    with pytest.raises(OSError, match="working copies.*TMPDIR"), small_files(5000):
+        OnDisk((100, 100), "f8")
+
+
+def test_the_cache_of_compiled_code_is_never_stale(small_files, tmp_path, monkeypatch):
+    """Not after a change to another file, nor after a full quota has cut a write short."""
+    monkeypatch.setattr(compiled, "_ROOT", tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "xtm_outer.py").write_text(
+        "from xtm_inner import FACTOR\nfrom xtm.system.compiled import compiled\n"
+        "@compiled()\ndef scaled(x):\n    return FACTOR * x\n"
+    )
+
+    def in_a_new_process(factor, size=10**9):
+        (tmp_path / "xtm_inner.py").write_text(f"FACTOR = {factor}")
+        for cached in (compiled._digest, compiled._imported, compiled._warn_once):
+            cached.cache_clear()
+        for name in ("xtm_inner", "xtm_outer"):
+            sys.modules.pop(name, None)
+        scaled = importlib.import_module("xtm_outer").scaled
+        with small_files(size):
+            return scaled(1), sum(scaled.stats.cache_hits.values())
+
+    assert [*map(in_a_new_process, (2, 2, 3))] == [(2, 0), (2, 1), (3, 0)]
+    with pytest.warns(UserWarning, match="cannot be cached.*NUMBA_CACHE_DIR"):
+        assert in_a_new_process(4, size=3000) == (4, 0)
+    assert in_a_new_process(4) == (4, 0)
+
+
+@pytest.mark.parametrize("kind", ["tmpfs", "ext4"])
+def test_working_copies_in_memory_count_as_memory(kind, tmp_path, monkeypatch):
+    mounts = f"1 0 8:1 / / rw - ext4 sda rw\n2 1 0:5 / {tmp_path.resolve()} rw - {kind} x rw"
+    (tmp_path / "mountinfo").write_text(mounts)
+    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(memory, "memory_limit", lambda _: (10**6, "this machine has"))
+    refused = pytest.raises(MemoryError, match="which lies in memory.*folder on a disk")
+    outcome = refused if kind == "tmpfs" else nullcontext()
+    with dask.config.set({"temporary-directory": tmp_path / "work"}), outcome:
+        assert len(long_table(dask.array.ones((9, 4)), 1, 2, np.dtype(float), None)) == 9
+
+
+def test_levels_under_the_process_scheduler(monkeypatch):
+    monkeypatch.setattr("xtm.tables.sources._SMALL", 0)
+    da = on_levels()["t"]
+    with dask.config.set(scheduler="processes"):
+        lazily = quick_fit(da.chunk(member=4), levels="level")
+    assert lazily.parameters == quick_fit(da, levels="level").parameters
+
+
+def test_absurd_sizes_are_refused_at_once(model, fields):
+    for work, message in (
+        (lambda: model.evaluate(size=10**9), "at most 100,000 samples"),
+        (lambda: model.plot.evaluation(size=10**9), "at most 100,000 samples"),
+        (lambda: model.sample(10**12, chunks="auto"), "at most 100,000,000"),
+        (lambda: model.fill(fields, 10**12, chunks="auto"), "at most 100,000,000"),
+        (lambda: model.sample(10**7, chunks=1), "limit is 2,000,000"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            work()
+
+
+@pytest.mark.parametrize("fields_in_a_chunk", [1, 100, 300, 700])
+def test_automatic_chunks_are_even(fields_in_a_chunk, model, fields, monkeypatch):
+    monkeypatch.setattr("xtm.emulator.lazy._CHUNK_BYTES", fields_in_a_chunk * fields[0].nbytes)
+    *whole, last = model.sample(2000, chunks="auto").chunks[0]
+    assert {*whole} == {max(*whole, last)}
+
+
+def test_healpix_is_optional(monkeypatch):
+    monkeypatch.setitem(sys.modules, "healpix", None)
+    crs = xr.Variable((), 0, {"healpix_nside": 1, "healpix_order": "nest"})
+    with pytest.raises(ImportError, match=r"xtm\[healpix\]"):
+        xr.DataArray(np.eye(12), {"crs": crs}, ("member", "cell")).tm.fit()

@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from xtm.evaluation.evaluate import evaluate_one
+from xtm.evaluation.evaluate import evaluate_one, require_samples
 from xtm.evaluation.regions import MODES, Regions
 from xtm.geometry.space import on_sphere
 from xtm.model.inputs import Given
@@ -34,8 +34,7 @@ class EvaluationPlots:
 
     @classmethod
     def of(cls, given: Given, size: int, rng: Seed) -> "EvaluationPlots":
-        if size < 20:
-            raise ValueError(f"These pictures need at least 20 samples; got size={size}.")
+        require_samples(size)
         return cls(given, size, entropy_from(rng))
 
     def page(self) -> Figure:

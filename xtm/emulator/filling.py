@@ -36,6 +36,7 @@ def fill(
     dim: Hashable,
     forcing: Forcing | None,
 ) -> Fields:
+    samples.require_size(size)
     if not (parts := parts_of(whole, fields, error, None, _INPUT)):
         raise ValueError(f"{_INPUT} is empty. Check how it was selected.")
     first = next(iter(parts.values()))

@@ -15,10 +15,11 @@ from xtm.layers.steps import Steps
 from xtm.model.sampler import Sampler
 from xtm.model.segments import Place, SegmentedSampler
 from xtm.seeds import entropy_from, stream
-from xtm.system.memory import require_memory
+from xtm.system.memory import TooLargeError, require_memory
 from xtm.system.parcel import Parcel
 
 _CHUNK_BYTES = 2**26
+_MOST_CHUNKS = 2 * 10**6  # dask takes minutes and gigabytes to list so many
 _OVERLAP_TOLERATED = 3  # groups in a chunk, from which on it may start within one
 
 
@@ -68,7 +69,9 @@ def lazy(
             steps, Integral | tuple | None
         ):
             steps = sampler.length * max(_CHUNK_BYTES // (sampler.length * step_bytes), 1)
-        chunks[:2] = (1,) * size, normalize_chunks((-1 if steps is None else steps,), shape[:1])[0]
+        chunks[1] = normalize_chunks((-1 if steps is None else steps,), shape[:1])[0]
+        _require_few(size * len(places) * len(chunks[1]))
+        chunks[0] = (1,) * size
         require_memory(
             max(chunks[1]) * step_bytes,
             f"A chunk of {max(chunks[1]):,} steps",
@@ -86,8 +89,10 @@ def lazy(
                 graph[place := (f"{name}-place", run, path, k)] = itemgetter(1), both
     else:
         if not isinstance(runs, Integral) or int(runs) < 1:
-            runs = _CHUNK_BYTES // (int(np.prod(shape)) * itemsize)
-        edges = _edges(sampler, int(runs), size)
+            runs = _length(sampler, _CHUNK_BYTES // (int(np.prod(shape)) * itemsize))
+        _require_few(-(-size // int(runs)) * len(places))
+        length = _length(sampler, int(runs))
+        edges = [*range(0, size, length), size]
         chunks[0] = tuple(np.diff(edges).tolist())
         shaped = Parcel((*[1] * len(paths), *shape))
         for (k, (start, stop)), (path, index) in product(enumerate(pairwise(edges)), places):
@@ -96,15 +101,21 @@ def lazy(
     return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), sampler.dtype))
 
 
-def _edges(sampler: Sampler, wanted: int, size: int) -> list[int]:
-    """A task makes each group that it has a part in, so chunks smaller than those are cut later."""
-    if wanted >= sampler.group_sizes[1] * _OVERLAP_TOLERATED:
-        return [*range(0, size, wanted), size]
-    edges = [0]
-    for group, following in pairwise(sampler.groups_of(0, size)):
-        if following.stop - edges[-1] > wanted:
-            edges.append(group.stop)
-    return [*edges, size]
+def _length(sampler: Sampler, wanted: int) -> int:
+    """Of every chunk but the last, as Zarr needs it.
+
+    A task makes each group that it has a part in, so chunks smaller than those are cut later.
+    """
+    group = sampler.group_sizes[1]
+    return wanted if wanted >= group * _OVERLAP_TOLERATED else group * max(wanted // group, 1)
+
+
+def _require_few(chunks: int) -> None:
+    if chunks > _MOST_CHUNKS:
+        raise TooLargeError(
+            f"These realizations would take {chunks:,} chunks, and the limit is {_MOST_CHUNKS:,}. "
+            "Draw them in batches, each with a seed of its own, or ask for larger chunks."
+        )
 
 
 def _whole(source: Parcel, path: int, start: int, stop: int, shape: Parcel) -> np.ndarray:

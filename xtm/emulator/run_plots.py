@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import signal
 
+from xtm.evaluation.evaluate import require_samples
 from xtm.labels.time.clock import Runs
 from xtm.layers.contract import inverse
 from xtm.model.inputs import Given
@@ -103,8 +104,7 @@ class RunPlots:
 
     def _drawn_means(self, size: int) -> np.ndarray:
         """(size, steps), over one run of each scenario."""
-        if size < 20:
-            raise ValueError(f"These pictures need at least 20 samples; got size={size}.")
+        require_samples(size)
         groups = Sampler(self.given.model, self.given.one_of_each[0]).groups(self.entropy, size)
         return np.concatenate([group @ self.weights for group in groups])
 

@@ -17,9 +17,11 @@ from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import counted
 from xtm.seeds import Seed, entropy_from
-from xtm.system.memory import require_memory
+from xtm.system.memory import TooLargeError, require_memory
 
 Chunks = int | str | Mapping[Hashable, Any] | tuple[Any, ...] | None
+
+_MOST = 10**8  # realizations
 
 
 class Along(NamedTuple):
@@ -58,6 +60,18 @@ class Along(NamedTuple):
         return {} if self.paths is None else self.paths.sizes
 
 
+def require_size(size: int) -> None:
+    if isinstance(size, bool) or not isinstance(size, Integral):
+        raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
+    if size < 1:
+        raise ValueError(f"size must be at least 1; got {size}.")
+    if size > _MOST:
+        raise TooLargeError(
+            f"size must be at most {_MOST:,}; got {size:,}, which needs about {4e-9 * size:,.1f} GB "
+            "for the labels alone, even with chunks=. Draw in batches, each with a seed of its own."
+        )
+
+
 def sample(
     whole: Multivariate,
     sampler: Sampler,
@@ -67,16 +81,15 @@ def sample(
     chunks: Chunks,
     dim: Hashable,
 ) -> Fields:
-    if isinstance(size, bool) or not isinstance(size, Integral):
-        raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
-    if size < 1:
-        raise ValueError(f"size must be at least 1; got {size}.")
+    require_size(size)
     if dim in (*along.sizes, *along.path_sizes):
         raise ValueError(
             f"dim={dim!r} is the time dimension, or another of the fields. Choose another name."
         )
     size, steps, paths = int(size), sampler.steps, tuple(along.path_sizes.values())
-    source = Source(sampler, entropy_from(rng), along.paths and along.paths.steps_of)
+    source = Source(
+        sampler, entropy_from(rng), None if along.paths is None else along.paths.steps_of
+    )
     # Several quantities are drawn side by side. One alone needs no cutting apart, in dask either.
     shape: tuple[int, ...] = (len(steps), sampler.columns[-1].stop)
     if len(sampler.models) == 1 and not _is_padded(along, sampler):

@@ -15,13 +15,17 @@ from xtm.model.inputs import Given
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import about, warn
+from xtm.system.memory import TooLargeError
+
+_MOST = 10**5  # samples
 
 
 def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) -> xr.Dataset:
+    require_samples(size)
     layout, tallies = whole.layout, []
     for k, given in enumerate(givens):
         with about(layout.subject(k)):
-            tallies.append(_tally(given, size, len(givens)))
+            tallies.append(Tally(given, size, len(givens)))
     together = PairTally(whole, givens, size) if len(givens) > 1 else None
     for groups in Sampler(whole.last, givens[0].one_of_each[0]).of_each(entropy, size):
         for tally, group in zip(tallies, groups, strict=True):
@@ -53,7 +57,7 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
 
 def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
     """One quantity, whatever the others do. There is no log score."""
-    tally, basis = _tally(given, size, 1), Basis.of(given)
+    tally, basis = Tally(given, size, 1), Basis.of(given)
     for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, size):
         tally.add(group)
     scores, found = tally.result(basis, entropy)
@@ -68,12 +72,17 @@ def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:
     return own.assign_coords(distance=own["separation"]).dropna("distance", subset=["variogram"])
 
 
-def _tally(given: Given, size: int, quantities: int) -> Tally:
+def require_samples(size: int) -> None:
+    """For an evaluation, or its pictures."""
     if size < 20:
         raise ValueError(
-            f"evaluate needs at least 20 samples to place a 90% interval; got size={size}."
+            f"An evaluation needs at least 20 samples to place a 90% interval; got size={size}."
         )
-    return Tally(given, size, quantities)
+    if size > _MOST:
+        raise TooLargeError(
+            f"An evaluation takes at most {_MOST:,} samples; got size={size:,}. A few hundred are "
+            "enough, since the real fields limit its precision."
+        )
 
 
 def _standing(found: list[chance.Finding]) -> xr.DataArray:

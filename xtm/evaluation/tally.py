@@ -13,9 +13,12 @@ from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.geometry.space import surface_distance
 from xtm.model.inputs import Given
+from xtm.notices import counted
 from xtm.seeds import stream
+from xtm.system.memory import require_memory
 
 _KEPT_VALUES = 2**24
+_BYTES = 16  # of a value that is kept, with its copy
 
 
 class Tally:
@@ -26,6 +29,11 @@ class Tally:
         steps, cells = len(given.one_of_each[0]), given.values().shape[1]
         room = max(_KEPT_VALUES // (quantities * size * steps), 30)
         self.scored = np.arange(0, cells, -(-cells // room))
+        require_memory(
+            _BYTES * quantities * size * steps * len(self.scored),
+            f"Evaluating {size:,} samples of {counted(steps, 'step')}",
+            "Give a smaller size=.",
+        )
         self._pairs, self._design = pairs_of_cells(given.model.map.ordering), Design.of(given)
         self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()
         self._mean, self._gaps = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))

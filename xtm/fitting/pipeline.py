@@ -38,6 +38,7 @@ from xtm.notices import about, counted, each_once, quietly, warn
 from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
+from xtm.tables.sources import scheduler_for_fit
 from xtm.tables.table import Table, piece_length
 from xtm.transport.map import memory_needed
 from xtm.transport.numerics.workers import Workers
@@ -49,7 +50,7 @@ _TOO_WIDE, _COMPLETIONS = 1.5, 3
 
 @each_once()
 def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
-    with dask.config.set({} if asked.client is None else {"scheduler": asked.client}):
+    with dask.config.set(scheduler=asked.client or scheduler_for_fit()):
         if isinstance(fields, xr.DataTree):
             fields, asked = from_tree(fields, asked)
         if asked.is_forced:  # it may be a mean of the input, which the cluster is to work out

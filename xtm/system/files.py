@@ -1,5 +1,6 @@
 """Write a file or folder so that it appears whole or not at all."""
 
+import errno
 import os
 import shutil
 import stat
@@ -11,6 +12,8 @@ from pathlib import Path
 from xtm.notices import warn
 
 PathLike = str | os.PathLike[str]
+
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def require_replaceable(path: Path) -> None:
@@ -29,7 +32,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     given = Path(path).expanduser()
     target = given.resolve()
     require_replaceable(given if given.exists() else target)
-    with tempfile.TemporaryDirectory(prefix=".xtm-partial-", dir=target.parent) as folder:
+    with (
+        _naming(target),
+        tempfile.TemporaryDirectory(prefix=".xtm-partial-", dir=target.parent) as folder,
+    ):
         draft, old = Path(folder, "new", target.name), Path(folder, "old")
         draft.parent.mkdir()
         yield draft
@@ -48,6 +54,25 @@ def replacing(path: PathLike) -> Iterator[Path]:
             if old.exists():
                 old.rename(target)
             raise
+
+
+@contextmanager
+def _naming(target: Path) -> Iterator[None]:
+    """The errors of a full disk name no file, or the draft."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        code, cause = getattr(error, "errno", None), getattr(error, "strerror", None) or str(error)
+        # The netCDF library tells no cause, or else blames permissions, in a folder of our own.
+        of_draft = str(getattr(error, "filename", "")).endswith(os.path.join("new", target.name))
+        if not (code in _NO_ROOM or of_draft or cause.startswith(("NetCDF: HDF", "No space"))):
+            raise
+        raise OSError(
+            code if code in _NO_ROOM else errno.EIO,
+            f"{target} could not be written ({cause}). The disk or your quota may be full: "
+            f"{shutil.disk_usage(target.parent).free / 1e9:,.2f} GB is free there. Make room, or "
+            f"write elsewhere.{' The old file is unchanged.' * target.exists()}",
+        ) from error
 
 
 def _inherit_access(draft: Path, target: Path) -> None:

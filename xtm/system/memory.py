@@ -9,29 +9,39 @@ import psutil
 
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_IN_MEMORY = "tmpfs", "ramfs", "devtmpfs"
 
 
 class TooLargeError(MemoryError, ValueError):
     """A request needs more memory, or disk, than there is."""
 
 
-def memory_limit() -> tuple[int, str]:
-    """In bytes, and in words whose it is."""
+def memory_limit(of_process: bool = True) -> tuple[int, str]:
+    """In bytes, and in words whose it is. Files in memory are not `of_process`."""
     return min(
         (psutil.virtual_memory().total, "this machine has"),
         *((limit, "this job's limit (its cgroup) is") for limit in _cgroup_limits()),
-        *((left, f"the limit set by {ulimit} leaves") for left, ulimit in _left_by_rlimits()),
+        *(_left_by_rlimits() if of_process else ()),
         (sys.maxsize, "a process can address"),
     )
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    limit, whose = memory_limit()
+def require_memory(needed: float, what: str, remedy: str, of_process: bool = True) -> None:
+    limit, whose = memory_limit(of_process)
     if needed > limit:
         raise TooLargeError(
             f"{what} needs about {_gigabytes(needed)} of memory, and {whose} {_gigabytes(limit)}. "
             f"{remedy}"
         )
+
+
+def is_in_memory(folder: str) -> bool:
+    """Whether its files take memory, as those in /tmp do on many machines."""
+    path, mounts = Path(folder).resolve(), {}
+    for line in _text(_PROCESS / "mountinfo").splitlines():
+        mount, _, source = line.partition(" - ")
+        mounts[Path(_unescaped(mount.split()[4]))] = source.partition(" ")[0]
+    return next((mounts[x] for x in (path, *path.parents) if x in mounts), "") in _IN_MEMORY
 
 
 def _gigabytes(count: float) -> str:
@@ -85,4 +95,4 @@ def _left_by_rlimits() -> Iterator[tuple[int, str]]:
         (resource.RLIMIT_DATA, used.data, "ulimit -d"),
     ):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield max(limit - taken, 0), ulimit
+            yield max(limit - taken, 0), f"the limit set by {ulimit} leaves"

@@ -6,14 +6,18 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import psutil
 
-from xtm.system.memory import TooLargeError
+from xtm.system.memory import TooLargeError, is_in_memory, require_memory
 from xtm.tables.piece import Rows
 
 _SETTINGS = 'TMPDIR or dask.config.set({"temporary-directory": ...})'
+_COPIES = 7  # that a fit holds at most
 
 
 def _folder() -> str:
@@ -25,11 +29,26 @@ def _folder() -> str:
         os.makedirs(folder, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise OSError(
-            f"The working copies of a long record cannot be written in {folder} "
-            f"({error.strerror}). Name another folder with {_SETTINGS}."
-        ) from error
+        raise _unwritable(folder, error) from error
     return folder
+
+
+def _unwritable(folder: str, error: OSError) -> OSError:
+    return OSError(
+        f"The working copies of a long record cannot be written in {folder} "
+        f"({error.strerror}). Name another folder with {_SETTINGS}."
+    )
+
+
+def require_room(size: int) -> None:
+    """For all the copies that a fit makes of so many bytes, if their folder lies in memory."""
+    if is_in_memory(folder := _folder()):
+        require_memory(
+            _COPIES * size + psutil.Process().memory_info().rss,
+            f"Fitting a long record with its working copies in {folder}, which lies in memory,",
+            f"Name a folder on a disk with {_SETTINGS}.",
+            of_process=False,
+        )
 
 
 class OnDisk:
@@ -38,6 +57,7 @@ class OnDisk:
     def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
         self.shape, self.dtype, self._lock = shape, np.dtype(dtype), threading.Lock()
         folder, size = _folder(), shape[0] * self._row_bytes
+        self._folder = folder
         if size > (free := shutil.disk_usage(folder).free):
             raise TooLargeError(
                 f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its "
@@ -46,7 +66,8 @@ class OnDisk:
             )
         self._file = tempfile.TemporaryFile(prefix="xtm-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._file.truncate(size)
+        with self._writing():
+            self._file.truncate(size)
 
     def __getitem__(self, rows: Rows) -> np.ndarray:
         index = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
@@ -60,20 +81,28 @@ class OnDisk:
 
     def __setitem__(self, rows: slice, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values, self.dtype)
-        with self._lock:
+        with self._lock, self._writing():
             self._file.seek(int(rows.start) * self._row_bytes)
             self._file.write(values.data)
+            self._file.flush()
 
     def mapped(self, start: int, count: int) -> np.ndarray:
         """So many numbers in a row. What is touched takes memory until this is let go."""
         with self._lock:
-            self._file.flush()
             return np.memmap(self._file, self.dtype, "r+", start * self.dtype.itemsize, (count,))
 
     def reserve(self) -> None:
         """Before writing to what is `mapped`, which a full disk would end without an exception."""
         if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(self._file.fileno(), 0, self.shape[0] * self._row_bytes)
+            with self._writing():
+                os.posix_fallocate(self._file.fileno(), 0, self.shape[0] * self._row_bytes)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise _unwritable(self._folder, error) from error
 
     @property
     def _row_bytes(self) -> int:

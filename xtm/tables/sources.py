@@ -1,12 +1,13 @@
 """A long array, in memory or of dask, as a table. Each of its chunks is read once."""
 
 import math
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from xtm.system.memory import memory_limit
-from xtm.tables.disk import Blocks, OnDisk
+from xtm.tables.disk import Blocks, OnDisk, require_room
 from xtm.tables.local import Local
 from xtm.tables.piece import Store
 from xtm.tables.table import Table, edges_of
@@ -20,10 +21,12 @@ def long_table(array: Any, leading: int, length: int, dtype: np.dtype, client: A
     shape = math.prod(array.shape[:leading]), math.prod(array.shape[leading:])
     if client is not None:
         return Table(_on_cluster(array, leading, shape, length, client), shape, length, dtype)
+    size = array.size * dtype.itemsize
+    if isinstance(array, np.ndarray) and _COPIES * size < memory_limit()[0]:
+        return Table(Local(array.reshape(shape)), shape, length, dtype)
+    require_room(size)
     if not isinstance(array, np.ndarray):
         return Table(Local(_on_disk(array, shape).file), shape, length, dtype)
-    if _COPIES * array.size * dtype.itemsize < memory_limit()[0]:
-        return Table(Local(array.reshape(shape)), shape, length, dtype)
     file = OnDisk(shape, array.dtype)
     for start in range(0, shape[0], length):
         rows = np.arange(start, min(start + length, shape[0]))
@@ -37,17 +40,28 @@ def working_copy(array: Any, apart: int) -> Any:
 
     if array.nbytes < _SMALL:
         return array.compute()
-    if _has_cluster(array):
+    if _has_cluster():
         return array.persist()
+    require_room(array.nbytes)
     blocks, chunks = _on_disk(array, (1, array.size)), (*[1] * apart, *array.chunks[apart:])
     return dask.array.from_array(blocks, chunks, name=False, fancy=False, meta=array._meta)
 
 
-def _has_cluster(array: Any) -> bool:
+def scheduler_for_fit() -> Any:
+    """dask's own, but threads for a pool of processes, which cannot reach a working copy."""
+    import dask.multiprocessing
+    from dask.base import get_scheduler
+
+    own = dask.config.get("scheduler", None)
+    is_pool = get_scheduler() is dask.multiprocessing.get or isinstance(own, ProcessPoolExecutor)
+    return "threads" if is_pool else own
+
+
+def _has_cluster() -> bool:
     """As dask's scheduler."""
     from dask.base import get_scheduler
 
-    return hasattr(getattr(get_scheduler(collections=[array]), "__self__", None), "nthreads")
+    return hasattr(getattr(get_scheduler(), "__self__", None), "nthreads")
 
 
 def _on_cluster(
@@ -78,7 +92,7 @@ def _on_disk(array: Any, shape: tuple[int, int]) -> Blocks:
     from dask.local import get_sync
 
     blocks: Any = Blocks(OnDisk(shape, array.dtype), array.shape)
-    if _has_cluster(array):  # it may hold the chunks, but cannot write to this file
+    if _has_cluster():  # it may hold the chunks, but cannot write to this file
         chunks = array.persist().to_delayed().ravel()
         for place, chunk in zip(slices_from_chunks(array.chunks), chunks, strict=True):
             blocks[place] = chunk.compute()
