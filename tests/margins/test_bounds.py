@@ -123,10 +123,9 @@ def test_a_pile_on_the_side_without_a_bound_is_named():
 
 def test_one_wild_value_does_not_set_the_tail_of_cells_far_away(train):
     wild = changed(train, (3, 0, 0), 30 * train.max().item())
-    plain, found = (
-        fit(x, bounds=(0, None)).sample(500, rng=0)[:, 6:, 6:].quantile(0.999)
-        for x in (train, wild)
-    )
+    with pytest.warns(UserWarning, match="values jump.*member=3"):
+        models = [fit(x, bounds=(0, None)) for x in (train, wild)]
+    plain, found = (x.sample(500, rng=0)[:, 6:, 6:].quantile(0.999) for x in models)
     assert found / plain == pytest.approx(1, abs=0.2)
 
 

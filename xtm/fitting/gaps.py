@@ -14,7 +14,7 @@ from xtm.fitting.layers import untouched
 from xtm.fitting.margins import warp_for
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
-from xtm.labels.hints import shares_piled
+from xtm.labels.checks.hints import shares_piled
 from xtm.labels.place.coordinates import locate
 from xtm.margins.warp import Warp
 from xtm.tables.table import Table

@@ -8,7 +8,7 @@ import numpy as np
 from xtm.fitting.forced import Plan
 from xtm.fitting.hidden import drawn_latent
 from xtm.fitting.reading import Data
-from xtm.labels.hints import shares_piled
+from xtm.labels.checks.hints import shares_piled
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.training import Training

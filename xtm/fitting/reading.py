@@ -20,7 +20,7 @@ from xtm.labels.place.areas import Variables, grid_areas
 from xtm.labels.place.cells import Cells, constant_cells, select_cells
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.time.clock import Runs, arrange, usual_step
-from xtm.labels.time.dates import read_axis
+from xtm.labels.time.dates import read_axis, warn_of_own_times
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import as_array, in_pieces, in_units
 from xtm.layers.bounds import Bounds
@@ -119,6 +119,8 @@ def read(
     frame = Frame.of(da, positions, leading)
     values = in_pieces(da, leading, piece_length(sites or positions.x.size), client)
     screening.require_decoded(values, da.attrs, positions, "The input")
+    screening.warn_of_invalid(values, da, positions, "The input")
+    warn_of_own_times(da, positions, "The input")
     timeline, runs, rows = None, None, np.arange(len(values))
     empty = values.survey.absent_in_field == values.shape[1]
     if time is not None:

@@ -1,9 +1,11 @@
-"""Values that were on a bound until a file packed them into integers."""
+"""What a file's packing into integers does to values on a bound, and to the valid range."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+VALID = "valid_range", "valid_min", "valid_max"
 
 _SHORT_STEP = 2**-16 * 1.05  # of the range: the step of 16 bits, a little widened by headroom
 _COARSEST_STEP = 1 / 200  # 8 bits
@@ -17,6 +19,28 @@ def packing_error(span: float) -> float:
 def declared_step(encoding: Mapping[Any, Any]) -> float:
     """Of the file's packing, where xarray still knows it; else 0."""
     return abs(float(np.ravel(encoding.get("scale_factor", 0.0))[0]))
+
+
+def valid_ranges(
+    attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]
+) -> list[tuple[float, float]]:
+    """The readings of those attributes. CF has them packed, but floats may not be."""
+    whole, least, most = (np.ravel(attrs.get(key, ())) for key in VALID)
+    ends = [[*least[:1], *whole[:1], -np.inf][0], [*most[:1], *whole[1:2], np.inf][0]]
+    if not all(isinstance(end, np.number | float) for end in ends) or np.isinf(ends).all():
+        return []
+    if str(encoding.get("_Unsigned")).lower() == "true":
+        ends = [x.view(f"u{x.itemsize}") if isinstance(x, np.integer) else x for x in ends]
+    scale, offset = (
+        float(np.ravel(encoding.get(key, usual))[0])
+        for key, usual in (("scale_factor", 1), ("add_offset", 0))
+    )
+    plain = np.array(ends, float)
+    readings = {(*sorted((scale * plain + offset).tolist()),)}
+    if not any(isinstance(end, np.integer) for end in ends):
+        readings.add((*plain.tolist(),))
+    slack = 0.5 * declared_step(encoding)
+    return [(a - slack - 1e-6 * abs(a), b + slack + 1e-6 * abs(b)) for a, b in sorted(readings)]
 
 
 def back_on_bound(

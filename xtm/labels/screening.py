@@ -7,8 +7,9 @@ from hashlib import blake2b
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xtm.labels.packing import back_on_bound
+from xtm.labels.packing import VALID, back_on_bound, valid_ranges
 from xtm.labels.place.coordinates import Positions
 from xtm.layers.bounds import Bounds
 from xtm.notices import counted, warn
@@ -61,6 +62,34 @@ def require_decoded(
             f"{counted(int(filled.sum()), 'time')}, at "
             f"{positions.describe(np.flatnonzero(filled))}. Mask it with "
             f"da.where(da != {float(fill)!r})."
+        )
+
+
+def warn_of_invalid(values: Table, da: xr.DataArray, positions: Positions, what: str) -> None:
+    """Of values that CF's attributes declare missing, which xarray does not mask.
+
+    Nor are they masked here, since arithmetic leaves those attributes as they were.
+    """
+    if not (ranges := valid_ranges(da.attrs, da.encoding)):
+        return
+    least, most = values.survey.ends
+    if any(low <= least and most <= high for low, high in ranges):
+        return
+
+    def outside(piece: Piece) -> np.ndarray:
+        return np.array([((piece.values < a) | (piece.values > b)).sum(axis=0) for a, b in ranges])
+
+    counts = values.total(outside)
+    (low, high), invalid = ranges[best := counts.sum(axis=1).argmin()], counts[best]
+    # If no value is valid, the range is that of other units.
+    if 0 < invalid.sum() < values.size - values.survey.absent_in_cell.sum():
+        keys = " and ".join(key for key in VALID if key in da.attrs)
+        kept = [f"(da {op} {x:.7g})" for op, x in ((">=", low), ("<=", high)) if np.isfinite(x)]
+        warn(
+            f"{what} has {counted(int(invalid.sum()), 'value')} outside its {keys}, at "
+            f"{positions.describe(np.flatnonzero(invalid))}. That marks them as missing, but they "
+            f"are being used. Mask them with da.where({' & '.join(kept)}); or delete that "
+            "attribute, if it no longer holds."
         )
 
 

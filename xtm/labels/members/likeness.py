@@ -89,11 +89,11 @@ def warn_by_fields(along: np.ndarray, dim: Hashable, labels: np.ndarray) -> bool
     return True
 
 
-def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> None:
-    """Warn if a run strays from the others for longer than its own memory explains."""
+def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> bool:
+    """Warn if a run strays from the others for longer than its own memory explains, and say so."""
     count, steps = runs.run[-1] + 1, len(runs.axis)
     if count < 2:
-        return
+        return False
     means = values.each(lambda piece: piece.values.mean(axis=1))
     series = np.column_stack([means, values.some_cells(_VALUES // len(values))])
     present = np.bincount(runs.step, minlength=steps)
@@ -114,9 +114,10 @@ def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> None:
                     "for longer than their variability explains. They are given one forced "
                     "response, so samples will be too wide and too alike in their trend. If they "
                     "are different scenarios, give each its own in forcing=; if different climate "
-                    "models, fit each on its own."
+                    "models, fit each on its own; if in different units, convert them."
                 )
-                return
+                return True
+    return False
 
 
 def _remedy(dim: Hashable) -> str:

@@ -1,7 +1,8 @@
 """Read a time axis from the coordinates along a dimension, wherever and however they hold dates."""
 
+import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -12,13 +13,15 @@ import xarray as xr
 
 from xtm.labels import cf
 from xtm.labels.attributes import carried_coordinate, holds_dates, is_cftime, zone_of, zoned_times
+from xtm.labels.place.coordinates import Positions
 from xtm.labels.time import spellings, stamps
 from xtm.labels.time.clock import DAY, Axis, usual_step
-from xtm.notices import warn
+from xtm.notices import label_of, warn
 
 Coords = Mapping[Any, xr.Variable]
 
 TIME_NAMES = re.compile(r"(?i)(x|valid_?)?times?(_\w+)?|\w*date(time)?s?|y(yyy|ear_?)m\w+|\w+_time")
+_OF_VALUES = re.compile(r"(?i)(valid_?|obs\w*_)?(times?|dates?|datetime)|time_obs\w*")
 _PARTS = ("year", "month", "day", "hour")
 
 
@@ -57,6 +60,49 @@ def read_axis(
     as_given = name is not None and _is_plain(labels[name])
     axis = _labelled(axis, labels, name if as_given else None)
     return axis if name is None else _centered(axis, name, labels[name], like)
+
+
+def warn_of_own_times(da: xr.DataArray, positions: Positions, what: str) -> None:
+    """Of a coordinate that gives each station its own times, as CF's ragged arrays have it."""
+    for name, times in own_times(da.coords.variables, positions.dims).items():
+        table = times.transpose(..., *positions.dims, missing_dims="ignore").values
+        places = math.prod(times.sizes.get(dim, 1) for dim in positions.dims)
+        elapsed = _elapsed(table).reshape(-1, places)
+        spread = np.fmax.reduce(elapsed, axis=1) - np.fmin.reduce(elapsed, axis=1)
+        steps = abs(np.diff(elapsed, axis=0))
+        usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+        if (apart := spread > usual / 2).any():
+            row = table.reshape(-1, places)[apart.argmax()]
+            first, last = (label_of(end(row[~pd.isna(row)])) for end in (np.min, np.max))
+            warn(
+                f"{what} gives each station, or cell, its own times in {name!r}, but values side "
+                f"by side are taken as simultaneous, such as those of {first} and {last}. Put them "
+                f"on one time axis, as with da.to_dataframe().set_index([{name!r}, station])"
+                ".to_xarray(); or drop that coordinate, if the differences do not matter."
+            )
+
+
+def own_times(coords: Coords, places: Collection[Hashable]) -> Coords:
+    """The times of the values, where they lie along the `places`. A station's first day is none."""
+    return {
+        name: v
+        for name, v in coords.items()
+        if not set(v.dims).isdisjoint(places)
+        and (holds_dates(v) or v.dtype.kind in "iuf")
+        and (
+            cf.text(v, "standard_name") == "time"
+            or _OF_VALUES.fullmatch(str(name))
+            or (holds_dates(v) and not set(v.dims) <= set(places))
+        )
+    }
+
+
+def _elapsed(times: np.ndarray) -> np.ndarray:
+    """In any unit, with NaN where there is no time."""
+    known, elapsed = ~pd.isna(times), np.full(times.shape, np.nan)
+    since = times[known] - times[known][:1]
+    elapsed[known] = since if times.dtype.kind in "iuf" else pd.to_timedelta(since).total_seconds()
+    return elapsed
 
 
 def _along(dim: Hashable, variable: xr.Variable) -> xr.Variable:

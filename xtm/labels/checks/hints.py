@@ -41,7 +41,8 @@ def hint_bounds(
         ]
         warn(
             f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and "
-            f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]})."
+            f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]}). If it stands "
+            "for missing data, mask it instead."
         )
     elif (
         bounds is None and low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name)
