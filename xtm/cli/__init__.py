@@ -10,6 +10,7 @@ from typing import Any
 from xtm.cli import commands
 from xtm.cli.arguments import parser
 from xtm.cli.flags import as_flags
+from xtm.cli.opening import close_all
 
 _INTERRUPTED = 130
 
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "Interrupted; no partial output was left.")
         return _INTERRUPTED
     finally:
+        close_all()
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
     return 0

@@ -6,7 +6,9 @@ from typing import Any, NoReturn
 
 from xtm.version import __version__
 
-_ERROR = "of the observations: a number, a variable or a file; or for one of several: tas=0.5"
+_ERROR = (
+    "of the observations: a number, a variable, a column or a file; or for one of several: tas=0.5"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,7 +85,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--var",
         action="append",
         metavar="NAME",
-        help="the variable; repeat it to fit several jointly",
+        help="the variable, or GROUP/NAME; repeat it to fit several jointly",
     )
     _add_selection(fit)
     add("--dim", action="extend", nargs="+", metavar="DIM", help="replicate dimensions to pool")
@@ -122,6 +124,12 @@ def _add_drawing(command: argparse.ArgumentParser) -> None:
     add("model", type=Path)
     add("-n", "--size", type=int, required=True, help="how many realizations")
     _add_output(command)
+    add(
+        "--split",
+        action="store_true",
+        help="write one file for each realization, OUT_r1.nc and so on, with time first, as CMIP "
+        "has them and as CDO needs them",
+    )
     add("--seed", type=int, help="default: a fresh one, which the output records")
 
 
@@ -151,7 +159,13 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
     _add_period(sample)
     add = sample.add_argument
     sample.set_defaults(observations=None)
-    add("--given", action=_OfGiven, type=Path, metavar="FILE", help="observations; may be repeated")
+    add(
+        "--given",
+        action=_OfGiven,
+        type=Path,
+        metavar="FILE",
+        help="observations, in NetCDF, Zarr or CSV; may be repeated",
+    )
     add("--error", action=_OfGiven, metavar="SD", help=_ERROR)
     add("--over", action=_OfGiven, metavar="WEIGHTS", help="'cells', a variable or a file")
     add(

@@ -9,10 +9,14 @@ import xarray as xr
 
 import xtm
 from xtm.cli import sources
+from xtm.cli.companions import with_companions
 from xtm.cli.flags import as_flags
 from xtm.cli.forcing import read_forcing
+from xtm.cli.opening import last_part, open_file
 from xtm.cli.outputs import require_free, write_ensemble
+from xtm.cli.splitting import write_members
 from xtm.cli.variables import read_fields
+from xtm.emulator.observing import stations_of
 from xtm.labels.place.areas import AREAS, stated_areas
 from xtm.labels.place.coordinates import locate
 from xtm.labels.time.spans import steps_between
@@ -22,8 +26,9 @@ from xtm.labels.variables.layout import Fields
 def fit(given: Namespace) -> None:
     require_free(given.output, given.force)
     named = [name for name in (given.lat, given.lon, *(given.xy or ())) if name]
-    names = [*dict.fromkeys(given.var or [None])]
-    da, files = read_fields(given.inputs, names, dict(given.isel), named, given.time)
+    chosen = [*dict.fromkeys(given.var or [None])]
+    da, files = read_fields(given.inputs, chosen, dict(given.isel), named, given.time)
+    names = [*map(last_part, chosen)]
     standardize: Any = not given.no_standardize
     if given.standardize:
         if given.no_standardize:
@@ -58,6 +63,7 @@ def fit(given: Namespace) -> None:
             progress=not given.quiet,
             client=client,
         )
+    model = with_companions(model, da, given.inputs, chosen, dict(given.isel))
     model.save(given.output)
     if not given.quiet:
         print(model)
@@ -66,7 +72,8 @@ def fit(given: Namespace) -> None:
 def _with_areas(fields: Fields, given: Namespace) -> Fields:
     """Those that the first file states, in variables that were not read as fields."""
     da = fields if isinstance(fields, xr.DataArray) else next(iter(fields.values()))
-    beside = sources.open_file(given.inputs[0]).isel(dict(given.isel), missing_dims="ignore")
+    beside = open_file(given.inputs[0], given.var and given.var[0])
+    beside = beside.isel(dict(given.isel), missing_dims="ignore")
     positions = locate(da, lat=given.lat, lon=given.lon, xy=given.xy)
     areas = stated_areas(da, beside.variables, positions)
     return fields if areas is None else fields.assign_coords({AREAS: areas})
@@ -92,7 +99,7 @@ def _client(address: str | None) -> Any:
 
 
 def sample(given: Namespace) -> None:
-    require_free(given.output, given.force)
+    require_free(given.output, given.force or given.split)
     model = xtm.load(given.model, device=given.device)
     source: Any = model
     for own in given.observations or ():
@@ -100,15 +107,33 @@ def sample(given: Namespace) -> None:
             raise ValueError("--error and --over describe the observations of --given; name that.")
         (path,), names = own["given"], _variables(model)
         error, over = (sources.option(key, own.get(key), path, names) for key in ("error", "over"))
-        source = source.condition(sources.observed(path, given.var, names), error=error, over=over)
+        observed = sources.observed(path, given.var, stations_of(model._whole))
+        source = source.condition(observed, error=error, over=over)
     ensemble = source.sample(given.size, _seed(given), chunks="auto", **_period(given, model))
-    write_ensemble(ensemble, given.output, progress=not given.quiet)
+    _write(ensemble, model, given)
+
+
+def _write(ensemble: Fields, model: "xtm.Emulator", given: Namespace) -> None:
+    whole, timeline, progress = model._whole, model._model.timeline, not given.quiet
+    if given.split:
+        write_members(
+            ensemble,
+            given.output,
+            whole.layout.of_file,
+            whole.dims,
+            timeline and timeline.dim,
+            force=given.force,
+            progress=progress,
+        )
+    else:
+        write_ensemble(ensemble, given.output, whole.layout.of_file, progress=progress)
 
 
 def forced(given: Namespace) -> None:
     require_free(given.output, given.force)
     model = xtm.load(given.model, device=given.device)
-    write_ensemble(model.forced(**_period(given, model)), given.output, progress=False)
+    response, beside = model.forced(**_period(given, model)), model._whole.layout.of_file
+    write_ensemble(response, given.output, beside, progress=False)
 
 
 def _period(given: Namespace, model: "xtm.Emulator") -> dict[str, Any]:
@@ -124,7 +149,7 @@ def _period(given: Namespace, model: "xtm.Emulator") -> dict[str, Any]:
 
 
 def fill(given: Namespace) -> None:
-    require_free(given.output, given.force)
+    require_free(given.output, given.force or given.split)
     model = xtm.load(given.model, device=given.device)
     fields, files = _fields(given, model)
     if files is not None and (timeline := model._model.timeline) is not None:
@@ -133,7 +158,7 @@ def fill(given: Namespace) -> None:
     forcing = read_forcing(given, model.forcing, fields, files)
     options: Any = {"error": error, "chunks": "auto", "forcing": forcing}
     ensemble = model.fill(fields, given.size, _seed(given), **options)
-    write_ensemble(ensemble, given.output, progress=not given.quiet)
+    _write(ensemble, model, given)
 
 
 def _require_same_times(fields: Fields, files: str, time: Any) -> None:

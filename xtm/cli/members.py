@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xtm.cli.sources import open_file, variable
+from xtm.cli.opening import open_file
+from xtm.cli.sources import variable
 from xtm.labels.agreement import projection_fault
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place.coordinates import by_grid_mapping, locate
 from xtm.labels.place.detection import position_variables
+from xtm.labels.place.drift import typical_step
 from xtm.labels.place.projections import grid_mapping, mapping_of
 from xtm.labels.time.clock import usual_step
 from xtm.labels.time.dates import read_axis
@@ -38,7 +40,7 @@ def read_members(
     """
     arrays, origins = [], []
     for path in paths:
-        ds = open_file(path)
+        ds = open_file(path, name)
         da = variable(ds.set_coords([n for n in named if n in ds.data_vars]), name, path)
         for dim, index in selection.items():
             if (
@@ -137,7 +139,9 @@ def _grid_fault(
         ours, theirs = (x.isel({time: 0}, missing_dims="ignore") for x in (ours, theirs))
         if {*ours.dims} != {*theirs.dims}:
             return False
-        return np.allclose(ours, theirs.transpose(*ours.dims), 1e-6, 1e-4, equal_nan=True)
+        both = np.stack([ours.values, theirs.transpose(*ours.dims).values])
+        is_jitter = ours.ndim > 1 and typical_step(both[..., None]) is not None
+        return is_jitter or np.allclose(both[0], both[1], 1e-6, 1e-4, equal_nan=True)
 
     for name in [*position_variables(first.coords.to_dataset()), *named]:
         if name in first.coords and not (

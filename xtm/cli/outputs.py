@@ -1,5 +1,6 @@
 """Write the commands' results: never over another file unasked, and never in part."""
 
+import shutil
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,16 @@ import pandas as pd
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
-from xtm.cli.sources import require_zarr
+from xtm.cli.opening import require_zarr
 from xtm.labels.attributes import holds_dates, zone_of, zoned_times
+from xtm.labels.variables.carrying import Carried
+from xtm.labels.variables.layout import Fields
 from xtm.notices import label_of
 from xtm.system.files import replacing, require_replaceable
+from xtm.system.memory import TooLargeError
 from xtm.system.progress import bar
+
+DOING = "Drawing and writing"
 
 
 def require_free(path: Path, force: bool) -> None:
@@ -28,7 +34,35 @@ def require_free(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists. Pass --force to replace it.")
 
 
-def write_ensemble(ensemble: xr.DataArray | xr.Dataset, path: Path, *, progress: bool) -> None:
+def write_ensemble(
+    ensemble: Fields, path: Path, beside: Carried | None = None, *, progress: bool
+) -> None:
+    """`beside` is what belongs to a DataArray, and it could not carry."""
+    dataset = as_file(ensemble, path, beside)
+    require_room(dataset, path)
+    with TqdmCallback(tqdm_class=partial(bar, progress), desc=DOING):
+        write_file(dataset, path)
+
+
+def require_room(dataset: xr.Dataset, path: Path) -> None:
+    """Zarr is compressed, so its size is not known."""
+    if path.suffix != ".zarr" and dataset.nbytes > (free := shutil.disk_usage(path.parent).free):
+        raise TooLargeError(
+            f"{path} would take {dataset.nbytes / 1e9:,.2f} GB, and its disk has {free / 1e9:,.2f} "
+            "GB free. Draw fewer, make room, or write elsewhere."
+        )
+
+
+def write_file(dataset: xr.Dataset, path: Path) -> None:
+    # One chunk at a time: torch has its own threads, and an interrupt then stops all writing.
+    with replacing(path) as draft, dask.config.set(scheduler="synchronous"):
+        if path.suffix == ".zarr":
+            dataset.to_zarr(draft, consolidated=False)
+        else:
+            dataset.to_netcdf(draft, engine="netcdf4")
+
+
+def as_file(ensemble: Fields, path: Path, beside: Carried | None) -> xr.Dataset:
     stacked = [dim for dim in ensemble.dims if isinstance(ensemble.indexes.get(dim), pd.MultiIndex)]
     ensemble = ensemble.reset_index(stacked)
     ensemble = ensemble.assign_coords(
@@ -51,13 +85,7 @@ def write_ensemble(ensemble: xr.DataArray | xr.Dataset, path: Path, *, progress:
         "source": ensemble.attrs["source"],
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }
-    shown = TqdmCallback(tqdm_class=partial(bar, progress), desc="Drawing and writing")
-    # One chunk at a time: torch has its own threads, and an interrupt then stops all writing.
-    with replacing(path) as draft, shown, dask.config.set(scheduler="synchronous"):
-        if path.suffix == ".zarr":
-            dataset.to_zarr(draft, consolidated=False)
-        else:
-            dataset.to_netcdf(draft, engine="netcdf4")
+    return dataset if beside is None else beside.rejoined(dataset)
 
 
 def _writable(coord: xr.Variable, zarr: bool) -> xr.Variable | None:

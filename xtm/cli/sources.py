@@ -1,60 +1,26 @@
 """Read the files named on the command line."""
 
-import importlib.util
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from xtm.cli.opening import choices, last_part, open_file
 from xtm.labels.forcing.tables import read_table
-from xtm.labels.place.projections import is_grid_mapping
+from xtm.labels.observed import columns
+from xtm.labels.observed.tables import Stations
+from xtm.labels.place.ugrid import mesh_variables
 from xtm.labels.sheets import SUFFIXES
-from xtm.labels.time.stamps import POSITION, position_in_bounds
 from xtm.labels.variables.layout import Fields
-from xtm.labels.variables.splitting import with_labels_as_coords
-
-
-def require_zarr(path: Path) -> None:
-    if not importlib.util.find_spec("zarr"):
-        raise ImportError(f"The Zarr store {path} needs zarr: pip install 'xtm[zarr]'.")
-
-
-def open_file(path: Path) -> xr.Dataset:
-    """Lazily. Positions, dates and grid mappings stored as data variables become coordinates."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    if path.is_dir():
-        require_zarr(path)
-    options: dict[str, Any] = (
-        {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
-    )
-    try:
-        ds = xr.open_dataset(path, decode_cf=False, **options)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{path} cannot be read as NetCDF or Zarr: {error}") from error
-    for name, stamps in ds.variables.items():
-        if "since" in str(stamps.attrs.get("units")) and (where := position_in_bounds(ds, name)):
-            stamps.attrs.setdefault(POSITION, where)
-    try:
-        ds = xr.decode_cf(ds, decode_timedelta=False)
-    except (ValueError, OverflowError):  # --time will say so, if the dates are needed
-        ds = xr.decode_cf(ds, decode_times=False)
-    linked = [v.attrs.get("bounds") for v in ds.variables.values()]
-    # Some HEALPix files give their grid mapping a dimension, which the fields lack.
-    ds = ds.squeeze(
-        [
-            n
-            for n, v in ds.variables.items()
-            if v.dims == (n,) and v.size == 1 and is_grid_mapping(v)
-        ]
-    )
-    return with_labels_as_coords(ds, linked)
+from xtm.labels.variables.splitting import own_array
 
 
 def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
-    if name is None and len(ds.data_vars) == 1:
-        (name,) = ds.data_vars
+    name, fields = last_part(name), {*ds.data_vars} - mesh_variables(ds)
+    if name is None and len(fields) == 1:
+        (name,) = fields
     if not ds.data_vars or name in ds.coords:
         labels = [name] if name in ds.coords else [x for x in ds.coords if x not in ds.dims]
         raise ValueError(
@@ -64,23 +30,23 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
     if name not in ds.data_vars:
         fault = "several variables" if name is None else f"no variable {name!r}"
         raise ValueError(
-            f"{path} has {fault}. "
-            f"Choose among {list(ds.data_vars)} with --var; repeat it for several."
+            f"{path} has {fault}. Choose among {choices(path, ds)} with --var; "
+            "repeat it for several."
         )
-    return ds[name]
+    return own_array(ds, name)
 
 
 def predictors(path: Path, names: Sequence[str] | None, like: xr.Dataset | None) -> xr.Dataset:
     """`like` is the forcing of a fitted model, whose names a table need not repeat."""
-    if path.suffix.lower() in SUFFIXES:
+    if _is_table(path):
         return read_table(path, names, like)
-    ds = open_file(path)
-    if absent := [name for name in names or () if name not in ds]:
+    ds = open_file(path, names[0] if names else None)
+    if absent := [name for name in names or () if last_part(name) not in ds]:
         raise ValueError(
-            f"{path} has no variable {absent[0]!r}. Choose among {list(ds.data_vars)} with "
+            f"{path} has no variable {absent[0]!r}. Choose among {choices(path, ds)} with "
             "--forcing-var."
         )
-    return ds[list(names or ds.data_vars)]
+    return ds[[*map(last_part, names or ds.data_vars)]]
 
 
 def number_or_field(text: str, names: Sequence[Any]) -> float | Fields:
@@ -90,19 +56,39 @@ def number_or_field(text: str, names: Sequence[Any]) -> float | Fields:
         return open_file(Path(text)) if len(names) > 1 else only_or_named(Path(text), names[0])
 
 
-def observed(path: Path, chosen: Sequence[str] | None, modelled: Sequence[Any]) -> Fields:
-    """The `chosen` variables, or else those of the `modelled` that the file has."""
+def observed(path: Path, chosen: Sequence[str] | None, stations: Stations) -> Any:
+    """The `chosen` variables, or else those of the model's that the file has."""
+    modelled = [each.name for each in stations.layout.variables]
+    if _is_table(path):
+        return _with_only(stations.read(path), chosen, modelled) if chosen else stations.read(path)
     if not chosen and len(modelled) == 1:
         return only_or_named(path, modelled[0])
-    ds = open_file(path)
     if not chosen:
+        ds = open_file(path, modelled[0])
         return ds[[name for name in modelled if name in ds.data_vars] or [*ds.data_vars]]
-    arrays = {name: variable(ds, name, path) for name in chosen}
-    return xr.Dataset(arrays) if len(arrays) > 1 else arrays[chosen[0]]
+    arrays = [variable(open_file(path, name), name, path) for name in chosen]
+    return xr.Dataset({da.name: da for da in arrays}) if len(arrays) > 1 else arrays[0]
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+def _with_only(table: pd.DataFrame, chosen: Sequence[str], modelled: Sequence[Any]) -> pd.DataFrame:
+    """Without the model's other variables. If it has but one, the `chosen` column stands for it."""
+    headers = [columns.named(table, name) for name in chosen]
+    if None in headers:
+        raise ValueError(
+            f"--var names {chosen[headers.index(None)]!r}, but the columns are {[*table]}."
+        )
+    others = {columns.named(table, name) for name in modelled} - {None, *headers}
+    units = columns.name_and_units(headers[0])[1]
+    renamed = {headers[0]: f"{modelled[0] or 'value'} ({units})"} if len(modelled) == 1 else {}
+    return table.drop(columns=[*others]).rename(columns=renamed)
 
 
 def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequence[Any]) -> Any:
-    """--error or --over: a number, "cells", a variable of the file `beside`, or another file.
+    """--error or --over: a number, "cells", a variable or column of `beside`, or another file.
 
     With a variable's name and "=" before it, it holds for that alone.
     """
@@ -110,7 +96,12 @@ def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequen
     def value(text: str, names: Sequence[Any]) -> Any:
         if key == "over" and text == "cells":
             return text
-        if text in (ds := open_file(beside)).variables:
+        if _is_table(beside) and key == "error" and not Path(text).exists():
+            return (
+                text if pd.isna(number := pd.to_numeric(text, errors="coerce")) else float(number)
+            )
+        ds = xr.Dataset() if _is_table(beside) else open_file(beside, modelled[0])
+        if text in ds.variables:
             return ds[text]
         try:
             return number_or_field(text, names)
@@ -133,5 +124,5 @@ def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequen
 
 
 def only_or_named(path: Path, name: Hashable | None) -> xr.DataArray:
-    ds = open_file(path)
+    ds = open_file(path, name)
     return variable(ds, name if len(ds.data_vars) > 1 else None, path)

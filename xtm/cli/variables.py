@@ -7,10 +7,11 @@ from typing import Any
 import xarray as xr
 
 from xtm.cli.members import on_one_clock, read_members
-from xtm.cli.sources import open_file, variable
+from xtm.cli.opening import last_part, open_file
+from xtm.cli.sources import variable
 from xtm.labels.members.dimensions import time_dim
+from xtm.labels.members.roles import Role, role_of
 from xtm.labels.variables.layout import Fields
-from xtm.labels.variables.splitting import cell_bounds
 
 _RUN = ("source_id", "experiment_id", "variant_label", "model_id", "realization")
 
@@ -25,18 +26,28 @@ def read_fields(
     """As `read_members`. A file holds all the variables, or each has files in the same order."""
     if len(names) == 1:
         return read_members(paths, names[0], selection, named, time)
-    opened = {path: open_file(path) for path in paths}
-    holding = {name: [path for path in paths if name in opened[path].data_vars] for name in names}
-    _require_pairs(opened, holding)
+    if len({*map(last_part, names)}) < len(names):
+        raise ValueError(f"Two of {[*names]} have one name, which the samples cannot. Rename one.")
+    opened = {name: {path: open_file(path, name) for path in paths} for name in names}
+    holding = {
+        name: {path: ds for path, ds in own.items() if last_part(name) in ds.data_vars}
+        for name, own in opened.items()
+    }
+    for name in (name for name in names if not holding[name]):
+        variable(opened[name][paths[0]], name, paths[0])
+    _require_pairs(paths, holding)
     arrays: list[xr.DataArray] = []
-    dims = {dim for name, own in holding.items() for dim in opened[own[0]][name].dims}
+    dims = {name: next(iter(own.values()))[last_part(name)].dims for name, own in holding.items()}
     for name, own in holding.items():
         # A level is selected only from the variables that have levels.
         chosen = {
-            d: i for d, i in selection.items() if d not in dims or d in opened[own[0]][name].dims
+            dim: index
+            for dim, index in selection.items()
+            if dim in dims[name] or not any(dim in each for each in dims.values())
         }
-        da, files = read_members(own, name, chosen, named, time)
+        da, files = read_members([*own], name, chosen, named, time)
         arrays.append(da if not arrays or files is None else da.drop_vars(files))
+    arrays = _with_own_levels(arrays)
     time = time_dim(arrays[0], time)
     if all(time in da.dims for da in arrays):
         arrays = on_one_clock(arrays, time)
@@ -47,25 +58,34 @@ def read_fields(
             f"The variables {[*names]} do not share their members, times and grid. Select or "
             f"regrid them alike, or give another grid's dimensions other names. ({error})"
         ) from error
-    first = opened[holding[names[0]][0]]
-    first = first.isel(selection, missing_dims="ignore")
-    bounds = {
-        name: first[name].variable
-        for name, bounded in cell_bounds(first).items()
-        if bounded in ds.coords and ds[bounded].variable.equals(first[bounded].variable)
-    }
     ds.attrs = {}
-    return ds.assign(bounds), files
+    return ds, files
+
+
+def _with_own_levels(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
+    """A Dataset has one coordinate of a name, so two heights become height_tas and height_uas."""
+    levels = [
+        {
+            n: v
+            for n, v in da.coords.variables.items()
+            if not v.ndim and role_of(n, v) is Role.LEVELS
+        }
+        for da in arrays
+    ]
+    found = []
+    for da, own in zip(arrays, levels, strict=True):
+        differing = [n for n, v in own.items() if any(not v.equals(x.get(n, v)) for x in levels)]
+        da = da.rename({name: f"{name}_{da.name}" for name in differing}).copy(deep=False)
+        da.encoding["coordinates"] = " ".join(str(n) for n in da.coords if n not in da.dims)
+        found.append(da)
+    return found
 
 
 def _require_pairs(
-    opened: Mapping[Path, xr.Dataset], holding: Mapping[Hashable, list[Path]]
+    paths: Sequence[Path], holding: Mapping[Hashable, Mapping[Path, xr.Dataset]]
 ) -> None:
     (first, theirs), *others = holding.items()
-    for name, own in holding.items():
-        if not own:
-            variable(opened[path := next(iter(opened))], name, path)
-    if idle := [path for path in opened if not any(path in own for own in holding.values())]:
+    if idle := [path for path in paths if not any(path in own for own in holding.values())]:
         raise ValueError(f"{idle[0]} has none of the variables {[*holding]}. Leave it out.")
     for name, own in others:
         if len(own) != len(theirs):
@@ -74,7 +94,7 @@ def _require_pairs(
                 "each variable for each member."
             )
         for one, other in zip(theirs, own, strict=True):
-            ours, yours = opened[one].attrs, opened[other].attrs
+            ours, yours = theirs[one].attrs, own[other].attrs
             for key in (key for key in _RUN if key in ours and key in yours):
                 if str(ours[key]) != str(yours[key]):
                     raise ValueError(

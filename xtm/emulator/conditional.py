@@ -7,8 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xtm.emulator import samples
-from xtm.emulator.observing import Error, Over, Part, parts_of, warn_of_surprises
+from xtm.emulator.observing import (
+    Error,
+    Observations,
+    Over,
+    Part,
+    observed_parts,
+    warn_of_surprises,
+)
 from xtm.labels import Forcing
+from xtm.labels.time.calendars import calendar_name, middles_on, slots, warn_of_longer_means
 from xtm.labels.time.clock import Axis, nearest
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.labels.variables.layout import Fields
@@ -16,7 +24,7 @@ from xtm.model import density
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
 from xtm.model.segments import sampler_for
-from xtm.notices import about, counted, each_once
+from xtm.notices import about, counted, each_once, warn
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
 from xtm.observations.format1 import StepwiseSampler
@@ -25,6 +33,7 @@ from xtm.observations.sampler import ConditionalSampler
 from xtm.seeds import Seed
 
 OBSERVED = "The observed field"
+_IN_ONE_STEP = "Several observed times fall in one step of the model. Resample them to its step."
 
 
 class Conditional:
@@ -46,11 +55,15 @@ class Conditional:
 
     @each_once()
     def condition(
-        self, observed: Fields, *, error: Error = None, over: Over = None
+        self, observed: Observations, *, error: Error = None, over: Over = None
     ) -> "Conditional":
         """Given these observations too; as `Emulator.condition`."""
-        more = parts_of(self._whole, observed, error, over, OBSERVED)
-        return Conditional(self._whole, (*self._calls, more))
+        more = observed_parts(self._whole, observed, error, over, OBSERVED)
+        given = Conditional(self._whole, (*self._calls, more))
+        axis = next((part.axis for part in more.values()), None)
+        if axis is not None and (timeline := self._whole.last.timeline) is not None:
+            warn_of_longer_means(axis, timeline.step, timeline.step_in_words)
+        return given
 
     def sample(
         self,
@@ -90,7 +103,7 @@ class Conditional:
     def _observed(self, period: Period | None) -> dict[int, Observed]:
         timeline, axis = self._whole.last.timeline, None if period is None else period.runs.axis
         return {
-            k: Observed.joined([part.observed.at(_places(part, timeline, axis)) for part in parts])
+            k: Observed.joined([_placed(part, timeline, axis) for part in parts])
             for k, parts in self._parts.items()
         }
 
@@ -109,9 +122,8 @@ class Conditional:
         places = [np.zeros(1, int)] * len(parts)
         if model.timeline is not None:
             step, axes = model.timeline.step, [part.axis for part in parts if part.axis]
-            times = np.concatenate([own.centered(step) for own in axes])
-            slots = np.round((times - times.min()) / step)
-            _, first, slot = np.unique(slots, return_index=True, return_inverse=True)
+            times = np.concatenate([middles_on(model.timeline.axis, own, step) for own in axes])
+            _, first, slot = np.unique(slots(times, step), return_index=True, return_inverse=True)
             places = np.split(slot, np.cumsum([*map(len, axes)])[:-1])
             axis = axes[0][first] if len(axes) == 1 else None
         moved = [part.observed.at(at) for part, at in zip(parts, places, strict=True)]
@@ -127,23 +139,38 @@ def _require_one(timeline: Timeline | None, part: Part) -> None:
         )
     if timeline is not None and part.axis is not None and part.observed.count:
         timeline.require_kind(part.axis)
+        middles = part.axis.middles(timeline.step)[_informative(part)]
+        if slots(middles, timeline.step).max() + 1 < len(middles):
+            raise ValueError(_IN_ONE_STEP)
 
 
-def _places(part: Part, timeline: Timeline | None, axis: Axis | None) -> np.ndarray:
-    """The step of `axis` at which each of its fields falls."""
+def _informative(part: Part) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(part.matched.values).all(axis=1))
+
+
+def _placed(part: Part, timeline: Timeline | None, axis: Axis | None) -> Observed:
+    """With each of its fields at the step of `axis` that has its date."""
     if timeline is None or axis is None or part.axis is None:
-        return np.zeros(1, dtype=int)
-    step, informative = timeline.step, ~np.isnan(part.matched.values).all(axis=1)
-    observed, at = part.axis[np.flatnonzero(informative)], np.zeros(len(informative), int)
-    at[informative], distance = nearest(axis.centered(step), observed.centered(step))
+        return part.observed.at(np.zeros(1, dtype=int))
+    step, rows, at = timeline.step, _informative(part), np.full(len(part.matched.values), -1)
+    middles = middles_on(axis, part.axis[rows], step)
+    if (lacking := np.isnan(middles)).any():
+        fault = (
+            f"The {calendar_name(axis)} calendar of the samples lacks "
+            f"{counted(lacking.sum(), 'observed time')}, such as "
+            f"{part.axis.label(rows[lacking][0])}."
+        )
+        if lacking.all():
+            raise ValueError(f"{fault} Move the observations to a date that it has.")
+        warn(f"{fault} Those observations are left out; all others keep their dates.")
+    rows = rows[~lacking]
+    at[rows], distance = nearest(axis.centered(step), middles[~lacking])
     if (astray := distance >= step / 2).any():
         raise ValueError(
-            f"The observation at {observed.label(np.argmax(astray))} is not among the times "
+            f"The observation at {part.axis.label(rows[astray][0])} is not among the times "
             f"from {axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes "
             "it."
         )
-    if len(np.unique(at[informative])) < len(observed):
-        raise ValueError(
-            "Several observed times fall in one step of the model. Resample them to its step."
-        )
-    return at
+    if len(np.unique(at[rows])) < len(rows):
+        raise ValueError(_IN_ONE_STEP)
+    return part.observed.at(at)

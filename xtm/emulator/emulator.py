@@ -9,7 +9,7 @@ from xtm.emulator import samples, summary
 from xtm.emulator.conditional import Conditional
 from xtm.emulator.filling import completed, fill
 from xtm.emulator.forced import forced
-from xtm.emulator.observing import Error, Over
+from xtm.emulator.observing import Error, Observations, Over
 from xtm.evaluation.evaluate import evaluate
 from xtm.labels import Forcing
 from xtm.labels.forcing.paths import period_and_paths
@@ -128,7 +128,9 @@ class Emulator:
             period, paths = period_and_paths(timeline, time, forcing)
         return steps_of(period), samples.Along.of(period, {}, paths)
 
-    def condition(self, observed: Fields, *, error: Error = None, over: Over = None) -> Conditional:
+    def condition(
+        self, observed: Observations, *, error: Error = None, over: Over = None
+    ) -> Conditional:
         """The distribution given the values of `observed` that are not NaN.
 
         The result has `sample`, and `condition` to add observations of another kind. Each informs
@@ -138,7 +140,9 @@ class Emulator:
         ----------
         observed
             By default exact values of the model's own cells: a field with gaps, or a part of one.
-        error : number or DataArray, optional
+            Stations may be a DataFrame, or the Dataset made from one, with a row for each
+            observation: its latitude and longitude, its time if the model has times, and values.
+        error : number, DataArray, or a table's column or its name, optional
             The sd of the observations' errors, which are independent. Giving it, even as 0, also
             admits points between cells, which observe the field interpolated linearly.
         over : "cells" or DataArray, optional

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import pandas as pd
 import xarray as xr
 
 from xtm.labels.matching import Matched, match
 from xtm.labels.observed.readings import Readings, read
+from xtm.labels.observed.tables import Stations
 from xtm.labels.packing import declared_step
 from xtm.labels.time.clock import Axis
-from xtm.labels.variables.layout import Layout
+from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.selecting import part_of, select
 from xtm.model.inputs import time_axis
 from xtm.model.multivariate import Multivariate
@@ -20,7 +22,8 @@ from xtm.observations.checks import warn_of_improbable
 from xtm.observations.observed import Observed
 from xtm.observations.sampler import ConditionalSampler
 
-Error = float | xr.DataArray | xr.Dataset | Mapping[Any, Any] | None
+Observations: TypeAlias = Fields | pd.DataFrame
+Error: TypeAlias = float | str | pd.Series | xr.DataArray | xr.Dataset | Mapping[Any, Any] | None
 Over = str | xr.DataArray | xr.Dataset | Mapping[Any, Any] | None
 
 
@@ -30,6 +33,18 @@ class Part(NamedTuple):
     observed: Observed
     matched: Matched
     axis: Axis | None
+
+
+def stations_of(whole: Multivariate) -> Stations:
+    return Stations(whole.layout, whole.last.frame, whole.last.timeline)
+
+
+def observed_parts(
+    whole: Multivariate, data: Observations, error: Error, over: Over, what: str
+) -> dict[int, Part]:
+    """As `parts_of`, of `data` that may be a table of stations."""
+    data, error = stations_of(whole).gathered(data, error)
+    return parts_of(whole, data, error, over, what)
 
 
 def parts_of(

@@ -12,7 +12,7 @@ from xtm.emulator import joint_plots
 from xtm.emulator.choice import Choice, of_one
 from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.emulator.evaluation_plots import EvaluationPlots
-from xtm.emulator.observing import Error, Over, parts_of
+from xtm.emulator.observing import Error, Observations, Over, observed_parts
 from xtm.emulator.run_plots import RunPlots
 from xtm.evaluation.evaluate import evaluate_one, of_quantity
 from xtm.labels import Forcing
@@ -172,7 +172,7 @@ class Views(Choice):
     @of_one
     def conditional(
         self,
-        observed: Fields,
+        observed: Observations,
         *,
         error: Error = None,
         over: Over = None,
@@ -188,7 +188,7 @@ class Views(Choice):
         `error` and `over` are as in `condition`.
         """
         whole, time, when = self._whole, None, ""
-        each, shown = parts_of(whole, observed, error, over, OBSERVED), self._shown
+        each, shown = observed_parts(whole, observed, error, over, OBSERVED), self._shown
         if not each:
             raise ValueError(f"{OBSERVED} is empty. Give some cells.")
         first, (seen, matched, axis) = (

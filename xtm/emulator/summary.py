@@ -89,7 +89,7 @@ def as_text(whole: Multivariate) -> str:
 
 def as_html(whole: Multivariate) -> str:
     carried, parts = whole.layout.carried, sections(whole)
-    attrs = whole.last.frame.attrs if carried is None else carried.attrs
+    attrs = whole.last.frame.attrs if carried is None else carried.others.attrs
     tables = [_table(parts.pop("")), *(_folded(title, rows) for title, rows in parts.items())]
     return (
         f"<div><strong>xtm.Emulator</strong>{''.join(tables)}{_folded('Attributes', attrs)}</div>"

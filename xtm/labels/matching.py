@@ -14,8 +14,10 @@ from xtm.labels.attributes import carried_coordinate
 from xtm.labels.frame import Frame, holds_tuple
 from xtm.labels.place.coordinates import Positions, locate
 from xtm.labels.place.detection import says_radians
+from xtm.labels.place.drift import JITTER
 from xtm.labels.place.projections import is_grid_mapping
-from xtm.labels.screening import require_decoded
+from xtm.labels.screening import require_decoded, warn_of_invalid
+from xtm.labels.time.dates import warn_of_own_times
 from xtm.labels.units import conversion, require_units
 from xtm.labels.values import in_units, require_array, table
 from xtm.notices import counted
@@ -106,7 +108,10 @@ def tabulate(
         if dim not in positions.dims and not (dim in frame.sizes and da.sizes[dim] == 1)
     ]
     values = table(da, leading)
-    require_decoded(Table.of(values), da.attrs, positions, what)
+    require_decoded(whole := Table.of(values), da.attrs, positions, what)
+    if holds == "values":
+        warn_of_invalid(whole, da, positions, what)
+        warn_of_own_times(da, positions, what)
     of_grid = {*positions.coords, *frame.positions.coords, *frame.positions.dims}
     return Matched.of(values, da, leading, positions.dims, of_grid), positions, da
 
@@ -197,8 +202,11 @@ def targets(ours: Positions, theirs: Positions) -> np.ndarray:
     location, firsts, tree = ours.locations.number, ours.locations.firsts, ours.locations.tree
     distance, nearest = tree.query(other[asked])
     spacing = tree.query(tree.data[nearest], k=[2])[0][:, 0]
+    # Two steps of one curvilinear grid may differ as they do in a fit.
+    is_twin = ours.x.sizes == theirs.x.sizes and all(v.ndim > 1 for v in ours.coords.values())
+    share = JITTER if is_twin else _TOLERANCE
     tolerance = np.maximum(
-        np.where(np.isfinite(spacing), _TOLERANCE * spacing, 0), ours.locations.coincidence
+        np.where(np.isfinite(spacing), share * spacing, 0), ours.locations.coincidence
     )
     found = distance <= tolerance
     asked, nearest = asked[found], nearest[found]

@@ -12,6 +12,7 @@ import pandas as pd
 
 Header = Callable[[Sequence[str]], bool]
 
+LINE = "_line"  # the name of an index that counts the lines of a file
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _SEPARATORS = "\t;|, "
 _ABSENT = re.compile(r"|na|nan|n/a|#n/a|null|none|-+|\.+", re.IGNORECASE)
@@ -42,7 +43,7 @@ def read_sheet(path: Path, is_header: Header, hint: str) -> pd.DataFrame:
             "column, and quote any value that holds the separator."
         )
     cells = [(row + [""] * len(header))[: len(header)] for row in body.values()]
-    table = pd.DataFrame(cells, pd.Index([*body], name="line"), header, dtype=object)
+    table = pd.DataFrame(cells, pd.Index([*body], name=LINE), header, dtype=object)
     return table.loc[
         :, [bool(name) or any(row[k] for row in cells) for k, name in enumerate(header)]
     ]
@@ -91,28 +92,52 @@ def numbers(cells: pd.Series) -> np.ndarray:
     return pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(float)
 
 
-def dates(cells: pd.Series) -> pd.DatetimeIndex:
-    """NaT where a cell holds none. Day and month are in the order that gives even steps."""
-    texts = pd.Index([str(cell) if re.search(r"\d", str(cell)) else "" for cell in cells])
-    orders = (False,) if texts.str.match(r"\d{4}|$").all() else (False, True)
+def dates(cells: pd.Series, years_suffice: bool = False) -> pd.DatetimeIndex:
+    """NaT where a cell holds none.
+
+    Day and month are in the only order that gives dates, or else in the one that gives even steps.
+    If `years_suffice`, that order is no matter for dates that fall one to a year.
+    """
+    at, texts = pd.factorize(pd.Index([str(x) if re.search(r"\d", str(x)) else "" for x in cells]))
+    leading = texts.str.extract(r"^(\d\d?)\D+(\d\d?)\D").astype(float).max()
+    orders = [first for first in (False, True) if not leading[int(first)] > 12]
+    if not orders:
+        raise ValueError(
+            "Some dates have the day first and others the month. Write them as YYYY-MM-DD."
+        )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that it takes the other order where this one fails
-        found = [
-            pd.to_datetime(texts, errors="coerce", format="mixed", dayfirst=first, utc=True)
-            for first in orders
-        ]
-    found = [each.tz_convert(None) for each in found]
-    unevenness = [_unevenness(each.dropna().unique()) for each in found]
-    one_a_year = found[0].dropna().unique().year.is_unique
-    if not found[0].equals(found[-1]) and np.ptp(unevenness) < 0.2 and not one_a_year:
+        warnings.simplefilter("ignore")  # of the order, where a month is named
+        found = [_parsed(texts, first) for first in orders]
+    unevenness = [_unevenness(each.dropna().unique().sort_values()) for each in found]
+    is_plain = min(unevenness) < 0.2 <= np.ptp(unevenness) or found[0].equals(found[-1])
+    if not (is_plain or (years_suffice and found[0].dropna().unique().year.is_unique)):
         raise ValueError(
             f"{texts[np.argmax(found[0] != found[-1])]!r} may have the day or the month first. "
             "Write dates as YYYY-MM-DD."
         )
-    return found[np.argmin(unevenness)]
+    return found[np.argmin(unevenness)][at]
+
+
+def _parsed(texts: pd.Index, day_first: bool) -> pd.DatetimeIndex:
+    usual, other = (
+        pd.to_datetime(texts, errors="coerce", format="mixed", dayfirst=first, utc=True)
+        for first in (False, day_first)
+    )
+    return usual.where(texts.str.match(r"\d{4}"), other).tz_convert(None)
+
+
+def require(valid: np.ndarray, cells: pd.Series, what: str, table: str) -> None:
+    """Raise on the first of the `cells` that is not `what` it should be."""
+    if not valid.all():
+        row = np.argmin(valid)
+        place = f"line {cells.index[row]}" if cells.index.name == LINE else f"row {row}"
+        raise ValueError(
+            f"{cells.iloc[row]!r}, in {place} of {table}, is not {what}. Correct it, or remove "
+            "that row."
+        )
 
 
 def _unevenness(times: pd.DatetimeIndex) -> float:
-    """The log of the longest step over the shortest, in the order given."""
+    """The log of the longest step over the shortest."""
     steps = abs(np.diff(times.to_numpy()) / np.timedelta64(1, "s"))
     return float(np.log(steps.max() / steps.min())) if len(steps) else 0.0

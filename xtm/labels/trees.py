@@ -7,8 +7,10 @@ import xarray as xr
 
 from xtm.labels.attributes import holds_dates
 from xtm.labels.members.roles import Role, role_of
+from xtm.labels.time.bounds import bounds_at
 from xtm.labels.units import require_units
-from xtm.labels.variables.splitting import cell_bounds, with_labels_as_coords
+from xtm.labels.variables.carrying import cell_bounds, references_of
+from xtm.labels.variables.splitting import with_labels_as_coords
 
 SCENARIO = "scenario"
 
@@ -85,6 +87,12 @@ def stacked(
         held = (all(parts[past][d].isin(ds[d]).all() for d in members) for ds in later.values())
         parts = later if any(held) and not with_past else {past: parts[past], **later}
     whole = _joined([*parts.values()], xr.DataArray([*parts], dims=SCENARIO, name=SCENARIO))
+    if (name := references_of(first[time].variable).get("bounds", "")) in first.variables:
+        own = (
+            first[name].isel(dict.fromkeys(members, 0), missing_dims="ignore").transpose(time, ...)
+        )
+        if (edges := bounds_at(whole[time].variable, first[time].variable, own.values)) is not None:
+            whole[name] = own.dims, edges, own.attrs
     steady = first.drop_dims([time, *members], errors="ignore").drop_vars(SCENARIO, errors="ignore")
     return whole.assign({n: v.variable for n, v in steady.items()}).assign_coords(
         {n: v.variable for n, v in steady.coords.items() if v.ndim and n not in whole.coords}

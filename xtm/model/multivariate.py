@@ -81,7 +81,7 @@ class Multivariate:
 
     def join(self, arrays: Sequence[xr.DataArray], **more: Any) -> Fields:
         """Emulated fields of each quantity, as the input had them."""
-        attrs = {} if self.layout.carried is None else self.layout.carried.attrs
+        attrs = {} if self.layout.carried is None else self.layout.carried.others.attrs
         own = {f"xtm_{name}": value for name, value in {"version": __version__, **more}.items()}
         return self.layout.join(arrays, as_emulated(attrs, __version__) | own)
 

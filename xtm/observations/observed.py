@@ -49,8 +49,9 @@ class Observed:
         return cls(seen, pinned, sum(part.count for part in parts))
 
     def at(self, steps: np.ndarray) -> "Observed":
-        """With its fields at those `steps`."""
-        seen, pinned = (replace(x, step=steps[x.step]) for x in (self.seen, self.pinned))
+        """With its fields at those `steps`, and without those at −1."""
+        moved = (replace(x, step=steps[x.step]) for x in (self.seen, self.pinned))
+        seen, pinned = (x[x.step >= 0] if (x.step < 0).any() else x for x in moved)
         return Observed(seen, pinned, self.count)
 
     def in_cells(self, steps: int) -> np.ndarray:

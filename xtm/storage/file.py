@@ -22,7 +22,8 @@ VERSION = 3
 
 def write(whole: Multivariate, path: PathLike) -> None:
     packed = [quantity.pack(model) for model in whole.models]
-    description, arrays = packed[0] if whole.layout.is_plain else layout.pack(whole.layout, packed)
+    is_bare = whole.layout.is_plain and whole.layout.of_file is None
+    description, arrays = packed[0] if is_bare else layout.pack(whole.layout, packed)
     file = xr.Dataset(arrays)
     file.attrs = {
         "format": FORMAT,

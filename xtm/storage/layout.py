@@ -6,12 +6,16 @@ from typing import Any, TypedDict
 
 import xarray as xr
 
+from xtm.labels.variables.carrying import Carried
 from xtm.labels.variables.layout import NOT_MODELLED, Layout, Variable
 from xtm.layers.contract import require
+from xtm.storage import format2
 from xtm.storage.labels import Arrays, Name
 from xtm.storage.layers import typed
 from xtm.storage.quantity import Packed
 from xtm.storage.variables import pack_attrs, pack_group, pack_name, unpack_attrs, unpack_group
+
+_References = list[tuple[Name, dict[str, str]]]
 
 
 class _Variable(TypedDict):
@@ -23,7 +27,7 @@ class _Variable(TypedDict):
 
 def pack(layout: Layout, quantities: Sequence[Packed]) -> Packed:
     """The arrays and dimensions of quantity k get the prefix ``quantity{k}_``."""
-    carried = xr.Dataset() if layout.carried is None else layout.carried
+    carried, references = layout.carried or layout.of_file or (xr.Dataset(), {})
     description: dict[str, Any] = {
         "quantities": [about for about, _ in quantities],
         "variables": [
@@ -36,6 +40,7 @@ def pack(layout: Layout, quantities: Sequence[Packed]) -> Packed:
             for variable in layout.variables
         ],
         "dataset_attrs": None if layout.carried is None else pack_attrs(carried.attrs),
+        "references": [[pack_name(name), own] for name, own in references.items()],
     }
     arrays = {
         f"quantity{k}_{name}": xr.Variable([f"quantity{k}_{d}" for d in array.dims], array.values)
@@ -60,19 +65,19 @@ def unpack(description: Mapping[str, Any], arrays: Arrays) -> tuple[Layout, list
     def group(name: str) -> dict[Any, xr.Variable]:
         return unpack_group(name, description[name], arrays)
 
-    variables, carried = [], None
+    variables = []
     for k, about in enumerate(typed(description["variables"], list[_Variable], "variables")):
         levels, quantities, fixed = dict(about["levels"]), about["quantities"], group(f"fixed{k}")
         unmodelled = {level for level, found in enumerate(quantities) if found == NOT_MODELLED}
         fits = len(quantities) == prod(levels.values()) > len(fixed) and unmodelled == fixed.keys()
         require(fits, f"the levels of {about['name']!r} are invalid")
         variables.append(Variable(about["name"], levels, (*about["dims"],), (*quantities,), fixed))
-    if (attrs := description["dataset_attrs"]) is not None:
-        carried = xr.Dataset(group("carried"), group("carried_coords"), unpack_attrs(attrs))
-    layout, each = (
-        Layout(tuple(variables), group("level_coords"), carried),
-        description["quantities"],
-    )
+    attrs, each = description["dataset_attrs"], description["quantities"]
+    others = xr.Dataset(group("carried"), group("carried_coords"), unpack_attrs(attrs or {}))
+    references = description.get("references") or format2.references(others)
+    carried = Carried(others, dict(typed(references, _References, "references")))
+    roles = (None, carried) if attrs is None else (carried, None)
+    layout = Layout(tuple(variables), group("level_coords"), *roles)
     require(sorted(layout.places) == [*range(len(each))], "its variables do not fit its quantities")
     return layout, [(about, _of(f"quantity{k}_", arrays)) for k, about in enumerate(each)]
 

@@ -43,7 +43,7 @@ def as_long(table: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
         table = table.rename(columns={"": "time"})
     has_times = len(years) > 1 or "time" in table or "year" in table
     counts = index.name is None and index.dtype.kind == "i"
-    if index.name != "_line" and not (
+    if index.name != sheets.LINE and not (
         counts and (has_times or index.equals(pd.RangeIndex(len(index))))
     ):
         unnamed = "path" if has_times else "time"
@@ -59,7 +59,7 @@ def as_long(table: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
                 [*dict.fromkeys([*others, "path"])],
             )
         table = table.astype({name: "category" for name in others})
-        table = table if index.name == "_line" else table.reset_index(drop=True)
+        table = table if index.name == sheets.LINE else table.reset_index(drop=True)
         return table.melt(others, years, "time", ignore_index=False).sort_index(
             kind="stable"
         ), "time"
@@ -115,17 +115,11 @@ def times_of(cells: pd.Series) -> np.ndarray:
     if (dates := spellings.decoded(xr.Variable("time", cells.to_numpy(object)))) is not None:
         years = np.array([date.year for date in pd.Index(dates)])
     else:
-        found = sheets.dates(cells)
+        found = sheets.dates(cells, years_suffice=True)
         _require(found.notna(), cells, "a year or a date")
         dates, years = found.to_numpy(), found.year.to_numpy()
     return years if len({*years}) == len({*dates}) else dates
 
 
 def _require(valid: np.ndarray, cells: pd.Series, what: str) -> None:
-    if not valid.all():
-        row = np.argmin(valid)
-        place = f"line {cells.index[row]}" if cells.index.name == "_line" else f"row {row}"
-        raise ValueError(
-            f"{cells.iloc[row]!r}, in {place} of the forcing, is not {what}. Correct it, or remove "
-            "that row."
-        )
+    sheets.require(valid, cells, what, "the forcing")

@@ -12,9 +12,11 @@ import xarray as xr
 from xtm.labels import Forcing
 from xtm.labels.forcing.columns import whole_years
 from xtm.labels.forcing.tables import from_table
+from xtm.labels.time.stamps import with_positions
 from xtm.labels.trees import stacked_forcing
 from xtm.labels.units import require_units
 from xtm.labels.values import as_array, in_units
+from xtm.labels.variables.carrying import cell_bounds
 
 _YEAR = re.compile(r"\s*[XYxy]?(\d{1,4}(?:\.\d*)?)\s*")
 
@@ -25,9 +27,11 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
         forcing = stacked_forcing(forcing)
     elif isinstance(forcing, pd.DataFrame):
         forcing = from_table(forcing, like)
-    elif isinstance(forcing, Mapping) and not isinstance(forcing, xr.Dataset):
+    elif isinstance(forcing, xr.Dataset):
+        forcing = with_positions(forcing).drop_vars(cell_bounds(forcing))
+    elif isinstance(forcing, Mapping):
         forcing = xr.Dataset({name: _as_array(value) for name, value in forcing.items()})
-    elif not isinstance(forcing, xr.Dataset):
+    else:
         da = _as_array(forcing)
         only = next(iter(like)) if like is not None and len(like) == 1 else da.name
         forcing = da.rename("forcing" if only is None or only in da.coords else only).to_dataset()

@@ -20,7 +20,7 @@ def read_table(path: Path, names: Sequence[str] | None, like: xr.Dataset | None)
     """The predictors with those `names`, or all, from a CSV file; see `from_table`."""
     table = sheets.read_sheet(path, columns.is_header, columns.LAYOUT)
     try:
-        forcing = from_table(table.rename_axis("_line"), None)
+        forcing = from_table(table, None)
     except ValueError as error:
         raise ValueError(f"In {path}: {error}") from error
     held = {str(name).lower(): name for name in forcing}

@@ -10,14 +10,15 @@ import xarray as xr
 from xtm.geometry.locations import Locations
 from xtm.geometry.space import on_sphere
 from xtm.labels import Coordinate, cf
-from xtm.labels.place import detection, healpix_grid, projections
+from xtm.labels.members.roles import Role, role_of
+from xtm.labels.place import detection, drift, healpix_grid, projections
 from xtm.labels.place.detection import LAT, LON
 from xtm.labels.place.rounding import rounded
 from xtm.labels.values import without_quantities
 
 Named = tuple[Hashable, xr.Variable]
 
-_ROUND_OFF = 4e-6  # of the largest coordinate: some tens of float32's steps
+_OF_FIELDS = Role.TIMES, Role.LEADS, Role.MEMBERS
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ def locate(
     sizes = {dim: da.sizes[dim] for dim in da.dims if any(dim in v.dims for v in reduced)}
     x, y = (xr.Variable(v.dims, _numbers(v, planar)).set_dims(sizes) for v in reduced)
     if not planar:
-        x, y = (v.where(_is_placed(v.values, planar)) for v in (x, y))
+        x, y = (v.where(drift.is_placed(v.values, planar)) for v in (x, y))
         if (abs(y) > 90.001).any():
             raise ValueError(
                 f"Latitude {names[1]!r} reaches {float(abs(y).max()):g}, beyond 90°. Check that "
@@ -183,8 +184,7 @@ def _given(da: xr.DataArray, given: Coordinate, keyword: str, default_name: str)
         return given, da.coords.variables[given]
     variable = _numeric(given.name, without_quantities(given).variable)
     for dim in set(variable.dims) - set(da.dims):
-        if _is_steady([variable], dim, keyword == "xy"):
-            variable = _first_placed(variable, dim, keyword == "xy")
+        (variable,) = drift.without([variable], dim, keyword == "xy", True) or [variable]
     if any(da.sizes.get(dim) != size for dim, size in variable.sizes.items()):
         raise ValueError(
             f"{keyword}= has sizes {dict(variable.sizes)}, but the data have {dict(da.sizes)}. "
@@ -204,48 +204,14 @@ def _given(da: xr.DataArray, given: Coordinate, keyword: str, default_name: str)
     return name, variable
 
 
-def _is_steady(variables: list[xr.Variable], dim: Hashable, planar: bool) -> bool:
-    """Whether they change along `dim` by round-off alone, which is far less than a cell."""
-
-    def apart(differences: np.ndarray) -> np.ndarray:
-        return abs(differences if planar else (differences + 180) % 360 - 180)
-
-    drift, largest, spacings = 0.0, 0.0, []
-    for variable in variables:
-        values = variable.transpose(dim, ...).values.astype(float)
-        placed = _is_placed(values, planar)
-        # A table of stations lacks the position too where it lacks a row.
-        if len(values) > 1 and placed.any() and placed.sum() < 1.5 * placed.any(axis=0).sum():
-            return False
-        first = np.where(placed.any(axis=0), _first_placed(variable, dim, planar).values, 0)
-        values = np.where(placed, values, first)
-        drift = max(drift, apart(values - values[0]).max())
-        largest = max(largest, abs(values).max())
-        steps = (apart(np.diff(values[0], axis=k)) for k in range(variable.ndim - 1))
-        spacings += [np.median(step) for step in steps if step.size]
-    return drift <= min(_ROUND_OFF * largest, 0.05 * max(spacings, default=np.inf))
-
-
-def _is_placed(values: np.ndarray, planar: bool) -> np.ndarray:
-    """Land cells of some ocean grids carry a fill value for a position."""
-    return abs(values) < (np.inf if planar else 1e10)
-
-
-def _first_placed(variable: xr.Variable, dim: Hashable, planar: bool) -> xr.Variable:
-    if dim not in variable.dims:
-        return variable
-    values = variable.transpose(dim, ...).values
-    rows = _is_placed(values, planar).argmax(axis=0, keepdims=True)
-    return variable.isel({dim: 0}).copy(data=np.take_along_axis(values, rows, 0)[0])
-
-
 def _without_repeats(da: xr.DataArray, pair: list[xr.Variable], planar: bool) -> list[xr.Variable]:
     """Drop dimensions, such as time, along which neither coordinate changes."""
     for dim in da.dims:
         carriers = [variable for variable in pair if dim in variable.dims]
-        spread_over_more = carriers and all(v.ndim > 1 and v.size for v in carriers)
-        if spread_over_more and _is_steady(carriers, dim, planar):
-            pair = [_first_placed(variable, dim, planar) for variable in pair]
+        if carriers and all(v.ndim > 1 and v.size for v in carriers):
+            role = role_of(dim, da.coords.variables.get(dim))
+            counts_fields = role in _OF_FIELDS or (role is None and dim == carriers[0].dims[0])
+            pair = drift.without(pair, dim, planar, counts_fields) or pair
     return pair
 
 

@@ -32,7 +32,7 @@ def candidates(da: xr.DataArray, direction: Direction) -> list[Hashable]:
     ranks = {
         name: rank
         for name, variable in variables.items()
-        if name not in bounds and (rank := _evidence(name, variable, direction))
+        if name not in bounds and (rank := evidence(name, variable, direction))
     }
     matches = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     matches = [name for name in matches if variables[name].ndim] or matches
@@ -58,6 +58,12 @@ def detect(da: xr.DataArray, direction: Direction) -> Hashable:
             f"Attach that with assign_coords({mapping}=ds[{mapping!r}].squeeze(drop=True)), name "
             'the positions with lat= and lon=, or use xy=("x", "y") for a plane.'
         )
+    if {"mesh", "location"} <= da.attrs.keys():
+        raise ValueError(
+            f"Found no {direction.standard_name}. The values lie on the UGRID mesh "
+            f"{da.attrs['mesh']!r}: give the Dataset that holds it, or name the positions with "
+            "lat= and lon=, or xy=."
+        )
     raise ValueError(
         f"Found no {direction.standard_name} among the coordinates {list(da.coords)} (dimensions "
         f'{list(da.dims)}). Name it with lat= and lon=, or use xy=("x", "y") for a plane. '
@@ -70,7 +76,7 @@ def position_variables(ds: xr.Dataset) -> list[Hashable]:
     return [
         name
         for name, v in ds.variables.items()
-        if any(_evidence(name, v, direction) for direction in (LAT, LON))
+        if any(evidence(name, v, direction) for direction in (LAT, LON))
         or any(cf.is_marked(v, axis, "standard_name") for axis in "XY")
     ]
 
@@ -108,7 +114,7 @@ def _are_round(degrees: np.ndarray) -> bool:
     return any((abs(degrees * q - np.round(degrees * q)) < 1e-4 * q).all() for q in (96, 100))
 
 
-def _evidence(name: Hashable, variable: xr.Variable, direction: Direction) -> int:
+def evidence(name: Hashable, variable: xr.Variable, direction: Direction) -> int:
     """How sure it is that this is a coordinate of that direction; 0 if it is none."""
     lower, kind = str(name).lower(), direction.standard_name
     named = bool(re.fullmatch(direction.names, lower))

@@ -92,22 +92,23 @@ class Axis:
         date = xr.DataArray(self.stamps).dt
         return ((date.hour + date.minute / 60 + date.second / 3600) / 24).values
 
-    def centered(self, step: float, present: np.ndarray | None = None) -> np.ndarray:
-        """`times`, with annual, monthly or daily stamps moved to the middle of their period.
-
-        They stay as they are if that would merge two stamps of a run; see `usual_step`.
-        """
+    def middles(self, step: float) -> np.ndarray:
+        """`times`, with annual, monthly or daily stamps moved to the middle of their period."""
         if not self.dated:
             return self.times
         date = xr.DataArray(self.stamps).dt
         if is_about(step, 1):
-            middles = date.year.values + 0.5
-        elif is_about(step, MONTH):
-            middles = (date.year + (date.month - 0.5) / 12).values
-        elif is_about(step, DAY):
-            middles = (date.year + (date.dayofyear - 0.5) / date.days_in_year).values
-        else:
-            return self.times
+            return date.year.values + 0.5
+        if is_about(step, MONTH):
+            return (date.year + (date.month - 0.5) / 12).values
+        if is_about(step, DAY):
+            return (date.year + (date.dayofyear - 0.5) / date.days_in_year).values
+        return self.times
+
+    def centered(self, step: float, present: np.ndarray | None = None) -> np.ndarray:
+        """`middles`, or `times` if those would merge two stamps of a run; see `usual_step`."""
+        if (middles := self.middles(step)) is self.times:
+            return middles
         runs = [...] if present is None else present
         distinct = all(len(np.unique(middles[r])) == len(np.unique(self.times[r])) for r in runs)
         return middles if distinct else self.times

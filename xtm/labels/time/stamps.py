@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels import cf
+from xtm.labels.attributes import holds_dates
 from xtm.labels.time.clock import DAY, MONTH, Axis, is_about
 from xtm.notices import label_of, warn
 from xtm.system import netcdf
@@ -15,13 +16,29 @@ from xtm.system import netcdf
 POSITION = "stamp_position"  # an attribute of a time coordinate: "start", "middle" or "end"
 
 
+def with_positions(ds: xr.Dataset) -> xr.Dataset:
+    """Times that have bounds in `ds` say where they lie in those, which a DataArray can carry."""
+    ds = ds.copy()
+    for name, stamps in ds.variables.items():
+        is_time = holds_dates(stamps) or "since" in cf.text(stamps, "units")
+        if is_time and POSITION not in stamps.attrs and (where := position_in_bounds(ds, name)):
+            stamps.attrs[POSITION] = where
+    return ds
+
+
 def position_in_bounds(ds: xr.Dataset, name: Hashable) -> str | None:
     """Where the stamps `name` lie in their bounds, if `ds` holds those."""
     stamps = ds.variables[name]
-    bounds = ds.variables.get(stamps.attrs.get("bounds", stamps.encoding.get("bounds")))
-    if bounds is None or stamps.ndim != 1 or bounds.shape != (stamps.size, 2):
+    names = {**stamps.encoding, **stamps.attrs}.get("bounds"), f"{name}_bnds", f"{name}_bounds"
+    bounds = next((ds.variables[n] for n in names if n in ds.variables), None)
+    if bounds is None or stamps.ndim != 1 or stamps.dims[0] not in bounds.dims:
         return None
-    start, end = (stamps.values == edge for edge in bounds.values.T)
+    pairs = [dim for dim in bounds.dims if bounds.sizes[dim] == 2 and dim not in stamps.dims]
+    if not pairs or holds_dates(bounds) != holds_dates(stamps):
+        return None
+    # Joining members repeats the bounds for each.
+    edges = bounds.transpose(pairs[-1], ..., *stamps.dims).values.reshape(2, -1, stamps.size)
+    start, end = (edges == stamps.values).any(axis=1)
     return "end" if (end & ~start).mean() > 0.5 else "start" if start.mean() > 0.5 else "middle"
 
 
@@ -36,6 +53,8 @@ def position(stamps: xr.Variable, axis: Axis, step: float) -> str | None:
     found, months = _position_in_file(stamps), xr.DataArray(axis.stamps).dt.month.values
     first, last = months[[axis.times.argmin(), axis.times.argmax()]]
     if not is_about(step, MONTH):
+        if found is None and is_about(step, 1) and "units" in stamps.encoding:
+            _warn_of_guess(axis, "year", "start")
         return found
     # End stamps run from February to January. Whole years may be ones that were corrected.
     whole_years = (first, last) == (1, 12)
@@ -44,12 +63,17 @@ def position(stamps: xr.Variable, axis: Axis, step: float) -> str | None:
     if whole_years and "units" not in stamps.encoding:  # made anew, as by resample
         return None
     guess = found or ("end" if (first, last) == (2, 1) else "start")
-    warn(
-        f"The times in {axis.dim!r} fall on the first of each month and have bounds, which a "
-        f"DataArray cannot carry. They are taken to mark the {guess} of their month; CESM's mark "
-        f'the end. To be sure, set the attribute {POSITION} of those times to "start" or "end".'
-    )
+    _warn_of_guess(axis, "month", guess)
     return guess
+
+
+def _warn_of_guess(axis: Axis, period: str, guess: str) -> None:
+    warn(
+        f"The times in {axis.dim!r} fall on the first of a month and have bounds, which a "
+        f"DataArray cannot carry. They are taken to mark the {guess} of their {period}; CESM's "
+        f'mark the end. To be sure, set the attribute {POSITION} of those times to "start" or '
+        '"end", or give the Dataset that holds the bounds.'
+    )
 
 
 def on_edges(axis: Axis, step: float) -> bool:

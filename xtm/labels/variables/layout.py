@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xtm.labels.variables.carrying import Carried
 from xtm.notices import label_of
 
 Fields = xr.DataArray | xr.Dataset
@@ -48,13 +49,16 @@ class Layout:
     ----------
     level_coords : dict
         The coordinates along the dimensions of levels.
-    carried : Dataset or None
-        If the input was a Dataset: what it held besides fields, and its attributes.
+    carried
+        If the input was a Dataset: what it held besides fields.
+    of_file
+        If it was one variable of a file: what belongs to that, for the files that are written.
     """
 
     variables: tuple[Variable, ...]
     level_coords: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
-    carried: xr.Dataset | None = None
+    carried: Carried | None = None
+    of_file: Carried | None = None
 
     @classmethod
     def plain(cls, name: Hashable | None) -> "Layout":
@@ -111,9 +115,9 @@ class Layout:
             return next(iter(joined.values()))
         coords = {n: c for da in joined.values() for n, c in da.coords.variables.items()}
         indexes = {n: index for da in joined.values() for n, index in da.xindexes.items()}
-        fields = {name: da.variable for name, da in joined.items()}
+        fields = {name: _listing(da, coords) for name, da in joined.items()}
         ds = xr.Dataset(fields, xr.Coordinates(coords, indexes), dict(attrs))
-        return ds if scores else _with_carried(ds, self.carried)
+        return ds if scores else self.carried.rejoined(ds)
 
     def _with_levels(
         self, variable: Variable, arrays: Sequence[xr.DataArray], scores: bool
@@ -140,16 +144,10 @@ class Layout:
         return da.transpose(..., *variable.dims, missing_dims="ignore", transpose_coords=False)
 
 
-def _with_carried(ds: xr.Dataset, carried: xr.Dataset) -> xr.Dataset:
-    """What lies along time is left out, unless it covers the times of `ds`."""
-    for dim in [dim for dim in carried.indexes if dim in ds.dims]:
-        ours, theirs = carried.indexes[dim], ds.indexes.get(dim)
-        if theirs is None or not ours.is_unique or (at := ours.get_indexer(theirs)).min() < 0:
-            carried = carried.drop_dims(dim)
-        else:
-            carried = carried.isel({dim: at})
-    new = {n: v.copy() for n, v in carried.variables.items() if n not in {*ds.variables, *ds.dims}}
-    for name, variable in new.items():
-        if (bounded := variable.attrs.pop("xtm_bounds_of", None)) in ds.coords:
-            ds[bounded].attrs["bounds"] = name
-    return ds.assign(new).set_coords([name for name in new if name in carried.coords])
+def _listing(da: xr.DataArray, coords: Mapping[Hashable, xr.Variable]) -> xr.Variable:
+    """If some of the Dataset's scalar `coords` are not its own, a file is to say which are."""
+    variable = da.variable.copy(deep=False)
+    if any(not v.ndim and name not in da.coords for name, v in coords.items()):
+        own = [n for n in da.coords if n not in (*da.dims, da.encoding.get("grid_mapping"))]
+        variable.encoding["coordinates"] = " ".join(map(str, own)) or None
+    return variable

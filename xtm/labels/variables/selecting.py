@@ -9,12 +9,14 @@ import xarray as xr
 from xtm.labels.units import conversion
 from xtm.labels.values import require_array
 from xtm.labels.variables.layout import Fields, Layout, Level, Variable
-from xtm.labels.variables.splitting import with_labels_as_coords
+from xtm.labels.variables.splitting import own_array, with_labels_as_coords
 from xtm.notices import label_of, warn
 
 
 def select(layout: Layout, data: Fields, what: str) -> list[xr.DataArray | None]:
     """By quantity, with None for those that `data` does not hold."""
+    if layout.carried is None and isinstance(data, xr.Dataset) and layout.variables[0].name in data:
+        data = own_array(with_labels_as_coords(data), layout.variables[0].name)
     if layout.is_plain:
         return [data]  # type: ignore[list-item]
     arrays, places = _by_name(layout, data, what), layout.places
@@ -74,11 +76,13 @@ def _by_name(layout: Layout, data: Fields, what: str) -> dict[Hashable, xr.DataA
     names = [variable.name for variable in layout.variables]
     if isinstance(data, xr.Dataset) and layout.carried is not None:
         data = with_labels_as_coords(data)
-        known = {name: data[name] for name in names if name in data.data_vars}
+        known = {name: own_array(data, name) for name in names if name in data.data_vars}
         if not known:
             raise ValueError(f"{what} has {list(data.data_vars)}, but the model's are {names}.")
         dims = min((set(da.dims) for da in known.values()), key=len)
-        others = [n for n, da in data.items() if n not in {*known, *layout.carried.variables}]
+        others = [
+            n for n, da in data.items() if n not in {*known, *layout.carried.others.variables}
+        ]
         if unused := [name for name in others if dims <= set(data[name].dims)]:
             warn(f"{what} also has {unused}, of which the model knows nothing; it has {names}.")
         return known

@@ -1,6 +1,5 @@
 """A training Dataset, or a DataArray with levels, as one DataArray for each quantity."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,26 +8,32 @@ import pandas as pd
 import xarray as xr
 
 from xtm.labels import Dims
-from xtm.labels.attributes import carried, carried_coordinate
+from xtm.labels.attributes import carried_coordinate
 from xtm.labels.members.dimensions import replicate_dims, time_dim
+from xtm.labels.members.roles import Role, role_of
+from xtm.labels.place import ugrid
 from xtm.labels.place.coordinates import locate
 from xtm.labels.place.detection import position_variables
 from xtm.labels.place.projections import is_grid_mapping
 from xtm.labels.time.dates import TIME_NAMES
+from xtm.labels.time.stamps import with_positions
 from xtm.labels.values import read_once, require_array, without_quantities
+from xtm.labels.variables.carrying import Carried, cell_bounds, named_in, references_of
 from xtm.labels.variables.layout import NOT_MODELLED, Fields, Layout, Variable
 from xtm.labels.variables.sameness import is_long, the_same
 from xtm.notices import about, warn
 
-_BOUNDS = re.compile(r".*(b(ou)?nds|vertices).*", re.IGNORECASE)
-
 
 def with_labels_as_coords(ds: xr.Dataset, named: Iterable[Any] = ()) -> xr.Dataset:
-    """Positions, dates and grid mappings that are stored as data variables become coordinates."""
+    """Positions, dates and grid mappings that are stored as data variables become coordinates.
+
+    Its variables then also know what only it could tell: their mesh, and their time bounds.
+    """
+    ds = with_positions(ugrid.with_centers(ds))
     labels = [name for name, v in ds.variables.items() if _is_label(name, v)]
     labels += [v.attrs.get("grid_mapping") for v in ds.variables.values()]
     labels += [name for name in named if isinstance(name, str)]
-    positions = [name for name in position_variables(ds) if name not in cell_bounds(ds)]
+    positions = {*position_variables(ds)} - cell_bounds(ds)
     return ds.set_coords([name for name in (*labels, *positions) if name in ds.data_vars])
 
 
@@ -37,22 +42,27 @@ def _is_label(name: Hashable, variable: xr.Variable) -> bool:
     dates = variable.ndim == 1 and (
         TIME_NAMES.fullmatch(str(name)) or name in ("year", "month", "day")
     )
+    dates = dates or (name == "time" and variable.ndim > 1)  # each station's own
     return bool(dates) or (not variable.ndim and is_grid_mapping(variable))
 
 
-def cell_bounds(ds: xr.Dataset) -> dict[Hashable, Hashable | None]:
-    """Each with the coordinate that it is declared to bound."""
-    others = (v for name, v in ds.data_vars.variables.items() if not _BOUNDS.fullmatch(str(name)))
-    no_vertices = {dim for variable in others for dim in variable.dims}
-    found: dict[Hashable, Hashable | None] = {
-        name: None
-        for name, variable in ds.variables.items()
-        if _BOUNDS.fullmatch(str(name)) and not no_vertices.issuperset(variable.dims)
-    }
-    for name, variable in ds.variables.items():
-        if (bounds := {**variable.encoding, **variable.attrs}.get("bounds")) in [*ds.variables]:
-            found[bounds] = name
-    return found
+def _with_terms_as_fields(ds: xr.Dataset) -> xr.Dataset:
+    """Such as the surface pressure of hybrid levels, which xarray may have made a coordinate."""
+    texts = (references_of(variable).get("formula_terms", "") for variable in ds.variables.values())
+    terms = {name for text in texts for name in named_in(text)} - cell_bounds(ds)
+    return ds.reset_coords([name for name in ds.coords if name in terms and ds[name].ndim > 2])
+
+
+def own_array(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """Without the levels of other variables, such as their `height`, which a Dataset gives all."""
+
+    def listed(variable: xr.Variable) -> set[str]:
+        return {*str({**variable.encoding, **variable.attrs}.get("coordinates", "")).split()}
+
+    theirs = {word for v in ds.data_vars.variables.values() for word in listed(v)}
+    foreign = (theirs - listed(ds[name].variable)) & ds.coords.keys()
+    levels = [n for n in foreign if not ds[n].ndim and role_of(n, ds[n].variable) is Role.LEVELS]
+    return ds[name].drop_vars(levels)
 
 
 def split(
@@ -66,7 +76,7 @@ def split(
             *(xy if isinstance(xy := where["xy"], tuple | list) else ()),
             time,
         )
-        data = with_labels_as_coords(data, named)
+        data = _with_terms_as_fields(with_labels_as_coords(data, named))
     else:
         data = require_array(data, "The input")
     dims = _level_dims(data, levels, dim, time)
@@ -100,7 +110,8 @@ def split(
         )
     layout = replace(layout, variables=tuple(variables))
     if isinstance(data, xr.Dataset):
-        layout = replace(layout, carried=_others(data, layout, replicates, leading))
+        fitted = [variable.name for variable in variables]
+        layout = replace(layout, carried=Carried.of(data, fitted, replicates, leading))
     return layout, pieces
 
 
@@ -130,12 +141,12 @@ def _located(
     ds: xr.Dataset, levels: list[Hashable], where: Mapping[str, Any]
 ) -> dict[Hashable, xr.DataArray]:
     """The variables that lie on a map."""
-    found, faults, bounds = {}, {}, cell_bounds(ds)
+    found, faults, of_grid = {}, {}, cell_bounds(ds) | ugrid.mesh_variables(ds)
     for name, da in ds.data_vars.items():
-        if name not in bounds and da.dtype.kind in "iufmb" and da.ndim:
+        if name not in of_grid and da.dtype.kind in "iufmb" and da.ndim:
             try:
                 locate(_on_level(da, dict.fromkeys(levels, 0)), **where)
-                found[name] = da
+                found[name] = own_array(ds, name)
             except ValueError as error:
                 faults[name] = error
     if not found and not faults:
@@ -188,37 +199,3 @@ def _by_level(
             quantities.append(NOT_MODELLED)
             fixed[k] = same
     return replace(variable, quantities=tuple(quantities), fixed=fixed), pieces
-
-
-def _others(
-    ds: xr.Dataset, layout: Layout, replicates: list[Hashable], leading: list[Hashable]
-) -> xr.Dataset:
-    """What is not fitted. What differs among the members says nothing of new ones."""
-    fitted, bounds = [variable.name for variable in layout.variables], cell_bounds(ds)
-    labels = {name for each in fitted for name in ds[each].coords}
-    kept = {}
-    for name in [name for name in ds.variables if name not in {*fitted, *labels}]:
-        variable = without_quantities(ds[name].reset_coords(drop=True)).variable
-        same = (
-            variable.compute()
-            if set(variable.dims).isdisjoint(leading)
-            else the_same(variable, leading)
-        )
-        if same is None and name in bounds:  # of times
-            same = (
-                variable.compute()
-                if set(variable.dims).isdisjoint(replicates)
-                else the_same(variable, replicates)
-            )
-        if same is not None:
-            kept[name] = carried_coordinate(xr.Variable(same.dims, same.data, variable.attrs))
-            kept[name].attrs |= {"xtm_bounds_of": bounds[name]} if bounds.get(name) else {}
-        elif name in ds.data_vars and name not in bounds:
-            warn(f"{name!r} is not a field of numbers on the map, and is left out of the samples.")
-    times = {
-        dim: carried_coordinate(ds[dim].variable)
-        for dim in leading
-        if any(dim in variable.dims for variable in kept.values())
-    }
-    others = xr.Dataset(kept, times, carried(ds.attrs))
-    return others.set_coords([name for name in kept if name in ds.coords])
