@@ -35,6 +35,8 @@ nav:
   - Guides:
       - trust.md
       - preparing-data.md
+      - forcings.md
+      - observations.md
       - command-line.md
       - method.md
   - Measurements:
