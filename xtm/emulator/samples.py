@@ -67,8 +67,8 @@ def require_size(size: int) -> None:
         raise ValueError(f"size must be at least 1; got {size}.")
     if size > _MOST:
         raise TooLargeError(
-            f"size must be at most {_MOST:,}; got {size:,}, which needs about {4e-9 * size:,.1f} GB "
-            "for the labels alone, even with chunks=. Draw in batches, each with a seed of its own."
+            f"size must be at most {_MOST:,}; got {size:,}, which needs about {4e-9 * size:,.1f} "
+            "GB for the labels alone, even with chunks=. Draw in batches, each with its own seed."
         )
 
 
