@@ -10,8 +10,9 @@ import pytest
 
 import xtm
 from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs, weather
-from xtm.layers.contract import Layer, Linear, Stepwise, forward
+from xtm.layers.contract import Layer, Linear, forward
 from xtm.layers.steps import Steps
+from xtm.legacy.stepwise import Stepwise
 from xtm.model.multivariate import driven
 from xtm.notices import quietly
 from xtm.storage.layers import layer_classes

@@ -27,7 +27,6 @@ from xtm.model.segments import sampler_for
 from xtm.notices import about, counted, each_once, warn
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
-from xtm.observations.format1 import StepwiseSampler
 from xtm.observations.observed import Observed
 from xtm.observations.sampler import ConditionalSampler
 from xtm.seeds import Seed
@@ -113,9 +112,7 @@ class Conditional:
             return sampler_for(model, steps)
         sampler = ConditionalSampler(model, steps, observed)
         warn_of_surprises(self._whole.layout, sampler, None if period is None else period.runs.axis)
-        if model.is_format_1 and sampler.seen and sampler.seen[0].are_exact_cells:
-            return StepwiseSampler(model, steps, observed)
-        return sampler
+        return model.drawing_given(sampler)
 
     def _require_agreement(self, quantity: int, parts: list[Part]) -> None:
         model, axis = self._whole.models[quantity], None

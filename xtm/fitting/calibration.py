@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from xtm.margins.residuals import Residuals
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import drifts
+from xtm.model.model import grouped
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
@@ -42,13 +42,13 @@ def calibrated(
 
     `driven` is as in `Steps`. The random numbers are always the same.
     """
-    (warp, climatology, *rest, transport_map), latent = layers, warped.values
+    (warp, *margins), structure, transport_map = grouped(layers)
+    climatology, rest, latent = margins[0], [*structure], warped.values
     assert isinstance(warp, Warp), "the warp must be the first layer"
     assert isinstance(climatology, Climatology)
-    assert isinstance(transport_map, TransportMap)
-    varying = [*takewhile(lambda layer: layer.is_margin, rest)]
-    rest, shapes = rest[len(varying) :], [x for x in varying if isinstance(x, Shape)]
-    standardizing = [climatology, *varying[: len(varying) - len(shapes)]]
+    # Only a shape that comes last is matched; after any other margin, a new one is.
+    shapes = [layer for layer in margins[-1:] if isinstance(layer, Shape)]
+    standardizing = margins[: len(margins) - len(shapes)]
     trained = plan.steps
     anomalies = latent.mapped(lambda x: forward(standardizing, x.values, trained.of(x))[0])
     worth = len(latent) / float(np.mean(Residuals.of(anomalies, trained).inflation))
@@ -62,9 +62,8 @@ def calibrated(
     if worth < _AMPLE:
         if plan.timeline is None and len(latent) > 1 and latent.is_whole:
             # Noisy means widen the draws over all cells, which matching would take from each cell.
-            standardizing = [
-                replace(climatology, mean=shrunk_mean(latent.whole, warped.pools)[None])
-            ]
+            mean = shrunk_mean(latent.whole, warped.pools)[None]
+            standardizing[0] = replace(climatology, mean=mean)
             scores = Table.of(scores.whole / (1 + 1 / len(latent) ** 2))
         return [matched([*standardizing, *shapes]), *standardizing, *shapes, *rest, transport_map]
 
@@ -88,10 +87,10 @@ def calibrated(
             scores = _undone([level], plain, steps)
             shape = matched_shape(first, scores, real, worth)
         rest = [level, *rest] if level else rest
-    margins = matched([*standardizing, shape]), *standardizing
+    above = matched([*standardizing, shape]), *standardizing
     return [
-        *margins,
-        _nudged(margins, shape, scores, steps, data.values.mean()),
+        *above,
+        _nudged(above, shape, scores, steps, data.values.mean()),
         *rest,
         transport_map,
     ]

@@ -6,7 +6,6 @@ import numpy as np
 
 from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import Climatology
 from xtm.margins.design import solver
 from xtm.model.model import Model
 
@@ -21,9 +20,8 @@ def with_doubt(model: Model, completions: np.ndarray, steps: Steps) -> Model:
     Its mean becomes that of them all. A cell's noise is widened by the share of the information
     that is missing there, which is the share of its variance in which the completions differ.
     """
-    at = next(k for k, layer in enumerate(model.layers) if isinstance(layer, Climatology))
-    climatology, layers = model.layers[at], [*model.layers]
-    assert isinstance(climatology, Climatology)
+    climatology, layers = model.climatology, [*model.margins]
+    at = next(k for k, layer in enumerate(layers) if layer is climatology)
     if climatology.source != "cells":
         return model
     latent = [forward(layers[:at], each, steps)[0] for each in completions]
@@ -40,5 +38,4 @@ def with_doubt(model: Model, completions: np.ndarray, steps: Steps) -> Model:
     square = climatology.inflation**2
     cost = _COSTS * (1 / len(steps) if model.timeline is None else (square - 1) / (square + 1))
     factor = np.sqrt((1 + cost / (1 - missing.clip(max=_MOST_MISSING))) / (1 + cost))
-    layers[-1] = model.map.widened(factor[ordering.rank])
-    return replace(model, layers=tuple(layers))
+    return replace(model, margins=tuple(layers), map=model.map.widened(factor[ordering.rank]))

@@ -77,7 +77,7 @@ def margins_of(warped: Training, data: Data, plan: Plan, request: Request) -> Ma
 def fit_dependence(
     data: Data, plan: Plan, margins: Margins, earlier: Sequence[Margins], options: Options
 ) -> tuple[tuple[Layer, ...], Outcome]:
-    """On the `earlier` quantities, in time and in space. A new layer gets a line here."""
+    """On the `earlier` quantities, in time and in space: the structure and the map."""
     (warped, training, climatology), adaptive = margins, options.method == "adaptive"
     drivers = {k: Driver(x.anomalies.values, x.anomalies.pools) for k, x in enumerate(earlier)}
     spatial = partial(fit_vecchia, data.cells.points, training.ordering, options=options)

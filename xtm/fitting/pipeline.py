@@ -32,7 +32,7 @@ from xtm.labels.place.coordinates import locate
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.splitting import split
 from xtm.model.kept_fields import KeptFields
-from xtm.model.model import Model, Record
+from xtm.model.model import Model, Record, grouped
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, counted, each_once, quietly, warn
 from xtm.observations.sampler import completions
@@ -152,7 +152,7 @@ class _Fit(NamedTuple):
             record = _record(data[k], [*request.parameters], outcome)
             examples = KeptFields.of(data[k].values, plans[k].steps, data[k].runs, sites)
             labels = data[k].frame, data[k].cells, plans[k].timeline
-            models.append(Model(*labels, layers, record, examples))
+            models.append(Model(*labels, *grouped(layers), record, examples))
         return Multivariate(layout.reordered(order), tuple(models)), order
 
 

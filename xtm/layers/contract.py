@@ -89,14 +89,6 @@ class Linear(Layer):
         """The product with that matrix transposed."""
 
 
-class Stepwise(Linear):
-    """A layer of format 1, whose draws given observations are made a step at a time."""
-
-    @abstractmethod
-    def after(self, past: Sequence[np.ndarray], steps: Steps) -> Transform:
-        """What it does to one step of several runs, given up to `memory` earlier, latest first."""
-
-
 class Saved(NamedTuple):
     """Marks an array field, as in ``Annotated[np.ndarray, Saved(("lag", "cell"))]``."""
 

@@ -63,7 +63,7 @@ def from_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
     for k, given in enumerate(givens):
         model, steps = given.model, given.model.driven(anomalies, given.steps)
         with about(whole.layout.subject(k)), np.errstate(over="ignore", invalid="ignore"):
-            anomalies.append(inverse(model.layers[len(model.margins) :], given.values(), steps))
+            anomalies.append(inverse((*model.structure, model.map), given.values(), steps))
             values = inverse(model.margins, anomalies[-1], steps).astype(model.frame.dtype)
             if not np.isfinite(values).all():
                 raise ValueError(

@@ -17,8 +17,6 @@ from xtm.labels.screening import within_bounds
 from xtm.labels.time.clock import Axis, arrange
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import Climatology
-from xtm.model.kept_fields import KeptFields
 from xtm.model.later_forcing import continued
 from xtm.model.model import Model
 from xtm.notices import counted, warn
@@ -118,7 +116,7 @@ class Given:
         """The training fields that the model has kept."""
         if forcing is not None:
             raise ValueError("forcing= belongs to other fields; give those too, or leave it out.")
-        examples, period = model.examples or _recovered(model), None
+        examples, period = model.training_fields(), None
         values = examples.values
         if (bounds := model.bounds) is not None:  # float32 has moved them off it
             sides = bounds.sides(values, 2e-7 * abs(values - examples.offset))
@@ -201,20 +199,6 @@ class Given:
         return frame.dress(
             on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
         )
-
-
-def _recovered(model: Model) -> KeptFields:
-    """Of a model from format 1, whose anomalies give back its fields if nothing else was done."""
-    climatology, *others = model.outer
-    if others or model.timeline is not None or not isinstance(climatology, Climatology):
-        raise ValueError(
-            "This model was saved by a release that kept no training fields of runs or of bounded "
-            "data. Give the fields to compare with, or fit it again."
-        )
-    steps = Steps.independent(len(model.map.anomalies))
-    return KeptFields.of(
-        Table.of(climatology.at(steps).inverse(model.map.anomalies, steps)), steps, None
-    )
 
 
 def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool = True) -> Matched:

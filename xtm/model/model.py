@@ -1,8 +1,9 @@
 """Everything that a fit produces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
+from xtm.margins.climatology import Climatology
 from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
+from xtm.system.lanes import WIDTH
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
+
+_VALUES, _MOST_FIELDS = 2**19, 256  # of a group of draws
 
 
 @dataclass(frozen=True)
@@ -48,40 +53,62 @@ class Record:
     filled: float = 0.0
 
 
+def grouped(layers: Sequence[Layer]) -> tuple[tuple[Layer, ...], tuple[Layer, ...], TransportMap]:
+    """The margins, the structure and the map, from all in the order in which they score."""
+    *before, transport_map = layers
+    assert isinstance(transport_map, TransportMap)
+    margins = tuple(takewhile(lambda layer: layer.is_margin, before))
+    return margins, tuple(before[len(margins) :]), transport_map
+
+
 @dataclass(frozen=True)
 class Model:
-    """DataArray ⇄ grid ⇄ cells ⇄ `layers` ⇄ normal scores. The last layer is a transport map.
+    """DataArray ⇄ grid ⇄ cells ⇄ `margins` ⇄ anomalies ⇄ `structure` ⇄ `map` ⇄ normal scores.
 
     It is of one *quantity*: a variable on one level. Those that are drawn `earlier` may drive it.
+
+    Attributes
+    ----------
+    margins
+        The layers that treat each value on its own.
+    structure
+        Those that tie values to other quantities, to earlier steps, and to the whole field.
     """
 
     frame: Frame
     cells: Cells
     timeline: Timeline | None
-    layers: tuple[Layer, ...]
+    margins: tuple[Layer, ...]
+    structure: tuple[Layer, ...]
+    map: TransportMap
     record: Record
     examples: KeptFields | None  # format 1 kept none
     earlier: tuple["Model", ...] = ()
 
+    draws_in_segments: ClassVar[bool] = True  # a run that is long
+
     @property
-    def map(self) -> TransportMap:
-        assert isinstance(self.layers[-1], TransportMap)
-        return self.layers[-1]
+    def layers(self) -> tuple[Layer, ...]:
+        return *self.margins, *self.structure, self.map
+
+    @property
+    def links(self) -> tuple[Layer, ...]:
+        """The structure, up to its last layer that treats each cell of a step on its own."""
+        own = (k + 1 for k, layer in enumerate(self.structure) if not layer.mixes_cells)
+        return self.structure[: max(own, default=0)]
 
     @property
     def outer(self) -> tuple[Layer, ...]:
-        """The first layers, up to the last that treats each cell of a step on its own."""
-        last = max(k for k, layer in enumerate(self.layers) if not layer.mixes_cells)
-        return self.layers[: last + 1]
+        """All that come before the `joint` distribution of a field."""
+        return *self.margins, *self.links
 
     @property
-    def margins(self) -> tuple[Layer, ...]:
-        """The first of them, which treat each value on its own. They leave the *anomalies*."""
-        return tuple(takewhile(lambda layer: layer.is_margin, self.outer))
+    def climatology(self) -> Climatology:
+        return next(layer for layer in self.margins if isinstance(layer, Climatology))
 
     @property
     def coupling(self) -> Coupling | None:
-        return next((layer for layer in self.layers if isinstance(layer, Coupling)), None)
+        return next((layer for layer in self.structure if isinstance(layer, Coupling)), None)
 
     @property
     def drivers(self) -> tuple[int, ...]:
@@ -97,22 +124,35 @@ class Model:
 
     def anomalies_of(self, innovations: np.ndarray, steps: Steps) -> np.ndarray:
         """From what `joint` draws."""
-        return inverse(self.outer[len(self.margins) :], innovations, steps)
+        return inverse(self.links, innovations, steps)
 
     @property
     def joint(self) -> Joint:
         """The other layers, which all mix cells."""
-        return Joint(self.layers[len(self.outer) : -1], self.map)
+        return Joint(self.structure[len(self.links) :], self.map)
+
+    def joint_given(self, seen: np.ndarray) -> Joint:
+        """Of the other cells, given those in that mask."""
+        return self.joint.given(seen)
 
     def for_partial_fields(self) -> "Model":
-        """Without the outer layers that mix cells, through which no partial field can pass."""
-        kept = (layer for layer in self.outer if not layer.mixes_cells)
-        return replace(self, layers=(*kept, *self.layers[len(self.outer) :]))
+        """Without the links that mix cells, through which no partial field can pass."""
+        kept = (layer for layer in self.links if not layer.mixes_cells)
+        return replace(self, structure=(*kept, *self.joint.above))
 
-    @property
-    def is_format_1(self) -> bool:
-        """Whether it was fitted by the release that wrote that format."""
-        return self.examples is None
+    def group_sizes(self, steps: int, sites: int, values: int = _VALUES) -> tuple[int, int]:
+        """Of the first group of draws and the largest. They double, so that a few cost little."""
+        first = -(-WIDTH // steps)
+        room = min(values // sites, _MOST_FIELDS) // (first * steps)
+        return first, first << max(room.bit_length() - 1, 0)
+
+    def drawing_given(self, sampler: Any) -> Any:
+        """The conditional `sampler`, unless the model's format has another way to draw."""
+        return sampler
+
+    def training_fields(self) -> KeptFields:
+        assert self.examples is not None
+        return self.examples
 
     @property
     def gave_forcing(self) -> bool:
@@ -121,7 +161,7 @@ class Model:
 
     @property
     def bounds(self) -> Bounds | None:
-        return self.layers[0].bounds
+        return self.margins[0].bounds
 
     def period(self, time: Any, forcing: Forcing | None) -> Period | None:
         """The run to emulate, or None for a model of independent fields."""

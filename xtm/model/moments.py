@@ -10,7 +10,6 @@ from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design, solver
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
@@ -78,7 +77,7 @@ def _summarized(drawn: np.ndarray, steps: Steps, model: Model) -> Anomalies:
         return shrink(estimate, pools, np.ones(len(value)), prior_mean).mean
 
     pools = Pools(model.cells.points, model.map.ordering.order)
-    design = next(layer.design for layer in model.margins if isinstance(layer, Climatology))
+    design = model.climatology.design
     of_fields = np.mean(drawn**2, axis=2).ravel()
     seasons = solver(design.of_spread(steps)) @ (of_fields / of_fields.mean())
     drawn = drawn / _sizes(design, seasons, steps).reshape(len(drawn), -1, 1)

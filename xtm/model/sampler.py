@@ -19,10 +19,6 @@ from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.seeds import stream
 from xtm.system import threads
-from xtm.system.lanes import WIDTH
-
-_VALUES, _MOST_FIELDS = 2**19, 256  # of a group
-_OF_FORMAT_1 = ((300, 1000), (30_000, 100), (100_000, 50), (300_000, 20))  # (up to cells, fields)
 
 
 class Group(NamedTuple):
@@ -48,7 +44,6 @@ class Sampler:
     model: Model
     steps: Steps
 
-    values_in_group: ClassVar[int] = 2**20  # of runs, in format 1
     shares_groups: ClassVar[bool] = True  # among threads
     working_bytes: ClassVar[int] = 48  # a value, while a group is being made
 
@@ -62,16 +57,8 @@ class Sampler:
 
     @property
     def group_sizes(self) -> tuple[int, int]:
-        """Of the first group and the largest. They double, so that a few draws cost little."""
-        steps = len(self.steps)
-        if self.model.is_format_1:
-            size = int(np.clip(self.values_in_group // (steps * self.sites), 1, 50))
-            if self.model.timeline is None:
-                size = next((size for most, size in _OF_FORMAT_1 if self.sites <= most), 10)
-            return size, size
-        first = -(-WIDTH // steps)
-        room = min(_VALUES // self.sites, _MOST_FIELDS) // (first * steps)
-        return first, first << max(room.bit_length() - 1, 0)
+        """Of the first group and the largest."""
+        return self.model.group_sizes(len(self.steps), self.sites)
 
     @property
     def steps_at_once(self) -> int:

@@ -25,7 +25,7 @@ _VALUES = 2**19  # of a segment
 def sampler_for(model: Model, steps: Steps) -> Sampler:
     """With nothing observed."""
     segmented = SegmentedSampler(model, steps)
-    is_long = len(steps) > 2 * segmented.length and not model.is_format_1
+    is_long = len(steps) > 2 * segmented.length and model.draws_in_segments
     return segmented if is_long else Sampler(model, steps)
 
 
@@ -125,7 +125,7 @@ class SegmentedSampler(Sampler):
             zip(self.models, before, strict=True)
         ):
             segments = range(done, min(last + self._leads[k], self._count))
-            layers = model.outer[len(model.margins) :][::-1]
+            layers = model.links[::-1]
             states = [*pasts] or [None] * len(layers)
             draw = partial(self._innovations, entropy, run, k, found)
             for values, steps in threads.shared(draw, segments):

@@ -53,11 +53,11 @@ def log_prob(
             own = np.where(np.isnan(hidden[k][:, step]), own, hidden[k][:, step])
         own, free = own.reshape(len(total), -1), np.tile(np.isnan(observed), (count, 1))
         steps = model.driven(anomalies, given.steps.repeated(count))
-        innovations, more = forward(model.outer[len(model.margins) :], own, steps)
+        innovations, more = forward(model.links, own, steps)
         total += (np.tile(log_slope, (count, 1)) + more).sum(axis=1, where=free)
         for seen, rows in patterns_of(~free):
             if not seen.all():
-                joint = model.joint.given(seen, afresh=model.is_format_1)
+                joint = model.joint_given(seen)
                 total[rows] += joint.log_prob(innovations[rows], steps[rows])
         anomalies.append(own)
     by_draw = [np.bincount(run, each) for each in total.reshape(count, -1)]

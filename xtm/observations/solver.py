@@ -102,6 +102,6 @@ def _through_model(
 ) -> Tables:
     near, found = [z.clip(-_FARTHEST, _FARTHEST) for z in scores], list[np.ndarray]()
     for model, z in zip(models, near, strict=True):
-        found.append(inverse(model.layers[len(model.margins) :], z, model.driven(found, steps)))
+        found.append(inverse((*model.structure, model.map), z, model.driven(found, steps)))
     beyond = surrogate.color([*map(np.subtract, scores, near)], steps)
     return [*map(np.add, found, beyond)]

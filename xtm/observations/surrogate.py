@@ -34,7 +34,7 @@ class Surrogate:
     @classmethod
     def of(cls, models: Sequence[Model]) -> "Surrogate":
         def quantity(model: Model) -> _Quantity:
-            layers = tuple(x.linearized() for x in model.layers if isinstance(x, Linear))
+            layers = tuple(x.linearized() for x in model.structure if isinstance(x, Linear))
             return _Quantity(model, layers, model.map.linearization, model.map.ordering.rank)
 
         return cls(tuple(map(quantity, models)))

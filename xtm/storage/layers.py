@@ -4,33 +4,28 @@ import pkgutil
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from importlib import import_module
-from typing import Any, NamedTuple, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import msgspec
 import numpy as np
 import xarray as xr
 
 from xtm.layers.contract import Layer, NotSaved, Saved, require
+from xtm.model.stored import StoredLayer
 
-# Where layers are found. Those that only old files have are in storage.
+# Where layers are found.
 _HOMES = (
     "xtm.margins",
     "xtm.coupling",
     "xtm.dynamics",
     "xtm.modes",
     "xtm.transport",
-    "xtm.storage",
+    "xtm.legacy",
 )
 
 
 class UnknownLayerError(Exception):
     """Its argument is the kind."""
-
-
-class StoredLayer(NamedTuple):
-    kind: str
-    settings: dict[str, Any]
-    arrays: dict[str, xr.Variable]
 
 
 def layer_classes() -> dict[str, type[Layer]]:

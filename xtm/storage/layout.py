@@ -9,7 +9,7 @@ import xarray as xr
 from xtm.labels.variables.carrying import Carried
 from xtm.labels.variables.layout import NOT_MODELLED, Layout, Variable
 from xtm.layers.contract import require
-from xtm.storage import format2
+from xtm.legacy import format2
 from xtm.storage.labels import Arrays, Name
 from xtm.storage.layers import typed
 from xtm.storage.quantity import Packed

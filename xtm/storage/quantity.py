@@ -11,11 +11,13 @@ import xarray as xr
 from xtm.coupling.layer import Coupling
 from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
+from xtm.legacy import format1, format2
+from xtm.legacy.model import Format1Model
 from xtm.margins.level import Level
 from xtm.model.kept_fields import KeptFields
-from xtm.model.model import Model, Record
-from xtm.storage import format1, format2, labels, layers
-from xtm.storage.layers import StoredLayer
+from xtm.model.model import Model, Record, grouped
+from xtm.model.stored import StoredLayer
+from xtm.storage import labels, layers
 from xtm.transport.map import TransportMap
 
 Packed = tuple[dict[str, Any], dict[str, xr.Variable]]
@@ -81,7 +83,12 @@ def unpack(
     record = {**about["record"], "curve": curve}
     fitted = *before_map, replace(last, device=device)
     examples = _examples(about, arrays, 1 if timeline is None else len(timeline.axis))
-    return Model(frame, cells, timeline, fitted, layers.typed(record, Record, "record"), examples)
+    # Saved again in a later format, a model of format 1 is still known by having no examples.
+    kind, known = (
+        Format1Model if examples is None else Model,
+        layers.typed(record, Record, "record"),
+    )
+    return kind(frame, cells, timeline, *grouped(fitted), known, examples)
 
 
 def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> KeptFields | None:

@@ -11,8 +11,9 @@ from typing import Annotated
 
 import numpy as np
 
-from xtm.layers.contract import Saved, Standardize, Stepwise, require
+from xtm.layers.contract import Saved, Standardize, require
 from xtm.layers.steps import Steps
+from xtm.legacy.stepwise import Stepwise
 from xtm.notices import counted
 from xtm.system.compiled import compiled
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from xtm.geometry.ordering import maximin
-from xtm.layers.contract import Stepwise, forward
+from xtm.layers.contract import forward
+from xtm.legacy.stepwise import Stepwise
 from xtm.observations.density import patterns_of
 from xtm.observations.imputation import impute
 from xtm.observations.sampler import Pinning
@@ -21,6 +22,7 @@ from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import fit_whitening
 
 _NEIGHBORS, _SWEEPS = 30, 150
+_VALUES = 2**23  # of a group: observed steps are drawn one by one, so more runs share the work
 
 
 class _Pattern(NamedTuple):
@@ -61,7 +63,9 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class StepwiseSampler(Pinning):
-    values_in_group = 2**23  # observed steps are drawn one by one, so more runs share the work
+    @property
+    def group_sizes(self) -> tuple[int, int]:
+        return self.model.group_sizes(len(self.steps), self.sites, _VALUES)
 
     def prepare(self) -> None:
         if len(self._observed) < len(self.steps):
@@ -73,7 +77,7 @@ class StepwiseSampler(Pinning):
         drawn = np.empty((len(steps), len(model.cells.points)))
         if (free := np.delete(rows, [*self._observed], axis=1).ravel()).size:
             drawn[free] = model.map.sample(generator, len(free))
-        layers = [layer for layer in model.layers if isinstance(layer, Stepwise)]
+        layers = [layer for layer in model.structure if isinstance(layer, Stepwise)]
         pasts: list[deque[np.ndarray]] = [deque(maxlen=layer.memory) for layer in layers]
         for step in range(max(self._observed) + 1):
             now, history = steps[rows[:, step]], steps.history[step]

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.layers.contract import require
-from xtm.storage.labels import Arrays
-from xtm.storage.layers import StoredLayer
+from xtm.model.stored import StoredLayer
 from xtm.transport.methods import checked, parts_allowed
 
 _RIDGE_FIELDS = 8  # from fewer there was no ridge, whatever the parameters say
@@ -21,7 +20,7 @@ _OPTIONAL = {
 }
 
 
-def layers(about: Mapping[str, Any], arrays: Arrays) -> Iterator[StoredLayer]:
+def layers(about: Mapping[str, Any], arrays: Mapping[Any, xr.Variable]) -> Iterator[StoredLayer]:
     for key, name in _OPTIONAL.items():
         require(bool(about[key]) == (name in arrays), f"{key!r} does not agree with {name!r}")
 

@@ -7,10 +7,11 @@ from typing import Annotated
 
 import numpy as np
 
-from xtm.layers.contract import Saved, Standardize, Stepwise, require
+from xtm.layers.contract import Saved, Standardize, require
 from xtm.layers.steps import Steps
+from xtm.legacy.autoregression import Autoregression
+from xtm.legacy.stepwise import Stepwise
 from xtm.notices import counted
-from xtm.storage.autoregression import Autoregression
 
 
 @dataclass(frozen=True)

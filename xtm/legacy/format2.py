@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from xtm.margins.climatology import Climatology
-from xtm.storage.layers import StoredLayer
+from xtm.model.stored import StoredLayer
 
 
 def migrated(layer: StoredLayer) -> StoredLayer:

@@ -1,0 +1,1 @@
+"""What only files of older formats need. Only storage imports it."""
