@@ -247,3 +247,11 @@ def test_a_total_that_is_nearly_conserved_does_not_follow_the_driver(tmp_path):
     assert np.sum(coupling.drive([x], steps).driven * y) == pytest.approx(
         np.sum(x * coupling.drive_transposed(y, steps)[0])
     )
+
+
+@pytest.mark.parametrize(("members", "cells"), [(3, 1), (3, 2), (2, 2)])
+def test_linked_variables_at_very_few_places(members, cells):
+    ds = weather(members, link=0.95).isel(lat=[0], lon=slice(cells))
+    drawn = fit(ds, "member").sample(200, rng=0)
+    ratio = drawn.std("realization") / ds.std("member", ddof=1)
+    assert ((ratio.to_dataarray() > 0.3) & (ratio.to_dataarray() < 5)).all()

@@ -63,7 +63,8 @@ def _gain(part: np.ndarray, false_alarms: float | None) -> float:
     if false_alarms in (None, 1):
         wiener = float(1 - noise / max(size, noise))
         return wiener if false_alarms else wiener**0.5
-    if size <= _LEAST_RATIO * noise:  # most parts, which so need no products
+    # The first spares most parts their products. Two groups cannot tell how far chance reaches.
+    if size <= _LEAST_RATIO * noise or dof < 2:
         return 0.0
     gram = product(part.T, part)[1:, 1:]
     # How many independent numbers the part holds: the fewer, the further chance can reach.
