@@ -13,7 +13,7 @@ from xtm.labels.members.dimensions import replicate_dims
 from xtm.labels.place.coordinates import locate
 from xtm.labels.values import require_array
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import fit_climatology
+from xtm.margins.climatology_fit import fit_climatology
 
 
 def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: str) -> xr.DataArray:

@@ -15,7 +15,7 @@ from xtm.layers.steps import Steps
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
-from xtm.margins.level import LevelSearch, area_means
+from xtm.margins.level_fit import LevelSearch, area_means
 from xtm.margins.matching import matched_shape, matched_warp
 from xtm.margins.quantiles import CellQuantiles
 from xtm.margins.residuals import Residuals

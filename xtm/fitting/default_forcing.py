@@ -12,7 +12,7 @@ from xtm.labels.time.clock import DAY, MONTH, is_about
 from xtm.labels.time.timeline import Timeline
 from xtm.layers.covariates import cycles
 from xtm.margins.design import BENDS, solver
-from xtm.margins.level import area_means
+from xtm.margins.level_fit import area_means
 from xtm.margins.residuals import Residuals
 from xtm.margins.trend import fit_trend
 from xtm.tables.table import Table

@@ -15,7 +15,7 @@ from xtm.labels.time.clock import DAY, Runs
 from xtm.labels.time.timeline import Timeline
 from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
-from xtm.margins.climatology import with_harmonics
+from xtm.margins.climatology_fit import with_harmonics
 from xtm.margins.design import BENDS, Design
 
 _FEWEST_FIELDS = 8

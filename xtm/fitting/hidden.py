@@ -6,7 +6,8 @@ from xtm.fitting.forced import Plan
 from xtm.geometry.pooling import Pools
 from xtm.layers.training import Training
 from xtm.margins.censored import censoring, fit_tobit, scattered
-from xtm.margins.climatology import Climatology, fit_climatology
+from xtm.margins.climatology import Climatology
+from xtm.margins.climatology_fit import fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.first_guess import first_guess
 from xtm.margins.warp import Warp

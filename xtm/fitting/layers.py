@@ -16,7 +16,8 @@ from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer
 from xtm.layers.training import Training
-from xtm.margins.climatology import Climatology, fit_climatology
+from xtm.margins.climatology import Climatology
+from xtm.margins.climatology_fit import fit_climatology
 from xtm.modes.estimate import fit_modes
 from xtm.notices import warn
 from xtm.tables.table import Table

@@ -14,7 +14,7 @@ from xtm.layers.contract import Layer, inverse
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
-from xtm.margins.extrapolation import fit_extrapolation
+from xtm.margins.extrapolation_fit import fit_extrapolation
 from xtm.margins.skewness import fit_shape
 from xtm.margins.warp import Warp
 from xtm.margins.warping import choose_warp

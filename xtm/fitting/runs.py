@@ -6,15 +6,15 @@ import numpy as np
 
 from xtm.dynamics.estimate import Coarse, fit_dynamics
 from xtm.dynamics.patterns import Tiles
-from xtm.dynamics.start import fit_start
+from xtm.dynamics.start_fit import fit_start
 from xtm.fitting.forced import Plan
 from xtm.fitting.margins import with_shape
 from xtm.layers.covariates import Covariates
 from xtm.layers.training import Training, passed
 from xtm.margins.climatology import Climatology
-from xtm.margins.varying import fit_skew, fit_spread
-from xtm.modes.scales import fit_varying_scales
-from xtm.modes.varying import fit_varying_modes
+from xtm.margins.varying_fit import fit_skew, fit_spread
+from xtm.modes.scales_fit import fit_varying_scales
+from xtm.modes.varying_fit import fit_varying_modes
 
 _SEASONAL = 10  # independent steps give about 1
 
