@@ -252,3 +252,20 @@ def test_more_than_the_disk_holds_is_refused_at_once(capsys):
     with mock.patch("shutil.disk_usage", return_value=mock.Mock(free=10**7)):
         assert main(["sample", "model.nc", "-n", "1000", "-o", "out.nc"]) == 1
     assert "out.nc would take 0.04 GB" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not shutil.which("cdo"), reason="CDO is not installed")
+def test_cdo_reads_stations_at_two_heights():
+    for seed, (name, height) in enumerate({"tas": 2.0, "uas": 10.0}.items()):
+        ds = with_bounds(months(3)[:25]).drop_vars("lat_bnds").rename(tas=name)
+        ds[name] += runs(ds["time"].values, 2, seed=seed + 1, **GRID)
+        ds = ds.stack(station=["lat", "lon"]).reset_index("station")
+        ds["lat"].attrs, ds["lon"].attrs = {"axis": "Y"}, {"axis": "X"}
+        level = xr.Variable((), height, {"units": "m", "long_name": "height", "positive": "up"})
+        ds.assign_coords(height=level).to_netcdf(f"{name}.nc")
+    run(
+        f"fit tas.nc uas.nc --var tas --var uas --time time {QUICK}",
+        "sample model.nc -n 1 --split -o run.nc",
+    )
+    done = subprocess.run(["cdo", "-s", "showlevel", "run_r1.nc"], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["2", "10"], "")

@@ -176,6 +176,8 @@ def test_running_totals(hours, sign):
         (lambda x: x % 360, {}),
         (lambda x: x % 360 - 180, {"units": "degree true"}),
         (lambda x: np.radians(x % 360), {"units": "rad"}),
+        (lambda x: x % 360, {"units": "degT"}),
+        (lambda x: x % 360, {"units": "°"}),
     ],
 )
 def test_directions_that_wrap_around(wrap, attrs):
@@ -186,7 +188,7 @@ def test_directions_that_wrap_around(wrap, attrs):
 
 @pytest.mark.parametrize("attrs", [{"flag_masks": [1, 2]}, {"long_name": "Precipitation type"}])
 def test_classes(attrs, fields):
-    kind = fields.copy(data=np.digitize(fields, [-0.5, 0.5])).assign_attrs(attrs)
+    kind = fields.copy(data=np.digitize(fields, [-0.5, 0.5])).assign_attrs(attrs, units="1")
     with pytest.raises(UserWarning, match="'ptype' holds flags or classes"):
         quick_fit(xr.Dataset({"tas": fields, "ptype": kind}))
     assert not said(fields.assign_attrs(attrs))
@@ -205,4 +207,29 @@ def test_stations_with_their_own_times(years_apart):
         ("each station" in text and "1980-01-01 and 1989-01-01" in text)
         if years_apart
         else not text
+    )
+
+
+@pytest.mark.parametrize("fill", [-99.9, -9.99, -1])
+def test_a_negative_fill_value_in_rain(fill):
+    da = 10 * daily_rain()
+    assert "fill value" in said(da.where(~scattered(da, 0.02), fill), time="time")
+
+
+def test_the_last_months_in_other_units():
+    da = np.exp(runs(months(20), 1) / 3)
+    da[:, -4:] /= 86400
+    assert "other units" in said(da, time="time")
+
+
+def test_a_summer_without_snow_is_no_change_of_units():
+    snow = real_file("prsn_*")["prsn"].clip(min=0)
+    assert not said(snow.sel(time="1994"), time="time", bounds=(0, None))
+
+
+def test_totals_of_either_sign():
+    hourly = runs(xr.date_range("2001", periods=240, freq="h"), 1).squeeze() + 0.5
+    totals = hourly.values.reshape(10, 24, -1).cumsum(axis=1).reshape(hourly.shape)
+    assert "accumulated" in said(
+        hourly.copy(data=totals).assign_attrs(GRIB_stepType="accum"), time="time"
     )

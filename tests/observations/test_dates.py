@@ -29,9 +29,9 @@ def pinned(samples):
     ("ours", "theirs"), [("noleap", "standard"), ("standard", "noleap"), ("360_day", "standard")]
 )
 def test_another_calendar(ours, theirs):
-    seen = station(xr.date_range("2004-03-02", periods=3, freq="11D", calendar=theirs))
+    seen = station(xr.date_range("2004-03-02", periods=3, freq="13D", calendar=theirs))
     samples = daily("2004-02-15", 50, ours).condition(seen).sample(3, rng=0)
-    assert pinned(samples) == ["03-02", "03-13", "03-24"]
+    assert pinned(samples) == ["03-02", "03-15", "03-28"]
 
 
 def test_a_date_that_the_model_lacks():
@@ -56,11 +56,20 @@ def test_exact_observations_span_a_leap_year(years):
 
 
 @pytest.mark.parametrize(
-    ("frequency", "period"), [("MS", "month"), ("ME", "month"), ("YS", "year")]
+    ("frequency", "period"), [("MS", "month"), ("ME", "month"), ("YS", "year"), ("W", "week")]
 )
 def test_means_of_longer_steps(years, frequency, period):
     run, model = years
-    means = run.resample(time=frequency).mean()[1 : -1 if period == "month" else None]
-    with pytest.warns(UserWarning, match=f"a {period} apart.*one step of 1 day"):
+    means = run.resample(time=frequency).mean()[1 : None if period == "year" else -1]
+    with pytest.warns(UserWarning, match=f"means of a {period}.*one step of 1 day"):
         model.condition(means)
     assert f"{means.size} observed" in repr(model.condition(means.reindex(time=run["time"])))
+
+
+def test_one_mean_is_known_by_its_bounds(years):
+    run, model = years
+    edges = pd.to_datetime(["2004-02-01", "2004-03-01"]).to_numpy()
+    ds = run.sel(time=edges[:1]).to_dataset().assign(time_bnds=(("time", "bnds"), [edges]))
+    for seen in (ds, ds.isel(time=0)):
+        with pytest.warns(UserWarning, match="cover 29 days each"):
+            model.condition(seen)

@@ -44,7 +44,11 @@ def drawn(model, observed, error=0.0):
         lambda table: table.set_index(["lat", "lon"]),
         lambda table: table.rename(columns=str.upper).to_xarray(),
         lambda table: table.rename(columns={"lat": "Latitude (°N)", "tas": "value"}),
-        lambda table: table.assign(elevation=80).rename(columns={"tas": "temp [K]"}),
+        lambda table: table.assign(elevation=80).rename(columns={"tas": "tas (daily mean)"}),
+        lambda table: table.assign(lon=-table["lon"] % 360).rename(columns={"lon": "Lon (°W)"}),
+        lambda table: table.assign(lat=abs(table["lat"]), NS=np.where(table["lat"] < 0, "S", "N"))[
+            ["lat", "NS", *table.columns.drop("lat")]
+        ],
         lambda table: table.melt([name for name in table if name != "tas"]),
         lambda table: pd.concat([table, table, table.assign(tas=np.nan, lat=0)]),
     ],
@@ -70,6 +74,9 @@ def test_tables_as_people_hold_them(held, model, daily):
         lambda table: table.assign(time=table["time"].dt.date),
         lambda table: table.assign(time=[20010114, 20010114, 20010104]),
         lambda table: table.drop(columns="time").assign(Year=2001, Month=1, Day=[14, 14, 4]),
+        lambda table: table.drop(columns="time").assign(YEAR=2001, MO=1, DY=[14, 14, 4]),
+        lambda table: table.drop(columns="time").assign(year=2001, doy=[14, 14, 4]),
+        lambda table: as_arrays(table).assign_coords(obs_time=("station", [700, 1800])),
         lambda table: table.assign(date=table["time"].astype(str), time="9:30"),
     ],
 )
@@ -118,6 +125,8 @@ def test_a_model_of_stations_knows_them_by_name(fields):
         (IN_TIME.assign(time=["13/01/2001", "01/13/2001", "01/01/2001"]), "others the month"),
         (IN_TIME.rename(columns={"tas": "tas (°C)"}), "units '°C'"),
         (IN_TIME.rename(columns={"tas": "tmin"}).assign(tmax=3), "no column is plainly"),
+        (IN_TIME.rename(columns={"tas": "value"}).assign(element="PRCP"), "holds \\['PRCP'\\]"),
+        (IN_TIME.rename(columns={"lon": "lon (W)"}), "-175.0.*also south or west"),
         (IN_TIME.assign(tas=np.nan), "no value"),
     ],
 )
@@ -150,3 +159,32 @@ def test_csv_files(text, daily, tmp_path):
     assert main(line.format(tmp_path).split()) == 0
     expected = drawn(xtm.load(tmp_path / "model.nc"), as_arrays(IN_TIME), 0.1)
     np.testing.assert_allclose(xr.load_dataarray(tmp_path / "out.nc"), expected)
+
+
+def test_a_column_of_another_name_is_not_taken_in_silence(model):
+    with pytest.warns(UserWarning, match="no column 'tas', so 'precip'"):
+        model.condition(ONE_TIME.rename(columns={"tas": "precip"}))
+
+
+def test_stations_with_one_row_each(daily):
+    table = IN_TIME[1:]
+    padded = table.set_index(["station", "time"]).to_xarray()
+    xr.testing.assert_allclose(drawn(daily, padded), drawn(daily, table))
+
+
+@pytest.mark.parametrize("time", [{"time": ["2001-01"]}, {"year": [2001], "month": [1]}])
+def test_a_month_is_no_day(time, daily):
+    with pytest.warns(UserWarning, match="months but no days"):
+        daily.condition(ONE_TIME[:1].assign(**time))
+
+
+def test_times_of_day():
+    model = quick_fit(runs(pd.date_range("2001", periods=24, freq="h")), time="time", forcing=False)
+    for time in (
+        {"year": 2001, "month": 1, "day": 1, "hh": 16, "minute": 50},
+        {"Date": "2001-01-01", "Time": 1700},
+        {"date": "2001-01-01", "hour": 16, "minute": 55},
+        {"time (UTC+5:30)": "2001-01-01 22:30"},
+    ):
+        spread = drawn(model, ONE_TIME[:1].assign(**time)).sel(lat=3, lon=170).std("realization")
+        assert np.flatnonzero(spread < 1e-6).tolist() == [17]

@@ -85,7 +85,11 @@ def as_file(ensemble: Fields, path: Path, beside: Carried | None) -> xr.Dataset:
         "source": ensemble.attrs["source"],
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} drawn with xtm",
     }
-    return dataset if beside is None else beside.rejoined(dataset)
+    dataset = dataset if beside is None else beside.rejoined(dataset)
+    # CDO takes a scalar level only from a coordinate that comes before the variable.
+    return (
+        dataset.coords.to_dataset().assign(dataset.data_vars.variables).assign_attrs(dataset.attrs)
+    )
 
 
 def _writable(coord: xr.Variable, zarr: bool) -> xr.Variable | None:

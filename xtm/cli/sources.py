@@ -21,7 +21,7 @@ def variable(ds: xr.Dataset, name: Hashable | None, path: Path) -> xr.DataArray:
     name, fields = last_part(name), {*ds.data_vars} - mesh_variables(ds)
     if name is None and len(fields) == 1:
         (name,) = fields
-    if not ds.data_vars or name in ds.coords:
+    if name in ds.coords or not choices(path, ds):
         labels = [name] if name in ds.coords else [x for x in ds.coords if x not in ds.dims]
         raise ValueError(
             f"{path} has no field to read: {labels} are taken for coordinates. If one is a field, "

@@ -49,6 +49,9 @@ def write_members(
         require_free(each, force)
     require_room(dataset, path)
     dataset = dataset.transpose(*[time] * (time is not None), ...)
+    for name, coord in dataset.coords.variables.items():
+        if name not in dataset.dims and coord.ndim:  # CDO would take stations for two axes
+            coord.attrs.pop("axis", None)
     dataset.encoding["unlimited_dims"] = {time} - {None}  # by which CDO knows numbered steps
     labels = [name for name, v in dataset.coords.items() if v.dims and {*v.dims} <= {*dims}]
     lengths = fields[0].chunksizes[_REALIZATION]

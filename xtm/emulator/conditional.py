@@ -18,6 +18,7 @@ from xtm.emulator.observing import (
 from xtm.labels import Forcing
 from xtm.labels.time.calendars import calendar_name, middles_on, slots, warn_of_longer_means
 from xtm.labels.time.clock import Axis, nearest
+from xtm.labels.time.stamps import LENGTH
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.labels.variables.layout import Fields
 from xtm.model import density
@@ -59,9 +60,11 @@ class Conditional:
         """Given these observations too; as `Emulator.condition`."""
         more = observed_parts(self._whole, observed, error, over, OBSERVED)
         given = Conditional(self._whole, (*self._calls, more))
-        axis = next((part.axis for part in more.values()), None)
-        if axis is not None and (timeline := self._whole.last.timeline) is not None:
-            warn_of_longer_means(axis, timeline.step, timeline.step_in_words)
+        part, timeline = next(iter(more.values()), None), self._whole.last.timeline
+        if part is not None and part.axis is not None and timeline is not None:
+            stated = (v.attrs[LENGTH] for v in part.matched.given.values() if LENGTH in v.attrs)
+            days = next(stated, None)
+            warn_of_longer_means(part.axis, days, timeline.step, timeline.step_in_words)
         return given
 
     def sample(

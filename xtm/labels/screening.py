@@ -248,7 +248,7 @@ def within_bounds(
         raise ValueError(
             f"{what} has {counted(int(outside.sum()), 'value')} outside bounds=({low:g}, "
             f"{high:g}), at {positions.describe(np.flatnonzero(outside))}; the values run from "
-            f"{least:g} to {most:g}. Correct the bounds or the units, or "
-            "use da.clip(low, high) if these are artefacts."
+            f"{least:g} to {most:g}. Correct the bounds or the units; mask them with da.where if "
+            "they stand for missing data; or use da.clip(low, high) if they are round-off."
         )
     return values.mapped(clipped)

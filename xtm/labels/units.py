@@ -54,6 +54,10 @@ def conversion(source: str, target: str) -> Conversion | None:
     return Conversion(one - zero, zero)
 
 
+def are_known(units: str) -> bool:
+    return _parsed(units) is not None
+
+
 def require_units(
     expected: Mapping[Any, Any], found: Mapping[Any, Any], what: str, spread: bool = False
 ) -> None:

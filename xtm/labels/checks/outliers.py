@@ -21,7 +21,8 @@ Describe = Callable[[np.ndarray], str]
 _CELLS, _FIELDS = 500, 100  # that are looked at first
 _MOST_JUMPS = 0.2  # of the steps
 _CALM = 0.02  # of the usual departure from a value
-_NARROWEST = 9  # window, in steps
+_NARROWEST = 9  # window for a level, in steps
+_MANY = 20  # distinct values
 _SHIFT, _RUNS_APART = 3.0, 10.0  # sd of the values, seasons and trend included
 _STEADY, _FACTOR, _RUNS_FACTOR = 2.5, 5.0, 20.0  # in size
 
@@ -71,20 +72,22 @@ class Record:
         return np.column_stack([seen.sum(axis=1), anomalies.sum(axis=1), *squares])
 
     def fill_value(self) -> str | None:
-        """The least or greatest value, if it recurs, twice as far out as any other lies."""
+        """The least or greatest value, if it recurs, far out or alone below 0."""
         for end in {*self.values.survey.ends} - {*self.bounds}:
             if np.count_nonzero(holds := self._sample == end) < 2 - (len(self.values) > _FIELDS):
                 continue
             rest = np.where(holds, np.nan, self._sample)
             centers = _median(rest[:-2])
             own = _median(abs(end - centers[holds.any(axis=0), None]))[0]
-            if not own > 2 * np.fmax.reduce(abs(rest - centers), axis=None) > 0:
+            few = max(1, FEWEST / len(self.values)) ** 2  # fields show less of the tails
+            is_far = own > 2 * few * np.fmax.reduce(abs(rest - centers), axis=None) > 0
+            if not (is_far or _is_alone_below_zero(end, rest)):
                 continue
             fields, cells = self._where(partial(np.equal, end))
             others = np.unique(rest[np.isfinite(rest)])
             if len(fields) > 1 and len(others) >= FEWEST and len(self.values) >= FEWEST / 2:
                 return (
-                    f"The value {end:g} lies far from all others, which run from about "
+                    f"The value {end:g} lies apart from all others, which run from about "
                     f"{others[0]:.4g} to {others[-1]:.4g}. It is in {self._places(fields, cells)}. "
                     "It looks like a fill value for missing data, and will distort the samples. "
                     f"Mask it with da.where(da {'<' if end > others[0] else '>'} "
@@ -111,10 +114,10 @@ class Record:
         """Between the windows before and after some time, in which the weather evens out."""
         moments, segment = self._moments, np.cumsum(~self.follows)
         totals = np.vstack([0 * moments[:1], moments.cumsum(axis=0)])
-        thirds = 3 ** np.arange(2, np.log(len(moments)) // np.log(3) + 1, dtype=int)
+        thirds = 3 ** np.arange(1, np.log(len(moments)) // np.log(3) + 1, dtype=int)
         year, most = round(len(moments) / self.years), max(2, int(self.years / 2))
         for width in sorted({*thirds.tolist(), year}):
-            if not _NARROWEST <= width <= len(moments) / 3:
+            if not 3 <= width <= len(moments) / (3 if width == year else FEWEST):
                 continue
             at = np.arange(width, len(moments) - width + 1)
             whole = np.where(segment[at - width] == segment[at + width - 1], 1, np.nan)[:, None]
@@ -123,9 +126,14 @@ class Record:
             change, factor, _ = after - before
             sd = np.sqrt((before[2] ** 2 + after[2] ** 2) / 2)
             scaled, usual = towering_peaks(abs(factor), width, np.log(_FACTOR), most)
-            if len(scaled) and _is_steady(usual, abs(factor[scaled[0]]), width >= min(year, 27)):
+            # A dip that is over within a year may be a season, as a summer without snow is.
+            is_lasting = len(scaled) == 1 or width >= year or usual < np.log(_STEADY)
+            is_wide = width >= np.clip(year, _NARROWEST, 3 * _NARROWEST)
+            if len(scaled) and is_lasting and _is_clear(abs(factor[scaled[0]]), usual, is_wide):
                 k, fault = scaled[0], f"become {np.exp(factor[scaled[0]]):.3g} times as large"
-            elif len(moved := towering_peaks(abs(change), width, _SHIFT * sd, most)[0]):
+            elif width >= _NARROWEST and len(
+                moved := towering_peaks(abs(change), width, _SHIFT * sd, most)[0]
+            ):
                 k, fault = moved[0], f"jump by {change[moved[0]]:.4g}"
             else:
                 continue
@@ -224,11 +232,24 @@ _REMEDY = (
 )
 
 
-def _is_steady(usual: float, change: float, is_wide: bool) -> bool:
-    """Of logs of sizes. Where those differ by nature, as a week's rain does, they tell little."""
-    return usual < (np.log(_STEADY) if is_wide else np.log(_STEADY) / 2) or (
-        is_wide and usual < np.log(2 * _FACTOR) and change > 4 * usual
+def _is_alone_below_zero(end: float, rest: np.ndarray) -> bool:
+    """Among amounts that start at 0, whose tail may well reach further than −99 does."""
+    if not end < 0 <= np.fmin.reduce(rest, axis=None):
+        return False
+    others = np.unique(rest[np.isfinite(rest)])
+    # Not the next of some rounded values, nor round-off.
+    return (
+        len(others) > _MANY
+        and others[0] < -end / 10
+        and -end > max(1.5 * np.diff(others).min(), 1e-3 * others[-1])
     )
+
+
+def _is_clear(change: float, usual: float, is_wide: bool) -> bool:
+    """Of logs of sizes. Where those differ by nature, as a week's rain does, they tell little."""
+    if is_wide:
+        return usual < np.log(_STEADY) or (usual < np.log(2 * _FACTOR) and change > 4 * usual)
+    return usual < np.log(_STEADY) and change > 8 * usual
 
 
 def _starts(mask: np.ndarray) -> np.ndarray:

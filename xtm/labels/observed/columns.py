@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xtm.labels import sheets
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.place.detection import LAT, LON
-from xtm.labels.time import spellings
+from xtm.labels.units import are_known
 
 TABLE = "the table"
+PARTS = "years?|yr|yyyy", "months?|mon?|mm", "days?|dy|dd", "hours?|hr|hh", "minutes?|mi|mn"
+DAY_OF_YEAR = "days?|doy|day_?of_?year|[jy]day"
 
 _WITH_UNITS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _IN_DEGREES = r"((station|site|decimal)_?)?({})(_?(deg\w*|dd|n|e|north|east))?"
@@ -21,7 +22,7 @@ _ON_SPHERE = _IN_DEGREES.format(f"{LON.names}|lng"), _IN_DEGREES.format(LAT.name
 _ON_PLANE = "x|easting", "y|northing"
 _STATION = r"(stations?|sites?|stn|gauge|location)(_?(id|name|code|no|number))?|id|name|code"
 _TIME = r"((valid|obs\w*?)_?)?(times?|dates?|date_?time|timestamp)(_utc)?"
-_PARTS = "years?|yr", "months?|mon?", "days?", "hours?|hr"
+_SIDE = re.compile(r"(?i)(?:°|deg(?:rees?)?)?[ _]?(s|w|south|west)")
 _ANGLE = r"(?i)^(.*?\d)\s*[°º]?(?:\s*(\d+(?:\.\d+)?)\s*['′](?:\s*([\d.]+)\s*[\"″])?)?\s*([NESW]?)$"
 
 
@@ -61,11 +62,13 @@ class Labels(NamedTuple):
         """`time` is the model's dimension."""
         headers, usual = [*headers], _ON_PLANE if grid.planar else _ON_SPHERE
         x, y = (named(headers, name, like) for name, like in zip(grid.coords, usual, strict=True))
-        parts = [matching(headers, part)[:1] for part in _PARTS]
+        parts = [matching(headers, part)[:1] for part in PARTS]
+        if not parts[1]:
+            parts[1:3] = [matching(headers, DAY_OF_YEAR)[:1]]
         leading = [part[0] for k, part in enumerate(parts) if all(parts[: k + 1])]
         times = matching(headers, _TIME)
-        if len(times) == 1 and not parts[0]:
-            times += parts[3]
+        if len(times) == 1 and not parts[0] and parts[-2]:
+            times += parts[-2] + parts[-1]
         own = [header for header in headers if header == time]
         return cls(x, y, matching(headers, _STATION), times or leading or own)
 
@@ -76,55 +79,29 @@ def values_of(cells: pd.Series) -> np.ndarray:
     return values
 
 
-def positions_of(cells: pd.Series) -> np.ndarray:
-    """Numbers, or angles such as 43.5°S and 11°30'W."""
+def positions_of(table: pd.DataFrame, header: Hashable) -> np.ndarray:
+    """Numbers, or angles such as 11°30'W. The header or the next column may say south or west."""
+    cells, sides = table[header], pd.Series("", table.index, object)
     if cells.dtype.kind in "iuf":
         values = sheets.numbers(cells)
     else:
         parts = cells.astype(str).str.extract(_ANGLE).fillna("").astype(object)
         degrees, minutes, seconds = (sheets.numbers(parts[k]) for k in range(3))
-        values = abs(degrees) + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
-        values[np.signbit(degrees) | parts[3].isin([*"SWsw"]).to_numpy()] *= -1
-    sheets.require(~np.isnan(values), cells, f"a position, for {cells.name!r}", TABLE)
-    return values
+        size = abs(degrees) + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
+        values, sides = np.copysign(size, degrees), parts[3]
+    sheets.require(~np.isnan(values), cells, f"a position, for {header!r}", TABLE)
+    if match := _SIDE.fullmatch(name_and_units(header)[1]):
+        sides = sides.replace("", match[1][0])
+    for name in table.columns[[*table].index(header) + 1 :][:1]:
+        if table[name].isin([*"NESW"]).all() and not re.search("(?i)wind|wd|^d+$", str(name)):
+            sides = table[name]
+    is_negative = sides.isin([*"SWsw"]).to_numpy()
+    sheets.require(~is_negative | (values >= 0), cells, "clear, as it is also south or west", TABLE)
+    return np.where(is_negative, -values, values)
 
 
-def times_of(columns: pd.DataFrame) -> np.ndarray | pd.DatetimeIndex:
-    """Dates or numbers: from one column, a date and a time of day, or years, months and so on."""
-    cells = columns.iloc[:, 0]
-    if columns.shape[1] > 1 and matching(columns.columns[:1], _PARTS[0]):
-        parts = [values_of(part) for _, part in columns.items()]
-        sheets.require(~np.isnan(np.sum(parts, axis=0)), cells, "part of a whole date", TABLE)
-        if (dates := spellings.of_parts([part.astype(int) for part in parts])) is None:
-            raise ValueError(
-                f"The columns {[*columns]} hold a date that no calendar has. Correct it."
-            )
-        return dates
-    if columns.shape[1] > 1:
-        cells = _with_time_of_day(columns)
-    sheets.require(~sheets.is_absent(cells), cells, "a time", TABLE)
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        return pd.PeriodIndex(cells).to_timestamp()
-    if cells.dtype.kind == "M":
-        return pd.DatetimeIndex(cells)
-    if cells.dtype.kind in "iufm" or hasattr(cells.iloc[0], "calendar"):
-        return cells.to_numpy()
-    texts = cells.astype(str).astype(object)
-    if texts.str.fullmatch(r"-?\d+([.,]\d+)?").all():
-        return sheets.numbers(texts)
-    if (dates := spellings.decoded(xr.Variable("time", texts.to_numpy()))) is not None:
-        return dates
-    found = sheets.dates(texts)
-    sheets.require(found.notna(), cells, "a date", TABLE)
-    return found
-
-
-def _with_time_of_day(columns: pd.DataFrame) -> pd.Series:
-    texts = columns.astype(str)
-    clock = [
-        name for name, x in texts.items() if x.str.fullmatch(r"(?i)\d\d?(:\d\d)*( ?[ap]m)?").all()
-    ]
-    if columns.shape[1] > 2 or len(clock) != 1:
-        raise ValueError(f"The table has several columns of times, {[*columns]}. Keep one.")
-    hours = texts.pop(clock[0]).str.replace(r"^(\d+)$", r"\1:00", regex=True)
-    return texts.iloc[:, 0] + " " + hours
+def units_in(text: str) -> str:
+    """Of a header's brackets, or the row below it. A remark such as "daily mean" gives none."""
+    text = text.strip("[]() ")
+    is_remark = bool(re.fullmatch(r"[A-Za-z]+( [A-Za-z]+)+", text)) and not are_known(text)
+    return "" if is_remark or sheets.is_absent(pd.Series([text]))[0] else text

@@ -13,14 +13,14 @@ from xtm.labels import sheets
 from xtm.labels.frame import Frame
 from xtm.labels.observed import columns
 from xtm.labels.observed.columns import Labels
-from xtm.labels.time import spellings
-from xtm.labels.time.calendars import slots
+from xtm.labels.observed.times import steps_of
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.variables.layout import Fields, Layout
-from xtm.notices import label_of, quietly, warn
+from xtm.notices import label_of, warn
 
 _STATION, _ERROR = "xtm_station", "xtm_error_"
 _VALUE = "values?|obs|observed|observations?"
+_KIND = "var|element|param(eter)?|quantity|datatype"
 _NO_VALUE = r"|unnamed:_\d+|index|elev\w*|alt(itude)?|height|z"
 
 
@@ -55,7 +55,9 @@ class Stations:
             for name, own in errors.items()
             if isinstance(own, str) or f"{_ERROR}{name}" in table
         }
-        table, of_values = self._with_values(table, labels, {*of_errors.values()})
+        table, of_values = self._with_values(
+            table, labels, {*of_errors.values(), *getattr(data, "dims", ())}
+        )
         table, units = _observed_rows(table, labels, [*of_values.values()])
         indexes, coords = self._places(table, labels, attrs)
         arrays = {}
@@ -100,9 +102,12 @@ class Stations:
         if labels.x is None or labels.y is None or min(len(places), len(places - times)) > 1:
             return False
         if self.timeline is not None and times:
-            is_shared = self.timeline.dim in times and times != places and len(times) == 1
-            if not is_shared and (times & places or isinstance(data, xr.Dataset)):
-                return True
+            is_dataset, dim = isinstance(data, xr.Dataset), self.timeline.dim
+            if dim not in data.dims or places == {dim}:
+                if times & places or is_dataset:
+                    return True
+            elif is_dataset and dim in places and variables[labels.x].isnull().any():
+                return True  # padded where a station has no row
         levels = [dim for dim in self._level_dims if dim in variables]
         return any(not places.isdisjoint(variables[dim].dims) for dim in levels) or (
             isinstance(data, xr.Dataset)
@@ -117,16 +122,26 @@ class Stations:
         names, taken = [v.name for v in self.layout.variables], {*taken, labels.x, labels.y}
         taken |= {*labels.station, *labels.time, *self._level_dims}
         free = [header for header in table if header not in taken]
-        value, kind = columns.named(free, "value", _VALUE), columns.named(free, "variable")
-        if value is not None and kind is not None:
+        value, kind = columns.named(free, "value", _VALUE), columns.named(free, "variable", _KIND)
+        if value is not None and kind is not None and names != [None]:
             each = {x: table[value].where(table[kind] == x) for x in table[kind].dropna().unique()}
-            table, free, value = pd.concat([table, pd.DataFrame(each)], axis=1), [*each], None
+            if not any(columns.named(each, name) for name in names):
+                raise ValueError(
+                    f"By its column {kind!r}, the table holds {[*each]}, but the model's variables "
+                    f"are {names}. Give its rows those names."
+                )
+            table, free = pd.concat([table, pd.DataFrame(each)], axis=1), [*each]
         found = {n: own for n in names if n is not None and (own := columns.named(free, n))}
         if not found and len(names) == 1:
             free = [x for x in free if not columns.matching([x], _NO_VALUE)]
             numeric = [x for x in free if np.isfinite(sheets.numbers(table[x])).any()]
             if value is not None or len(numeric) == 1:
                 found = {names[0]: numeric[0] if value is None else value}
+            if found and value is None and names != [None]:
+                warn(
+                    f"The table has no column {names[0]!r}, so {numeric[0]!r}, its only other "
+                    "numbers, is taken for it. To be sure, give the right column that name."
+                )
         if not found:
             raise ValueError(f"Of {[*table]}, no column is plainly the values. {self._hint}")
         return table, found
@@ -139,7 +154,7 @@ class Stations:
         if (timeline := self.timeline) is not None:
             if not labels.time:
                 raise ValueError(f"The model is of runs, and the table has no times. {self._hint}")
-            indexes[timeline.dim], coords[timeline.dim] = _steps(
+            indexes[timeline.dim], coords[timeline.dim] = steps_of(
                 table[labels.time], timeline, attrs.get(labels.time[0], {})
             )
         elif labels.time and (count := len(table[labels.time].drop_duplicates())) > 1:
@@ -171,7 +186,7 @@ class Stations:
     def _positions(self, table: pd.DataFrame, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
         """A model of stations knows them by their names."""
         if labels.x is not None and labels.y is not None:
-            return columns.positions_of(table[labels.x]), columns.positions_of(table[labels.y])
+            return columns.positions_of(table, labels.x), columns.positions_of(table, labels.y)
         grid = self.frame.positions
         if not labels.station or len(grid.dims) > 1 or grid.dims[0] not in self.frame.coords:
             raise ValueError(f"The table has no positions among {[*table]}. {self._hint}")
@@ -226,19 +241,12 @@ def _observed_rows(
     table: pd.DataFrame, labels: Labels, headers: list[Hashable]
 ) -> tuple[pd.DataFrame, dict[Hashable, str]]:
     """Those that hold a value; and the units that a header, a column or the first row states."""
-    units = {header: columns.name_and_units(header)[1] for header in headers}
-    if (
-        len(table)
-        and labels.y is not None
-        and not any(map(str.isdigit, str(table[labels.y].iloc[0])))
-    ):
-        first = {header: table[header].iloc[0] for header in headers}
-        if all(
-            isinstance(x, str) and np.isnan(sheets.numbers(pd.Series([x]))[0])
-            for x in first.values()
-        ):
-            stated = {header: x.strip("[]()") for header, x in first.items() if x.strip("-")}
-            table, units = table[1:], units | stated
+    units = {header: columns.units_in(columns.name_and_units(header)[1]) for header in headers}
+    if labels.y is not None and len(table):
+        first = table[[labels.y, *headers]].iloc[0]
+        if np.isnan(sheets.numbers(first)).all() and not any(map(str.isdigit, str(first.iloc[0]))):
+            units = {x: columns.units_in(str(first[x])) or units[x] for x in headers}
+            table = table[1:]
     seen = {header: ~sheets.is_absent(table[header]) for header in headers}
     if (column := columns.named(table, "units", "unit")) is not None:
         for header in headers:
@@ -249,34 +257,6 @@ def _observed_rows(
     if not (table := table[np.any([*seen.values()], axis=0)]).size:
         raise ValueError(f"The table has no value in {headers}. Check how it was selected.")
     return table, units
-
-
-def _steps(
-    cells: pd.DataFrame, timeline: Timeline, attrs: Mapping[str, Any]
-) -> tuple[np.ndarray, xr.Variable]:
-    """Each row's step of the model, and a time in each of those steps."""
-    at, times = pd.factorize(columns.times_of(cells), sort=True)
-    stamps = xr.IndexVariable((timeline.dim,), times, attrs)
-    is_annual = timeline.has_calendar and timeline.step > 0.6
-    if is_annual and timeline.axis.dated and spellings.are_years(stamps):
-        stamps = xr.IndexVariable(stamps.dims, spellings.of_years(np.floor(times) + 0.5, 1.0))
-    elif is_annual and not timeline.axis.dated and stamps.dtype.kind in "MO":
-        stamps = xr.IndexVariable(stamps.dims, [date.year for date in pd.Index(times)])
-    with quietly():  # they are read again
-        axis = timeline.read({timeline.dim: stamps}, len(times))
-    timeline.require_kind(axis)
-    if timeline.axis.dated and timeline.step < 0.8 / 12 and len(times) == 1 and _lack_days(cells):
-        warn(
-            f"The table names a month but no day, and is taken to hold values of {axis.label(0)}. "
-            "The model's steps are shorter, and it cannot be given a monthly mean."
-        )
-    _, first, slot = np.unique(slots(axis.middles(timeline.step), timeline.step), True, True)
-    return slot[at], stamps[first]
-
-
-def _lack_days(cells: pd.DataFrame) -> bool:
-    text = "-".join(map(str, cells.iloc[0]))
-    return sum(map(str.isdigit, text)) <= 6 and len(text.replace("/", "-").split("-")) < 3
 
 
 def _require_one_value(

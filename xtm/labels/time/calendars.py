@@ -7,9 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.time.clock import DAY, MONTH, Axis, is_about, usual_step
-from xtm.notices import warn
+from xtm.notices import duration, warn
 
-_PERIODS = {"day": DAY, "month": MONTH, "season": 3 * MONTH, "year": 1.0}
+_PERIODS = {
+    "day": DAY,
+    "week": 7 * DAY,
+    "dekad": 10 * DAY,
+    "month": MONTH,
+    "season": 3 * MONTH,
+    "year": 1.0,
+}
 _REAL = "standard", "gregorian", "proleptic_gregorian"
 
 
@@ -46,27 +53,38 @@ def slots(middles: np.ndarray, step: float) -> np.ndarray:
     return numbers
 
 
-def warn_of_longer_means(axis: Axis, step: float, step_in_words: str) -> None:
-    """Values a month apart are seldom those of single days."""
-    if not axis.dated or len(np.unique(axis.times)) < 2:
+def warn_of_longer_means(axis: Axis, days: float | None, step: float, step_in_words: str) -> None:
+    """`days` is the length of the observations' own steps, if their bounds told it."""
+    if not axis.dated:
         return
-    spacing, date = usual_step(axis), xr.DataArray(axis.stamps).dt
-    period = next((name for name, years in _PERIODS.items() if is_about(spacing, years)), None)
-    if period is None or spacing < 1.5 * step:
-        return
-    # Means are stamped at the start, the middle or the end of their month.
-    is_regular = period == "day" or any(
-        np.isin(days, usual).all()
-        for days, usual in (
-            (date.day, [1]),
-            (date.day, [14, 15, 16, 17]),
-            (date.days_in_month - date.day, [0]),
-        )
-    )
-    if is_regular or period == "year":
+    if days is not None:
+        period = f"cover {duration(86400 * days)} each" if days * DAY > 1.5 * step else None
+    else:
+        period = (name := _period(axis, step)) and f"are stamped as means of a {name} are"
+    if period:
         warn(
-            f"The observations are a {period} apart, as means of whole {period}s are, but each is "
-            f"taken as the value of one step of {step_in_words}, from {axis.label(0)} on. To use "
-            f"such means, fit a model of {period}s. If they are values of single steps, reindex "
-            "them to the model's times, with NaN between."
+            f"The observations {period}, but each is taken as the value of one step of "
+            f"{step_in_words}, from {axis.label(0)} on. To use monthly means, say, fit a model of "
+            "months. If they are values of single steps, reindex them to the model's times, with "
+            "NaN between."
         )
+
+
+def _period(axis: Axis, step: float) -> str | None:
+    """One that is longer than the `step`. Values a month apart are seldom those of single days."""
+    if (count := len(np.unique(axis.times))) < 2:
+        return None
+    spacing, date = usual_step(axis), xr.DataArray(axis.stamps).dt
+    name = next((name for name, years in _PERIODS.items() if is_about(spacing, years)), None)
+    if spacing < 1.5 * step:
+        return None
+    if spacing < 0.8 * MONTH:
+        is_even = count > 2 and np.diff(np.unique(axis.times)).max() < 1.4 * spacing
+        return name if is_even or name == "day" else None
+    if name == "year" and len(np.unique(date.month)) == 1:
+        return name
+    if step > 0.8 * MONTH:
+        return name if name == "season" and count > 2 else None
+    # Means are stamped at the start, the end or the middle of their month.
+    on_edge = (date.day == 1).all() or (date.day == date.days_in_month).all()
+    return "month" if on_edge or (name and date.day.isin([14, 15, 16, 17]).all()) else None

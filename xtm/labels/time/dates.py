@@ -64,7 +64,13 @@ def read_axis(
 
 def warn_of_own_times(da: xr.DataArray, positions: Positions, what: str) -> None:
     """Of a coordinate that gives each station its own times, as CF's ragged arrays have it."""
-    for name, times in own_times(da.coords.variables, positions.dims).items():
+    coords = da.coords.variables
+    is_dated = any(
+        holds_dates(v) and set(v.dims).isdisjoint(positions.dims) for v in coords.values()
+    )
+    for name, times in _own_times(coords, positions.dims).items():
+        if is_dated and set(times.dims) <= set(positions.dims):  # such as the hour of reading
+            continue
         table = times.transpose(..., *positions.dims, missing_dims="ignore").values
         places = math.prod(times.sizes.get(dim, 1) for dim in positions.dims)
         elapsed = _elapsed(table).reshape(-1, places)
@@ -82,7 +88,7 @@ def warn_of_own_times(da: xr.DataArray, positions: Positions, what: str) -> None
             )
 
 
-def own_times(coords: Coords, places: Collection[Hashable]) -> Coords:
+def _own_times(coords: Coords, places: Collection[Hashable]) -> Coords:
     """The times of the values, where they lie along the `places`. A station's first day is none."""
     return {
         name: v

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtm.labels import cf
@@ -14,6 +15,7 @@ from xtm.notices import label_of, warn
 from xtm.system import netcdf
 
 POSITION = "stamp_position"  # an attribute of a time coordinate: "start", "middle" or "end"
+LENGTH = "xtm_days_in_step"  # another, which results do not carry
 
 
 def with_positions(ds: xr.Dataset) -> xr.Dataset:
@@ -21,23 +23,28 @@ def with_positions(ds: xr.Dataset) -> xr.Dataset:
     ds = ds.copy()
     for name, stamps in ds.variables.items():
         is_time = holds_dates(stamps) or "since" in cf.text(stamps, "units")
-        if is_time and POSITION not in stamps.attrs and (where := position_in_bounds(ds, name)):
-            stamps.attrs[POSITION] = where
+        if is_time and (edges := _edges(ds, name)) is not None:
+            stamps.attrs.setdefault(POSITION, _position_among(edges, stamps))
+            if holds_dates(stamps):
+                lengths = pd.to_timedelta(np.subtract(*edges[::-1, ~pd.isna(edges).any(axis=0)]))
+                stamps.attrs[LENGTH] = abs(lengths.median() / pd.Timedelta(days=1))
     return ds
 
 
-def position_in_bounds(ds: xr.Dataset, name: Hashable) -> str | None:
-    """Where the stamps `name` lie in their bounds, if `ds` holds those."""
+def _edges(ds: xr.Dataset, name: Hashable) -> np.ndarray | None:
+    """(2, members, stamps), of the bounds of `name`. Joining members repeats them for each."""
     stamps = ds.variables[name]
     names = {**stamps.encoding, **stamps.attrs}.get("bounds"), f"{name}_bnds", f"{name}_bounds"
     bounds = next((ds.variables[n] for n in names if n in ds.variables), None)
-    if bounds is None or stamps.ndim != 1 or stamps.dims[0] not in bounds.dims:
+    if bounds is None or stamps.ndim > 1 or not set(stamps.dims) <= set(bounds.dims):
         return None
     pairs = [dim for dim in bounds.dims if bounds.sizes[dim] == 2 and dim not in stamps.dims]
-    if not pairs or holds_dates(bounds) != holds_dates(stamps):
+    if not pairs or not stamps.size or holds_dates(bounds) != holds_dates(stamps):
         return None
-    # Joining members repeats the bounds for each.
-    edges = bounds.transpose(pairs[-1], ..., *stamps.dims).values.reshape(2, -1, stamps.size)
+    return bounds.transpose(pairs[-1], ..., *stamps.dims).values.reshape(2, -1, stamps.size)
+
+
+def _position_among(edges: np.ndarray, stamps: xr.Variable) -> str:
     start, end = (edges == stamps.values).any(axis=1)
     return "end" if (end & ~start).mean() > 0.5 else "start" if start.mean() > 0.5 else "middle"
 
@@ -92,9 +99,12 @@ def _position_in_file(stamps: xr.Variable) -> str | None:
             return None
         with netcdf.opened(source, decode_cf=False) as file:
             name = next((str(n) for n in file.variables if _bounded_like(file[n], stamps)), None)
-            if name is None:
+            if name is None or (edges := _edges(file, name)) is None:
                 return None
-            found, first = position_in_bounds(file, name), file.variables[name][:1].load()
+            found, first = (
+                _position_among(edges, file.variables[name]),
+                file.variables[name][:1].load(),
+            )
         in_file = xr.coders.CFDatetimeCoder(use_cftime=True).decode(first.to_base_variable())
         earliest = label_of(np.min(stamps.values))
         return found if earliest[:10] >= label_of(in_file.values[0])[:10] else "start"

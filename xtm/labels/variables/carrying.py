@@ -72,6 +72,8 @@ class Carried(NamedTuple):
             for key, text in self.references[name].items():
                 if {*named_in(text)} <= ds.variables.keys():
                     ds[name].attrs[key] = text
+                    if key == "bounds":  # or xarray would list every scalar coordinate on them
+                        ds[text].encoding["coordinates"] = None
         return ds
 
     def _at(self, others: xr.Dataset, dim: Hashable, ds: xr.Dataset) -> xr.Dataset:
