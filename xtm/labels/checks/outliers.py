@@ -92,7 +92,7 @@ class Record:
                     "It looks like a fill value for missing data, and will distort the samples. "
                     f"Mask it with da.where(da {'<' if end > others[0] else '>'} "
                     f'{_between(end, others):.6g}), and pass missing="fill".'
-                )
+                ) + " If it is the logarithm of a dry day, fit the amounts." * bool(end < others[0])
         return None
 
     def jump(self) -> str | None:
