@@ -38,7 +38,11 @@ def in_short_pieces():
 
 
 def local_cluster():
-    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    """On ports of its own, since another test's may be running."""
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(
+        n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **where
+    )
 
 
 def changed(da, index, value):
