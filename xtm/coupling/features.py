@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xtm.coupling.layer import CYCLIC, LAGGED, NOW, Timing
+from xtm.estimation.eofs import eofs
 from xtm.geometry.interpolation import Interpolation
 from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
@@ -73,11 +74,9 @@ def _modes(driver: np.ndarray, pools: Pools) -> tuple[sparse.csr_array, bool]:
     And whether they are all there is, as in a field that is interpolated from a few stations.
     """
     probes, most = pools.order[:_PROBES], len(driver) // _FIELDS_A_MODE
-    probed = driver[:, probes]
-    variances, eofs = np.linalg.eigh(probed.T @ probed)
-    rank = np.count_nonzero(variances > 1e-10 * variances[-1])
-    are_all = 0 < rank <= min(most, len(probes) // 4, _ALL_MODES)
-    eofs = eofs.T[::-1][: rank if are_all else min(most, _MODES)]
-    weights = np.zeros((len(eofs), driver.shape[1]))
-    weights[:, probes] = eofs / np.sqrt(len(probes))
+    leading = eofs(driver[:, probes], _ALL_MODES + 1).T
+    are_all = 0 < len(leading) <= min(most, len(probes) // 4, _ALL_MODES)
+    leading = leading if are_all else leading[: min(most, _MODES)]
+    weights = np.zeros((len(leading), driver.shape[1]))
+    weights[:, probes] = leading / np.sqrt(len(probes))
     return sparse.csr_array(weights), bool(are_all)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from xtm.estimation.eofs import eofs
 from xtm.geometry.pooling import Pools
 from xtm.layers.projection import Tiled, tile_sums
 
 _TILES = 1024
-_SPARE, _ITERATIONS = 10, 3
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,8 @@ class Tiles:
         level, root = coarse @ self.mean, np.sqrt(self.areas)
         pattern = level @ coarse / (level @ level + 1e-300)
         rest = (coarse - np.outer(level, pattern)) * root
-        shape = len(root), min(count + _SPARE, len(root))
-        basis = np.random.default_rng(0).standard_normal(shape)
-        for _ in range(_ITERATIONS):
-            basis = np.linalg.qr(rest.T @ (rest @ basis))[0]
-        amplitudes = rest @ basis
-        eofs = (basis @ np.linalg.eigh(amplitudes.T @ amplitudes)[1][:, :-count:-1]).T * root
-        weights = np.vstack([self.mean, eofs - np.outer(eofs @ pattern, self.mean)])
+        others = eofs(rest, count - 1).T * root
+        weights = np.vstack([self.mean, others - np.outer(others @ pattern, self.mean)])
         sizes = np.sqrt(np.mean((coarse @ weights.T) ** 2, axis=0))
         real = sizes > 1e-5 * sizes.max()
         return weights[real] / sizes[real, None]

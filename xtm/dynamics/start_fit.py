@@ -7,6 +7,7 @@ import numpy as np
 from xtm.dynamics.layer import Dynamics
 from xtm.dynamics.start import Start
 from xtm.dynamics.vector import EDGES
+from xtm.estimation.algebra import matrix_power
 from xtm.geometry.smoothing import toward_neighbors
 from xtm.layers.projection import Tiled
 from xtm.layers.training import Training
@@ -84,10 +85,5 @@ def _lifted(gram: np.ndarray) -> np.ndarray:
 
 def _widening(narrow: np.ndarray, wide: np.ndarray) -> np.ndarray:
     """The symmetric T that gives amplitudes with the products `narrow` those that are `wide`."""
-
-    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors * values.clip(1e-14 * values[-1]) ** exponent) @ vectors.T
-
-    root, inverse_root = (power(_lifted(narrow), exponent) for exponent in (0.5, -0.5))
-    return inverse_root @ power(root @ _lifted(wide) @ root, 0.5) @ inverse_root
+    root, inverse_root = matrix_power(_lifted(narrow), 0.5, -0.5)
+    return inverse_root @ matrix_power(root @ _lifted(wide) @ root, 0.5)[0] @ inverse_root

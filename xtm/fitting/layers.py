@@ -97,10 +97,9 @@ def fit_dependence(
     layers = (*training.layers, transport_map)
     if adaptive:  # the modes correct the map, and so are fitted after it
         options.progress.begin("large patterns")
-        uniform = climatology.source == "cells"
         slopes = mean_slopes(margins.anomalies) if warped.layers else None
         areas = data.cells.areas
-        modes = fit_modes(transport_map, training.values, areas, uniform, evolving, slopes)
+        modes = fit_modes(transport_map, training.values, areas, evolving, slopes)
         layers = layers if modes is None else (*training.layers, modes, transport_map)
     driven = training.driven
     del training  # a long record's copies are let go as soon as they can be

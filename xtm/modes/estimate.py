@@ -8,11 +8,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import torch
 
+from xtm.estimation.algebra import matrix_power
+from xtm.estimation.covariance import shrunk_covariance
+from xtm.estimation.eofs import eofs, leading
 from xtm.geometry.area import gathered, round_regions
 from xtm.layers.steps import Steps
-from xtm.modes.algebra import matrix_power
 from xtm.modes.layer import Modes
 from xtm.system.products import product
 from xtm.system.rounding import rounded
@@ -21,20 +22,14 @@ from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 
-_MODES, _SPARE, _ITERATIONS = 60, 20, 4
+_MODES, _SAMPLE_MODES = 60, 4  # EOFs of the map, and of the training fields
 _CELLS_A_MODE = 6  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
 _WEIGHT_OF_MEANS = 0.3  # the variance of the whole mean, and of the regions', beside the cells' 1
-_WEIGHT_OF_EVOLVING = 0.03  # of each
-_NOISE_DRAWS = 128
-_EVENING = 0.3  # how far the patterns are rescaled toward each cell's variance
-# What the map's own covariance is worth, in fields, for mode j = 0, 1, …: a + b j for a mode's
-# own variance and covariances, and a + b j² for the mean variance of the modes about it.
-_WORTH, _WORTH_OF_LEVEL = (10.0, 0.7), (4.0, 0.4)
+_WEIGHT_OF_EVOLVING, _BESIDE_EVOLVING = 0.03, 10  # of each; the fewest other modes
 # In nats a value, to the training fields and to the map's own draws.
-_TOLERABLE_HARM, _TRIAL_VALUES = (0.01, 0.002), 2**15
-_BANDWIDTH = 0.4  # in log j
+_TOLERABLE_LOSS, _TRIAL_VALUES = (0.01, 0.002), 2**15
 _MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
@@ -42,48 +37,45 @@ def fit_modes(
     fitted: TransportMap,
     anomalies: Table,
     areas: np.ndarray,
-    uniform: bool,
     evolving: np.ndarray | None = None,
     slopes: np.ndarray | None = None,
 ) -> Modes | None:
-    """One field gives None.
+    """One field has no covariance, and gives None.
 
-    `uniform` says that the anomalies have one variance in all cells. `evolving` (sums, cells) are
-    the weights of more sums to get right, since a memory would build on their errors. With `slopes`
-    (cells,), by which the values move with their anomalies, area means count in those units too.
+    `evolving` (sums, cells) are the weights of more sums to get right, since a memory would build
+    on their errors. With `slopes` (cells,), by which the values move with their anomalies, area
+    means count in those units too.
     """
     gaussian = fitted.gaussian()
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
         return None
-    head, gather = (
-        gaussian.head(len(probes)),
-        partial(gathered, points=fitted.points, probes=probes),
-    )
+    head, dof = gaussian.head(len(probes)), fields - fitted.centered
+    gather = partial(gathered, points=fitted.points, probes=probes)
     units = [np.ones(len(probes))]
     if slopes is not None:
         units.append(gather(areas * slopes) / gather(areas))
     areas = gather(areas)
     count = min(_MODES, max(len(fitted.order) // _CELLS_A_MODE, 3))
-    mean_square = anomalies.mean_square().mean()
     means = _area_means(head, fitted.points[probes], areas, units)
     if evolving is not None and len(evolving):
         sums = gather(evolving.T)
         sums *= np.sqrt(_WEIGHT_OF_EVOLVING) / np.linalg.norm(head.color_transposed(sums), axis=0)
-        means, count = np.hstack([means, sums]), max(count, len(evolving) + _SPARE // 2)
-    weights, directions = _leading(head, areas / mean_square, means, count)
-    # New fields lie about an estimated mean. Its error widens intervals, but is not variability
-    # to those who compute an sd of the samples. Most of it is kept, and all from very few fields.
-    kept = min(0.75 + 4 / fields**2, 1)
-    size = (1 + fitted.centered / fields) ** kept / (fields - fitted.centered)
+        means, count = np.hstack([means, sums]), max(count, len(evolving) + _BESIDE_EVOLVING)
+    of_map = _of_map(head, areas / anomalies.mean_square().mean(), means, count)
+    of_sample, kept = _of_sample(head, of_map, anomalies.sample()[:, probes], areas)
+    directions = np.hstack([of_map, of_sample])
+    weights = head.whiten_transposed(directions)
 
     def products(piece: Piece) -> np.ndarray:
         amplitudes = product(piece.values.take(probes, axis=1), weights)
         return product(amplitudes.T, amplitudes)
 
-    covariance = blended(size * anomalies.total(products), fields)
-    if uniform:
-        covariance = _evened(covariance, head, weights, directions, size * fields * mean_square)
+    # New fields lie about an estimated mean, whose error adds 1/n to their variance.
+    scale = np.sqrt(np.r_[np.ones(of_map.shape[1]), kept] * (1 + fitted.centered / fields) / dof)
+    rank = np.r_[: of_map.shape[1], : len(kept)]
+    sample = anomalies.total(products) * np.outer(scale, scale)
+    covariance = shrunk_covariance(sample, dof, rank, of_map.shape[1])
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
@@ -91,20 +83,18 @@ def fit_modes(
         noise[: len(probes)] = product(directions, change)
         patterns = np.empty(noise.shape, np.float32)
         patterns[fitted.order] = gaussian.color(noise)
-        if not anomalies.is_whole:
-            patterns = np.ascontiguousarray(rounded(patterns.T).T)
         return Modes(
             probes.astype(np.int32),
             weights.astype(np.float32),
-            patterns,
+            patterns if anomalies.is_whole else np.ascontiguousarray(rounded(patterns.T).T),
             len(change) ** 0.5 + _MARGIN,
         )
 
-    return _spared(layer, fitted)
+    return _tolerable(layer, fitted)
 
 
-def _spared(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
-    """The layer at a strength that spares the map's nonlinear parts, whose inputs it moves."""
+def _tolerable(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
+    """The layer at a strength that costs the map's nonlinear parts little. It moves their inputs."""
     count, anomalies = min(-(-_TRIAL_VALUES // len(fitted.order)), 200), fitted.anomalies
     trials = [anomalies[:: -(-len(anomalies) // max(count, 5))]]
     if "kernel" in fitted.parts:
@@ -112,33 +102,22 @@ def _spared(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | No
     unmoved, strength = [fitted.log_prob(fields) for fields in trials], 1.0
     while strength > 0.01:
         modes, excess = layer(strength), 0.0
-        for fields, log_prob, tolerable in zip(trials, unmoved, _TOLERABLE_HARM, strict=False):
+        for fields, log_prob, tolerable in zip(trials, unmoved, _TOLERABLE_LOSS, strict=False):
             moved = modes.forward(fields, Steps.independent(len(fields)))[0]
             before, after = (product(x[:, modes.probes], modes.weights) for x in (fields, moved))
             if_gaussian = (after**2 - before**2).sum(axis=1) / 2
-            harm = np.mean(log_prob - fitted.log_prob(moved) - if_gaussian) / len(fitted.order)
-            excess = np.maximum(excess, harm / tolerable)
+            loss = np.mean(log_prob - fitted.log_prob(moved) - if_gaussian) / len(fitted.order)
+            excess = np.maximum(excess, loss / tolerable)
         if excess <= 1:
             return modes
         strength *= min(0.7, excess**-0.5) if np.isfinite(excess) else 0
     return None
 
 
-def blended(sample: np.ndarray, fields: int) -> np.ndarray:
-    """C, from the amplitudes' `sample` covariance, which is I where the map is right."""
-    modes, dof = np.arange(len(sample)), fields - 1
-    near = np.exp(-0.5 * ((np.log1p(modes)[:, None] - np.log1p(modes)) / _BANDWIDTH) ** 2)
-    pooled = dof * near.sum(axis=1)
-    level = (near * np.diag(sample)).sum(axis=1) / near.sum(axis=1)
-    level **= pooled / (pooled + _WORTH_OF_LEVEL[0] + _WORTH_OF_LEVEL[1] * modes**2)
-    share = dof / (dof + _WORTH[0] + _WORTH[1] * modes)
-    return np.diag((1 - share) * np.maximum(level, 1e-4)) + np.sqrt(np.outer(share, share)) * sample
-
-
 def _area_means(
     head: Vecchia, points: np.ndarray, areas: np.ndarray, units: list[np.ndarray]
 ) -> np.ndarray:
-    """(probes, means): weights of the whole map's mean and of regions', scaled to their worth.
+    """(probes, means): weights of the whole map's mean and of regions', scaled to their weights.
 
     Where correlations are short, the map's own EOFs are too many and too alike to single these out,
     and patterns that need strengthening would take the area means with them. Each comes once
@@ -152,37 +131,33 @@ def _area_means(
     return means * np.sqrt(variances) / np.linalg.norm(head.color_transposed(means), axis=0)
 
 
-def _leading(
-    head: Vecchia, areas: np.ndarray, means: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """B and V = LᵀB, with VᵀV = I, for the leading EOFs of the map's cells and `means` together.
+def _of_map(head: Vecchia, areas: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
+    """V = LᵀB, with VᵀV = I, for the leading EOFs of the map's cells and `means` together."""
 
-    They are found by subspace iteration.
-    """
-    shape = len(areas), min(count + _SPARE, len(areas))
-    directions = np.random.default_rng(0).standard_normal(shape)
-    for _ in range(_ITERATIONS):
-        basis = torch.linalg.qr(torch.from_numpy(directions)).Q.numpy()
-        patterns = head.color(basis)
+    def times(directions: np.ndarray) -> np.ndarray:
+        patterns = head.color(directions)
         weights = areas[:, None] * patterns + product(means, product(means.T, patterns))
-        directions = head.color_transposed(weights)
-    _, values, turn = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(directions), False))
-    count = min(count, int(np.count_nonzero(values > 1e-9 * values[0])))
-    turn = turn[:count].T / values[:count]
-    return product(weights, turn), product(directions, turn)
+        return head.color_transposed(weights)
+
+    return leading(times, len(areas), count)[1]
 
 
-def _evened(
-    covariance: np.ndarray,
-    head: Vecchia,
-    weights: np.ndarray,
-    directions: np.ndarray,
-    variance: float,
-) -> np.ndarray:
-    """`covariance`, with the patterns rescaled from place to place part way toward `variance`."""
-    noise = np.random.default_rng(1).standard_normal((len(directions), _NOISE_DRAWS))
-    rest = head.color(noise - product(directions, product(directions.T, noise)))
-    patterns = head.color(directions)
-    found = np.mean(rest**2, axis=1) + (product(patterns, covariance) * patterns).sum(axis=1)
-    rescaling = product(weights.T, (variance / found[:, None]) ** (_EVENING / 2) * patterns)
-    return rescaling @ covariance @ rescaling.T
+def _of_sample(
+    head: Vecchia, known: np.ndarray, fields: np.ndarray, areas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the leading EOFs of the `fields` add to the directions that are `known`.
+
+    With each comes the share of its variance that chance does not explain. Any EOF has a large
+    variance in the fields that it was taken from: that of one field's own detail.
+    """
+    root = np.sqrt(areas)
+    loadings = product(fields * root, eofs(fields * root, _SAMPLE_MODES))
+    loadings /= np.linalg.norm(loadings, axis=0)
+    whole = head.color_transposed(areas[:, None] * fields.T)
+    beyond, scores = whole - product(known, product(known.T, whole)), head.whiten(fields.T)
+    directions, triangle = np.linalg.qr(product(beyond, loadings))
+    found = np.sum(product(beyond, loadings) * product(scores, loadings), axis=0)
+    chance = np.sum(beyond * scores) / max(len(fields) - 1, 1)
+    real = abs(np.diag(triangle)) > 1e-4 * np.linalg.norm(product(whole, loadings), axis=0)
+    real = np.logical_and.accumulate(real)  # what follows round-off is no longer orthogonal
+    return directions[:, real], (1 - chance / np.maximum(found[real], max(chance, 1e-300)))

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
-from xtm.modes.algebra import matrix_power
+from xtm.estimation.algebra import matrix_power
 from xtm.notices import counted
 from xtm.system.products import product
 from xtm.transport.map import TransportMap

@@ -1,0 +1,45 @@
+"""Empirical-Bayes shrinkage of a sample covariance matrix S toward the identity.
+
+    C = (I − W) D + W^½ S W^½,        W_j = ν / (ν + κ (1 + j / 10))
+
+S has ν degrees of freedom, and j is the rank of a mode. With one weight for all modes, C would be
+the posterior mean under an inverse-Wishart prior that counts as κ fields (Haff 1980). The weights
+are averaged over the posterior of κ, so S counts for more where it plainly differs from I.
+"""
+
+import numpy as np
+from scipy import special
+
+_KAPPA, _NODES = 2.0, np.linspace(-2.5, 2.5, 11)  # log κ is normal about log 2, with sd 1
+_HALF_RANK = 10  # at which the prior counts double
+_TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
+_SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
+
+
+def shrunk_covariance(sample: np.ndarray, dof: float, rank: np.ndarray, fixed: int) -> np.ndarray:
+    """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D."""
+    priors = _KAPPA * np.exp(_NODES)[:, None] * (1 + rank / _HALF_RANK)
+    tested = min(_TESTED, fixed)
+    scatter = np.linalg.eigvalsh(dof * sample[:tested, :tested]).clip(0)
+    logs = [_log_evidence(scatter, dof, prior[:tested].mean()) for prior in priors]
+    weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors))
+    target = np.append(_variances(np.diag(sample)[:fixed], dof), np.ones(len(rank) - fixed))
+    return np.diag((1 - weights) * target) + np.sqrt(np.outer(weights, weights)) * sample
+
+
+def _log_evidence(scatter: np.ndarray, dof: float, prior: float) -> float:
+    """Of the eigenvalues of ν S, under an inverse Wishart with mean I that counts as `prior`."""
+    size = len(scatter)
+    before, after = (prior + size + 1) / 2, (prior + size + 1 + dof) / 2
+    gammas = special.multigammaln(after, size) - special.multigammaln(before, size)
+    return float(gammas + before * size * np.log(prior) - after * np.log(prior + scatter).sum())
+
+
+def _variances(sample: np.ndarray, dof: float) -> np.ndarray:
+    """D. Its log is the posterior mean of a Gaussian process in the log of the rank."""
+    ranks = 1.0 + np.arange(len(sample))
+    sd = _SD_OF_LOG_VARIANCE / np.sqrt(ranks)
+    prior = np.outer(sd, sd) * np.minimum.outer(ranks, ranks) / np.maximum.outer(ranks, ranks)
+    logs = np.log(sample.clip(1e-6)) - special.digamma(dof / 2) + np.log(dof / 2)
+    noise = special.polygamma(1, dof / 2) * np.eye(len(sample))
+    return np.exp(prior @ np.linalg.solve(prior + noise, logs))
