@@ -5,7 +5,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
@@ -17,6 +17,58 @@ _OURS = os.path.dirname(__file__) + os.sep, contextlib.__file__  # its decorator
 _subject: ContextVar[Hashable | None] = ContextVar("subject", default=None)
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+NO_VALUE: Any = object()
+
+
+class FrontEnd:
+    """How messages spell what the user is to type. This one is Python's."""
+
+    def option(self, name: str, value: Any, show: Callable[[Any], str]) -> str:
+        return f"{name}={'' if value is NO_VALUE else show(value)}"
+
+    def phrase(self, python: str, command_line: str) -> str:
+        return python
+
+
+# Not a context variable, since threads that we did not start would not inherit one.
+_front_ends = [FrontEnd()]
+
+
+@contextmanager
+def spelled_by(front_end: FrontEnd) -> Iterator[None]:
+    """Messages that any thread composes within this block are for that front end."""
+    _front_ends.append(front_end)
+    try:
+        yield
+    finally:
+        _front_ends.remove(front_end)
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_as_typed, value))})"
+    if isinstance(value, str):
+        return f'"{value}"'
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def option(name: str, value: Any = NO_VALUE, show: Callable[[Any], str] = _as_typed) -> str:
+    """An option for a message: ``bounds=(0, None)`` in Python, ``--bounds 0 none`` in a shell.
+
+    `show` writes the value for Python; pass `repr` to quote one that came from the user. Call this
+    when the message is composed, not at import, when the front end is not yet known.
+    """
+    return _front_ends[-1].option(name, value, show)
+
+
+def phrase(python: str, command_line: str) -> str:
+    """Advice that differs between the front ends by more than the spelling of an option."""
+    return _front_ends[-1].phrase(python, command_line)
+
+
+def xarray_note() -> str:
+    """For the end of a message whose remedy is xarray code, which a shell cannot run."""
+    return phrase("", " (That is a step for xarray; write its result to a new file.)")
 
 
 @contextmanager

@@ -1,9 +1,7 @@
 """Files as models write them, and messages in the command line's own terms."""
 
-import ast
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,6 @@ import xarray as xr
 import xtm
 from helpers import changed, months, quick_fit, rain, runs
 from xtm.cli import main
-from xtm.cli.flags import as_flags
 
 QUICK = "--method gaussian --neighbors 8 -o model.nc -q"
 
@@ -54,22 +51,6 @@ def said(capsys):
 def test_messages_advise_flags(fields, said, arrange, advice):
     arrange(fields).to_netcdf("in.nc")
     assert advice in said(f"fit in.nc {QUICK}")
-
-
-def test_no_message_of_a_fit_keeps_a_keyword():
-    keywords = "|".join(xtm.fit.__kwdefaults__)
-    package, found = Path(xtm.__file__).parent, []
-    for path in (*package.glob("labels/**/*.py"), *package.glob("fitting/*.py")):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("ValueError", "warn"):
-                parts = getattr(node.args[0], "values", node.args) if node.args else []
-                found.append(
-                    "".join(p.value if isinstance(p, ast.Constant) else "'x'" for p in parts)
-                )
-    advising = [text for text in found if re.search(rf"\b({keywords})=", text)]
-    assert len(advising) > 30
-    said = (as_flags(text).replace('.sel(..., method="nearest")', "") for text in advising)
-    assert not [text for text in said if re.search(rf"\b({keywords})=", text)]
 
 
 def as_geogrid(da):

@@ -9,8 +9,9 @@ from typing import Any
 
 from xtm.cli import commands
 from xtm.cli.arguments import parser
-from xtm.cli.flags import as_flags
+from xtm.cli.flags import CommandLine
 from xtm.cli.opening import close_all
+from xtm.notices import spelled_by
 
 _INTERRUPTED = 130
 
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     in_charge = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_by(CommandLine()):
             warnings.showwarning = _show_warning
             getattr(commands, arguments.command)(arguments)
     except Exception as error:
@@ -43,4 +44,4 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"xtm: {kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)
+    print(f"xtm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """The commands' flags."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -130,7 +131,7 @@ def _add_drawing(command: argparse.ArgumentParser) -> None:
         help="write one file for each realization, OUT_r1.nc and so on, with time first, as CMIP "
         "has them and as CDO needs them",
     )
-    add("--seed", type=int, help="default: a fresh one, which the output records")
+    add("--seed", type=_seed, help="default: a fresh one, which the output records")
 
 
 def _add_output(command: argparse.ArgumentParser) -> None:
@@ -194,7 +195,7 @@ def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:
     add("--var", action="append", metavar="NAME", help="the variables; default the model's")
     _add_selection(evaluate)
     add("-n", "--size", type=int, default=200, help="how many samples to compare with")
-    add("--seed", type=int, default=0)
+    add("--seed", type=_seed, default=0)
 
 
 def _add_selection(command: argparse.ArgumentParser) -> None:
@@ -206,6 +207,13 @@ def _add_selection(command: argparse.ArgumentParser) -> None:
         metavar="DIM=I[:J]",
         help="select first",
     )
+
+
+def _seed(text: str) -> int:
+    with suppress(ValueError):
+        if (seed := int(text)) >= 0:
+            return seed
+    raise argparse.ArgumentTypeError(f"{text!r} is not a non-negative integer")
 
 
 def _bound(text: str) -> tuple[str, float | None]:

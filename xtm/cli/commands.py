@@ -10,7 +10,6 @@ import xarray as xr
 import xtm
 from xtm.cli import sources
 from xtm.cli.companions import with_companions
-from xtm.cli.flags import as_flags
 from xtm.cli.forcing import read_forcing
 from xtm.cli.opening import last_part, open_file
 from xtm.cli.outputs import require_free, write_ensemble
@@ -178,7 +177,7 @@ def evaluate(given: Namespace) -> None:
     fields, files = _fields(given, model) if given.inputs else (None, None)
     forcing = read_forcing(given, model.forcing, fields, files)
     result = model.evaluate(fields, size=given.size, rng=given.seed, forcing=forcing)
-    print(as_flags(result.attrs["verdict"]))
+    print(result.attrs["verdict"])
 
 
 def _seed(given: Namespace) -> int:

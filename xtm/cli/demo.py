@@ -10,6 +10,7 @@ from matplotlib.colors import PowerNorm
 
 import xtm
 from xtm.cli.outputs import require_free, write_ensemble
+from xtm.notices import option
 from xtm.system.files import replacing
 
 _TRAINING, _HELD_OUT, _DRAWS, _SHOWN = 10, 18, 1000, 5
@@ -31,9 +32,9 @@ def run(folder: Path, *, force: bool, progress: bool) -> None:
         scores = model.evaluate(held_out)
     print(model)
     print(
-        f"Fitted with bounds=(0, None), as rain should be. On {_HELD_OUT} held-out {source} fields "
-        f"the CRPS is {float(scores['crps']):.2f} mm a day, and 90% intervals hold "
-        f"{float(scores['coverage']):.1%} of the values."
+        f"Fitted with {option('bounds', (0, None))}, as rain should be. On {_HELD_OUT} held-out "
+        f"{source} fields the CRPS is {float(scores['crps']):.2f} mm a day, and 90% intervals "
+        f"hold {float(scores['coverage']):.1%} of the values."
     )
     print(scores.attrs["verdict"])
     write_ensemble(model.sample(_DRAWS, rng=0, chunks="auto"), ensemble_path, progress=progress)

@@ -10,7 +10,7 @@ import xarray as xr
 from xtm.cli.opening import open_file
 from xtm.cli.sources import variable
 from xtm.labels.agreement import projection_fault
-from xtm.labels.members.dimensions import replicate_dims, time_dim
+from xtm.labels.members.dimensions import FILE_DIMS, replicate_dims, time_dim
 from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place.coordinates import by_grid_mapping, locate
 from xtm.labels.place.detection import position_variables
@@ -68,7 +68,7 @@ def read_members(
     if time in arrays[0].dims:
         like_first = on_one_clock(like_first, time)
     taken = {*arrays[0].dims, *arrays[0].coords}
-    files = next(name for name in ("file", "input_file", "xtm_file") if name not in taken)
+    files = next(name for name in FILE_DIMS if name not in taken)
     joined = xr.concat(like_first, files, **options)
     differing = {key: (files, labels) for key, labels in _differing(origins).items()}
     dates = [_labels_of_file(da, Role.TIMES) for da in arrays]

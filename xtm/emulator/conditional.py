@@ -25,7 +25,7 @@ from xtm.model import density
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
 from xtm.model.segments import sampler_for
-from xtm.notices import about, counted, each_once, warn
+from xtm.notices import about, counted, each_once, option, phrase, warn
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
 from xtm.observations.observed import Observed
@@ -133,9 +133,13 @@ class Conditional:
 def _require_one(timeline: Timeline | None, part: Part) -> None:
     time = None if timeline is None else timeline.dim
     if extra := {d: n for d, n in part.matched.sizes.items() if n > 1 and d != time}:
+        select = phrase(
+            f"Select one, as in .isel({next(iter(extra))}=0)", "Give a file that holds only one"
+        )
         raise ValueError(
-            f"condition takes one {'run' if timeline else 'field'}, but this has {extra} "
-            f"besides. Select one, as in .isel({next(iter(extra))}=0); model.fill takes several."
+            f"{phrase('condition', '--given')} takes one {'run' if timeline else 'field'}, but "
+            f"this has {extra} besides. {select}; {phrase('model.fill', 'xtm fill')} takes "
+            "several."
         )
     if timeline is not None and part.axis is not None and part.observed.count:
         timeline.require_kind(part.axis)
@@ -167,9 +171,9 @@ def _placed(part: Part, timeline: Timeline | None, axis: Axis | None) -> Observe
     at[rows], distance = nearest(axis.centered(step), middles[~lacking])
     if (astray := distance >= step / 2).any():
         raise ValueError(
-            f"The observation at {part.axis.label(rows[astray][0])} is not among the times "
-            f"from {axis.label(0)} to {axis.label(-1)}. Drop it, or pass a time= that includes "
-            "it."
+            f"The observation at {part.axis.label(rows[astray][0])} is not among the times from "
+            f"{axis.label(0)} to {axis.label(-1)}. Drop it, or pass a {option('time')} that "
+            "includes it."
         )
     if len(np.unique(at[rows])) < len(rows):
         raise ValueError(_IN_ONE_STEP)

@@ -8,6 +8,7 @@ from xtm.layers.steps import Steps
 from xtm.model.moments import anomalies_of
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
+from xtm.notices import option
 from xtm.system.memory import require_memory
 
 _VALUES = 2**20  # at a time
@@ -19,7 +20,7 @@ def forced(whole: Multivariate, steps: Steps, along: Along) -> Fields:
     require_memory(
         float(np.prod(shape)) * sampler.dtype.itemsize,
         "Holding the forced response",
-        "Give a shorter time=, or fewer paths at once.",
+        f"Give a shorter {option('time')}, or fewer paths at once.",
     )
     means, length = np.empty(shape, sampler.dtype), max(_VALUES // sampler.sites, 1)
     quantities = [*zip(sampler.models, anomalies_of(whole.last), strict=True)]

@@ -17,7 +17,7 @@ from xtm.labels.variables.selecting import part_of, select
 from xtm.model.inputs import time_axis
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
-from xtm.notices import about
+from xtm.notices import about, option
 from xtm.observations.checks import warn_of_improbable
 from xtm.observations.observed import Observed
 from xtm.observations.sampler import ConditionalSampler
@@ -52,8 +52,8 @@ def parts_of(
 ) -> dict[int, Part]:
     """By quantity. An empty list of stations is left out."""
     layout, found = whole.layout, {}
-    for keyword, option in (("error", error), ("over", over)):
-        _require_known(layout, keyword, option)
+    for keyword, given in (("error", error), ("over", over)):
+        _require_known(layout, keyword, given)
     if over is not None and isinstance(data, Real):
         data = xr.DataArray(data)
     for k, da in enumerate(select(layout, data, what)):
@@ -63,7 +63,8 @@ def parts_of(
         timeline = model.timeline
         time = None if timeline is None else timeline.dim
         with about(layout.subject(k)):
-            errors, weights = _option(layout, error, k, "error="), _option(layout, over, k, "over=")
+            errors = _option(layout, error, k, option("error"))
+            weights = _option(layout, over, k, option("over"))
             if errors is None and weights is None:
                 readings = Readings.on_grid(match(model.frame, da, what, last=time))
             else:
@@ -83,14 +84,16 @@ def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> No
                 warn_of_improbable(model, seen, system.latent[k].alone, surprises[rows], axis)
 
 
-def _require_known(layout: Layout, keyword: str, option: Any) -> None:
+def _require_known(layout: Layout, keyword: str, given: Any) -> None:
     names = [variable.name for variable in layout.variables]
-    if isinstance(option, xr.Dataset):
-        unknown = [] if any(name in option for name in names) else [*option]
+    if isinstance(given, xr.Dataset):
+        unknown = [] if any(name in given for name in names) else [*given]
     else:
-        unknown = [n for n in option if n not in names] if isinstance(option, Mapping) else []
+        unknown = [n for n in given if n not in names] if isinstance(given, Mapping) else []
     if unknown:
-        raise ValueError(f"{keyword}= names {unknown[0]!r}, but the model's variables are {names}.")
+        raise ValueError(
+            f"{option(keyword)} names {unknown[0]!r}, but the model's variables are {names}."
+        )
 
 
 def _option(layout: Layout, given: Any, quantity: int, what: str) -> Any:

@@ -22,6 +22,7 @@ from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.selecting import select_all
 from xtm.model.inputs import Given
 from xtm.model.sampler import Sampler
+from xtm.notices import option
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
 from xtm.seeds import Seed, entropy_from
@@ -268,9 +269,12 @@ class Views(Choice):
         region: dict[str, slice],
     ) -> RunPlots:
         if self._model.timeline is None:
-            raise ValueError(f"{what} needs a model of runs; fit one with time=.")
+            raise ValueError(f"{what} needs a model of runs; fit one with {option('time')}.")
         if not all(isinstance(span, slice) for span in region.values()):
-            raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
+            raise TypeError(
+                f"Give the region as slices, as in {option('lat', 'slice(30, 60)', str)}; got "
+                f"{region}."
+            )
         given = self._given(fields, forcing)
         inside = given.model.frame.positions.within(*self._place(region))
         return RunPlots.of(given, inside, entropy_from(rng))

@@ -15,7 +15,7 @@ from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
-from xtm.notices import counted
+from xtm.notices import counted, option, phrase
 from xtm.seeds import Seed, entropy_from
 from xtm.system.memory import TooLargeError, require_memory
 
@@ -62,13 +62,16 @@ class Along(NamedTuple):
 
 def require_size(size: int) -> None:
     if isinstance(size, bool) or not isinstance(size, Integral):
-        raise TypeError(f"size must be a whole number of realizations; got {size!r}.")
+        raise TypeError(
+            f"{phrase('size', '--size')} must be a whole number of realizations; got {size!r}."
+        )
     if size < 1:
-        raise ValueError(f"size must be at least 1; got {size}.")
+        raise ValueError(f"{phrase('size', '--size')} must be at least 1; got {size}.")
     if size > _MOST:
         raise TooLargeError(
-            f"size must be at most {_MOST:,}; got {size:,}, which needs about {4e-9 * size:,.1f} "
-            "GB for the labels alone, even with chunks=. Draw in batches, each with its own seed."
+            f"{phrase('size', '--size')} must be at most {_MOST:,}; got {size:,}, which needs "
+            f"about {4e-9 * size:,.1f} GB for the labels alone"
+            f"{phrase(', even with chunks=', '')}. Draw in batches, each with its own seed."
         )
 
 
@@ -84,7 +87,8 @@ def sample(
     require_size(size)
     if dim in (*along.sizes, *along.path_sizes):
         raise ValueError(
-            f"dim={dim!r} is the time dimension, or another of the fields. Choose another name."
+            f"{option('dim', dim, repr)} is the time dimension, or another of the fields. Choose "
+            "another name."
         )
     size, steps, paths = int(size), sampler.steps, tuple(along.path_sizes.values())
     source = Source(
@@ -97,7 +101,7 @@ def sample(
     require_memory(
         sampler.working_bytes * sampler.steps_at_once * sampler.sites,
         f"Drawing a run of {counted(len(steps), 'step')}",
-        "Give a shorter time=, or fewer fields at once.",
+        f"Give a shorter {option('time')}, or fewer fields at once.",
     )
     if chunks is None:
         copies = 1 + any(variable.levels for variable in whole.layout.variables)
@@ -146,8 +150,8 @@ def labelled(
     if (paths := along.paths) is not None:
         if clash := {*paths.sizes} & {*whole.dims}:
             raise ValueError(
-                f"forcing= varies along {clash.pop()!r}, a dimension of the fields. Average over "
-                "cells first, or rename it."
+                f"{option('forcing')} varies along {clash.pop()!r}, a dimension of the fields. "
+                "Average over cells first, or rename it."
             )
         coords = {**paths.coords, **coords}
         if not paths.present.all():

@@ -14,7 +14,7 @@ from xtm.model import density
 from xtm.model.inputs import Given
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
-from xtm.notices import about, warn
+from xtm.notices import about, option, warn
 from xtm.system.memory import TooLargeError
 
 _MOST = 10**5  # samples
@@ -76,11 +76,13 @@ def require_samples(size: int) -> None:
     """For an evaluation, or its pictures."""
     if size < 20:
         raise ValueError(
-            f"An evaluation needs at least 20 samples to place a 90% interval; got size={size}."
+            "An evaluation needs at least 20 samples to place a 90% interval; got "
+            f"{option('size', size)}."
         )
     if size > _MOST:
+        asked = option("size", size, "{:,}".format)
         raise TooLargeError(
-            f"An evaluation takes at most {_MOST:,} samples; got size={size:,}. A few hundred are "
+            f"An evaluation takes at most {_MOST:,} samples; got {asked}. A few hundred are "
             "enough, since the real fields limit its precision."
         )
 

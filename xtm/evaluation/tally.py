@@ -13,7 +13,7 @@ from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.geometry.space import surface_distance
 from xtm.model.inputs import Given
-from xtm.notices import counted
+from xtm.notices import counted, option
 from xtm.seeds import stream
 from xtm.system.memory import require_memory
 
@@ -32,7 +32,7 @@ class Tally:
         require_memory(
             _BYTES * quantities * size * steps * len(self.scored),
             f"Evaluating {size:,} samples of {counted(steps, 'step')}",
-            "Give a smaller size=.",
+            f"Give a smaller {option('size')}.",
         )
         self._pairs, self._design = pairs_of_cells(given.model.map.ordering), Design.of(given)
         self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()

@@ -10,7 +10,7 @@ import numpy as np
 from xtm.evaluation.basis import Basis
 from xtm.evaluation.chance import Finding, Standing
 from xtm.model.model import Model
-from xtm.notices import counted
+from xtm.notices import counted, option, phrase
 
 _VAGUE = 4.0  # a range that is this many times what matters says nothing
 _FEWEST_FIELDS, _DOUBTFUL = 5, 1.25
@@ -156,31 +156,47 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
         if worst["spread"] is Standing.WRONG and check != "far correlations":
             return "This may follow from the spread."
         if model.map.method != "adaptive" or model.map.fields < 2:
-            return 'Fit two or more fields with method="adaptive", which corrects large patterns.'
+            return (
+                f"Fit two or more fields with {option('method', 'adaptive')}, which corrects "
+                "large patterns."
+            )
         if model.examples is None:
             return "Fit it again: the release that saved this model did not correct large patterns."
         return "Train on more fields, or take regional statistics from the real ones."
     if check in ("tails", "skewness"):
-        shape = "" if bounded else "If the values have a limit, pass bounds=; or fit a transform. "
+        shape = (
+            ""
+            if bounded
+            else f"If the values have a limit, pass {option('bounds')}; or fit a transform. "
+        )
         return f"{shape}Take extremes from the real fields."
     if check == "dry share":
-        return "Train on more fields." if bounded else "Fit again with the limit as bounds=."
+        return (
+            "Train on more fields."
+            if bounded
+            else f"Fit again with the limit as {option('bounds')}."
+        )
     if check in ("spectrum", "travel of anomalies"):
         view = "spectrum" if check == "spectrum" else "hovmoller"
-        return f"Train on a longer record. In Python, model.plot.{view} shows it."
+        return "Train on a longer record." + phrase(f" In Python, model.plot.{view} shows it.", "")
     if check == "memory":
         return (
             "Take the length of spells, and means over time, from the real runs. If the samples "
-            "forget too soon, give slow changes as forcing=."
+            f"forget too soon, give slow changes as {option('forcing')}."
         )
     if check in JOINT_CHECKS:
         return "Train on more fields, or take that joint statistic from the real ones."
     if check == "seasons":
         return "Fit each season on its own, or train on more years."
     if in_sample:
-        limit = "" if bounded else " If the values have a limit, pass bounds=."
+        limit = "" if bounded else f" If the values have a limit, pass {option('bounds')}."
         return f"Train on {'a longer record' if runs else 'more fields'}.{limit}"
+    trend = (
+        f", and that {option('forcing')} covers their trend"
+        if runs
+        else f"; model a trend with {option('time')}"
+    )
     return (
         "Check that these fields are of the same period, scenario and units as the training fields"
-        f"{', and that forcing= covers their trend' if runs else '; model a trend with time='}."
+        f"{trend}."
     )

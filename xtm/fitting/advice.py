@@ -18,7 +18,7 @@ from xtm.labels.members.dimensions import describe_fields, may_be_time, role_alo
 from xtm.labels.members.roles import Role
 from xtm.labels.time.clock import MONTH
 from xtm.margins.first_guess import extrapolated
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, phrase, warn
 from xtm.tables.table import Table
 
 _CELLS, _MOSTLY_MISSING = 2000, 0.6
@@ -102,7 +102,8 @@ def warn_of_saturation(plan: Plan, bounds: tuple[float, float] | None) -> None:
         warn(
             "The smoothed area mean, which serves as the forcing, comes to rest on a bound, as "
             "when sea ice has melted. The samples will then leave the bound too often. Give a "
-            "forcing= that goes on changing, such as global mean temperature or the year."
+            f"{option('forcing')} that goes on changing, such as global mean temperature or the "
+            "year."
         )
 
 
@@ -125,7 +126,7 @@ def warn_of_one_field() -> None:
     warn(
         "One field cannot show each cell's mean and spread, so one mean and one sd are used for "
         "all cells, and samples need not keep this field's pattern. If you know the climatology, "
-        "pass standardize=(mean, sd)."
+        f"pass {phrase('standardize=(mean, sd)', '--standardize MEAN SD')}."
     )
 
 

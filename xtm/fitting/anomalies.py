@@ -14,13 +14,15 @@ from xtm.labels.place.coordinates import locate
 from xtm.labels.values import require_array
 from xtm.layers.steps import Steps
 from xtm.margins.climatology_fit import fit_climatology
+from xtm.notices import option
 
 
 def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: str) -> xr.DataArray:
     da = require_array(da, "The input")
     if missing == "fill":
         raise ValueError(
-            'missing="fill" needs a model: fit one, and complete the fields with model.fill.'
+            f"{option('missing', 'fill')} needs a model: fit one, and complete the fields with "
+            "model.fill."
         )
     positions = locate(da, **where)
     replicates = replicate_dims(da, positions, dim, None)

@@ -17,6 +17,7 @@ from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
 from xtm.margins.climatology_fit import with_harmonics
 from xtm.margins.design import BENDS, Design
+from xtm.notices import option
 
 _FEWEST_FIELDS = 8
 _LAGS = (40.0, 10.0)  # years: of the deeper ocean, and of its mixed layer
@@ -55,8 +56,9 @@ def plan_time(
         return [Plan(steps, steps)] * len(quantities)
     if len(runs.rows) < _FEWEST_FIELDS or len(runs.axis) < 3:
         raise ValueError(
-            f"time= needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there are "
-            f"{len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on its own."
+            f"{option('time')} needs at least 3 steps, and {_FEWEST_FIELDS} fields in all; there "
+            f"are {len(runs.axis)} and {len(runs.rows)}. Give longer runs, or fit each time on "
+            "its own."
         )
     most, of_others, source = _most_harmonics(timeline, runs.run[-1] + 1), None, 0
     if isinstance(forcing, xr.Dataset):

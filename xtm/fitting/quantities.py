@@ -9,6 +9,7 @@ import numpy as np
 from xtm.fitting.layers import Margins
 from xtm.fitting.reading import Data
 from xtm.labels.variables.layout import NOT_MODELLED, Layout
+from xtm.notices import option
 
 _PROBES = 2000
 
@@ -20,8 +21,8 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
         if own.members.sizes != first.members.sizes:
             raise ValueError(
                 f"{name} has its fields along {dict(own.members.sizes)}, but {names[0]} along "
-                f"{dict(first.members.sizes)}. Name the members' dimension with dim=, and any "
-                "other with levels=."
+                f"{dict(first.members.sizes)}. Name the members' dimension with {option('dim')}, "
+                f"and any other with {option('levels')}."
             )
         if own.runs and first.runs and (odd := np.setxor1d(own.runs.rows, first.runs.rows)).size:
             has, lacks = (own, names[0]) if odd[0] in own.runs.rows else (first, name)
@@ -30,7 +31,7 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
             raise ValueError(
                 f"{name} and {names[0]} differ in {len(odd):,} of the steps that they have: "
                 f"{lacks} is all NaN at {when}. Drop those steps, make them NaN in all, or pass "
-                'missing="fill".'
+                f"{option('missing', 'fill')}."
             )
     repeats = reduce(np.intersect1d, [each.repeats for each in data])
     shared = np.all([each.shared for each in data], axis=0)

@@ -14,7 +14,12 @@ from xtm.labels.frame import Frame
 from xtm.labels.gaps import borrowed, constant_despite_gaps
 from xtm.labels.matching import match
 from xtm.labels.members.branches import shared_steps
-from xtm.labels.members.dimensions import describe_fields, require_one_piece, time_dim
+from xtm.labels.members.dimensions import (
+    describe_fields,
+    drop_empty_members,
+    require_one_piece,
+    time_dim,
+)
 from xtm.labels.packing import declared_step
 from xtm.labels.place.areas import Variables, grid_areas
 from xtm.labels.place.cells import Cells, constant_cells, select_cells
@@ -25,7 +30,7 @@ from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import as_array, in_pieces, in_units
 from xtm.layers.bounds import Bounds
 from xtm.margins.climatology import Climatology, given_climatology
-from xtm.notices import counted
+from xtm.notices import counted, option
 from xtm.system.memory import require_memory
 from xtm.tables.table import Table, piece_length
 
@@ -114,7 +119,7 @@ def read(
     `sites` counts the grid cells of all those. `beside` may hold the cells' areas or bounds.
     """
     if missing not in ("raise", "drop", "fill"):
-        raise ValueError(f'missing= takes "raise", "drop" or "fill"; got {missing!r}.')
+        raise ValueError(f'{option("missing")} takes "raise", "drop" or "fill"; got {missing!r}.')
     leading = replicates if time is None else [*replicates, time_dim(da, time)]
     frame = Frame.of(da, positions, leading)
     values = in_pieces(da, leading, piece_length(sites or positions.x.size), client)
@@ -197,7 +202,7 @@ def in_memory(values: Table) -> Table:
     require_memory(
         _BYTES_WITH_GAPS * values.size,
         f"Fitting {counted(values.size, 'value')} with gaps, which are all held at once,",
-        'Pass missing="drop", or fit a region or a shorter record.',
+        f"Pass {option('missing', 'drop')}, or fit a region or a shorter record.",
     )
     return Table.of(values.whole)
 
@@ -222,8 +227,7 @@ def _read_time(
         empty = np.flatnonzero(~there)
         raise ValueError(
             f"{counted(len(empty), 'member')} wholly missing (all NaN): "
-            f"{describe_fields(da, replicates, empty)}. Drop such members with da.dropna(dim, "
-            'how="all").'
+            f"{describe_fields(da, replicates, empty)}. {drop_empty_members()}."
         )
     step = usual_step(axis, present)
     runs = arrange(axis, present, step, values)
@@ -235,8 +239,8 @@ def _moments(
     frame: Frame, given: tuple[Any, Any], values: Table, complete: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The known mean and sd on the grid."""
-    mean = _on_grid(frame, given[0], "The mean in standardize=", spread=False)
-    sd = _on_grid(frame, given[1], "The sd in standardize=", spread=True)
+    mean = _on_grid(frame, given[0], f"The mean in {option('standardize')}", spread=False)
+    sd = _on_grid(frame, given[1], f"The sd in {option('standardize')}", spread=True)
     varies = values.survey.high > values.survey.low
     faults = {
         "a mean or sd that is NaN, infinite or absent": ~np.isfinite(mean + sd),
@@ -246,7 +250,7 @@ def _moments(
     for fault, where in faults.items():
         if (cells := np.flatnonzero(where & complete)).size:
             raise ValueError(
-                f"standardize= gives {fault} in {counted(len(cells), 'cell')}, at "
+                f"{option('standardize')} gives {fault} in {counted(len(cells), 'cell')}, at "
                 f"{frame.positions.describe(cells)}. Correct it there, or mask those cells in the "
                 "input."
             )

@@ -13,7 +13,7 @@ from xtm.labels import Dims
 from xtm.labels.values import ONE_DAY
 from xtm.labels.variables.layout import Layout
 from xtm.labels.variables.selecting import part_of
-from xtm.notices import about
+from xtm.notices import about, option, phrase
 from xtm.transport import methods
 from xtm.transport.numerics.workers import usable_device
 
@@ -48,11 +48,13 @@ class Request:
         request = replace(given, neighbors=neighbors, device=device)
         if request.client is not None and not hasattr(request.client, "nthreads"):
             raise TypeError(
-                f"client= takes a dask.distributed.Client, not {type(request.client).__name__}."
+                f"{option('client')} takes a dask.distributed.Client, not "
+                f"{type(request.client).__name__}."
             )
         if request.is_forced and request.time is None:
             raise ValueError(
-                'forcing= needs a time dimension to act along; name it, as in time="time".'
+                f"{option('forcing')} needs a time dimension to act along; name it, as in "
+                f"{option('time', 'time')}."
             )
         return request
 
@@ -93,9 +95,12 @@ class Request:
     def _consistent(self) -> "Request":
         for keyword, is_given in (("bounds", self.bounds is not None), ("forcing", self.is_forced)):
             if is_given and self.standardize is not True:
+                remedy = phrase(
+                    "Leave standardize= at True", "Leave out --standardize and --no-standardize"
+                )
                 raise ValueError(
-                    f"With {keyword}=, each cell's mean and spread must be estimated from the "
-                    "values in their own units. Leave standardize= at True."
+                    f"With {option(keyword)}, each cell's mean and spread must be estimated from "
+                    f"the values in their own units. {remedy}."
                 )
         return self
 
@@ -109,7 +114,7 @@ def _is_nested(parameters: Any) -> bool:
 def _require_known(keyword: str, given: Mapping[Any, Any], names: list[Any]) -> None:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(
-            f"{keyword}= names {unknown[0]!r}, which is not among the fitted variables, "
+            f"{option(keyword)} names {unknown[0]!r}, which is not among the fitted variables, "
             f"{[*dict.fromkeys(names)]}."
         )
 
@@ -120,9 +125,9 @@ def _of(name: Hashable, given: Any, default: Any) -> Any:
 
 def _moment(given: Any, layout: Layout, quantity: int) -> Any:
     """A known mean or sd."""
-    given = part_of(layout, given, quantity, "The mean or sd in standardize=")
+    given = part_of(layout, given, quantity, f"The mean or sd in {option('standardize')}")
     if given is None:
-        raise ValueError("standardize= gives no mean or no sd for it. Give both.")
+        raise ValueError(f"{option('standardize')} gives no mean or no sd for it. Give both.")
     return given
 
 
@@ -131,16 +136,17 @@ def _standardize(given: Any) -> Any:
         return bool(given)
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(
-            "standardize= takes True, False, or a pair (mean, sd) of numbers or DataArrays."
+            f"{option('standardize')} takes True, False, or a pair (mean, sd) of numbers or "
+            "DataArrays."
         )
     return tuple(given)
 
 
 def _neighbors(given: Any) -> int:
     if isinstance(given, bool) or not isinstance(given, Integral):
-        raise TypeError(f"neighbors= takes a whole number, such as 30; got {given!r}.")
+        raise TypeError(f"{option('neighbors')} takes a whole number, such as 30; got {given!r}.")
     if int(given) < 1:
-        raise ValueError(f"neighbors= must be at least 1; got {given}.")
+        raise ValueError(f"{option('neighbors')} must be at least 1; got {given}.")
     return int(given)
 
 
@@ -152,10 +158,11 @@ def _bounds(given: Any) -> tuple[float, float] | None:
         given = [b / ONE_DAY if isinstance(b, np.timedelta64 | timedelta) else b for b in given]
     if not pair or not all(bound is None or isinstance(bound, Real) for bound in given):
         raise TypeError(
-            f"bounds= takes (low, high), each a number or None, as in (0, None); got {given!r}."
+            f"{option('bounds')} takes (low, high), each a number or None, as in (0, None); got "
+            f"{given!r}."
         )
     low = -math.inf if given[0] is None else float(given[0])
     high = math.inf if given[1] is None else float(given[1])
     if not low < high:
-        raise ValueError(f"bounds= needs low below high; got {tuple(given)}.")
+        raise ValueError(f"{option('bounds')} needs low below high; got {tuple(given)}.")
     return None if math.isinf(low) and math.isinf(high) else (low, high)

@@ -11,7 +11,7 @@ from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place import projections
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.units import conversion
-from xtm.notices import warn
+from xtm.notices import warn, xarray_note
 
 _SCREEN_HEIGHT = 3.0  # m; models put "near the surface" at 1.5 m or at 2 m
 
@@ -41,7 +41,7 @@ def require_same_level(frame: Frame, da: xr.DataArray, what: str) -> None:
         else:
             raise ValueError(
                 f"{fault} Select the fitted level; or, to use it all the same, remove the "
-                f"coordinate with .drop_vars({other_name!r})."
+                f"coordinate with .drop_vars({other_name!r}).{xarray_note()}"
             )
 
 

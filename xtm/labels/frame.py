@@ -14,6 +14,7 @@ from xtm.labels.place.areas import AREAS
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.place.projections import grid_mapping, is_grid_mapping
 from xtm.labels.values import DAYS, ONE_DAY
+from xtm.notices import option
 
 _GEOGRAPHIC = (("longitude", "degrees_east"), ("latitude", "degrees_north"))
 
@@ -131,7 +132,9 @@ class Frame:
         """Label `data`, shaped (*leading, *sizes). The frame's own labels yield to those given."""
         taken = {*leading, *coords}
         if clash := taken & {*self.positions.dims, *self.positions.coords}:
-            raise ValueError(f"{clash.pop()!r} is a name of the grid. Choose another, with dim=.")
+            raise ValueError(
+                f"{clash.pop()!r} is a name of the grid. Choose another, with {option('dim')}."
+            )
         kept = [dim for dim in self.sizes if dim not in taken]
         data = data[(..., *(slice(None) if dim in kept else 0 for dim in self.sizes))]
         own = {

@@ -20,7 +20,7 @@ from xtm.labels.screening import require_decoded, warn_of_invalid
 from xtm.labels.time.dates import warn_of_own_times
 from xtm.labels.units import conversion, require_units
 from xtm.labels.values import in_units, require_array, table
-from xtm.notices import counted
+from xtm.notices import counted, option, phrase, xarray_note
 from xtm.tables.table import Table
 
 Holding = Literal["values", "spread", "scores"]
@@ -147,12 +147,14 @@ def _located(frame: Frame, da: xr.DataArray, what: str) -> tuple[xr.DataArray, P
             raise ValueError(
                 f"{what} has no coordinates {x!r} and {y!r}, and its sizes {dict(da.sizes)} are "
                 f"not the grid's, {dict(ours.x.sizes)}. Attach them with assign_coords."
+                f"{xarray_note()}"
             ) from error
         for dim in set(ours.dims) & set(da.coords) & set(frame.coords):
             if not np.array_equal(da[dim].values, frame.coords[dim].values):
                 raise ValueError(
                     f"{what} has other labels along {dim!r} than the model's grid, and no "
                     f"positions to match by. Attach {x!r} and {y!r} with assign_coords."
+                    f"{xarray_note()}"
                 ) from error
         order = [dim for dim in da.dims if dim not in ours.dims]
         return da.transpose(*order, *ours.dims), ours
@@ -181,8 +183,9 @@ def _regridded(ours: Positions, theirs: Positions, values: np.ndarray, what: str
         raise ValueError(
             f"{what} is on another grid: {counted(stray.sum(), 'cell')} of {len(stray):,} not on "
             f"a cell of the model, at {theirs.describe(np.flatnonzero(stray))}. Regrid it or cut "
-            "it to the model's region first. condition takes stations between cells with error=, "
-            'and a coarser grid with over="cells".'
+            f"it to the model's region first. {phrase('condition', '--given')} takes stations "
+            f"between cells with {option('error')}, and a coarser grid with "
+            f"{option('over', 'cells')}."
         )
     fields, cells = np.nonzero(given)
     result = np.full((len(values), ours.x.size), np.nan)

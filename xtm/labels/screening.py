@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xtm.labels.members.dimensions import drop_empty_members
 from xtm.labels.packing import VALID, back_on_bound, valid_ranges
 from xtm.labels.place.coordinates import Positions
 from xtm.layers.bounds import Bounds
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, phrase, warn, xarray_note
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -46,22 +47,23 @@ def require_decoded(
         infinite = values.total(lambda piece: np.isinf(piece.values).sum(axis=0))
         raise ValueError(
             f"{what} has {counted(int(infinite.sum()), 'infinite value')}, at "
-            f"{positions.describe(np.flatnonzero(infinite))}. If they come from the "
-            "logarithm of zero, fit the original values with bounds=(0, None); otherwise mask them "
-            "with da.where(np.isfinite(da))."
+            f"{positions.describe(np.flatnonzero(infinite))}. If they come from the logarithm of "
+            f"zero, fit the original values with {option('bounds', (0, None))}; otherwise mask "
+            f"them with da.where(np.isfinite(da)).{xarray_note()}"
         )
     if attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0:
         raise ValueError(
-            f"{what} is still packed: it has a scale_factor or add_offset attribute. Open the file "
-            "with mask_and_scale=True, or delete those attributes if they have been applied."
+            f"{what} is still packed: it has a scale_factor or add_offset attribute. "
+            f"{phrase('Open the file with mask_and_scale=True, or delete', 'Delete')} those "
+            "attributes if they have been applied."
         )
     if (fill := _fill_value(values, attrs)) is not None:
         filled = values.total(lambda piece: (piece.values == fill).sum(axis=0))
         raise ValueError(
             f"{what} holds {fill:g}, which looks like an undecoded fill value, "
             f"{counted(int(filled.sum()), 'time')}, at "
-            f"{positions.describe(np.flatnonzero(filled))}. Mask it with "
-            f"da.where(da != {float(fill)!r})."
+            f"{positions.describe(np.flatnonzero(filled))}. Mask it with da.where(da != "
+            f"{float(fill)!r}).{xarray_note()}"
         )
 
 
@@ -89,7 +91,7 @@ def warn_of_invalid(values: Table, da: xr.DataArray, positions: Positions, what:
             f"{what} has {counted(int(invalid.sum()), 'value')} outside its {keys}, at "
             f"{positions.describe(np.flatnonzero(invalid))}. That marks them as missing, but they "
             f"are being used. Mask them with da.where({' & '.join(kept)}); or delete that "
-            "attribute, if it no longer holds."
+            f"attribute, if it no longer holds.{xarray_note()}"
         )
 
 
@@ -128,7 +130,7 @@ def complete_cells(
     if missing != "fill" and (empty := np.flatnonzero(in_field == len(in_cell))).size:
         raise ValueError(
             f"{counted(len(empty), 'field')} of {len(values)} wholly missing (all NaN): "
-            f'{describe(empty)}. Drop such members with da.dropna(dim, how="all").'
+            f"{describe(empty)}. {drop_empty_members()}."
         )
     complete, gappy = in_cell == 0, (in_cell > 0) & ~masked
     if gappy.any():
@@ -137,20 +139,24 @@ def complete_cells(
         complete, gappy = complete | gappy, np.zeros_like(gappy)
     if gappy.any() and (missing == "raise" or not complete.any()):
         fields = np.flatnonzero(in_field > masked.sum())
-        remedy = ', or missing="drop" to leave those cells out' if complete.any() else ""
+        remedy = (
+            f", or {option('missing', 'drop')} to leave those cells out" if complete.any() else ""
+        )
+        none_complete = "" if complete.any() else "No cell is complete. "
         raise ValueError(
-            f"{counted(gappy.sum(), 'cell')} of {len(gappy):,} missing (NaN) in only some "
-            f"fields, at {positions.describe(np.flatnonzero(gappy))}. The gaps are in "
-            f"{counted(len(fields), 'field')}: {describe(fields)}. "
-            f'{"" if complete.any() else "No cell is complete. "}Pass missing="fill" to learn from '
-            f"what there is{remedy}; to leave those fields out instead, use da.dropna(dim)."
+            f"{counted(gappy.sum(), 'cell')} of {len(gappy):,} missing (NaN) in only some fields, "
+            f"at {positions.describe(np.flatnonzero(gappy))}. The gaps are in "
+            f"{counted(len(fields), 'field')}: {describe(fields)}. {none_complete}Pass "
+            f"{option('missing', 'fill')} to learn from what there is{remedy}; to leave those "
+            f"fields out instead, use {phrase('da.dropna(dim)', '--isel')}."
         )
     if (count := gappy.sum()) > _MANY_DROPPED * (count + complete.sum()):
         worst = np.argsort(-in_field, kind="stable")
         warn(
-            f'missing="drop" leaves out {counted(count, "cell")} of {count + complete.sum():,}, '
-            "each of which is NaN in some field; they will be NaN in the samples. To keep more, "
-            f'leave out the fields with most gaps ({describe(worst)}), or pass missing="fill".'
+            f"{option('missing', 'drop')} leaves out {counted(count, 'cell')} of "
+            f"{count + complete.sum():,}, each of which is NaN in some field; they will be NaN in "
+            f"the samples. To keep more, leave out the fields with most gaps ({describe(worst)}), "
+            f"or pass {option('missing', 'fill')}."
         )
     if (lost := complete & ~positions.placed).any():
         raise ValueError(
@@ -173,8 +179,8 @@ def _refuse_outer_join(positions: Positions) -> None:
             raise ValueError(
                 f"Coordinate {name!r} has {counted(twins.sum(), 'pair')} of values that differ "
                 "only by round-off, and members are missing on one or the other: they were "
-                "outer-joined. "
-                'Combine them with xr.concat(members, dim, join="override").'
+                'outer-joined. Combine them with xr.concat(members, dim, join="override").'
+                f"{xarray_note()}"
             )
 
 
@@ -246,9 +252,10 @@ def within_bounds(
     if (outside := (values := values.mapped(unpacked)).total(beyond)).any():
         least, most = values.survey.ends
         raise ValueError(
-            f"{what} has {counted(int(outside.sum()), 'value')} outside bounds=({low:g}, "
-            f"{high:g}), at {positions.describe(np.flatnonzero(outside))}; the values run from "
-            f"{least:g} to {most:g}. Correct the bounds or the units; mask them with da.where if "
-            "they stand for missing data; or use da.clip(low, high) if they are round-off."
+            f"{what} has {counted(int(outside.sum()), 'value')} outside "
+            f"{option('bounds', (low, high))}, at {positions.describe(np.flatnonzero(outside))}; "
+            f"the values run from {least:g} to {most:g}. Correct the bounds or the units; mask "
+            "them with da.where if they stand for missing data; or use da.clip(low, high) if they "
+            f"are round-off.{xarray_note()}"
         )
     return values.mapped(clipped)

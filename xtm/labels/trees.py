@@ -11,6 +11,7 @@ from xtm.labels.time.bounds import bounds_at
 from xtm.labels.units import require_units
 from xtm.labels.variables.carrying import cell_bounds, references_of
 from xtm.labels.variables.splitting import with_labels_as_coords
+from xtm.notices import xarray_note
 
 SCENARIO = "scenario"
 
@@ -71,7 +72,9 @@ def stacked(
         )
         > 1
     ):
-        raise ValueError("The scenarios have different calendars. Use convert_calendar on some.")
+        raise ValueError(
+            f"The scenarios have different calendars. Use convert_calendar on some.{xarray_note()}"
+        )
     try:
         xr.align(*scenarios.values(), join="exact", exclude=[time, *members])
     except ValueError as error:

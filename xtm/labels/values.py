@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.units import conversion, units_of_quantity
+from xtm.notices import xarray_note
 from xtm.tables.sources import long_table, working_copy
 from xtm.tables.table import Table
 
@@ -25,8 +26,8 @@ def require_array(da: object, what: str) -> xr.DataArray:
         )
     if not isinstance(da, xr.DataArray):
         raise TypeError(
-            f"{what} must be an xarray.DataArray with coordinates, not {type(da).__name__}. "
-            "Wrap it, as in xr.DataArray(values, coords)."
+            f"{what} must be an xarray.DataArray with coordinates, not {type(da).__name__}. Wrap "
+            f"it, as in xr.DataArray(values, coords).{xarray_note()}"
         )
     if da.dtype.kind == "M":
         raise TypeError(

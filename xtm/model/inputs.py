@@ -19,7 +19,7 @@ from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.model.later_forcing import continued
 from xtm.model.model import Model
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, phrase, warn
 from xtm.tables.table import Table
 
 
@@ -115,7 +115,9 @@ class Given:
     def of_training(cls, model: Model, forcing: Forcing | None) -> "Given":
         """The training fields that the model has kept."""
         if forcing is not None:
-            raise ValueError("forcing= belongs to other fields; give those too, or leave it out.")
+            raise ValueError(
+                f"{option('forcing')} belongs to other fields; give those too, or leave it out."
+            )
         examples, period = model.training_fields(), None
         values = examples.values
         if (bounds := model.bounds) is not None:  # float32 has moved them off it
@@ -169,7 +171,8 @@ class Given:
                 f"{self.what} has no value (NaN, or not on its grid) for "
                 f"{counted(len(lacking), 'cell')} of the model's {len(cells.points):,}, at "
                 f"{self.model.frame.positions.describe(cells.home[lacking])}. Give whole fields; "
-                "model.condition and model.fill take partial ones."
+                f"{phrase('model.condition and model.fill', '--given and xtm fill')} take partial "
+                "ones."
             )
         return values
 

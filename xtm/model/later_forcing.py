@@ -6,7 +6,7 @@ import xarray as xr
 from xtm.labels.time.clock import Runs, nearest
 from xtm.labels.time.timeline import Timeline
 from xtm.margins.trend import local_linear
-from xtm.notices import warn
+from xtm.notices import option, warn
 
 
 def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset | None:
@@ -42,7 +42,7 @@ def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset |
         warn(
             f"Training did not cover {seen.sum():,} of these times, first "
             f"{axis.label(np.argmax(seen))}. There the forcing is these fields' own smoothed area "
-            "mean, so their trend is not put to the test. To test it, give forcing=."
+            f"mean, so their trend is not put to the test. To test it, give {option('forcing')}."
         )
     order, unseen = np.argsort(times), beyond & ~seen
     forcing[unseen] = np.interp(

@@ -4,7 +4,7 @@ import numpy as np
 
 from xtm.labels.time.clock import Axis
 from xtm.model.model import Model
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, warn
 from xtm.observations.exact import Exact
 from xtm.observations.observed import described
 from xtm.observations.seen import Seen
@@ -35,7 +35,7 @@ def require_met(model: Model, seen: Seen, table: np.ndarray, axis: Axis | None =
         raise ValueError(
             f"The exact observations contradict each other: no field{within} meets them all. "
             f"Among those in conflict: {described(model, seen, rows, axis)}. Drop some, or give "
-            "them an error=."
+            f"them an {option('error')}."
         )
 
 
@@ -48,9 +48,10 @@ def warn_of_straying(model: Model, seen: Seen, table: np.ndarray) -> None:
     found = table @ noisy.over(table.shape[1] // seen.weights.shape[1]).T
     if np.sqrt(np.mean(((found - values) / noisy.errors) ** 2)) > _STRAYING:
         warn(
-            f"The draws miss the observations by more than {_STRAYING:g} times their error=. "
-            "Either those contradict each other, or they are differences of a quantity as skewed "
-            "as rain. Give a larger error=, or observe each part of a difference on its own."
+            f"The draws miss the observations by more than {_STRAYING:g} times their "
+            f"{option('error')}. Either those contradict each other, or they are differences of a "
+            f"quantity as skewed as rain. Give a larger {option('error')}, or observe each part "
+            "of a difference on its own."
         )
 
 
@@ -58,7 +59,10 @@ def warn_of_improbable(
     model: Model, seen: Seen, alone: np.ndarray, surprises: np.ndarray, axis: Axis | None
 ) -> None:
     """How many sd out each observation lies `alone`, and given some others."""
-    remedy = "Check their units, places and times; if they are uncertain, give a larger error=."
+    remedy = (
+        "Check their units, places and times; if they are uncertain, give a larger "
+        f"{option('error')}."
+    )
     limit = _ONE_SURPRISE + _PER_LOG_COUNT * np.log(len(seen))
     typical = np.sqrt(np.mean(surprises**2)) if len(seen) >= _MANY else 0.0
     if (sizes := abs(alone)).max() > _FAR_OUT:

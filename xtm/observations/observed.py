@@ -11,7 +11,7 @@ from xtm.labels.screening import within_bounds
 from xtm.labels.time.clock import Axis
 from xtm.model.inputs import in_cells, warn_of_ignored
 from xtm.model.model import Model
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, warn
 from xtm.observations.seen import Seen
 from xtm.tables.table import Table
 
@@ -97,7 +97,7 @@ def _of_cells(
         raise ValueError(
             f"{what} gives different values for one cell, at "
             f"{positions.describe(exact[clash].weights.indices)}. Average them, keep one, or give "
-            "them an error=."
+            f"them an {option('error')}."
         )
     if model.bounds is not None:
         table = within_bounds(Table.of(table), model.bounds, positions, what, packing).whole
@@ -134,8 +134,9 @@ def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
         )
     if not are_means and (partly := masked & ~idle).any():
         warn(
-            f"over= puts weight on masked cells in {counted(partly.sum(), 'sum')}. Those count "
-            "as 0. For a mean of the others, mask the weights and then divide them by their sum."
+            f"{option('over')} puts weight on masked cells in {counted(partly.sum(), 'sum')}. "
+            "Those count as 0. For a mean of the others, mask the weights and then divide them by "
+            "their sum."
         )
     return _snapped(model, seen, _SINGLE_PRECISION * abs(on_grid.values))[~idle]
 
@@ -157,7 +158,7 @@ def _within_bounds(model: Model, seen: Seen, what: str) -> Seen:
         if (rows := np.flatnonzero(beyond > _ERRORS_OUT * seen.errors)).size:
             raise ValueError(
                 f"{what} has {counted(len(rows), 'value')} that no field within "
-                f"bounds=({bounds.low:g}, {bounds.high:g}) could give: "
-                f"{described(model, seen, rows)}. Check their units and their error=."
+                f"{option('bounds', bounds[:2])} could give: {described(model, seen, rows)}. "
+                f"Check their units and their {option('error')}."
             )
     return seen

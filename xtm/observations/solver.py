@@ -11,7 +11,7 @@ import numpy as np
 from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
-from xtm.notices import warn
+from xtm.notices import option, warn
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.system import System
 
@@ -81,7 +81,7 @@ class _Draws:
             warn(
                 "The draws could not be fitted closely to the observations, and may show seams "
                 "around them. That happens with very improbable ones, and with precise ones that "
-                "nearly repeat one another; give them a larger error=."
+                f"nearly repeat one another; give them a larger {option('error')}."
             )
         small = (system.errors > 0) & (system.errors * system.whitening.diagonal() < _SMALL_ERROR)
         for k, weights in system.weights.items():

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from xtm.notices import option
 from xtm.system.memory import TooLargeError, is_in_memory, require_memory
 from xtm.tables.piece import Rows
 
@@ -60,9 +61,10 @@ class OnDisk:
         self._folder = folder
         if size > (free := shutil.disk_usage(folder).free):
             raise TooLargeError(
-                f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for each of its "
-                f"few working copies, and {folder} has {free / 1e9:,.2f} GB left. Name a larger "
-                f"folder with {_SETTINGS}; pass client=; or fit a region or a coarser grid."
+                f"Fitting a long record needs about {size / 1e9:,.2f} GB of disk for "
+                f"each of its few working copies, and {folder} has {free / 1e9:,.2f} GB "
+                f"left. Name a larger folder with {_SETTINGS}; pass {option('client')}; or fit a "
+                "region or a coarser grid."
             )
         self._file = tempfile.TemporaryFile(prefix="xtm-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)

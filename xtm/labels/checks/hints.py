@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.attributes import holds_dates
+from xtm.labels.members.dimensions import if_it_is_time
 from xtm.labels.packing import packing_error
 from xtm.labels.time.clock import Runs
-from xtm.notices import warn
+from xtm.notices import option, warn, xarray_note
 from xtm.tables.table import Table
 
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
@@ -36,27 +37,28 @@ def hint_bounds(
             if pile
             else _shortest(float(own), 0)
             if np.isfinite(own)
-            else "None"
+            else None
             for end, pile, own in zip(ends, piles, given, strict=True)
         ]
         warn(
-            f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and "
-            f"never rest on it, unless you pass bounds=({limits[0]}, {limits[1]}). If it stands "
+            f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and never "
+            f"rest on it, unless you pass {option('bounds', tuple(limits), repr)}. If it stands "
             "for missing data, mask it instead."
         )
     elif (
         bounds is None and low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name)
     ):
         warn(
-            f"{name.strip()!r} cannot be negative, but samples can be. Pass bounds=(0, None), or "
-            "both limits for a fraction."
+            f"{name.strip()!r} cannot be negative, but samples can be. Pass "
+            f"{option('bounds', (0, None))}, or both limits for a fraction."
         )
 
 
-def _shortest(limit: float, moved: float) -> str:
+def _shortest(limit: float, moved: float) -> float:
     """With as few decimals as `bounds=` will still take for the same limit."""
     near = (x for decimals in range(330) if abs((x := round(limit, decimals)) - limit) <= moved)
-    return repr(float(next(near, limit)) + 0.0).removesuffix(".0")
+    shortest = float(next(near, limit)) + 0.0
+    return int(shortest) if repr(shortest).endswith(".0") else shortest
 
 
 def shares_piled(values: np.ndarray, ends: tuple[float, float]) -> tuple[float, float]:
@@ -93,7 +95,7 @@ def hint_time(along: np.ndarray, dim: Hashable, may_be_time: bool) -> bool:
     if abs(excess) <= max(0.1, 3.6 * pairs.std() / np.sqrt(len(successive))):
         return False
     cause, remedy = (
-        ("a trend, a cycle or persistence", f"If that dimension is time, pass time={dim!r}.")
+        ("a trend, a cycle or persistence", f"{if_it_is_time(dim)}.")
         if may_be_time
         else ("members that share a start or a model", "They hold less than their number suggests.")
     )
@@ -121,8 +123,7 @@ def hint_seasons(along: np.ndarray, dim: Hashable, coords: Mapping[Any, xr.Varia
         return False
     warn(
         f"The fields along {dim!r} are from different seasons, but are pooled. Samples will be a "
-        f"blend of them, wider than any one. Select one season. If that dimension is time, pass "
-        f"time={dim!r}."
+        f"blend of them, wider than any one. Select one season. {if_it_is_time(dim)}."
     )
     return True
 
@@ -142,5 +143,5 @@ def hint_dates(values: Table, runs: Runs) -> None:
         warn(
             f"The fields repeat about every {len(some) / peak:.3g} steps, but the times in "
             f"{runs.axis.dim!r} are not dates that can be read, so no seasons are fitted and "
-            "samples will lack that cycle. Assign dates, as from xr.date_range."
+            f"samples will lack that cycle. Assign dates, as from xr.date_range.{xarray_note()}"
         )

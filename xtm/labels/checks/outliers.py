@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from xtm.labels.checks.gap_test import FEWEST, beyond_gap, towering_peaks
-from xtm.notices import counted
+from xtm.notices import counted, option, xarray_note
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -88,10 +88,11 @@ class Record:
             if len(fields) > 1 and len(others) >= FEWEST and len(self.values) >= FEWEST / 2:
                 return (
                     f"The value {end:g} lies apart from all others, which run from about "
-                    f"{others[0]:.4g} to {others[-1]:.4g}. It is in {self._places(fields, cells)}. "
-                    "It looks like a fill value for missing data, and will distort the samples. "
-                    f"Mask it with da.where(da {'<' if end > others[0] else '>'} "
-                    f'{_between(end, others):.6g}), and pass missing="fill".'
+                    f"{others[0]:.4g} to {others[-1]:.4g}. It is in "
+                    f"{self._places(fields, cells)}. It looks like a fill value for missing data, "
+                    "and will distort the samples. Mask it with da.where(da "
+                    f"{'<' if end > others[0] else '>'} {_between(end, others):.6g}), and pass "
+                    f"{option('missing', 'fill')}.{xarray_note()}"
                 ) + " If it is the logarithm of a dry day, fit the amounts." * bool(end < others[0])
         return None
 
@@ -107,7 +108,7 @@ class Record:
         return (
             f"The values jump, by far more than they otherwise change, at "
             f"{self.fields_at(rows[far])}; most at {self.cells_at(np.r_[cell])}, from "
-            f"{before[cell]:.4g} to {after[cell]:.4g}. {_REMEDY}"
+            f"{before[cell]:.4g} to {after[cell]:.4g}. {_remedy()}"
         )
 
     def shift(self) -> str | None:
@@ -137,7 +138,9 @@ class Record:
                 k, fault = moved[0], f"jump by {change[moved[0]]:.4g}"
             else:
                 continue
-            return f"The values {fault} at about {self.fields_at(at[[k]])}, and stay so. {_REMEDY}"
+            return (
+                f"The values {fault} at about {self.fields_at(at[[k]])}, and stay so. {_remedy()}"
+            )
         return None
 
     def other_run(self) -> str | None:
@@ -154,7 +157,7 @@ class Record:
                 return (
                     f"The run from {self.fields_at(starts[odd[:1]])} on is out of line with the "
                     f"others: its values have a size of {np.exp(size[odd[0]]):.4g}, against "
-                    f"{np.exp(size[rest[0]]):.4g}. {_REMEDY}"
+                    f"{np.exp(size[rest[0]]):.4g}. {_remedy()}"
                 )
         return None
 
@@ -176,9 +179,9 @@ class Record:
         ):
             return None
         return (
-            f"{self._segment(flat)}, every cell holds {low[flat][0]:g}, as no other field "
-            'nearly does. If those data are missing, make them NaN and pass missing="fill"; as '
-            "they are, they will distort the samples."
+            f"{self._segment(flat)}, every cell holds {low[flat][0]:g}, as no other field nearly "
+            "does. If those data are missing, make them NaN and pass "
+            f"{option('missing', 'fill')}; as they are, they will distort the samples."
         )
 
     def stray_values(self) -> str | None:
@@ -199,7 +202,7 @@ class Record:
         cell = np.argmax(abs(first - centers) >= limits)
         return (
             f"Some values are far out of line with the rest, such as {first[cell]:.6g} where "
-            f"{centers[cell]:.4g} is usual. They are in {self._places(fields, cells)}. {_REMEDY}"
+            f"{centers[cell]:.4g} is usual. They are in {self._places(fields, cells)}. {_remedy()}"
         )
 
     def _where(self, is_odd: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -226,10 +229,11 @@ class Record:
         return span + f", and in {counted(len(starts) - 1, 'more place')}" * (len(starts) > 1)
 
 
-_REMEDY = (
-    "Part of the record may be in other units, or hold a fill value, which will distort the "
-    'samples. Convert that part; or make it NaN, and pass missing="fill".'
-)
+def _remedy() -> str:
+    return (
+        "Part of the record may be in other units, or hold a fill value, which will distort the "
+        f"samples. Convert that part; or make it NaN, and pass {option('missing', 'fill')}."
+    )
 
 
 def _is_alone_below_zero(end: float, rest: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.time.clock import Axis, nearest, usual_step
+from xtm.notices import option, xarray_note
 
 _LAST_YEAR = 9999
 _HOLE = 2.5  # steps
@@ -69,8 +70,8 @@ def aligned(given: Axis | None, size: int, axis: Axis, step: float) -> Alignment
     if given is None:
         if size != len(axis):
             raise ValueError(
-                f"forcing= has {size} steps and no time coordinate, for {len(axis)} times. Give "
-                "it a time coordinate."
+                f"{option('forcing')} has {size} steps and no time coordinate, for {len(axis)} "
+                "times. Give it a time coordinate."
             )
         return Alignment(clock, np.arange(size), clock)
     own, order, own_step = on_clock(given, axis, step)
@@ -80,10 +81,10 @@ def aligned(given: Axis | None, size: int, axis: Axis, step: float) -> Alignment
     if (uncovered := ~covered(own, own_step, clock, step)).any():
         inside = own[0] < clock[np.argmax(uncovered)] < own[-1]
         raise ValueError(
-            f"The forcing runs from {given.label(order[0])} to {given.label(order[-1])}"
-            f"{', with a hole,' * bool(inside)} and does "
-            f"not cover {uncovered.sum():,} of the times, first {axis.label(np.argmax(uncovered))}."
-            " Give forcing= for the whole period, or keep to the times that it covers."
+            f"The forcing runs from {given.label(order[0])} to "
+            f"{given.label(order[-1])}{', with a hole,' * bool(inside)} and does not cover "
+            f"{uncovered.sum():,} of the times, first {axis.label(np.argmax(uncovered))}. Give "
+            f"{option('forcing')} for the whole period, or keep to the times that it covers."
         )
     same_step = (own_step < 1.25 * step) & (distance <= 0.51 * step)
     return Alignment(own, order, np.where(same_step, own[index], clock))
@@ -93,11 +94,16 @@ def on_clock(given: Axis, axis: Axis, step: float) -> tuple[np.ndarray, np.ndarr
     """The forcing's times on the clock of `axis`, sorted; the sorting; and their shortest step."""
     order = np.argsort(given.times)
     if (np.diff(given.times[order]) == 0).any():
-        raise ValueError("forcing= has repeated times; keep one of each with drop_duplicates.")
+        raise ValueError(
+            f"{option('forcing')} has repeated times; keep one of each with drop_duplicates."
+            f"{xarray_note()}"
+        )
     given = given[order]
     own_step = usual_step(given) if len(given) > 1 else step
     if own_step < 0.6 * step:
-        raise ValueError("forcing= has a finer step than the data. Resample it to theirs first.")
+        raise ValueError(
+            f"{option('forcing')} has a finer step than the data. Resample it to theirs first."
+        )
     own = given.centered(1 if given.dated and own_step > 1 > 0.8 * step else own_step)
     if given.dated != axis.dated:  # plain numbers beside dates can only be years
         if axis.dated and own[-1] > _LAST_YEAR:

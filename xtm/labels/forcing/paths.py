@@ -22,7 +22,7 @@ from xtm.labels.time.dates import read_axis
 from xtm.labels.time.spellings import are_years
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, warn
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,8 @@ def _checked(paths: PathSteps, timeline: Timeline, axis: Axis) -> np.ndarray:
     if short := int(np.sum(~present.all(axis=1))):
         warn(
             f"The forcing is NaN at the start or end of {counted(short, 'path')} of "
-            f"{len(present):,}, and so is the result. Give time= for a period that all paths cover."
+            f"{len(present):,}, and so is the result. Give {option('time')} for a period that all "
+            "paths cover."
         )
     return present
 
@@ -131,8 +132,8 @@ def _time_dim(forcing: xr.Dataset, timeline: Timeline, time: Any) -> Hashable | 
             return found[0]
     if len(long := [dim for dim in dims if forcing.sizes[dim] > 1]) > 1:
         raise ValueError(
-            f"forcing= has the dimensions {dims}, and none is plainly time. Name that one "
-            f"{timeline.dim!r}."
+            f"{option('forcing')} has the dimensions {dims}, and none is plainly time. Name that "
+            f"one {timeline.dim!r}."
         )
     for dim in long:
         is_as_long = forcing.sizes[dim] == len(asked_for(timeline, time))

@@ -17,6 +17,7 @@ from xtm.labels.trees import stacked_forcing
 from xtm.labels.units import require_units
 from xtm.labels.values import as_array, in_units
 from xtm.labels.variables.carrying import cell_bounds
+from xtm.notices import option
 
 _YEAR = re.compile(r"\s*[XYxy]?(\d{1,4}(?:\.\d*)?)\s*")
 
@@ -38,12 +39,12 @@ def as_dataset(forcing: Forcing, like: xr.Dataset | None = None) -> xr.Dataset:
     if like is not None:
         if absent := [name for name in like if name not in forcing]:
             raise ValueError(
-                f"forcing= lacks {absent}; the model was fitted with {list(like)}. Give each by "
-                "its name."
+                f"{option('forcing')} lacks {absent}; the model was fitted with {list(like)}. "
+                "Give each by its name."
             )
         forcing = forcing[list(like)]
     if not len(forcing):
-        raise ValueError("forcing= holds no predictors. Check how it was selected.")
+        raise ValueError(f"{option('forcing')} holds no predictors. Check how it was selected.")
     for name in list(forcing):
         fitted, what = {} if like is None else like[name].attrs, f"The forcing {name!r}"
         plain = in_units(forcing[name], fitted.get("units"), what)
@@ -62,8 +63,8 @@ def _as_array(given: Any) -> xr.DataArray:
         return xr.DataArray(float(given))
     if not isinstance(given := as_array(given), xr.DataArray):
         raise TypeError(
-            "forcing= takes a DataArray, Dataset, DataTree, pandas Series or DataFrame along time, "
-            f"or a number for each predictor; not {type(given).__name__}."
+            f"{option('forcing')} takes a DataArray, Dataset, DataTree, pandas Series or "
+            f"DataFrame along time, or a number for each predictor; not {type(given).__name__}."
         )
     return given
 
@@ -74,8 +75,9 @@ def along_time(forcing: xr.Dataset) -> xr.Dataset:
         forcing = forcing.squeeze(drop=True)
     if len(forcing.sizes) != 1:
         raise ValueError(
-            f"forcing= must vary along time alone, or also along the runs that go with it, but has "
-            f"sizes {dict(forcing.sizes)}. Average over cells first, or select one scenario."
+            f"{option('forcing')} must vary along time alone, or also along the runs that go with "
+            f"it, but has sizes {dict(forcing.sizes)}. Average over cells first, or select one "
+            "scenario."
         )
     (dim,) = forcing.sizes
     steady = {n: v.variable.set_dims(dict(forcing.sizes)) for n, v in forcing.items() if not v.ndim}

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xtm.labels.attributes import carried_coordinate
+from xtm.notices import option
 
 
 @dataclass(frozen=True)
@@ -60,19 +61,20 @@ class Members:
             if (found := self._found(forcing, dim)) is None:
                 raise ValueError(
                     f"The runs have the labels {self.coords[dim].values.tolist()} in {dim!r}, but "
-                    f"forcing= has {forcing[dim].values.tolist()}. Give it each of theirs, once."
+                    f"{option('forcing')} has {forcing[dim].values.tolist()}. Give it each of "
+                    "theirs, once."
                 )
             return found
         if forcing.sizes[dim] != self.sizes.get(dim):
             raise ValueError(
-                f"forcing= has {forcing.sizes[dim]} entries along {dim!r}, for "
+                f"{option('forcing')} has {forcing.sizes[dim]} entries along {dim!r}, for "
                 f"{self.sizes.get(dim, 1)} of the fields. Give one for each, or label both."
             )
         for name, theirs in forcing.coords.variables.items():
             ours = self.coords.get(name)
             if ours is not None and ours.dims == theirs.dims == (dim,) and not ours.equals(theirs):
                 raise ValueError(
-                    f"The runs have {name} = {ours.values.tolist()}, but forcing= has "
+                    f"The runs have {name} = {ours.values.tolist()}, but {option('forcing')} has "
                     f"{theirs.values.tolist()}. Put them in one order, or give {dim!r} labels in "
                     "both."
                 )

@@ -9,10 +9,11 @@ import xarray as xr
 from xtm.labels import Dims
 from xtm.labels.members.roles import Role, role_of
 from xtm.labels.place.coordinates import Positions
-from xtm.notices import label_of
+from xtm.notices import label_of, option, phrase, xarray_note
 
 _NEVER_REPLICATES = (Role.LEVELS, Role.VARIABLES, Role.CATEGORIES, Role.STATISTICS, Role.RELEASES)
 _IN_TIME = (Role.TIMES, Role.LEADS, Role.SEASONS, None)
+FILE_DIMS = ("file", "input_file", "xtm_file")  # along which the command line joins its inputs
 
 
 def own_role(da: xr.DataArray, dim: Hashable) -> Role | None:
@@ -61,8 +62,8 @@ def replicate_dims(
         if others and (role := own_role(da, others[0])) in _NEVER_REPLICATES:
             raise ValueError(
                 f"The dimension {others[0]!r} holds {role.value}, which are not members of an "
-                f"ensemble. {_one_of(others[0], role)}, or pass dim={others[0]!r} to pool them all "
-                "the same."
+                f"ensemble. {_one_of(others[0], role)}, or pass {option('dim', others[0], repr)} "
+                "to pool them all the same."
             )
         return others
     if others:
@@ -96,12 +97,35 @@ def require_one_piece(sizes: dict[Hashable, int], empty: np.ndarray) -> None:
             )
 
 
+def if_it_is_time(dim: Hashable) -> str:
+    """The remedy for pooled fields that may be the steps of a run."""
+    usual = f"If that dimension is time, pass {option('time', dim, repr)}"
+    of_files = "If each file is one step of a run, name their time with --time"
+    return phrase(usual, of_files if dim in FILE_DIMS else usual)
+
+
+def drop_empty_members() -> str:
+    """The remedy for members that are all NaN."""
+    return phrase(
+        'Drop such members with da.dropna(dim, how="all")',
+        "Leave them out, with --isel or as files",
+    )
+
+
+def _first_of(dim: Hashable) -> str:
+    return phrase(f".isel({dim}=0)", f"--isel {dim}=0")
+
+
 def _one_of(dim: Hashable, role: Role | None) -> str:
     if role is Role.RELEASES:
-        return f"Merge them with xarray, as in da.isel({dim}=0).combine_first(da.isel({dim}=1))"
+        merge = f"Merge them with xarray, as in da.isel({dim}=0).combine_first(da.isel({dim}=1))"
+        return merge + phrase("", ", and write the result to a new file")
     if role in (Role.LEVELS, Role.VARIABLES, Role.CATEGORIES, None):
-        return f"Model its entries jointly with levels={dim!r}, or select one with .isel({dim}=0)"
-    return f"Select one with .isel({dim}=0) and fit each in turn"
+        return (
+            f"Model its entries jointly with {option('levels', dim, repr)}, or select one with "
+            f"{_first_of(dim)}"
+        )
+    return f"Select one with {_first_of(dim)} and fit each in turn"
 
 
 def _named(da: xr.DataArray, dim: Dims, time: Hashable | None) -> list[Hashable]:
@@ -110,13 +134,17 @@ def _named(da: xr.DataArray, dim: Dims, time: Hashable | None) -> list[Hashable]
         named = [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
     for keyword, name in [*(("dim", n) for n in named), *[("time", time)] * (time is not None)]:
         if not isinstance(name, Hashable) or isinstance(name, xr.DataArray):
-            raise TypeError(f"{keyword}= takes the name of a dimension, not {type(name).__name__}.")
+            raise TypeError(
+                f"{option(keyword)} takes the name of a dimension, not {type(name).__name__}."
+            )
         if name not in da.dims:
             raise ValueError(
-                f"{keyword}={name!r} is not a dimension; choose among {list(da.dims)}."
+                f"{option(keyword, name, repr)} is not a dimension; choose among {list(da.dims)}."
             )
     if len({*named, time}) <= len(named):
-        raise ValueError("A dimension is named twice in dim= and time=; name each once.")
+        raise ValueError(
+            f"A dimension is named twice in {option('dim')} and {option('time')}; name each once."
+        )
     return named
 
 
@@ -135,8 +163,8 @@ def _require_fixed_grid(
         if counts_fields and da.sizes[dim] > 1 and len(positions.dims) >= fewest:
             raise ValueError(
                 f"The grid moves along {dim!r}, by up to {positions.drift(dim)}, as a moving nest "
-                "does. Regrid the fields to one grid first. If that dimension is part of space, as "
-                f"in a swath, stack it: da.stack(cell={list(positions.dims)})."
+                "does. Regrid the fields to one grid first. If that dimension is part of space, "
+                f"as in a swath, stack it: da.stack(cell={list(positions.dims)}).{xarray_note()}"
             )
         if dim in named:
             raise ValueError(
@@ -157,8 +185,8 @@ def _left_over(
     extra = (unlike or [d for d in others if roles[d] is not Role.MEMBERS] or others)[-1]
     role, remedies = roles[extra], []
     if time is None and role in _IN_TIME:
-        remedies.append(f"model it with time={extra!r}")
-    remedies.append(f"pool it as replicates with dim={[*named, *others]}")
+        remedies.append(f"model it with {option('time', extra, repr)}")
+    remedies.append(f"pool it as replicates with {option('dim', [*named, *others], repr)}")
     return (
         f"Besides the grid {positions.dims}, there are the dimensions "
         f"{ {d: da.sizes[d] for d in (*named, *others)} }, and {extra!r} is left over"

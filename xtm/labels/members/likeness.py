@@ -7,10 +7,10 @@ import xarray as xr
 from scipy.cluster import hierarchy
 from scipy.special import fdtrc
 
-from xtm.labels.members.dimensions import own_role, varying_along
+from xtm.labels.members.dimensions import FILE_DIMS, own_role, varying_along
 from xtm.labels.members.roles import Role, named_in, role_of
 from xtm.labels.time.clock import Runs
-from xtm.notices import label_of, warn
+from xtm.notices import label_of, option, phrase, warn
 from xtm.tables.table import Table
 
 _VALUES = 200_000  # looked at, so that the checks cost the same for any input
@@ -24,7 +24,6 @@ _CHANCE, _DEVIANCE = 1e-3, 30.0
 _UNLIKE = (Role.SCENARIOS, Role.MODELS, Role.LEVELS, Role.VARIABLES)
 _UNLIKE_IN_A_STACK = (Role.SEASONS, Role.LEADS, Role.STATISTICS, Role.CATEGORIES)
 _BLEND = "Samples will be a blend of them, wider than any one."
-_FORCED = " Or give each run its own scenario in forcing=."
 
 
 def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> bool:
@@ -38,20 +37,24 @@ def warn_by_labels(da: xr.DataArray, dim: Hashable, asked: bool, runs: bool) -> 
         unlike = (*_UNLIKE, *_UNLIKE_IN_A_STACK * (name != dim and name in stacked))
         if found := _unlike(name, labels, runs, unlike):
             by = "" if name == dim else f", by its coordinate {name!r}"
-            forced = _FORCED * (runs and found.startswith(Role.SCENARIOS.value))
-            if found.startswith((Role.LEVELS.value, Role.VARIABLES.value)):
-                forced = f" Or model them jointly, with levels={dim!r}."
+            forced = ""
+            if runs and found.startswith(Role.SCENARIOS.value):
+                forced = f" Or give each run its own scenario in {option('forcing')}."
+            elif found.startswith((Role.LEVELS.value, Role.VARIABLES.value)):
+                forced = f" Or model them jointly, with {option('levels', dim, repr)}."
             warn(f"{dim!r} holds {found}{by}, but is pooled. {_BLEND} {_remedy(dim)}{forced}")
             return True
     if role in (Role.LEADS, Role.SEASONS):
-        remedy = "Select one" if runs else f"Select one, or model them with time={dim!r}"
+        remedy = (
+            "Select one" if runs else f"Select one, or model them with {option('time', dim, repr)}"
+        )
     elif role is Role.MODELS or (role is Role.SCENARIOS and not (runs and dim in da.coords)):
         remedy = "Fit each on its own"
     else:
         return False
     warn(
         f"{dim!r} holds {role.value}, but is pooled as if they were members. {_BLEND} {remedy}; "
-        f"or pass dim={dim!r} if you mean to pool them."
+        f"or pass {option('dim', dim, repr)} if you mean to pool them."
     )
     return True
 
@@ -113,15 +116,18 @@ def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> bool:
                     f"The runs along {' and '.join(map(repr, dims))} diverge, by up to {gap:.2g}, "
                     "for longer than their variability explains. They are given one forced "
                     "response, so samples will be too wide and too alike in their trend. If they "
-                    "are different scenarios, give each its own in forcing=; if different climate "
-                    "models, fit each on its own; if in different units, convert them."
+                    f"are different scenarios, give each its own in {option('forcing')}; if "
+                    "different climate models, fit each on its own; if in different units, "
+                    "convert them."
                 )
                 return True
     return False
 
 
 def _remedy(dim: Hashable) -> str:
-    return f"Select those that belong together, as with .isel({dim}=...), and fit each set in turn."
+    in_shell = "by giving only their files" if dim in FILE_DIMS else f"as with --isel {dim}=I:J"
+    how = phrase(f"as with .isel({dim}=...)", in_shell)
+    return f"Select those that belong together, {how}, and fit each set in turn."
 
 
 def _unlike(name: Hashable, labels: xr.Variable, runs: bool, roles: tuple[Role, ...]) -> str | None:

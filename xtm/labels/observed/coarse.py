@@ -9,7 +9,7 @@ from xtm.geometry.area import cell_sizes
 from xtm.geometry.space import EARTH_RADIUS
 from xtm.labels.observed.axes import Axis, axes_of
 from xtm.labels.place.coordinates import Positions
-from xtm.notices import warn
+from xtm.notices import option, warn
 
 _SLIVER = 1e-3  # of a cell: round-off in the coordinates
 _COVERED = 0.9  # of a coarse cell's width, that must lie on the map
@@ -36,7 +36,8 @@ def _along(fine: Axis, coarse: Axis, what: str) -> sparse.csr_array:
         whole = abs(fine.wrapped(coarse.centers) - middle) <= 0.05 * width + 1e-6 * abs(middle)
         if len(coarse.centers) == 1 and not whole[0]:
             raise ValueError(
-                f"{what} is one cell wide, so its cells have no known size. Give over= as weights."
+                f"{what} is one cell wide, so its cells have no known size. Give {option('over')} "
+                "as weights."
             )
         return sparse.csr_array(np.outer(whole, fine.sizes))
     if np.median(np.diff(coarse.centers)) < _FINER * np.median(np.diff(fine.centers)):
@@ -129,20 +130,23 @@ def _box_of(grid: Positions, axes: tuple[Axis, Axis], sizes: np.ndarray) -> np.n
 def _nearest(grid: Positions, coarse: Positions, what: str) -> np.ndarray:
     tree, owner = coarse.locations.tree, np.full(grid.x.size, -1)
     if tree.n < 4:
-        raise ValueError(f"{what} has too few cells to tell their size. Give over= as weights.")
+        raise ValueError(
+            f"{what} has too few cells to tell their size. Give {option('over')} as weights."
+        )
     distance, nearest = tree.query(grid.points[grid.placed])
     spacing = tree.query(tree.data, k=[4])[0][:, 0]
     cells = np.flatnonzero(coarse.placed)[coarse.locations.firsts[nearest]]
     owner[grid.placed] = np.where(distance <= 0.71 * spacing[nearest], cells, -1)
     warn(
-        f"{what} is neither rectilinear nor made of blocks of the model's cells, so its edges "
-        "are guessed. For means over exactly the right cells, give over= as weights."
+        f"{what} is neither rectilinear nor made of blocks of the model's cells, so its edges are "
+        f"guessed. For means over exactly the right cells, give {option('over')} as weights."
     )
     return owner
 
 
 def _finer(what: str) -> ValueError:
     return ValueError(
-        f'{what} is on a grid no coarser than the model\'s, so over="cells" does not apply. '
-        "Average it to the model's grid or a coarser one; or, to take it as points, give error=."
+        f"{what} is on a grid no coarser than the model's, so {option('over', 'cells')} does not "
+        "apply. Average it to the model's grid or a coarser one; or, to take it as points, give "
+        f"{option('error')}."
     )

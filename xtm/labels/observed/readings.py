@@ -16,7 +16,7 @@ from xtm.labels.observed.points import interpolation
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.units import conversion, require_units
 from xtm.labels.values import as_array, in_units, require_array, table
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, warn
 
 _SIZES = "m", "m2", "m3", "kg"
 
@@ -52,7 +52,7 @@ def read(
         return _sums(frame, observed, error, over, what, time)
     if not (over is None or (isinstance(over, str) and over == "cells")):
         raise (ValueError if isinstance(over, str) else TypeError)(
-            f'over= takes "cells", or a DataArray of weights; got {over!r:.60}.'
+            f'{option("over")} takes "cells", or a DataArray of weights; got {over!r:.60}.'
         )
     matched, positions, da = tabulate(frame, observed, what, last=time)
     given = ~np.isnan(matched.values).all(axis=0)
@@ -93,17 +93,17 @@ def _sums(
         )
     da = require_array(in_units(observed, units if same_units else None, what), what)
     require_units(frame.attrs if same_units else {}, da.attrs, what)
-    over = _alongside(over.astype(float) if over.dtype == bool else over, da, "over=")
-    weights = match(frame, over, "over=", holds="scores", last=time)
+    over = _alongside(over.astype(float) if over.dtype == bool else over, da, option("over"))
+    weights = match(frame, over, option("over"), holds="scores", last=time)
     if extra := [dim for dim, size in weights.sizes.items() if size > 1 and dim not in da.dims]:
         raise ValueError(
-            f"over= has the dimension {extra[0]!r}, which the observations lack. Give one value "
-            "for each set of weights."
+            f"{option('over')} has the dimension {extra[0]!r}, which the observations lack. Give "
+            "one value for each set of weights."
         )
     if spatial := [dim for dim in da.dims if dim in grid.dims and da.sizes[dim] > 1]:
         raise ValueError(
-            f"With weights in over=, the observations are sums, but they lie along {spatial[0]!r}. "
-            'For means over a coarser grid, pass over="cells".'
+            f"With weights in {option('over')}, the observations are sums, but they lie along "
+            f"{spatial[0]!r}. For means over a coarser grid, pass {option('over', 'cells')}."
         )
     along = [dim for dim in weights.sizes if dim in da.dims and dim != time]
     leading = sorted((dim for dim in da.dims if dim not in along), key=lambda dim: dim == time)
@@ -117,8 +117,9 @@ def _sums(
         matrix = matrix[np.resize(by_time, values.size)]
     if (empty := (np.resize(np.diff(matrix.indptr), values.shape) == 0) & ~np.isnan(values)).any():
         raise ValueError(
-            f"over= is 0 or NaN in every cell for {counted(empty.sum(), 'observation')}. Check "
-            "that each region lies on the model's map."
+            f"{option('over')} is 0 or NaN in every cell for "
+            f"{counted(empty.sum(), 'observation')}. Check that each region lies on the model's "
+            "map."
         )
     scale = frame if same_units else replace(frame, attrs={"units": da.attrs.get("units", "")})
     return Readings(matched, _errors(scale, error, da, matched), matrix, are_means=False)
@@ -129,13 +130,15 @@ def _errors(frame: Frame, error: Any, observed: xr.DataArray, matched: Matched) 
     if isinstance(error, np.ndarray) and not error.ndim:
         error = xr.DataArray(error)
     if isinstance(error, xr.DataArray):
-        error = require_array(in_units(error, frame.attrs.get("units"), "error=", True), "error=")
-        require_units(frame.attrs, error.attrs, "error=", True)
-        error = _alongside(error, observed, "error=")
+        error = require_array(
+            in_units(error, frame.attrs.get("units"), option("error"), True), option("error")
+        )
+        require_units(frame.attrs, error.attrs, option("error"), True)
+        error = _alongside(error, observed, option("error"))
         if extra := [d for d, n in error.sizes.items() if d not in observed.dims and n > 1]:
             raise ValueError(
-                f"error= has the dimension {extra[0]!r}, which the observations lack. Give one sd "
-                "for each observation, or one for all."
+                f"{option('error')} has the dimension {extra[0]!r}, which the observations lack. "
+                "Give one sd for each observation, or one for all."
             )
         own = error.variable.isel({d: 0 for d in error.dims if d not in observed.dims})
         errors = table(xr.DataArray(own.set_dims(dict(observed.sizes))), [*matched.sizes])
@@ -143,14 +146,16 @@ def _errors(frame: Frame, error: Any, observed: xr.DataArray, matched: Matched) 
         errors = np.array(error or 0.0, float)
     else:
         raise TypeError(
-            f"error= takes the sd of the errors, as a number or a DataArray; got {error!r:.60}."
+            f"{option('error')} takes the sd of the errors, as a number or a DataArray; got "
+            f"{error!r:.60}."
         )
     if count := np.count_nonzero(
         ~(np.isfinite(errors) & (errors >= 0)) & ~np.isnan(matched.values)
     ):
         raise ValueError(
-            f"error= is negative, NaN or infinite for {counted(int(count), 'observed value')}. "
-            "Give each an sd of 0 or more, or make the value NaN."
+            f"{option('error')} is negative, NaN or infinite for "
+            f"{counted(int(count), 'observed value')}. Give each an sd of 0 or more, or make the "
+            "value NaN."
         )
     return errors
 

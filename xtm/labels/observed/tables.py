@@ -16,7 +16,7 @@ from xtm.labels.observed.columns import Labels
 from xtm.labels.observed.times import steps_of
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.variables.layout import Fields, Layout
-from xtm.notices import label_of, warn
+from xtm.notices import label_of, option, warn
 
 _STATION, _ERROR = "xtm_station", "xtm_error_"
 _VALUE = "values?|obs|observed|observations?"
@@ -51,7 +51,9 @@ class Stations:
         table, attrs = _flat(data, errors)
         labels = self._labels(table)
         of_errors = {
-            name: _column(table, own, "error=") if isinstance(own, str) else f"{_ERROR}{name}"
+            name: _column(table, own, option("error"))
+            if isinstance(own, str)
+            else f"{_ERROR}{name}"
             for name, own in errors.items()
             if isinstance(own, str) or f"{_ERROR}{name}" in table
         }

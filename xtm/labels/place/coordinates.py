@@ -15,6 +15,7 @@ from xtm.labels.place import detection, drift, healpix_grid, projections
 from xtm.labels.place.detection import LAT, LON
 from xtm.labels.place.rounding import rounded
 from xtm.labels.values import without_quantities
+from xtm.notices import option, phrase
 
 Named = tuple[Hashable, xr.Variable]
 
@@ -115,10 +116,15 @@ def locate(
     `radians` says how to read small angles that have no units; by default that is guessed.
     """
     if xy is not None and (lat is not None or lon is not None):
-        raise ValueError("Give lat= and lon= for the sphere or xy= for a plane, not both.")
+        raise ValueError(
+            f"Give {option('lat')} and {option('lon')} for the sphere or {option('xy')} for a "
+            "plane, not both."
+        )
     if xy is not None:
         if isinstance(xy, str) or not isinstance(xy, tuple | list) or len(xy) != 2:
-            raise TypeError(f'xy= takes two names or DataArrays, as in ("x", "y"); got {xy!r}.')
+            raise TypeError(
+                f'{option("xy")} takes two names or DataArrays, as in ("x", "y"); got {xy!r}.'
+            )
         found, planar = [_given(da, xy[0], "xy", "x"), _given(da, xy[1], "xy", "y")], True
     elif lat is None and lon is None and (mapped := by_grid_mapping(da)):
         (found, planar), radians = mapped, False
@@ -143,7 +149,8 @@ def locate(
         if (abs(y) > 90.001).any():
             raise ValueError(
                 f"Latitude {names[1]!r} reaches {float(abs(y).max()):g}, beyond 90°. Check that "
-                "lat= and lon= are not swapped, or use xy= for projected coordinates."
+                f"{option('lat')} and {option('lon')} are not swapped, or use {option('xy')} for "
+                "projected coordinates."
             )
         y = y.clip(-90, 90)
     return Positions(x, y, planar, dict(zip(names, reduced, strict=True)))
@@ -175,11 +182,14 @@ def by_grid_mapping(da: xr.DataArray) -> tuple[list[Named], bool] | None:
 def _given(da: xr.DataArray, given: Coordinate, keyword: str, default_name: str) -> Named:
     if not isinstance(given, xr.DataArray):
         if not isinstance(given, Hashable):
-            raise TypeError(f"{keyword}= takes a name or a DataArray, not {type(given).__name__}.")
+            raise TypeError(
+                f"{option(keyword)} takes a name or a DataArray, not {type(given).__name__}."
+            )
         if given not in da.coords:
+            hint = phrase(f" In Python, pass a variable of the Dataset itself: ds[{given!r}].", "")
             raise ValueError(
-                f"{keyword}={given!r} is not among the coordinates {list(da.coords)}. Check the "
-                f"name. In Python, pass a variable of the Dataset itself: ds[{given!r}]."
+                f"{option(keyword, given, repr)} is not among the coordinates {list(da.coords)}. "
+                f"Check the name.{hint}"
             )
         return given, da.coords.variables[given]
     variable = _numeric(given.name, without_quantities(given).variable)
@@ -187,15 +197,15 @@ def _given(da: xr.DataArray, given: Coordinate, keyword: str, default_name: str)
         (variable,) = drift.without([variable], dim, keyword == "xy", True) or [variable]
     if any(da.sizes.get(dim) != size for dim, size in variable.sizes.items()):
         raise ValueError(
-            f"{keyword}= has sizes {dict(variable.sizes)}, but the data have {dict(da.sizes)}. "
-            "Select the same cells from both."
+            f"{option(keyword)} has sizes {dict(variable.sizes)}, but the data have "
+            f"{dict(da.sizes)}. Select the same cells from both."
         )
     for dim in variable.dims:
         labelled = dim in given.indexes and dim in da.indexes
         if labelled and not given.indexes[dim].equals(da.indexes[dim]):
             raise ValueError(
-                f"{keyword}= and the data have different labels along {dim!r}. Select and sort "
-                "both in the same way."
+                f"{option(keyword)} and the data have different labels along {dim!r}. Select and "
+                "sort both in the same way."
             )
     name = default_name if given.name is None else given.name
     taken = name in da.coords and not da.coords.variables[name].broadcast_equals(variable)

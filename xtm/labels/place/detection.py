@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels import cf
-from xtm.notices import warn
+from xtm.notices import option, phrase, warn, xarray_note
 
 
 class Direction(NamedTuple):
@@ -50,24 +50,28 @@ def detect(da: xr.DataArray, direction: Direction) -> Hashable:
     if matches:
         raise ValueError(
             f"Several coordinates could be {direction.standard_name}: {matches}. Choose one, as "
-            f"in {direction.keyword}={matches[0]!r}."
+            f"in {option(direction.keyword, matches[0], repr)}."
         )
     if mapping := da.attrs.get("grid_mapping"):
         raise ValueError(
             f"Found no {direction.standard_name}, and nothing from the grid mapping {mapping!r}. "
             f"Attach that with assign_coords({mapping}=ds[{mapping!r}].squeeze(drop=True)), name "
-            'the positions with lat= and lon=, or use xy=("x", "y") for a plane.'
+            f"the positions with {option('lat')} and {option('lon')}, or use "
+            f"{option('xy', ('x', 'y'))} for a plane.{xarray_note()}"
         )
     if {"mesh", "location"} <= da.attrs.keys():
         raise ValueError(
             f"Found no {direction.standard_name}. The values lie on the UGRID mesh "
             f"{da.attrs['mesh']!r}: give the Dataset that holds it, or name the positions with "
-            "lat= and lon=, or xy=."
+            f"{option('lat')} and {option('lon')}, or {option('xy')}."
         )
     raise ValueError(
         f"Found no {direction.standard_name} among the coordinates {list(da.coords)} (dimensions "
-        f'{list(da.dims)}). Name it with lat= and lon=, or use xy=("x", "y") for a plane. '
-        'In Python, pass variables of the Dataset as in lat=ds["lat"], lon=ds["lon"].'
+        f"{list(da.dims)}). Name it with {option('lat')} and {option('lon')}, or use "
+        f"{option('xy', ('x', 'y'))} for a plane."
+        + phrase(
+            ' In Python, pass variables of the Dataset as in lat=ds["lat"], lon=ds["lon"].', ""
+        )
     )
 
 

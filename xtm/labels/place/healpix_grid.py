@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels import cf
+from xtm.notices import xarray_note
 
 _INDEX_NAMES = ("cell", "cells", "cell_ids", "healpix_index", "ipix", "pix", "pixel")
 _NESTED = {"nest": True, "nested": True, "ring": False}
@@ -46,7 +47,7 @@ def centers(da: xr.DataArray, mapping: Mapping[str, Any]) -> tuple[xr.Variable, 
         raise ValueError(
             f"This HEALPix grid has {count:,} cells, but the data have sizes {dict(da.sizes)} and "
             "no coordinate that numbers their cells among those. Before selecting cells, number "
-            f"them with assign_coords(cell=range({count}))."
+            f"them with assign_coords(cell=range({count})).{xarray_note()}"
         )
     lon, lat = healpix.pix2ang(int(nside), index.values, nest=_NESTED[scheme], lonlat=True)
     return xr.Variable(index.dims, lon), xr.Variable(index.dims, lat)

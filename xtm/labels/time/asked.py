@@ -19,6 +19,7 @@ from xtm.labels.time.clock import (
 )
 from xtm.labels.time.spans import steps_between
 from xtm.labels.time.spellings import are_whole, are_years, of_years
+from xtm.notices import option, xarray_note
 
 if TYPE_CHECKING:
     from xtm.labels.time.timeline import Timeline
@@ -31,7 +32,10 @@ def asked_for(timeline: "Timeline", time: Any) -> Axis:
     if isinstance(time, slice):
         return timeline.axis[_rows_in(timeline, time)]
     if isinstance(time, str) or not np.size(time):
-        raise TypeError(f"time= takes the times to emulate, as from xr.date_range; got {time!r}.")
+        raise TypeError(
+            f"{option('time')} takes the times to emulate, as from xr.date_range; got {time!r}."
+            f"{xarray_note()}"
+        )
     if isinstance(time, xr.DataArray) and time.ndim == 1:
         along = {n: v for n, v in time.coords.variables.items() if v.dims == time.dims}
         name = time.name if time.name in along and time.name != time.dims[0] else timeline.dim
@@ -66,8 +70,9 @@ def _rows_in(timeline: "Timeline", span: slice) -> np.ndarray:
     rows = xr.DataArray(np.arange(len(timeline.axis)), {timeline.dim: index}, (timeline.dim,))
     if not (found := rows.sel({timeline.dim: span})).size:
         raise ValueError(
-            f"time={span} selects none of the training times, {timeline.axis.label(0)} to "
-            f"{timeline.axis.label(-1)}. For other times give them all, as from xr.date_range."
+            f"{option('time', span, str)} selects none of the training times, "
+            f"{timeline.axis.label(0)} to {timeline.axis.label(-1)}. For other times give them "
+            f"all, as from xr.date_range.{xarray_note()}"
         )
     return found.values
 

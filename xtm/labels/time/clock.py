@@ -9,7 +9,7 @@ import xarray as xr
 
 from xtm.labels.attributes import carried_coordinate, is_cftime, zone_of, zoned_times
 from xtm.labels.time.spellings import calendar_of
-from xtm.notices import label_of
+from xtm.notices import label_of, option, xarray_note
 from xtm.tables.table import Table
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
@@ -42,7 +42,7 @@ class Axis:
                 raise ValueError(
                     f"The times in {dim!r} cannot be decoded from {stamps.attrs['units']!r}, so "
                     "their seasons are unknown. Assign dates, as from xr.date_range, or plain "
-                    "years."
+                    f"years.{xarray_note()}"
                 ) from error
         stamps = carried_coordinate(
             xr.Variable((dim,), np.ravel(stamps.values), stamps.attrs, stamps.encoding)
@@ -54,7 +54,7 @@ class Axis:
             raise TypeError(
                 f"The times in {dim!r} must be numbers or dates of one calendar; found "
                 f"{sorted({type(v).__name__ for v in values})}. If calendars are mixed, use "
-                "convert_calendar; else assign dates, as from xr.date_range."
+                f"convert_calendar; else assign dates, as from xr.date_range.{xarray_note()}"
             )
         if stamps.isnull().any():
             raise ValueError(f"Some times in {dim!r} are missing (NaN or NaT); drop those steps.")
@@ -143,7 +143,9 @@ def usual_step(axis: Axis, present: np.ndarray | None = None) -> float:
         [np.diff(np.unique(axis.times[run])) for run in ([...] if present is None else present)]
     )
     if not len(gaps):
-        raise ValueError(f"{axis.dim!r} has one time a run. Give several, or leave time= out.")
+        raise ValueError(
+            f"{axis.dim!r} has one time a run. Give several, or leave {option('time')} out."
+        )
     shortest = gaps[gaps < 1.5 * gaps.min()]
     if len(shortest) < len(gaps) / 4:
         shortest = gaps
@@ -205,6 +207,7 @@ def arrange(
                 f"The time {axis.label(stamp[k])} is repeated in {axis.dim!r}"
                 f"{'' if values is None else ', with different values'}. Keep one with "
                 "drop_duplicates, or put separate runs along a dimension of their own."
+                f"{xarray_note()}"
             )
     uneven = same_run & ~repeats & (gaps < 3.5) & (abs(gaps - np.maximum(gaps.round(), 1)) > _SLACK)
     uneven |= same_run & ~repeats & (np.diff(slot[stamp]) == 0)

@@ -16,7 +16,7 @@ from xtm.labels.attributes import carried_coordinate, holds_dates, is_cftime, zo
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.time import spellings, stamps
 from xtm.labels.time.clock import DAY, Axis, usual_step
-from xtm.notices import label_of, warn
+from xtm.notices import label_of, warn, xarray_note
 
 Coords = Mapping[Any, xr.Variable]
 
@@ -82,9 +82,10 @@ def warn_of_own_times(da: xr.DataArray, positions: Positions, what: str) -> None
             first, last = (label_of(end(row[~pd.isna(row)])) for end in (np.min, np.max))
             warn(
                 f"{what} gives each station, or cell, its own times in {name!r}, but values side "
-                f"by side are taken as simultaneous, such as those of {first} and {last}. Put them "
-                f"on one time axis, as with da.to_dataframe().set_index([{name!r}, station])"
-                ".to_xarray(); or drop that coordinate, if the differences do not matter."
+                f"by side are taken as simultaneous, such as those of {first} and {last}. Put "
+                f"them on one time axis, as with da.to_dataframe().set_index([{name!r}, "
+                "station]).to_xarray(); or drop that coordinate, if the differences do not matter."
+                f"{xarray_note()}"
             )
 
 

@@ -37,7 +37,7 @@ from xtm.labels.time.spans import in_seasons
 from xtm.labels.time.spellings import are_years
 from xtm.layers.steps import Steps
 from xtm.margins.trend import Smoothing
-from xtm.notices import duration, warn
+from xtm.notices import duration, option, phrase, warn
 
 _ONE_RUN = Members({}, {})
 _FAR = 0.1  # of the fitted range of a predictor
@@ -276,7 +276,9 @@ class Timeline:
 
     def _require_response(self) -> None:
         if not len(self.forcing):
-            raise ValueError("This model has no forced response. Fit it with forcing= to use one.")
+            raise ValueError(
+                f"This model has no forced response. Fit it with {option('forcing')} to use one."
+            )
 
     def _fitted(self, runs: Runs, members: Members) -> xr.Dataset:
         """The training forcing, if it is plain which scenario these runs follow."""
@@ -285,11 +287,12 @@ class Timeline:
         common = shared(self.forcing, self.dim)
         at = nearest(self.axis.centered(self.step), runs.axis.centered(self.step))[0]
         if (differ := np.isnan([v.values[at] for v in common.values()]).any(axis=0)).any():
-            dims = [d for d in self.forcing.sizes if d != self.dim]
+            first = ", ".join(f"{dim}=0" for dim in self.forcing.sizes if dim != self.dim)
             raise ValueError(
-                f"The training runs had different forcings, as at "
-                f"{runs.axis.label(np.argmax(differ))}. Say which to follow with forcing=. "
-                f"In Python, one is model.forcing.isel({', '.join(f'{dim}=0' for dim in dims)})."
+                "The training runs had different forcings, as at "
+                f"{runs.axis.label(np.argmax(differ))}. Say which to follow with "
+                f"{option('forcing')}."
+                + phrase(f" In Python, one is model.forcing.isel({first}).", "")
             )
         return common
 
@@ -297,8 +300,8 @@ class Timeline:
         if axis.dated != self.axis.dated:
             raise TypeError(
                 f"The model's times are like {self.axis.label(0)}, but these are like "
-                f"{axis.label(0)}. Give dates for dates and numbers for numbers; time= also takes "
-                "years, such as range(2071, 2101)."
+                f"{axis.label(0)}. Give dates for dates and numbers for numbers; {option('time')} "
+                "also takes years, such as range(2071, 2101)."
             )
 
     def warn_outside(self, values: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.variables.carrying import Carried
-from xtm.notices import label_of
+from xtm.notices import label_of, option
 
 Fields = xr.DataArray | xr.Dataset
 Level = dict[Hashable, int]  # a position along each dimension of levels
@@ -126,7 +126,9 @@ class Layout:
         if not variable.levels:
             return first
         if clash := variable.levels.keys() & {*first.dims, *first.coords}:
-            raise ValueError(f"{clash.pop()!r} is a name of the levels. Choose another, with dim=.")
+            raise ValueError(
+                f"{clash.pop()!r} is a name of the levels. Choose another, with {option('dim')}."
+            )
 
         def data(level: int, quantity: int) -> Any:
             if quantity != NOT_MODELLED:

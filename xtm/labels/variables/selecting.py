@@ -10,7 +10,7 @@ from xtm.labels.units import conversion
 from xtm.labels.values import require_array
 from xtm.labels.variables.layout import Fields, Layout, Level, Variable
 from xtm.labels.variables.splitting import own_array, with_labels_as_coords
-from xtm.notices import label_of, warn
+from xtm.notices import label_of, phrase, warn
 
 
 def select(layout: Layout, data: Fields, what: str) -> list[xr.DataArray | None]:
@@ -34,7 +34,7 @@ def select_all(layout: Layout, data: Fields, what: str) -> list[xr.DataArray]:
     if lacking := [name for k, name in layout.names.items() if found[k] is None]:
         raise ValueError(
             f"{what} lacks {'; '.join(lacking[:4])}{'; ...' * (len(lacking) > 4)}. Give every "
-            "variable and level; model.condition takes some of them."
+            f"variable and level; {phrase('model.condition', '--given')} takes some of them."
         )
     return [da for da in found if da is not None]
 

@@ -21,7 +21,7 @@ from xtm.labels.values import read_once, require_array, without_quantities
 from xtm.labels.variables.carrying import Carried, cell_bounds, named_in, references_of
 from xtm.labels.variables.layout import NOT_MODELLED, Fields, Layout, Variable
 from xtm.labels.variables.sameness import is_long, the_same
-from xtm.notices import about, warn
+from xtm.notices import about, option, warn, xarray_note
 
 
 def with_labels_as_coords(ds: xr.Dataset, named: Iterable[Any] = ()) -> xr.Dataset:
@@ -122,13 +122,23 @@ def _level_dims(data: Fields, levels: Dims, dim: Dims, time: Hashable | None) ->
 
     for k, name in enumerate(dims := listed(levels)):
         if not isinstance(name, Hashable) or isinstance(name, xr.DataArray):
-            raise TypeError(f"levels= takes the name of a dimension, not {type(name).__name__}.")
+            raise TypeError(
+                f"{option('levels')} takes the name of a dimension, not {type(name).__name__}."
+            )
         if name not in data.dims:
-            raise ValueError(f"levels={name!r} is not a dimension; choose among {list(data.dims)}.")
+            raise ValueError(
+                f"{option('levels', name, repr)} is not a dimension; choose among "
+                f"{list(data.dims)}."
+            )
         if name in (*dims[:k], *listed(dim), time):
-            raise ValueError(f"{name!r} is named twice in dim=, time= and levels=; name it once.")
+            raise ValueError(
+                f"{name!r} is named twice in {option('dim')}, {option('time')} and "
+                f"{option('levels')}; name it once."
+            )
         if isinstance(data.indexes.get(name), pd.MultiIndex):
-            raise ValueError(f"{name!r} is a stack. Unstack it, and name its parts in levels=.")
+            raise ValueError(
+                f"{name!r} is a stack. Unstack it, and name its parts in {option('levels')}."
+            )
     return dims
 
 
@@ -161,6 +171,7 @@ def _located(
                 f"{name!r} lies along {ds[name].dims}, but its cells' positions are not known, as "
                 "on a staggered grid. Give it its own with assign_coords, interpolate it to the "
                 f"other variables' grid, or leave it out with drop_vars. ({faults[name]})"
+                f"{xarray_note()}"
             )
     return found
 
@@ -174,7 +185,7 @@ def _has_fields(
         raise ValueError(
             f"{da.name!r} lies along {da.dims}, without the {lacking[0]!r} that the other "
             "variables have, so its fields cannot be paired with theirs. Rename its dimension, or "
-            "leave it out with drop_vars."
+            f"leave it out with drop_vars.{xarray_note()}"
         )
     return not lacking
 
