@@ -64,7 +64,7 @@ class EvaluationPlots:
         maps = {"projection": projection}
         top = self._panels(cells.subplots(1, 2, subplot_kw=maps))
         bias = -real.mean(axis=0) / sd
-        scale = diverging(max(0.5, _reach(bias)))
+        scale = diverging(max(0.5, _color_limit(bias)))
         top.fill([0], self._on_grid(bias), ["bias: samples − real"], "in sd", **scale)
         ratio = sd / np.maximum(real.std(axis=0, ddof=1), 1e-3 * sd)
         scale = {"cmap": "PuOr_r", "norm": LogNorm(0.5, 2)}
@@ -75,7 +75,7 @@ class EvaluationPlots:
         ours, theirs = (_patterns(x, regions, count) for x in (drawn, real))
         ours *= np.where((ours * theirs).sum(axis=1, keepdims=True) < 0, -1, 1)
         titles = [f"{kind} pattern {k + 1}" for kind in ("real", "emulated") for k in range(count)]
-        both, scale = self._on_grid(np.vstack([theirs, ours])), diverging(_reach(theirs))
+        both, scale = self._on_grid(np.vstack([theirs, ours])), diverging(_color_limit(theirs))
         self._panels(patterns.subplots(2, count, subplot_kw=maps)).fill(
             range(2 * count), both, titles, self._units("one sd of the pattern"), **scale
         )
@@ -157,9 +157,9 @@ def _patterns(anomalies: np.ndarray, regions: Regions, count: int) -> np.ndarray
     return components.T @ centered / np.sqrt(len(centered) - 1)
 
 
-def diverging(reach: float) -> dict[str, Any]:
-    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+def diverging(limit: float) -> dict[str, Any]:
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def _reach(values: np.ndarray) -> float:
+def _color_limit(values: np.ndarray) -> float:
     return float(np.quantile(abs(values), 0.995)) or 1.0

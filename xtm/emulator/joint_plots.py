@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from xtm.emulator.evaluation_plots import diverging, real_and_drawn
 from xtm.evaluation.evaluate import evaluate
-from xtm.evaluation.pairs import FEWEST_FIELDS, correlations, facing_cells, pairs_of
+from xtm.evaluation.pairs import FEWEST_FIELDS, correlations, matched_cells, pairs_of
 from xtm.model.inputs import Given
 from xtm.model.multivariate import Multivariate
 from xtm.plot.canvas import Canvas
@@ -51,11 +51,13 @@ def page(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) 
 def _maps(figure: Any, givens: Sequence[Given], both: Sequence[Sequence[np.ndarray]]) -> None:
     """On the grid of the one that has fewer cells."""
     models = [given.model for given in givens]
-    facing, side = facing_cells(*models), int(np.argmin([len(x.cells.points) for x in models]))
+    matched, side = matched_cells(*models), int(np.argmin([len(x.cells.points) for x in models]))
     cells, positions = models[side].cells, models[side].frame.positions
-    maps = np.empty((2, facing.shape[1]))
+    maps = np.empty((2, matched.shape[1]))
     for own, (one, other) in zip(maps, zip(*both, strict=True), strict=True):
-        own[facing[side]] = correlations(np.stack([one[:, facing[0]], other[:, facing[1]]], axis=1))
+        own[matched[side]] = correlations(
+            np.stack([one[:, matched[0]], other[:, matched[1]]], axis=1)
+        )
     maps = cells.spread(maps, np.nan * cells.fill)
     axes = figure.subplots(
         1, 2, subplot_kw={"projection": projection_for(positions, ~cells.masked)}

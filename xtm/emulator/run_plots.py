@@ -16,13 +16,13 @@ from xtm.plot import series
 from xtm.plot.maps import quantity
 from xtm.seeds import stream
 
-_SHORTEST_SPELL, _SEGMENTS, _BANDS = 8, 4, 40
-_REPLICAS = 200
+_SHORTEST_SEGMENT, _WINDOWS, _BANDS = 8, 4, 40
+_RESAMPLES = 200
 
 
 @dataclass(frozen=True)
 class RunPlots:
-    """Of the region in which each cell has its weight."""
+    """Plots of the mean over a region. `weights` (cells,) sum to 1, and are 0 outside it."""
 
     given: Given
     runs: Runs
@@ -51,33 +51,35 @@ class RunPlots:
         return series.plume(runs.axis.times, follows == 0, real, emulated, labels, ax)
 
     def hovmoller(self, count: int, along: int, ax: Any) -> Figure:
-        """The start of the longest spell, along the first or the second of the map's axes."""
+        """The start of the longest segment, along the first or the second of the map's axes."""
         given, model = self.given, self.given.model
-        start = (last := int(given.steps.history.argmax())) - self._longest_spell("diagram") + 1
+        start = (last := int(given.steps.history.argmax())) - self._longest_segment("diagram") + 1
         rows = np.arange(start, min(start + count, last + 1))
         steps, inside = given.steps[rows], self.weights > 0
         drawn = next(Sampler(model, steps).groups(self.entropy, 1))[0]
-        usual = inverse(model.margins, np.zeros(drawn.shape), steps)
+        median = inverse(model.margins, np.zeros(drawn.shape), steps)
         positions = model.frame.positions
         places = (positions.x, positions.y)[along].values.ravel()[model.cells.home][inside]
         name = (("longitude", "latitude"), ("x", "y"))[positions.planar][along]
         centers, band = _bands(_unwrapped(places) if name == "longitude" else places)
         weights = np.zeros((len(inside), len(centers)))
         weights[inside, band] = self.weights[inside] / np.bincount(band, self.weights[inside])[band]
-        both = [(fields - usual) @ weights for fields in (given.values()[rows], drawn)]
+        both = [(fields - median) @ weights for fields in (given.values()[rows], drawn)]
         assert model.timeline is not None
         first = self.runs.axis.label(self.runs.step[start])
         when = f"steps of {model.timeline.step_in_words} from {first}"
         return series.hovmoller(centers, both, (name, when, f"anomaly of {self._label}"), ax)
 
     def spectrum(self, size: int, ax: Any) -> Figure:
-        """Welch's, over segments that span no gap."""
+        """Welch's estimate of the power spectrum, from windows that span no gap."""
         given, drawn = self.given, self._drawn_means(size)
         history, step = given.steps.history, given.one_of_each[1]
-        length = min(self._longest_spell("spectrum"), max(len(step) // _SEGMENTS, _SHORTEST_SPELL))
+        length = min(
+            self._longest_segment("spectrum"), max(len(step) // _WINDOWS, _SHORTEST_SEGMENT)
+        )
         after = history - length + 1
         ends = np.flatnonzero((after >= 0) & (after % (length // 2) == 0))
-        segments = ends[:, None] + np.arange(1 - length, 1)
+        windows = ends[:, None] + np.arange(1 - length, 1)
         frequencies = np.fft.rfftfreq(length)[1:]
         band = np.log(frequencies * length) / np.log(length / 2) * _BANDS
         band = np.unique(band.astype(int), return_inverse=True)[1]
@@ -87,10 +89,10 @@ class RunPlots:
             return np.bincount(band, values) / np.bincount(band)
 
         def power(means: np.ndarray) -> np.ndarray:
-            found = signal.periodogram((means - mean[step])[segments], window="hann")[1]
+            found = signal.periodogram((means - mean[step])[windows], window="hann")[1]
             return banded(found.mean(axis=0)[1:])
 
-        picks = stream(self.entropy, 0, 2).integers(size, size=(_REPLICAS, given.run[-1] + 1))
+        picks = stream(self.entropy, 0, 2).integers(size, size=(_RESAMPLES, given.run[-1] + 1))
         emulated = np.array([power(drawn[pick[given.run], step]) for pick in picks])
         assert given.model.timeline is not None
         period = f"period [steps of {given.model.timeline.step_in_words}]"
@@ -108,11 +110,11 @@ class RunPlots:
         groups = Sampler(self.given.model, self.given.one_of_each[0]).groups(self.entropy, size)
         return np.concatenate([group @ self.weights for group in groups])
 
-    def _longest_spell(self, what: str) -> int:
-        if (length := int(self.given.steps.history.max()) + 1) < _SHORTEST_SPELL:
+    def _longest_segment(self, what: str) -> int:
+        if (length := int(self.given.steps.history.max()) + 1) < _SHORTEST_SEGMENT:
             raise ValueError(
-                f"This {what} needs {_SHORTEST_SPELL} steps in a row, but the longest spell has "
-                f"{length}. Give longer runs, or use model.plot.plume."
+                f"This {what} needs {_SHORTEST_SEGMENT} steps in a row, but the longest segment "
+                f"has {length}. Give longer runs, or use model.plot.plume."
             )
         return length
 

@@ -1,4 +1,4 @@
-"""How many real fields a verdict rests on, and whether the model has seen them."""
+"""How many real fields a verdict rests on, and whether the model was trained on them."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,10 @@ from xtm.notices import counted
 
 
 class Basis(NamedTuple):
-    """`trained_on` of the `fields` were among the `training` fields. A share was `drawn`."""
+    """`trained_on` of the `fields` were among the `training` fields.
+
+    `drawn` is the share of their values that were gaps, and were imputed.
+    """
 
     fields: int
     trained_on: int
@@ -31,8 +34,8 @@ class Basis(NamedTuple):
         return self.trained_on > self.fields / 2
 
     @property
-    def leeway(self) -> float:
-        """Against new fields, the error of the training fields counts as well as their own."""
+    def training_inflation(self) -> float:
+        """A factor on standard errors: the training fields have sampling error too."""
         return 1.0 if self.in_sample else np.sqrt(1 + self.fields / self.training)
 
     @property
@@ -42,14 +45,14 @@ class Basis(NamedTuple):
 
     @property
     def _of_fields(self) -> str:
-        fields, seen = self.fields, self.trained_on
-        if not seen:
+        fields, trained_on = self.fields, self.trained_on
+        if not trained_on:
             return f"Judged on {counted(fields, 'held-out field')}."
-        if seen < fields / 2:
-            return f"Judged on {fields:,} fields, of which the model was trained on {seen:,}."
-        count = f"{seen:,}" if seen == fields else f"{seen:,} of {fields:,}"
-        if fields == seen < self.training:
-            count = f"{seen:,} of {self.training:,}"
+        if trained_on < fields / 2:
+            return f"Judged on {fields:,} fields, of which the model was trained on {trained_on:,}."
+        count = f"{trained_on:,}" if trained_on == fields else f"{trained_on:,} of {fields:,}"
+        if fields == trained_on < self.training:
+            count = f"{trained_on:,} of {self.training:,}"
         return (
             f"Judged on the training fields ({count}), which flatter the model: a fault found here "
             "is real, but one that they share cannot be seen. Held-out fields give a stricter test."

@@ -1,4 +1,4 @@
-"""Each measure with the range that chance allows, and whether it is beyond that."""
+"""Monte Carlo tests: each measure, its range under a correct model, and whether it is outside."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,15 +10,15 @@ from scipy.special import ndtr, stdtrit
 from xtm.evaluation.comparison import SideBySide
 from xtm.evaluation.measures import Measure
 
-_REPLICAS = 200
-_FALSE_ALARMS = 0.045  # the chance that any measure of a right model is out of its range
-_ROUGHEST = 1.4  # a ratio that is farther off is of no use, whatever explains it
+_RESAMPLES = 200
+_FAMILYWISE_ERROR_RATE = 0.045  # the chance that any measure of a right model is out of its range
+_LARGEST_USABLE_RATIO = 1.4  # a ratio that is farther off is of no use, whatever explains it
 _SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
 
 
 class Standing(IntEnum):
     RIGHT = 0  # within the range that chance allows, or too little beyond it to matter
-    ROUGH = 1  # beyond it, but within what so few training fields leave open
+    ROUGH = 1  # beyond it, but within the sampling error of the training fields
     WRONG = 2
 
 
@@ -49,28 +49,34 @@ class Finding(NamedTuple):
 def findings(
     comparison: SideBySide,
     measures: list[Measure],
-    leeway: float,
+    training_inflation: float,
     generator: np.random.Generator,
     sets: int = 1,
 ) -> list[Finding]:
-    """`leeway` is how much the error of the training fields widens the ranges.
+    """Test all `measures` at once, controlling the familywise error rate by their largest z-score.
 
-    So many `sets` of measures share the false alarms.
+    `training_inflation` is the factor by which the sampling error of the training fields widens the
+    ranges. The error rate is divided among so many `sets` of measures (Bonferroni).
     """
-    replicas = comparison.replicas(_REPLICAS, generator)
-    table = [[np.atleast_1d(m.statistic(replica)) for m in measures] for replica in replicas]
-    by_chance = [np.array(column) for column in zip(*table, strict=True)]
-    # How far out the farthest of all measures is, in the sets that chance alone made.
-    farthest = np.max(
-        [_distance(m, x).max(axis=1) for m, x in zip(measures, by_chance, strict=True)], axis=0
+    resamples = comparison.resamples(_RESAMPLES, generator)
+    table = [[np.atleast_1d(m.statistic(resample)) for m in measures] for resample in resamples]
+    under_null = [np.array(column) for column in zip(*table, strict=True)]
+    # The null distribution of the largest z-score among all measures.
+    largest = np.max(
+        [_z_scores(m, x).max(axis=1) for m, x in zip(measures, under_null, strict=True)], axis=0
     )
-    beyond = ndtr(-np.quantile(farthest, 1 - _FALSE_ALARMS)) / sets
-    reach = -stdtrit(min(len(comparison.drawn.sums), _REPLICAS) // 2, min(beyond, 0.02))
+    beyond = ndtr(-np.quantile(largest, 1 - _FAMILYWISE_ERROR_RATE)) / sets
+    critical = -stdtrit(min(len(comparison.drawn.sums), _RESAMPLES) // 2, min(beyond, 0.02))
     return [
         _judged(
-            m, np.atleast_1d(m.statistic(comparison.real)), x, reach, comparison.widening, leeway
+            m,
+            np.atleast_1d(m.statistic(comparison.real)),
+            x,
+            critical,
+            comparison.inflation,
+            training_inflation,
         )
-        for m, x in zip(measures, by_chance, strict=True)
+        for m, x in zip(measures, under_null, strict=True)
     ]
 
 
@@ -79,9 +85,9 @@ def _power(measure: Measure) -> float:
     return 1.0 if measure.kind == "difference" else 2 / 3
 
 
-def _distance(measure: Measure, by_chance: np.ndarray) -> np.ndarray:
-    """In sd from the mean. An error cannot be too small."""
-    normal = by_chance ** _power(measure)
+def _z_scores(measure: Measure, under_null: np.ndarray) -> np.ndarray:
+    """Absolute z-scores, (resamples, labels). That of an error is one-sided: it keeps its sign."""
+    normal = under_null ** _power(measure)
     z = (normal - normal.mean(axis=0)) / np.maximum(normal.std(axis=0), 1e-12)
     return z if measure.kind == "error" else abs(z)
 
@@ -89,46 +95,49 @@ def _distance(measure: Measure, by_chance: np.ndarray) -> np.ndarray:
 def _judged(
     measure: Measure,
     real: np.ndarray,
-    by_chance: np.ndarray,
-    reach: float,
-    widening: float,
-    leeway: float,
+    under_null: np.ndarray,
+    critical: float,
+    inflation: float,
+    training_inflation: float,
 ) -> Finding:
-    """The range reaches `reach` sd of the statistic from its mean."""
+    """The acceptance range is the statistic's null mean ± `critical` standard deviations."""
     power = _power(measure)
     if measure.kind == "error":
-        by_chance = by_chance * widening
+        under_null = under_null * inflation
     else:
-        reach *= widening
-    center, sd = (by_chance**power).mean(axis=0), (by_chance**power).std(axis=0)
+        critical *= inflation
+    center, sd = (under_null**power).mean(axis=0), (under_null**power).std(axis=0)
 
     def limits(factor: float) -> np.ndarray:
-        ends = center + np.array([[-1], [1]]) * reach * factor * sd
+        ends = center + np.array([[-1], [1]]) * critical * factor * sd
         return ends if power == 1 else np.maximum(ends, 1e-4 * center + 1e-200) ** (1 / power)
 
-    (low, high), (lowest, highest) = limits(1), limits(leeway)
+    (low, high), (lowest, highest) = limits(1), limits(training_inflation)
     if measure.kind == "error":
-        # The error of the training fields' own means is no news.
-        high, highest = high * (leeway if measure.check == "means" else 1), high * leeway
+        # The sampling error of the training fields' means is expected, and is no fault.
+        high, highest = (
+            high * (training_inflation if measure.check == "means" else 1),
+            high * training_inflation,
+        )
         excess = [np.sqrt(np.maximum(real**2 - x**2, 0)) for x in (high, highest)]
         standing = _standing(excess[0] > 0, excess[1] > measure.negligible, excess[0], measure)
         return Finding(measure, real, 0 * low, high, standing)
-    low, lowest = low / measure.allowance, lowest / measure.allowance
+    low, lowest = low / measure.expected_ratio, lowest / measure.expected_ratio
     beyond = (real < low) | (real > high), (real < lowest) | (real > highest)
     if measure.kind == "difference":
         standing = _standing(*beyond, abs(center - real), measure)
         return Finding(measure, center - real, center - high, center - low, standing)
-    expected = np.sqrt(np.mean(by_chance**2, axis=0)) + 1e-200
+    expected = np.sqrt(np.mean(under_null**2, axis=0)) + 1e-200
     ratio = expected / np.maximum(real, 1e-6 * expected)
     size = abs(np.log(ratio))
-    too_rough = beyond[0] & (size > np.log(_ROUGHEST))
+    too_rough = beyond[0] & (size > np.log(_LARGEST_USABLE_RATIO))
     standing = _standing(beyond[0], beyond[1] | too_rough, size, measure)
     return Finding(measure, ratio, expected / high, expected / low, standing)
 
 
 def _standing(
-    beyond_chance: np.ndarray, beyond_leeway: np.ndarray, size: np.ndarray, measure: Measure
+    beyond_chance: np.ndarray, beyond_training_error: np.ndarray, size: np.ndarray, measure: Measure
 ) -> np.ndarray:
-    wrong = beyond_leeway & (size > measure.negligible)
+    wrong = beyond_training_error & (size > measure.negligible)
     rough = beyond_chance & (size > 1.5 * measure.negligible)
     return np.select([wrong, rough], [Standing.WRONG, Standing.ROUGH], Standing.RIGHT)

@@ -12,7 +12,7 @@ from xtm.model.inputs import Given
 
 _VALUES = 100_000  # of a set of fields, for the measures of single cells
 _FEWEST_CELLS = 12
-_SUBSET = 0.3  # a replica that is a larger share of the ensemble is drawn with replacement
+_SUBSET = 0.3  # a resample that is a larger share of the ensemble is drawn with replacement
 
 
 class Sample(NamedTuple):
@@ -35,13 +35,13 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """What is asked of each field, which is settled before any is drawn.
+    """Which summaries are taken of each field. They are chosen before any field is drawn.
 
     Attributes
     ----------
     weights : (sums, probes)
     second_half : (fields,)
-        Each half's EOFs are measured on the other, where they owe nothing to chance.
+        Each half's EOFs are measured on the other half, to avoid in-sample bias.
     floor
         Without bounds, a value on which real ones pile up; else NaN.
     """
@@ -91,12 +91,15 @@ class SideBySide:
         return (self.given.run[-1] + 1) / len(self.drawn.sums)
 
     @property
-    def widening(self) -> float:
-        """How much more new sets differ from the ensemble than `replicas` do, being part of it."""
+    def inflation(self) -> float:
+        """The factor that corrects the spread of `resamples` for the finite size of the ensemble.
+
+        They are part of the ensemble, and so differ less from it than independent sets would.
+        """
         return np.sqrt((1 + self.share) / (1 if self.share > _SUBSET else 1 - self.share))
 
-    def replicas(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
-        """Sets of draws in the shape of the real fields: what chance makes of so few."""
+    def resamples(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
+        """Sets of draws in the shape of the real fields, which give the null distribution."""
         run, step = self.given.run, self.given.one_of_each[1]
         for _ in range(count):
             draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
@@ -105,7 +108,7 @@ class SideBySide:
 
 @dataclass(frozen=True)
 class Comparison(SideBySide):
-    """Of one quantity."""
+    """The real fields and the ensemble of one quantity."""
 
     design: Design
 
@@ -118,9 +121,9 @@ class Comparison(SideBySide):
         wanted = max(_VALUES // max(len(values), size), _FEWEST_CELLS)
         some = np.arange(0, len(cells), -(-len(cells) // wanted))
         ensemble, real = ensemble[..., some], values[:, cells[some]]
-        # Draws hug their own mean, and real fields are farther from it by its error.
-        mean, sum_mean, widening = ensemble.mean(axis=0), sums.mean(axis=0), 1 + 1 / size
-        anomalies = (ensemble - mean) * widening
+        # Draws are closer to their own mean than real fields are, by its standard error.
+        mean, sum_mean, inflation = ensemble.mean(axis=0), sums.mean(axis=0), 1 + 1 / size
+        anomalies = (ensemble - mean) * inflation
         sd = np.sqrt(np.mean(anomalies**2, axis=(0, 1)))
         sd[sd == 0] = np.inf
         return cls(
@@ -130,6 +133,6 @@ class Comparison(SideBySide):
                 (real - mean[step]) / sd,
                 design.on_bound(real),
             ),
-            Sample((sums - sum_mean) * widening, anomalies / sd, design.on_bound(ensemble)),
+            Sample((sums - sum_mean) * inflation, anomalies / sd, design.on_bound(ensemble)),
             design,
         )

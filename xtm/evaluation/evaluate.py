@@ -56,7 +56,7 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
 
 
 def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
-    """One quantity, whatever the others do. There is no log score."""
+    """Evaluate one quantity apart from the others. There is no log score."""
     tally, basis = Tally(given, size, 1), Basis.of(given)
     for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, size):
         tally.add(group)
@@ -65,7 +65,7 @@ def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
 
 
 def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:
-    """Its part of a result of `evaluate`."""
+    """The part of a result of `evaluate` that concerns one quantity."""
     if "variable" not in scores.dims:
         return scores
     own = scores.sel(variable=name, drop=True)
@@ -73,7 +73,7 @@ def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def require_samples(size: int) -> None:
-    """For an evaluation, or its pictures."""
+    """Raise unless `size` suits an evaluation, or its plots."""
     if size < 20:
         raise ValueError(
             "An evaluation needs at least 20 samples to place a 90% interval; got "

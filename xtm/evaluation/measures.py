@@ -23,7 +23,7 @@ class Measure(NamedTuple):
         an "error" is the statistic of the real fields, which only chance keeps above zero.
     along : the name and labels of its dimension, or None
     negligible : the log ratio, difference or excess that would not matter
-    allowance : how much larger than the real fields' the samples' statistic is meant to be
+    expected_ratio : of the samples' statistic to the real fields', if the model is right
     """
 
     name: str
@@ -33,16 +33,16 @@ class Measure(NamedTuple):
     along: tuple[str, Any] | None
     negligible: float
     statistic: Callable[[Sample], Any]
-    allowance: float = 1.0
+    expected_ratio: float = 1.0
 
 
 def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
-    """Those that so many fields allow."""
+    """The measures that can be computed from this number of fields."""
     return [*_of_cells(comparison, in_sample), *_of_whole_fields(comparison, in_sample)]
 
 
 def _centered(values: np.ndarray) -> np.ndarray:
-    """About their own mean, unless they are too few to give one."""
+    """Less their own mean, unless there is only one field."""
     return values - values.mean(axis=0) if len(values) > 1 else values
 
 
@@ -109,7 +109,7 @@ def _dry_share(sample: Sample) -> float:
 
 
 def l_skewness(values: np.ndarray) -> np.ndarray:
-    """Along the first axis. Unlike the third moment, it is steady with few values."""
+    """Along the first axis. Unlike the third moment, L-skewness is robust in small samples."""
     count = len(values)
     below, above = np.arange(count), np.arange(count)[::-1]
     second = (below - above) / (count - 1)
@@ -148,7 +148,7 @@ def _of_whole_fields(comparison: Comparison, in_sample: bool) -> list[Measure]:
     found = [Measure("area_ratio", "area means", "sd of area means", "ratio", along, 0.15, areas)]
     if count:
         name, numbers = "sd of the real fields' leading EOFs", ("mode", np.arange(1, count + 1))
-        # The model has learned each half's patterns, chance and all; the other half has not.
+        # The model was fitted to each half's patterns, with their sampling error.
         wider = 1 + _LEARNED_PATTERNS / len(comparison.real.z) if in_sample else 1.0
         found.append(
             Measure("mode_ratio", "leading patterns", name, "ratio", numbers, 0.15, modes, wider)

@@ -24,7 +24,10 @@ FEWEST_FIELDS, _FEWEST_IN_A_SEASON = 4, 8
 
 
 def pairs_of(whole: Multivariate) -> dict[str, tuple[int, int]]:
-    """By name. Of many quantities, each goes with the next, and with the first that drives it."""
+    """The pairs of quantities to judge, by name.
+
+    If there are many quantities, each is paired only with the next and with its first driver.
+    """
     names = whole.layout.names
     listed, few = [*names], len(names) <= _ALL_PAIRS
     driving = [{k, *model.drivers[:1]} for k, model in enumerate(whole.models)]
@@ -35,10 +38,10 @@ def pairs_of(whole: Multivariate) -> dict[str, tuple[int, int]]:
     }
 
 
-def facing_cells(one: Model, other: Model) -> np.ndarray:
+def matched_cells(one: Model, other: Model) -> np.ndarray:
     """(2, places): the cells of the one that has fewer, in its order, and the other's nearest."""
     if len(other.cells.points) < len(one.cells.points):
-        return facing_cells(other, one)[::-1]
+        return matched_cells(other, one)[::-1]
     cells = one.map.order
     return np.stack([cells, KDTree(other.cells.points).query(one.cells.points[cells])[1]])
 
@@ -59,8 +62,8 @@ class PairTally:
         places = int(np.clip(room, *_CELLS))
         self._cells = []  # for each pair, by quantity
         for one, (other, *rest) in self._pairs.values():
-            facing = facing_cells(whole.models[one], whole.models[other])
-            own, theirs = facing[:, np.arange(places) % facing.shape[1]]
+            matched = matched_cells(whole.models[one], whole.models[other])
+            own, theirs = matched[:, np.arange(places) % matched.shape[1]]
             points = whole.models[one].cells.points[own]
             nearest = {k: KDTree(whole.models[k].cells.points).query(points)[1] for k in rest}
             self._cells.append({one: own, other: theirs, **nearest})
@@ -80,7 +83,9 @@ class PairTally:
         theirs, ours = (Sample(x[..., -1:], x[..., :-1], x[..., 0]) for x in (real, drawn))
         asked, generator = _measures([*self._pairs], ours), stream(entropy, 0, 3)
         asked += _by_season([*self._pairs], ours, given)
-        return chance.findings(SideBySide(given, theirs, ours), asked, basis.leeway, generator, 2)
+        return chance.findings(
+            SideBySide(given, theirs, ours), asked, basis.training_inflation, generator, 2
+        )
 
     def _reduced(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """(…, pairs, 2, the places and then the map's mean)."""
@@ -94,7 +99,7 @@ class PairTally:
 
 
 def correlations(both: np.ndarray) -> np.ndarray:
-    """Of (fields, …, 2, places). It is 0 where one does not vary."""
+    """The correlation of each pair in (fields, …, 2, places). It is 0 where one is constant."""
     one, other = np.moveaxis(both - both.mean(axis=0), -2, 0)
     products = (
         np.einsum("f...,f...->...", x, y) for x, y in ((one, other), (one, one), (other, other))
@@ -114,7 +119,7 @@ def _measures(names: list[str], drawn: Sample) -> list[Measure]:
     def of_means(sample: Sample) -> np.ndarray:
         return correlations(sample.sums)[..., 0]
 
-    def corners(sample: Sample) -> np.ndarray:
+    def joint_exceedances(sample: Sample) -> np.ndarray:
         """(pairs × 4,). Ties, as of dry days, count as inside."""
         low, high = np.quantile(sample.z, [0.25, 0.75], axis=0)
         beyond = np.stack([sample.z < low, sample.z > high]).astype(np.float32)
@@ -130,7 +135,15 @@ def _measures(names: list[str], drawn: Sample) -> list[Measure]:
         Measure("joint_correlation_difference", cells, mean, "difference", pairs, 0.07, local),
         Measure("joint_correlation_error", cells, error, "error", pairs, 0.1, local_error),
         Measure("joint_area_difference", means, whole, "difference", pairs, 0.1, of_means),
-        Measure("joint_extremes_difference", extremes, share, "difference", events, 0.015, corners),
+        Measure(
+            "joint_extremes_difference",
+            extremes,
+            share,
+            "difference",
+            events,
+            0.015,
+            joint_exceedances,
+        ),
     ]
 
 
@@ -143,8 +156,8 @@ def _by_season(names: list[str], drawn: Sample, given: Given) -> list[Measure]:
     expected = [correlations(np.concatenate(drawn.z[:, season == k])) for k in seasons]
 
     def error(sample: Sample) -> np.ndarray:
-        gaps = np.array([correlations(sample.z[season[step] == k]) for k in seasons]) - expected
-        return np.sqrt(np.mean((gaps - gaps.mean(axis=0)) ** 2, axis=(0, -1)))
+        errors = np.array([correlations(sample.z[season[step] == k]) for k in seasons]) - expected
+        return np.sqrt(np.mean((errors - errors.mean(axis=0)) ** 2, axis=(0, -1)))
 
     name = "RMS error of how the correlations within cells change with season"
     return [

@@ -1,11 +1,11 @@
-"""The values passed once in so many fields, by single cells and by area means."""
+"""Return levels: the values exceeded once in so many fields, by cells and by area means."""
 
 import numpy as np
 import xarray as xr
 
 from xtm.evaluation.comparison import Design
 
-_CELLS, _REPLICAS = 100, 100
+_CELLS, _RESAMPLES = 100, 100
 _REGION = 1 / 16  # of the map's area
 _PERIODS = np.outer(10 ** np.arange(8), [2, 5, 10]).ravel()
 _DRAWS_BEYOND = 4
@@ -39,9 +39,9 @@ def return_levels(
         parts = np.split(found, [len(some), -1], axis=-1)
         return np.stack([part.mean(axis=-1) for part in parts], axis=-1)
 
-    picks = generator.integers(len(drawn), size=(_REPLICAS, run[-1] + 1))
+    picks = generator.integers(len(drawn), size=(_RESAMPLES, run[-1] + 1))
     chance = np.quantile([levels(drawn[pick[run], step]) for pick in picks], _CHANCE, axis=0)
-    # These sets come from the ensemble, whose own levels are off by chance too.
+    # These sets come from the ensemble, whose own levels have sampling error too.
     emulated = levels(every)
     chance = emulated + (chance - emulated) * np.sqrt(1 + picks.shape[1] / len(drawn))
     if (bounds := given.model.bounds) is not None:
@@ -72,7 +72,7 @@ def return_levels(
 
 
 def _quantiles(series: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """By Weibull's rule: the largest of n values is passed once in n + 1."""
+    """With Weibull's plotting positions: the largest of n values is exceeded once in n + 1."""
     ordered = np.sort(np.ascontiguousarray(series.T)).T
     place = (levels * (len(series) + 1) - 1).clip(0, len(series) - 1)
     under, over = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]

@@ -1,4 +1,4 @@
-"""The measures of how runs move through time."""
+"""Measures of how runs vary in time: autocorrelation, seasons, spectrum and propagation."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _CYCLES, _PAIRS = 6, 30  # the fewest for a period; the most of regions
 
 
 def measures_of_runs(comparison: Comparison) -> list[Measure]:
-    """Those that so many steps allow."""
+    """The measures that can be computed from this number of steps."""
     if comparison.design.given.period is None:
         return []
     return [*_memory_and_seasons(comparison), *_spectrum(comparison), *_travel(comparison)]
@@ -22,7 +22,7 @@ def _lags(history: np.ndarray) -> list[int]:
 
 
 def _spectrum(comparison: Comparison) -> list[Measure]:
-    """By Haar's wavelet: the difference between the two halves of each period."""
+    """The Haar wavelet spectrum: the RMS difference between the two halves of each period."""
     history, share = comparison.design.given.steps.history, comparison.design.regions.share
     ends = {period: np.flatnonzero(history >= period - 1) for period in _PERIODS}
     periods = [period for period, rows in ends.items() if len(rows) >= _CYCLES * period]
@@ -34,8 +34,8 @@ def _spectrum(comparison: Comparison) -> list[Measure]:
         totals, found = np.pad(means.cumsum(axis=0), [(0, 1), (0, 0)]), []
         for period in periods:
             last = ends[period][:: max(period // 4, 1)]
-            swings = totals[last] - 2 * totals[last - period // 2] + totals[last - period]
-            found.append(np.sqrt(np.mean(swings**2) / period / (means.var() + 1e-300)))
+            coefficients = totals[last] - 2 * totals[last - period // 2] + totals[last - period]
+            found.append(np.sqrt(np.mean(coefficients**2) / period / (means.var() + 1e-300)))
         return found
 
     name, along = "relative size of swings in area means", ("period", periods)
@@ -47,7 +47,7 @@ def _spectrum(comparison: Comparison) -> list[Measure]:
 
 
 def _travel(comparison: Comparison) -> list[Measure]:
-    """What travels makes one region lead another by more than it follows it."""
+    """Propagation, measured by the asymmetry of the lagged cross-correlations between regions."""
     history, regions = comparison.design.given.steps.history, comparison.design.regions
     small = np.flatnonzero(regions.share == regions.share.min())
     places = regions.weights[small] @ comparison.design.given.model.cells.points[regions.probes]
@@ -77,7 +77,7 @@ def _travel(comparison: Comparison) -> list[Measure]:
 
 
 def season_of(year: np.ndarray) -> np.ndarray:
-    """From the fraction of the year; 0 is December to February."""
+    """The season of each fraction of the year, where 0 is December to February."""
     return np.floor((year * 12 + 1) / 3).astype(int) % 4
 
 
@@ -86,7 +86,7 @@ def _memory_and_seasons(comparison: Comparison) -> list[Measure]:
     history, year = given.steps.history, given.steps.phases[:, 0]
     lags = _lags(history)
 
-    def memory(series: np.ndarray) -> list[float]:
+    def autocorrelation(series: np.ndarray) -> list[float]:
         series = series - series.mean(axis=0)
         later = [np.flatnonzero(history >= lag) for lag in lags]
         products = [
@@ -97,8 +97,12 @@ def _memory_and_seasons(comparison: Comparison) -> list[Measure]:
     found = [
         Measure(name, "memory", f"autocorrelation of {of}", "difference", ("lag", lags), 0.07, read)
         for name, of, read in (
-            ("memory_difference", "single cells", lambda sample: memory(sample.z)),
-            ("area_memory_difference", "the map's mean", lambda s: memory(s.sums[:, whole])),
+            ("memory_difference", "single cells", lambda sample: autocorrelation(sample.z)),
+            (
+                "area_memory_difference",
+                "the map's mean",
+                lambda s: autocorrelation(s.sums[:, whole]),
+            ),
         )
         if lags
     ]

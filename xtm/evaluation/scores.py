@@ -1,4 +1,4 @@
-"""How well an ensemble foretells each held-out value: CRPS, ranks, coverage and spread."""
+"""How well an ensemble predicts each held-out value: CRPS, ranks, coverage and spread."""
 
 from typing import Any
 

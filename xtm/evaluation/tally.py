@@ -22,7 +22,10 @@ _BYTES = 16  # of a value that is kept, with its copy
 
 
 class Tally:
-    """Of `size` draws. The `quantities` of one evaluation share the memory and the false alarms."""
+    """Accumulates the scores of `size` draws of one quantity.
+
+    The `quantities` of one evaluation share the memory and the familywise error rate.
+    """
 
     def __init__(self, given: Given, size: int, quantities: int) -> None:
         self._given, self._size, self._quantities = given, size, quantities
@@ -36,14 +39,14 @@ class Tally:
         )
         self._pairs, self._design = pairs_of_cells(given.model.map.ordering), Design.of(given)
         self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()
-        self._mean, self._gaps = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))
+        self._mean, self._differences = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))
 
     def add(self, group: np.ndarray) -> None:
         """(draws, steps, cells)."""
         self._draws.append(group[..., self.scored])
         self._sums.append(self._design.sums(group))
         self._mean += group.sum(axis=0) / self._size
-        self._gaps += self._squared_gaps(group).sum(axis=0) / self._size
+        self._differences += self._squared_differences(group).sum(axis=0) / self._size
 
     def result(self, basis: Basis, entropy: int) -> tuple[xr.Dataset, list[chance.Finding]]:
         given, design, scored = self._given, self._design, self.scored
@@ -56,7 +59,9 @@ class Tally:
         scores = ensemble_scores(ensemble, real, step, stream(entropy), self._units)
         asked = [*measures(comparison, basis.in_sample), *measures_of_runs(comparison)]
         generator = stream(entropy, 0, 0)
-        found = chance.findings(comparison, asked, basis.leeway, generator, self._quantities)
+        found = chance.findings(
+            comparison, asked, basis.training_inflation, generator, self._quantities
+        )
         judged = {name: v for finding in found for name, v in finding.variables().items()}
         return scores.assign({"variogram": self._variogram(), **judged, **extremes}), found
 
@@ -64,15 +69,15 @@ class Tally:
     def _units(self) -> str | None:
         return self._given.model.frame.attrs.get("units")
 
-    def _squared_gaps(self, fields: np.ndarray) -> np.ndarray:
+    def _squared_differences(self, fields: np.ndarray) -> np.ndarray:
         first, second = self._pairs
         return ((fields[..., first] - fields[..., second]) ** 2).mean(axis=-2)
 
     def _variogram(self) -> xr.DataArray:
-        """Of departures from the model's mean, which would otherwise dominate it."""
+        """The variogram of departures from the model's mean, which would otherwise dominate it."""
         given, size = self._given, self._size
-        drawn = (self._gaps - self._squared_gaps(self._mean)) * size / (size - 1)
-        real = self._squared_gaps(given.values() - self._mean[given.one_of_each[1]])
+        drawn = (self._differences - self._squared_differences(self._mean)) * size / (size - 1)
+        real = self._squared_differences(given.values() - self._mean[given.one_of_each[1]])
         distance = surface_distance(*(given.model.cells.points[cells] for cells in self._pairs))
         planar = given.model.frame.positions.planar
         return variogram(distance, np.stack([real, drawn]) / 2, planar, self._units)

@@ -12,8 +12,8 @@ from xtm.evaluation.chance import Finding, Standing
 from xtm.model.model import Model
 from xtm.notices import counted, option, phrase
 
-_VAGUE = 4.0  # a range that is this many times what matters says nothing
-_FEWEST_FIELDS, _DOUBTFUL = 5, 1.25
+_INCONCLUSIVE = 4.0  # a range this many times the negligible size gives a test no power
+_FEWEST_FIELDS, _FAR_OFF = 5, 1.25
 _OTHER_FIELDS = 5.0  # in sd: an error of the means that makes all else moot
 _ALWAYS = ("leading patterns", "far correlations", "skewness")
 JOINT_CHECKS = ("links within cells", "links of area means", "compound extremes", "seasonal links")
@@ -29,7 +29,7 @@ class Verdict(str):
 
 
 def standings(found: list[Finding]) -> dict[str, Standing]:
-    """The worst of each check."""
+    """The worst standing within each check."""
     worst: dict[str, Standing] = {}
     for finding in found:
         check = finding.measure.check
@@ -62,9 +62,11 @@ def _sentences(
     worst, training = standings(found), model.map.fields
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
     passed = [check for check in worst if not worst[check]]
-    vague = [c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_vague, of[c]))]
-    doubtful = [c for c in passed if c not in vague and _is_doubtful(of[c][0])]
-    trusted = [_with_range(c, of[c]) for c in passed if c not in (*vague, *doubtful)]
+    inconclusive = [
+        c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_inconclusive, of[c]))
+    ]
+    far_off = [c for c in passed if c not in inconclusive and _is_far_off(of[c][0])]
+    trusted = [_with_range(c, of[c]) for c in passed if c not in (*inconclusive, *far_off)]
     lines = []
     if worst.get("means") is Standing.WRONG and (gap := of["means"][0].value[0]) > _OTHER_FIELDS:
         fault = (
@@ -73,8 +75,8 @@ def _sentences(
         return [f"{fault} {_remedy('means', model, worst, in_sample)}"]
     if trusted:
         lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
-    if doubtful:
-        listed = _listed([_with_range(check, of[check]) for check in doubtful])
+    if far_off:
+        listed = _listed([_with_range(check, of[check]) for check in far_off])
         lines.append(f"Off, but by no more than chance allows in so few fields: {listed}.")
     for check in sorted((c for c in worst if worst[c]), key=lambda c: -worst[c]):
         faults = " ".join(_fault(f, worst[check]) for f in of[check] if worst[check] in f.standing)
@@ -86,7 +88,7 @@ def _sentences(
                 f"Only roughly right: the {check}. {faults} An error of this size can come from "
                 f"having {counted(training, 'training field')}; more would help."
             )
-    if unjudged := vague + [check for check in always if check not in worst]:
+    if unjudged := inconclusive + [check for check in always if check not in worst]:
         lines.append(f"Too few fields or cells to judge: {_listed(unjudged)}.")
     return lines
 
@@ -96,21 +98,21 @@ def _wrapped(lines: list[str], indent: str = "") -> str:
     return "\n".join(map(wrapper.fill, lines))
 
 
-def _is_vague(finding: Finding) -> bool:
+def _is_inconclusive(finding: Finding) -> bool:
     measure, low, high = finding.measure, finding.low, finding.high
     width = np.log(high / low) if measure.kind == "ratio" else high - low
-    reach = width if measure.kind == "error" else width / 2
-    return bool((reach > _VAGUE * measure.negligible).all())
+    half_width = width if measure.kind == "error" else width / 2
+    return bool((half_width > _INCONCLUSIVE * measure.negligible).all())
 
 
-def _is_doubtful(finding: Finding) -> bool:
+def _is_far_off(finding: Finding) -> bool:
     """Whether any ratio is far from 1."""
     is_ratio = finding.measure.kind == "ratio"
-    return is_ratio and bool(abs(np.log(finding.value)).max() > np.log(_DOUBTFUL))
+    return is_ratio and bool(abs(np.log(finding.value)).max() > np.log(_FAR_OFF))
 
 
 def _with_range(check: str, found: list[Finding]) -> str:
-    if check not in ("area means", "leading patterns") and not _is_doubtful(found[0]):
+    if check not in ("area means", "leading patterns") and not _is_far_off(found[0]):
         return check
     low, high = (f"{end:.2f}" for end in (found[0].value.min(), found[0].value.max()))
     size = "reach" if check == "tails" else "sd"
@@ -122,7 +124,7 @@ def _listed(items: list[str]) -> str:
 
 
 def _fault(finding: Finding, standing: Standing) -> str:
-    """Of the entry that is farthest out."""
+    """A sentence on the finding's entry that is farthest out of range."""
     measure, value = finding.measure, finding.value
     size = abs(np.log(value)) if measure.kind == "ratio" else abs(value)
     k = int(np.argmax(np.where(finding.standing == standing, size, -1)))

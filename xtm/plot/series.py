@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from xtm.plot.diagnostics import one_axes
 
-_MOST_STRETCHES, _SHORTEST_STRETCH, _SPARSE = 10, 8, 0.2  # the last is a share of the time
+_MOST_SEGMENTS, _SHORTEST_SEGMENT, _SPARSE = 10, 8, 0.2  # the last is a share of the time
 
 
 def plume(
@@ -23,12 +23,12 @@ def plume(
 ) -> Figure:
     """`real` is (runs, steps) and `drawn` (scenarios, draws, steps). Lines break at `starts`.
 
-    A few stretches of a long record are put side by side.
+    A few segments of a long record are put side by side.
     """
     ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1] if ax is None else ax
     firsts, covered = np.flatnonzero(starts), np.diff(times)[~starts[1:]].sum()
-    are_long = (np.diff(firsts, append=len(times)) >= _SHORTEST_STRETCH).all()
-    if is_cut := are_long and len(firsts) <= _MOST_STRETCHES and covered < _SPARSE * np.ptp(times):
+    are_long = (np.diff(firsts, append=len(times)) >= _SHORTEST_SEGMENT).all()
+    if is_cut := are_long and len(firsts) <= _MOST_SEGMENTS and covered < _SPARSE * np.ptp(times):
         names = [f"{time // 1:g}" for time in times[firsts]]
         times = np.arange(len(times)) + starts.cumsum()
     breaks = np.flatnonzero(starts)[1:] if not starts.all() else np.empty(0, int)
@@ -48,7 +48,7 @@ def plume(
     ax.xaxis.get_major_locator().set_params(integer=True)
     if is_cut:
         ax.set_xticks(times[firsts + np.arange(len(firsts))], names)
-        ax.set_xlabel(f"stretches, by the {labels[0]} of their start")
+        ax.set_xlabel(f"segments, by the {labels[0]} of their start")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax.get_figure(root=True)
 
@@ -61,10 +61,10 @@ def hovmoller(
         ax = plt.subplots(1, 2, figsize=(9, 6), sharey=True, layout="constrained")[1]
     if len(axes := np.ravel(ax)) != 2:
         raise ValueError("This view has 2 panels; give ax= as many axes.")
-    reach, count = float(np.quantile(np.abs(both), 0.99)) or 1.0, len(both[0])
+    limit, count = float(np.quantile(np.abs(both), 0.99)) or 1.0, len(both[0])
     for each, values, title in zip(axes, both, ("real", "emulated"), strict=True):
         mesh = each.pcolormesh(
-            places, np.arange(count), values, cmap="RdBu_r", vmin=-reach, vmax=reach
+            places, np.arange(count), values, cmap="RdBu_r", vmin=-limit, vmax=limit
         )
         each.set(xlabel=labels[0], ylim=(count - 0.5, -0.5), title=title)
     axes[0].set_ylabel(labels[1])
