@@ -13,7 +13,7 @@ from xtm.emulator.observing import (
     Over,
     Part,
     observed_parts,
-    warn_of_surprises,
+    warn_of_outlying,
 )
 from xtm.labels import Forcing
 from xtm.labels.time.calendars import calendar_name, middles_on, slots, warn_of_longer_means
@@ -114,7 +114,7 @@ class Conditional:
         if not observed:
             return sampler_for(model, steps)
         sampler = ConditionalSampler(model, steps, observed)
-        warn_of_surprises(self._whole.layout, sampler, None if period is None else period.runs.axis)
+        warn_of_outlying(self._whole.layout, sampler, None if period is None else period.runs.axis)
         return model.drawing_given(sampler)
 
     def _require_agreement(self, quantity: int, parts: list[Part]) -> None:

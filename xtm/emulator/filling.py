@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from xtm.emulator import samples
-from xtm.emulator.observing import Error, Part, parts_of, warn_of_surprises
+from xtm.emulator.observing import Error, Part, parts_of, warn_of_outlying
 from xtm.labels import Forcing
 from xtm.labels.forcing.reading import as_dataset
 from xtm.labels.forcing.scenarios import Members
@@ -61,7 +61,7 @@ def fill(
         with about(whole.layout.subject(k)):
             require_agreement(whole.models[k], own.seen, axis)
     sampler = ConditionalSampler(whole.last, steps, observed)
-    warn_of_surprises(whole.layout, sampler, axis)
+    warn_of_outlying(whole.layout, sampler, axis)
     filled = samples.sample(whole, sampler, along, size, rng, chunks, dim)
     return samples.laid_out_like(filled, fields, dim)
 
@@ -92,11 +92,13 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
     )
     present = np.ones((len(matched.values) // len(axis), len(axis)), bool)
     if members.vary(timeline.forcing if forcing is None else as_dataset(forcing)):
-        seen, order = ~present, np.argsort(axis.times)
+        known, order = ~present, np.argsort(axis.times)
         for part in parts.values():
-            seen.flat[np.r_[part.observed.seen.step, part.observed.pinned.step]] = True
-        seen = seen[:, order]
-        present[:, order] = (seen.cumsum(axis=1) > 0) & (seen[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+            known.flat[np.r_[part.observed.seen.step, part.observed.pinned.step]] = True
+        known = known[:, order]
+        present[:, order] = (known.cumsum(axis=1) > 0) & (
+            known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        )
         present[:, order[0]] |= ~present.any(axis=1)
     if forcing is None and timeline.smoothing is not None:
         runs, means = arrange(axis, present, timeline.step), np.full(present.size, np.nan)

@@ -91,7 +91,7 @@ def _moments(model: Model, steps: Steps) -> tuple[np.ndarray, np.ndarray, float]
 
 
 def _correlation(model: Model) -> str:
-    """Of the training fields as the map sees them."""
+    """A sentence on the spatial correlation of the training anomalies that enter the map."""
     positions, points = model.frame.positions, model.cells.points
     first, second = pairs_of_cells(model.map.ordering)
     ones, others = (model.map.anomalies[:_FIELDS, cells] for cells in (first, second))

@@ -75,13 +75,15 @@ def parts_of(
     return found
 
 
-def warn_of_surprises(layout: Layout, sampler: Sampler, axis: Axis | None) -> None:
+def warn_of_outlying(layout: Layout, sampler: Sampler, axis: Axis | None) -> None:
     if isinstance(sampler, ConditionalSampler) and sampler.seen:
         system, surprises = sampler.system, sampler.surprises()
         for k, rows in system.rows.items():
             with about(layout.subject(k)):
-                model, seen = sampler.models[k], sampler.seen[k]
-                warn_of_improbable(model, seen, system.latent[k].alone, surprises[rows], axis)
+                model, observations = sampler.models[k], sampler.seen[k]
+                warn_of_improbable(
+                    model, observations, system.latent[k].marginal_z, surprises[rows], axis
+                )
 
 
 def _require_known(layout: Layout, keyword: str, given: Any) -> None:

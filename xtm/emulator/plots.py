@@ -91,7 +91,7 @@ class Views(Choice):
 
         `region` is slices ``lat=`` and ``lon=``, or ``x=`` and ``y=``; by default the whole map.
         Longitude runs east from its start. Without `fields`, the training runs are used; of a long
-        record, the stretches that the model has kept.
+        record, the segments that the model has kept.
         """
         return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
 
@@ -110,7 +110,7 @@ class Views(Choice):
         """Anomalies by longitude and time, real beside emulated. What travels makes slanted bands.
 
         They are averaged across `region`, which is as in `plume`, over the first `steps` of the
-        longest spell. `along` may name the other axis, "lat" or "y".
+        longest segment without a gap. `along` may name the other axis, "lat" or "y".
         """
         if along is not None and along not in self._axes:
             raise ValueError(f"along= takes one of {self._axes}; got {along!r}.")
@@ -192,7 +192,7 @@ class Views(Choice):
         each, shown = observed_parts(whole, observed, error, over, OBSERVED), self._shown
         if not each:
             raise ValueError(f"{OBSERVED} is empty. Give some cells.")
-        first, (seen, matched, axis) = (
+        first, (observations, matched, axis) = (
             (shown, each[shown]) if shown in each else next(iter(each.items()))
         )
         model, others = whole.models[shown], "; ".join(whole.layout.names[k] for k in each)
@@ -204,7 +204,7 @@ class Views(Choice):
         drawn = Conditional(whole, (each,)).sample(size, rng, time=time, forcing=forcing)
         drawn = select_all(whole.layout, drawn, "The draws")[shown]
         draws = table(drawn, drawn.dims[:1])
-        values = seen.on_grid(model) if first == shown else np.nan * draws[0]
+        values = observations.on_grid(model) if first == shown else np.nan * draws[0]
         fields = np.stack([values, draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
         # In one row, with the colour bars beneath, the two cannot meet.
         panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=4)

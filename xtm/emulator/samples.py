@@ -163,7 +163,7 @@ def labelled(
         values = values.reshape(*sizes.values(), *frame.shape)
         values = values if values.dtype == dtype else values.astype(dtype)
         arrays.append(
-            frame.as_input_type(frame.dress(values, (*sizes,), coords, model.attrs(**more)))
+            frame.as_input_type(frame.to_dataarray(values, (*sizes,), coords, model.attrs(**more)))
         )
     return whole.join(arrays, **more)
 

@@ -1,4 +1,4 @@
-"""A layer of format 1: the memory of the whole map's mean."""
+"""A layer of format 1: an autoregression of the whole map's mean."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,13 +40,13 @@ class AreaMean(Stepwise):
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, float]:
         mean = self._mean(values)
-        unforeseen = self._series.whiten(mean, steps.history) / self._gain(steps)
-        return values - (mean - unforeseen) * self.pattern, 0.0
+        innovation = self._series.whiten(mean, steps.history) / self._gain(steps)
+        return values - (mean - innovation) * self.pattern, 0.0
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        unforeseen = self._mean(values)
-        mean = self._series.inverse(unforeseen * self._gain(steps), steps)
-        return values + (mean - unforeseen) * self.pattern
+        innovation = self._mean(values)
+        mean = self._series.inverse(innovation * self._gain(steps), steps)
+        return values + (mean - innovation) * self.pattern
 
     def transposed(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         sums = values @ self.pattern[:, None]

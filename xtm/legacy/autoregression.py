@@ -52,8 +52,8 @@ class Autoregression(Stepwise):
 
     def after(self, past: Sequence[np.ndarray], steps: Steps) -> Standardize:
         weights = self.filters[len(past)]
-        pull = sum(weights[lag] * earlier for lag, earlier in enumerate(past, start=1))
-        return Standardize(-pull / weights[0], 1 / weights[0])
+        lagged = sum(weights[lag] * earlier for lag, earlier in enumerate(past, start=1))
+        return Standardize(-lagged / weights[0], 1 / weights[0])
 
     def summary(self) -> dict[str, str]:
         return {

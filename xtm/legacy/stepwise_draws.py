@@ -26,30 +26,30 @@ _VALUES = 2**23  # of a group: observed steps are drawn one by one, so more runs
 
 
 class _Pattern(NamedTuple):
-    """`whitening` is a Gaussian model of the `seen` cells, if one of them is ever on a bound."""
+    """`whitening` is a Gaussian model of the `observed` cells, if any is ever on a bound."""
 
-    seen: np.ndarray
+    observed: np.ndarray
     map: TransportMap
     whitening: sparse.csc_array | None
 
     @classmethod
-    def of(cls, fitted: TransportMap, seen: np.ndarray, censored: bool) -> "_Pattern":
-        reordered, whitening = fitted.given(seen, afresh=True), None
+    def of(cls, fitted: TransportMap, observed: np.ndarray, censored: bool) -> "_Pattern":
+        reordered, whitening = fitted.given(observed, afresh=True), None
         if censored:
-            points, options = fitted.points[seen], Options("adaptive", {}, fitted.device)
+            points, options = fitted.points[observed], Options("adaptive", {}, fitted.device)
             ordering = maximin(points, _NEIGHBORS)
-            whitening = fit_whitening(points, ordering, fitted.anomalies[:, seen], options)
+            whitening = fit_whitening(points, ordering, fitted.anomalies[:, observed], options)
         _ = reordered.posterior  # now, so that lazy tasks share it
-        return cls(seen, reordered, whitening)
+        return cls(observed, reordered, whitening)
 
     def draw(
         self, innovations: np.ndarray, sides: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         """(runs, cells), given the `innovations` of the observed cells."""
         if self.whitening is not None and sides.any():
-            limits = innovations[:, self.seen]
-            sides = np.tile(sides[self.seen], (len(limits), 1))
-            innovations[:, self.seen] = impute(
+            limits = innovations[:, self.observed]
+            sides = np.tile(sides[self.observed], (len(limits), 1))
+            innovations[:, self.observed] = impute(
                 limits, limits, sides, self.whitening, generator, _SWEEPS
             )
         return self.map.sample(generator, len(innovations), innovations)
@@ -82,9 +82,9 @@ class StepwiseSampler(Pinning):
         for step in range(max(self._observed) + 1):
             now, history = steps[rows[:, step]], steps.history[step]
             current = [x.after([*p][:history], now) for x, p in zip(layers, pasts, strict=True)]
-            if seen := self._observed.get(step):
-                wanted = forward(current, np.tile(seen.anomalies, (runs, 1)), now)[0]
-                drawn[rows[:, step]] = seen.pattern.draw(wanted, seen.sides, generator)
+            if known := self._observed.get(step):
+                wanted = forward(current, np.tile(known.anomalies, (runs, 1)), now)[0]
+                drawn[rows[:, step]] = known.pattern.draw(wanted, known.sides, generator)
             values = drawn[rows[:, step]]
             for transform, past in [*zip(current, pasts, strict=True)][::-1]:
                 past.appendleft(values := transform.inverse(values, now))
@@ -92,9 +92,9 @@ class StepwiseSampler(Pinning):
 
     @cached_property
     def _observed(self) -> dict[int, _Step]:
-        model, seen = self.model, self.observed[0].seen
-        at = np.unique(seen.step)
-        values, steps = seen.table(at[-1] + 1)[at], self.steps[at]
+        model, observations = self.model, self.observed[0].seen
+        at = np.unique(observations.step)
+        values, steps = observations.table(at[-1] + 1)[at], self.steps[at]
         sides = (
             np.zeros(values.shape, np.int8) if model.bounds is None else model.bounds.sides(values)
         )

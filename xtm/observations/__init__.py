@@ -1,1 +1,1 @@
-"""From what was seen to what is drawn."""
+"""Conditional simulation: draws of the model given observations."""

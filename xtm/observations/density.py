@@ -16,7 +16,7 @@ from xtm.model.multivariate import Multivariate
 from xtm.notices import about
 from xtm.observations.sampler import ConditionalSampler
 
-_HIDDEN_DRAWS, _HIDDEN_VALUES = (4, 64), 2**22
+_IMPUTATIONS, _IMPUTED_VALUES = (4, 64), 2**22
 
 
 def patterns_of(masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -31,12 +31,15 @@ def patterns_of(masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def log_prob(
     whole: Multivariate, givens: Sequence[Given], sampler: ConditionalSampler
 ) -> np.ndarray:
-    """(runs,). An observed value on a bound hides its latent one, over which this is an average."""
+    """The log density of each run.
+
+    An observed value on a bound is censored, so the density is averaged over imputations of it.
+    """
     _require_density(whole, sampler)
     period, run = givens[0].period, givens[0].run
     step = np.zeros(len(run), int) if period is None else period.runs.step
-    hidden = _hidden(sampler, len(run))
-    count = max(map(len, hidden.values()), default=1)
+    imputed = _imputed(sampler, len(run))
+    count = max(map(len, imputed.values()), default=1)
     total, anomalies = np.zeros(count * len(run)), list[np.ndarray]()
     for k, given in enumerate(givens):
         model, observed = given.model, np.full(given.in_cells.shape, np.nan)
@@ -49,15 +52,15 @@ def log_prob(
             values = _filled(given, observed)
         own, log_slope = forward(model.margins, values, given.steps)
         own = np.tile(own, (count, 1, 1))
-        if k in hidden:
-            own = np.where(np.isnan(hidden[k][:, step]), own, hidden[k][:, step])
+        if k in imputed:
+            own = np.where(np.isnan(imputed[k][:, step]), own, imputed[k][:, step])
         own, free = own.reshape(len(total), -1), np.tile(np.isnan(observed), (count, 1))
         steps = model.driven(anomalies, given.steps.repeated(count))
         innovations, more = forward(model.links, own, steps)
         total += (np.tile(log_slope, (count, 1)) + more).sum(axis=1, where=free)
-        for seen, rows in patterns_of(~free):
-            if not seen.all():
-                joint = model.joint_given(seen)
+        for mask, rows in patterns_of(~free):
+            if not mask.all():
+                joint = model.joint_given(mask)
                 total[rows] += joint.log_prob(innovations[rows], steps[rows])
         anomalies.append(own)
     by_draw = [np.bincount(run, each) for each in total.reshape(count, -1)]
@@ -65,23 +68,23 @@ def log_prob(
 
 
 def _filled(given: Given, observed: np.ndarray) -> np.ndarray:
-    seen = ~np.isnan(observed)
-    values = given.values(optional=seen)
-    density.require_off_bounds(given.model, values[~seen])
+    known = ~np.isnan(observed)
+    values = given.values(optional=known)
+    density.require_off_bounds(given.model, values[~known])
     warn_of_ignored(given.model, given.on_grid, given.in_cells, given.what)
-    return np.where(seen, observed, values)
+    return np.where(known, observed, values)
 
 
-def _hidden(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
-    """By quantity, anomalies (draws, steps, cells) behind the observed values on a bound.
+def _imputed(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
+    """By quantity, imputed anomalies (draws, steps, cells) of the observed values on a bound.
 
     The random numbers are always the same.
     """
     if not any(density.censored(sampler.models[k], x.values) for k, x in sampler.seen.items()):
         return {}
     system, found = sampler.system, {}
-    count = int(np.clip(_HIDDEN_VALUES // (fields * sampler.sites), *_HIDDEN_DRAWS))
-    drawn = system.beyond_limits(np.tile(system.values, (count, 1)), np.random.default_rng(0))
+    count = int(np.clip(_IMPUTED_VALUES // (fields * sampler.sites), *_IMPUTATIONS))
+    drawn = system.impute_censored(np.tile(system.values, (count, 1)), np.random.default_rng(0))
     for k, rows in system.rows.items():
         if (censored := system.sides[rows] != 0).any():
             own = sampler.seen[k][censored]
@@ -92,20 +95,20 @@ def _hidden(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
 
 def _require_density(whole: Multivariate, sampler: ConditionalSampler) -> None:
     judge = "judge the draws of sample instead."
-    if not all(seen.are_exact_cells for seen in sampler.seen.values()):
+    if not all(own.are_exact_cells for own in sampler.seen.values()):
         raise ValueError(
             "There is no exact density given observations with errors, between cells or over "
             f"regions. Condition on exact values of cells, or {judge}"
         )
-    open_: list[set[int]] = []  # of each quantity: those that it owes a part of its draw to
+    unobserved: list[set[int]] = []  # by quantity: the unobserved ones that it follows
     for k, model in enumerate(sampler.models):
-        owed = set[int]().union(*(open_[j] for j in model.drivers))
-        if k in sampler.seen and owed:
+        inherited = set[int]().union(*(unobserved[j] for j in model.drivers))
+        if k in sampler.seen and inherited:
             names = whole.layout.names
             raise ValueError(
-                f"There is no exact density here: {names[k]} is observed, but {names[min(owed)]}, "
-                f"which the model draws before it, is not observed everywhere. Observe that "
-                f"too, or {judge}"
+                f"There is no exact density here: {names[k]} is observed, but "
+                f"{names[min(inherited)]}, which the model draws before it, is not observed "
+                f"everywhere. Observe that too, or {judge}"
             )
         sites = len(sampler.steps) * len(model.cells.points)
-        open_.append(set() if len(sampler.seen.get(k, ())) == sites else {k} | owed)
+        unobserved.append(set() if len(sampler.seen.get(k, ())) == sites else {k} | inherited)

@@ -1,4 +1,4 @@
-"""Observations as the anomalies see them: each is linear, with a normal error, perhaps censored."""
+"""Observations in terms of the anomalies: linear, with normal errors, and perhaps censored."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ _DAMPING = 0.5  # of how much the level of a sum differs from draw to draw
 
 @dataclass(frozen=True)
 class Latent:
-    """`seen`.weights @ anomalies + an error of sd `seen`.errors = `seen`.values, of one quantity.
+    """One quantity's `observations`, as weights @ anomalies + normal errors = values.
 
     Attributes
     ----------
@@ -28,127 +28,142 @@ class Latent:
         The rows whose value depends on the rest of a draw; those, in the user's units; and their
         values here in a usual draw.
     damping : (rows,)
-        An sd below which the misses of a sum are not to be trusted in one step.
-    alone : (rows,)
-        How many sd out each observation lies.
-    bent
-        Of the rows whose errors are far from normal here.
+        An sd below which the residuals of a sum are not to be trusted in one step.
+    marginal_z : (rows,)
+        Each observation's z-score under the model, ignoring the others.
+    non_gaussian
+        The error curves of the rows whose errors are far from normal in the anomalies.
     """
 
     margins: Margins
-    seen: Seen
+    observations: Seen
     sides: np.ndarray
     sums: np.ndarray
     of_sums: Seen
     levels: np.ndarray
     damping: np.ndarray
-    alone: np.ndarray
-    bent: Curves | None
+    marginal_z: np.ndarray
+    non_gaussian: Curves | None
 
     @classmethod
-    def of(cls, margins: Margins, seen: Seen, free: np.ndarray) -> "Latent":
-        """`free` (runs, sites) holds the anomalies of a few draws that know no observation."""
-        errors, (least, most) = seen.errors, seen.limits(margins.warp.low, margins.warp.high)
+    def of(cls, margins: Margins, observations: Seen, unconditional: np.ndarray) -> "Latent":
+        """`unconditional` (runs, sites) holds the anomalies of a few draws without observations."""
+        observed, errors = observations.values, observations.errors
+        least, most = observations.limits(margins.warp.low, margins.warp.high)
         near = _NEAR_A_BOUND * errors
-        sides = (seen.values >= most - near).astype(np.int8) - (seen.values <= least + near)
-        inside = np.where(sides < 0, seen.values - least, most - seen.values)
+        sides = (observed >= most - near).astype(np.int8) - (observed <= least + near)
+        inside = np.where(sides < 0, observed - least, most - observed)
         reach = np.sqrt(np.where(sides, inside, 0) ** 2 + _SQUARES[:, None] * errors**2)
-        inner, values, outer = (seen.values - sides * reach).clip(least, most)
+        inner, values, outer = (observed - sides * reach).clip(least, most)
         inner, outer = np.where(sides, [inner, outer], values + 2 * np.outer([-1, 1], errors))
-        levels_of = _Levels.of(margins, seen, free)
-        levels, sd, bent = levels_of(values), np.zeros(len(seen)), None
+        levels_of = _Levels.of(margins, observations, unconditional)
+        levels, sd, non_gaussian = levels_of(values), np.zeros(len(observations)), None
         if errors.any():
             below, above = levels_of(inner) - levels, levels_of(outer) - levels
             sd = abs(above - below) / np.where(sides, 2, 4)
             odd = (abs(above + below) > _ASYMMETRIC * sd) | (sd > _WIDE) | (sides != 0)
-            if margins.bend and (rows := np.flatnonzero(odd & (errors > 0))).size:
-                usual = _sums_at(margins, seen, _ANOMALIES)
-                bent = _curves(levels_of, usual, rows)
+            if margins.are_nonlinear and (rows := np.flatnonzero(odd & (errors > 0))).size:
+                usual = _sums_at(margins, observations, _ANOMALIES)
+                non_gaussian = _curves(levels_of, usual, rows)
                 # A sum is measured from a value that draws can have, if its error allows.
                 values = np.where(
                     odd,
                     values.clip(*usual[[1, -2]]).clip(values - 5 * errors, values + 5 * errors),
                     values,
                 )
-        sums, damping = np.flatnonzero(~levels_of.plain), np.zeros(len(seen))
+        sums, damping = np.flatnonzero(~levels_of.plain), np.zeros(len(observations))
         by_draw = levels_of.by_draw(values)
         if len(sums):
             differences = by_draw.std(axis=0, ddof=1)
             damping[sums] = _DAMPING * np.maximum(differences, np.median(differences))
-        alone = levels / np.hypot(max(free.std(), 1), sd) * (sides * levels >= 0)
+        marginal_z = levels / np.hypot(max(unconditional.std(), 1), sd) * (sides * levels >= 0)
         linear, of_sums = (
-            Seen(levels_of.weights, seen.step, levels, sd),
-            replace(seen[sums], values=values[sums]),
+            Seen(levels_of.weights, observations.step, levels, sd),
+            replace(observations[sums], values=values[sums]),
         )
         return cls(
-            margins, linear, sides, sums, of_sums, by_draw.mean(axis=0), damping, alone, bent
+            margins,
+            linear,
+            sides,
+            sums,
+            of_sums,
+            by_draw.mean(axis=0),
+            damping,
+            marginal_z,
+            non_gaussian,
         )
 
     def with_errors(
         self, rows: np.ndarray, values: np.ndarray, errors: np.ndarray, sharp: np.ndarray
     ) -> "Latent":
         """With other normal errors in those `rows`, unless they are `sharp` limits."""
-        both, sides = np.array([self.seen.values, self.seen.errors]), self.sides.copy()
+        both = np.array([self.observations.values, self.observations.errors])
+        sides = self.sides.copy()
         normal = (sides[rows] == 0) | ~sharp
         both[:, rows[normal]], sides[rows[normal]] = (values[normal], errors[normal]), 0
-        return replace(self, seen=replace(self.seen, values=both[0], errors=both[1]), sides=sides)
+        observations = replace(self.observations, values=both[0], errors=both[1])
+        return replace(self, observations=observations, sides=sides)
 
-    def wanted(self, anomalies: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """(runs, rows): the values, for runs whose `anomalies` now give the values `found`."""
-        wanted, margins, sums = (
-            np.tile(self.seen.values, (len(found), 1)),
+    def targets(self, anomalies: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The values to meet, (runs, rows), in runs whose `anomalies` now give those `found`."""
+        targets, margins, sums = (
+            np.tile(self.observations.values, (len(found), 1)),
             self.margins,
             self.of_sums,
         )
         if len(sums):
-            shifts = margins.shifts(sums, sums.values, margins.straightened(anomalies))
-            wanted[:, self.sums] += found[:, self.sums] + shifts - self.levels
-        return wanted
+            shifts = margins.shifts(sums, sums.values, margins.linearized(anomalies))
+            targets[:, self.sums] += found[:, self.sums] + shifts - self.levels
+        return targets
 
 
 @dataclass(frozen=True)
 class _Levels:
     """From the values of observations to those of `weights` @ anomalies.
 
-    `plain` rows are distinct cells. The others are measured in free draws, which give them `found`.
+    `plain` rows are distinct cells. The others have the values `found` in unconditional draws.
     """
 
     margins: Margins
-    seen: Seen
+    observations: Seen
     weights: sparse.csr_array
     plain: np.ndarray
     found: np.ndarray
-    free: tuple[np.ndarray, np.ndarray]
+    unconditional: tuple[np.ndarray, np.ndarray]
 
     @classmethod
-    def of(cls, margins: Margins, seen: Seen, free: np.ndarray) -> "_Levels":
-        plain, cells = np.zeros(len(seen), bool), np.flatnonzero(seen.is_cell)
-        plain[cells[np.unique(seen.first_sites[cells], return_index=True)[1]]] = True
+    def of(cls, margins: Margins, observations: Seen, unconditional: np.ndarray) -> "_Levels":
+        plain, cells = np.zeros(len(observations), bool), np.flatnonzero(observations.is_cell)
+        plain[cells[np.unique(observations.first_sites[cells], return_index=True)[1]]] = True
         if plain.all():
-            return cls(margins, seen, seen.weights, plain, free[:, :0], (free, free))
-        weights = seen.weights.copy()
-        weights.data *= margins.slopes(free.shape[1])[seen.sites]
+            found, unused = unconditional[:, :0], (unconditional, unconditional)
+            return cls(margins, observations, observations.weights, plain, found, unused)
+        weights = observations.weights.copy()
+        weights.data *= margins.slopes(unconditional.shape[1])[observations.sites]
         weights = sparse.csr_array(sparse.diags_array(1 / abs(weights).sum(axis=1)) @ weights)
-        found = free @ replace(seen, weights=weights)[~plain].over(len(margins.steps)).T
-        return cls(margins, seen, weights, plain, found, margins.straightened(free))
+        sums = replace(observations, weights=weights)[~plain]
+        found = unconditional @ sums.over(len(margins.steps)).T
+        return cls(margins, observations, weights, plain, found, margins.linearized(unconditional))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         levels, plain = np.empty(len(values)), self.plain
         if plain.any():
-            levels[plain] = self.margins.anomalies(self.seen[plain], values[plain])
+            levels[plain] = self.margins.anomalies(self.observations[plain], values[plain])
         levels[~plain] = self.by_draw(values).mean(axis=0)
         return levels
 
     def by_draw(self, values: np.ndarray) -> np.ndarray:
         """(draws, rows that are not plain)."""
         if (sums := ~self.plain).any():
-            return self.found + self.margins.shifts(self.seen[sums], values[sums], self.free)
+            return self.found + self.margins.shifts(
+                self.observations[sums], values[sums], self.unconditional
+            )
         return self.found
 
 
-def _sums_at(margins: Margins, seen: Seen, anomalies: np.ndarray) -> np.ndarray:
+def _sums_at(margins: Margins, observations: Seen, anomalies: np.ndarray) -> np.ndarray:
     """(anomalies, rows): if all cells had each, or its opposite where their weight is negative."""
-    weights = seen.over(len(margins.steps))
+    weights = observations.over(len(margins.steps))
     rising, ones = weights.maximum(0), np.ones((1, weights.shape[1]))
     values = (margins.values(anomaly * ones)[0] for anomaly in anomalies)
     up, down = np.array([(rising @ x, (weights - rising) @ x) for x in values]).swapaxes(0, 1)
@@ -157,10 +172,10 @@ def _sums_at(margins: Margins, seen: Seen, anomalies: np.ndarray) -> np.ndarray:
 
 def _curves(levels_of: _Levels, usual: np.ndarray, rows: np.ndarray) -> Curves:
     """With knots at the `usual` values, and about the observed one."""
-    seen, warp = levels_of.seen, levels_of.margins.warp
-    limits = seen.limits(warp.low, warp.high)
-    about = seen.values.clip(*limits) + np.outer(_ERRORS, seen.errors)
+    observations, warp = levels_of.observations, levels_of.margins.warp
+    limits = observations.limits(warp.low, warp.high)
+    about = observations.values.clip(*limits) + np.outer(_ERRORS, observations.errors)
     values = np.sort(np.vstack([usual, about]).clip(*limits), axis=0)
     knots = np.maximum.accumulate([levels_of(each)[rows] for each in values])
-    residuals = (values - seen.values)[:, rows] / seen.errors[rows]
+    residuals = (values - observations.values)[:, rows] / observations.errors[rows]
     return Curves(rows, knots.T, residuals.T)

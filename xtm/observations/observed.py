@@ -67,7 +67,7 @@ class Observed:
         return shown
 
 
-def described(model: Model, seen: Seen, rows: np.ndarray, axis: Axis | None = None) -> str:
+def described(model: Model, observations: Seen, rows: np.ndarray, axis: Axis | None = None) -> str:
     """The first few `rows`, for a message. `axis` has the times of the steps."""
 
     def one(row: Seen) -> str:
@@ -79,7 +79,9 @@ def described(model: Model, seen: Seen, rows: np.ndarray, axis: Axis | None = No
         when = "" if axis is None else f" in {axis.label(row.step[0])}"
         return f"{row.values[0]:.6g} {'at' if row.is_cell[0] else 'around'} {where}{when}"
 
-    return "; ".join(one(seen[rows[[k]]]) for k in range(len(rows[:3]))) + "; ..." * (len(rows) > 3)
+    return "; ".join(one(observations[rows[[k]]]) for k in range(len(rows[:3]))) + "; ..." * (
+        len(rows) > 3
+    )
 
 
 def _as_means(weights: sparse.csr_array) -> sparse.csr_array:
@@ -120,11 +122,13 @@ def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
         (len(cells.source), len(cells.points)),
     )
     values = on_grid.values - weights @ np.nan_to_num(cells.fill)
-    seen = Seen(
+    observations = Seen(
         weights @ sparse.csr_array(entries, shape=shape), on_grid.step, values, on_grid.errors
     )
-    idle, nowhere = np.diff(seen.weights.indptr) == 0, np.diff(weights.indptr) == 0
-    unmet = abs(values) > _ERRORS_OUT * seen.errors + 5 * _SINGLE_PRECISION * abs(on_grid.values)
+    idle, nowhere = np.diff(observations.weights.indptr) == 0, np.diff(weights.indptr) == 0
+    unmet = abs(values) > _ERRORS_OUT * observations.errors + 5 * _SINGLE_PRECISION * abs(
+        on_grid.values
+    )
     if (ignored := nowhere | (idle & unmet)).any():
         first = on_grid.weights.indices[on_grid.weights.indptr[:-1][ignored]]
         warn(
@@ -138,27 +142,31 @@ def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
             "Those count as 0. For a mean of the others, mask the weights and then divide them by "
             "their sum."
         )
-    return _snapped(model, seen, _SINGLE_PRECISION * abs(on_grid.values))[~idle]
+    return _snapped(model, observations, _SINGLE_PRECISION * abs(on_grid.values))[~idle]
 
 
-def _snapped(model: Model, seen: Seen, round_off: np.ndarray) -> Seen:
+def _snapped(model: Model, observations: Seen, round_off: np.ndarray) -> Seen:
     """Sums that are at their limit but for `round_off` are put on it."""
     if (bounds := model.bounds) is None:
-        return seen
-    values, slack = seen.values, 1e-6 * bounds.span * abs(seen.weights).sum(axis=1)
-    for limit, side in zip(seen.limits(bounds.low, bounds.high), (-1, 1), strict=True):
+        return observations
+    values, slack = observations.values, 1e-6 * bounds.span * abs(observations.weights).sum(axis=1)
+    for limit, side in zip(observations.limits(bounds.low, bounds.high), (-1, 1), strict=True):
         beyond = side * (values - limit)
         values = np.where((beyond >= -round_off) & (beyond <= round_off + slack), limit, values)
-    return replace(seen, values=values)
+    return replace(observations, values=values)
 
 
-def _within_bounds(model: Model, seen: Seen, what: str) -> Seen:
+def _within_bounds(model: Model, observations: Seen, what: str) -> Seen:
     if (bounds := model.bounds) is not None:
-        beyond = abs(seen.values - seen.values.clip(*seen.limits(bounds.low, bounds.high)))
-        if (rows := np.flatnonzero(beyond > _ERRORS_OUT * seen.errors)).size:
+        beyond = abs(
+            observations.values
+            - observations.values.clip(*observations.limits(bounds.low, bounds.high))
+        )
+        if (rows := np.flatnonzero(beyond > _ERRORS_OUT * observations.errors)).size:
             raise ValueError(
                 f"{what} has {counted(len(rows), 'value')} that no field within "
-                f"{option('bounds', bounds[:2])} could give: {described(model, seen, rows)}. "
-                f"Check their units and their {option('error')}."
+                f"{option('bounds', bounds[:2])} could give: "
+                f"{described(model, observations, rows)}. Check their units and their "
+                f"{option('error')}."
             )
-    return seen
+    return observations

@@ -1,7 +1,7 @@
-"""Normal errors in the user's units are not normal in the anomalies, where the margins bend.
+"""Normal errors in the user's units are not normal in the anomalies, if the margins are nonlinear.
 
-Expectation propagation (Minka 2001) finds normal ones that have the same effect: for each
-observation, on what the nearest others of its step imply there.
+Expectation propagation (Minka 2001) finds normal errors with the same effect. The cavity
+distribution of each observation is given by the nearest others of its step.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from xtm.system.compiled import compiled
 _NEIGHBORS, _ROUNDS, _DAMPING = 16, 8, 0.6
 _GRID = np.linspace(-6, 6, 49)  # in sd
 _WEAK, _SHARP = 0.5, 1.0  # the variance of a value, in squared errors
-_LEAST_GAIN, _MOST_PULL = 0.05, 3.0
+_LEAST_GAIN, _LARGEST_OFFSET = 0.05, 3.0
 _CONFLICT = 4.0  # sd; a shift beyond this is too near the end of the grid
 
 
@@ -33,13 +33,18 @@ class Curves(NamedTuple):
 
 
 def propagated(
-    values: np.ndarray, errors: np.ndarray, bent: Curves, places: np.ndarray, drawn: np.ndarray
+    values: np.ndarray,
+    errors: np.ndarray,
+    non_gaussian: Curves,
+    places: np.ndarray,
+    drawn: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """New `values` and `errors` of the `bent` rows, and whether each is sharp beside the others.
+    """New `values` and `errors` of the `non_gaussian` rows, and whether each is sharp.
 
-    `drawn` (rows, runs) shows how all the rows go together.
+    A sharp one has an error that is small beside its cavity variance. The covariance of all rows is
+    estimated from `drawn` (rows, runs).
     """
-    rows, count = bent.rows, min(_NEIGHBORS, len(values) - 1)
+    rows, count = non_gaussian.rows, min(_NEIGHBORS, len(values) - 1)
     around = KDTree(places).query(places[rows], k=np.arange(1, count + 2))[1]
     covariance = np.empty((len(rows), count + 1, count + 1))
     for some in np.array_split(np.arange(len(rows)), 1 + len(rows) // 256):
@@ -50,15 +55,15 @@ def propagated(
         noisy = covariance[:, 1:, 1:] + variances[others][..., None] * np.eye(count)
         weights = np.linalg.solve(noisy, covariance[:, 1:, :1])[..., 0]
         mean = np.sum(weights * values[others], axis=1)
-        left = covariance[:, 0, 0] - np.sum(weights * covariance[:, 1:, 0], axis=1)
-        sd = np.sqrt(np.maximum(left, 1e-9))
-        shift, narrowing, slope, variance = _moments(
-            (bent.knots - mean[:, None]) / sd[:, None], bent.residuals
+        cavity_variance = covariance[:, 0, 0] - np.sum(weights * covariance[:, 1:, 0], axis=1)
+        sd = np.sqrt(np.maximum(cavity_variance, 1e-9))
+        shift, variance_ratio, slope, variance = _moments(
+            (non_gaussian.knots - mean[:, None]) / sd[:, None], non_gaussian.residuals
         ).T
         # A weak observation widens as often as it narrows, and is given its mean effect.
-        gain = np.maximum(1 / narrowing - 1, np.minimum(slope**2, _LEAST_GAIN))
+        gain = np.maximum(1 / variance_ratio - 1, np.minimum(slope**2, _LEAST_GAIN))
         gain = np.maximum(
-            np.where(variance < _WEAK, slope**2, gain), (shift / _MOST_PULL) ** 2 + 1e-12
+            np.where(variance < _WEAK, slope**2, gain), (shift / _LARGEST_OFFSET) ** 2 + 1e-12
         )
         share = np.where(abs(shift) < _CONFLICT, step, 0)
         new, old = share * gain / sd**2, (1 - share) / variances[rows]

@@ -90,7 +90,7 @@ class Seen:
         return np.bincount(rows, least, len(self)), np.bincount(rows, most, len(self))
 
     def reduced(self, bounds: Bounds | None) -> "Seen":
-        """The same knowledge, with each known cell given once and taken out of all other rows."""
+        """Equivalent observations, with each known cell given once and taken out of the others."""
         exact, cells = self[self.errors == 0], self.weights.shape[1]
         table = np.full((self.step.max() + 1) * cells, np.nan)
         if bounds is not None:
@@ -110,7 +110,7 @@ class Seen:
         """The exact rows that some run of `table` (runs, steps × cells) misses, the worst first."""
         weights = self.over(table.shape[1] // self.weights.shape[1])
         sizes = abs(table) @ abs(weights).T
-        misses = abs(table @ weights.T - self.values) / (sizes + sizes.mean() + 1e-300)
-        worst = misses.max(axis=0) * (self.errors == 0)
+        residuals = abs(table @ weights.T - self.values) / (sizes + sizes.mean() + 1e-300)
+        worst = residuals.max(axis=0) * (self.errors == 0)
         rows = np.flatnonzero(worst > _AGREEMENT)
         return rows[np.argsort(-worst[rows], stable=True)]

@@ -1,6 +1,6 @@
-"""A sum of values is not a sum of anomalies, where the margins bend.
+"""A sum of values is not a sum of anomalies, where the margins are nonlinear.
 
-So its miss is measured exactly, as the *shift* of all its anomalies that would meet it.
+So its residual is measured exactly, as the *shift* of all its anomalies that would meet it.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _FARTHEST = 1e6  # shift
 
 @dataclass(frozen=True)
 class Margins:
-    """A model's, over some steps. Tables are (runs, steps × cells)."""
+    """A model's marginal transforms, over some steps. Tables are (runs, steps × cells)."""
 
     warp: Warp
     inner: tuple[Layer, ...]
@@ -34,8 +34,8 @@ class Margins:
         return cls(Warp.straight(), model.margins, steps)
 
     @property
-    def bend(self) -> bool:
-        """Whether there is more to them than a mean and an sd."""
+    def are_nonlinear(self) -> bool:
+        """Whether they do more than subtract a mean and divide by an sd."""
         return len(self.inner) > 1 or len(self.warp.values) > 2 or self.warp.bounds is not None
 
     def latent(self, anomalies: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class Margins:
         return self.warp.inverse(self.latent(anomalies), self.steps)
 
     def slopes(self, sites: int) -> np.ndarray:
-        """(sites,): how much a value moves with its anomaly, all in all."""
+        """(sites,): the secant slope of each value against its anomaly, over ±2 sd."""
         levels = np.outer([-_WIDE, _WIDE], np.ones(sites))
         latent, slopes = (np.diff(x(levels), axis=0)[0] for x in (self.latent, self.values))
         usual = np.ptp(self.warp.values) / np.ptp(self.warp.latent) * latent
@@ -58,21 +58,25 @@ class Margins:
         table = cells.table(len(self.steps), values.clip(self.warp.low, self.warp.high))
         return forward((self.warp, *self.inner), table, self.steps)[0].flat[cells.first_sites]
 
-    def straightened(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearized(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The latent values, and their slopes."""
         latent = self.latent(anomalies)
         slopes = (self.latent(anomalies + _NUDGE) - latent) / _NUDGE
         return np.ascontiguousarray(latent), np.ascontiguousarray(slopes)
 
     def shifts(
-        self, seen: Seen, values: np.ndarray, at: tuple[np.ndarray, np.ndarray]
+        self, observations: Seen, values: np.ndarray, at: tuple[np.ndarray, np.ndarray]
     ) -> np.ndarray:
-        """(runs, rows): what each sum lacks of its value, `at` some `straightened` anomalies."""
+        """(runs, rows): the shift that meets each sum, `at` some `linearized` anomalies."""
         warp = self.warp
-        weights = seen.weights.indptr.astype(np.int64), seen.sites, seen.weights.data
+        weights = (
+            observations.weights.indptr.astype(np.int64),
+            observations.sites,
+            observations.weights.data,
+        )
         knots = warp.latent, warp.values, float(warp.low), float(warp.high)
-        least, most = seen.limits(warp.low, warp.high)
-        inward = 1e-9 * np.ptp(warp.values) * abs(seen.weights).sum(axis=1)
+        least, most = observations.limits(warp.low, warp.high)
+        inward = 1e-9 * np.ptp(warp.values) * abs(observations.weights).sum(axis=1)
         values = values.clip(least + inward, most - inward)
         return _shifts(*at, weights, knots, values)
 
@@ -92,17 +96,21 @@ def _shifts(
         for row in range(len(values)):
             shift, below, above = 0.0, -_FARTHEST, _FARTHEST
             for _ in range(100):
-                miss, rise = values[row], 0.0
+                residual, rise = values[row], 0.0
                 for entry in range(starts[row], starts[row + 1]):
                     weight, slope = entries[entry], slopes[run, sites[entry]]
                     x = latent[run, sites[entry]] + np.sign(weight) * slope * shift
                     k = np.searchsorted(knots[1:-1], x)
                     value = images[k] + rises[k] * (x - knots[k])
-                    miss -= weight * min(max(value, low), high)
+                    residual -= weight * min(max(value, low), high)
                     rise += abs(weight) * slope * rises[k] * (low < value < high)
-                below, above = (shift, above) if miss > 0 else (below, shift)
+                below, above = (shift, above) if residual > 0 else (below, shift)
                 longest = 1 + abs(shift)
-                step = min(max(miss / rise, -longest), longest) if rise else np.sign(miss) * longest
+                step = (
+                    min(max(residual / rise, -longest), longest)
+                    if rise
+                    else np.sign(residual) * longest
+                )
                 if abs(step) < 1e-7 or above - below < 1e-6:
                     break
                 shift = shift + step if below < shift + step < above else (below + above) / 2

@@ -1,7 +1,7 @@
 """Impose observations on draws, by Matheron's rule: z += Gᵀ Hᵀ (H G Gᵀ Hᵀ + R)⁻¹ (y − H a − ε).
 
 The normal scores are moved to fit the observations, and go through the model itself, which so
-supplies the detail. What its nonlinear parts then miss is put right linearly.
+supplies the detail. The residuals that its nonlinear parts leave are removed linearly.
 """
 
 from collections.abc import Sequence
@@ -15,8 +15,8 @@ from xtm.notices import option, warn
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.system import System
 
-# What is left of the misses, as from `System.size`.
-_ROUGH, _FINE, _NOTICEABLE, _ASTRAY = 0.25, 0.03, 1.0, 5.0
+# Sizes of the residuals, as from `System.size`.
+_ROUGH, _FINE, _NOTICEABLE, _DIVERGED = 0.25, 0.03, 1.0, 5.0
 _SMALL_ERROR = 0.5
 _ROUNDS, _GAIN_A_ROUND, _STALLED = 8, 0.15, 0.7
 _FARTHEST = 5.0  # normal scores; what lies beyond passes through the surrogate alone
@@ -33,7 +33,9 @@ def conditional_anomalies(
     draws.move(fine=False)
     plain = draws.anomalies
     draws.anomalies = _through_model(models, system.surrogate, draws.scores, draws.steps)
-    linear = ~np.array([system.size(misses[None]) < _ASTRAY for misses in draws.misses()])
+    linear = ~np.array(
+        [system.size(residuals[None]) < _DIVERGED for residuals in draws.residuals()]
+    )
     for table, kept in zip(draws.anomalies, plain, strict=True):
         table[linear.repeat(len(run))] = kept[linear.repeat(len(run))]
     draws.move(fine=True)
@@ -42,7 +44,7 @@ def conditional_anomalies(
 
 
 class _Draws:
-    """They start free. `errors` is ε, and `hidden` holds what lies beyond the censored values."""
+    """They start unconditional. `errors` is ε, and `imputed` stands in for the censored values."""
 
     def __init__(
         self, system: System, run: Steps, runs: int, generator: np.random.Generator
@@ -51,23 +53,23 @@ class _Draws:
         self.scores = system.surrogate.noise(generator, len(self.steps))
         self.anomalies = system.surrogate.color(self.scores, self.steps)
         self.errors = system.errors * generator.standard_normal((runs, len(system.errors)))
-        self.hidden = system.beyond_limits(system.wanted(self.anomalies, runs), generator)
+        self.imputed = system.impute_censored(system.targets(self.anomalies, runs), generator)
 
-    def misses(self) -> np.ndarray:
-        system, wanted = self.system, self.system.wanted(self.anomalies, self.runs)
-        wanted = np.where(system.sides * (self.hidden - wanted) > 0, self.hidden, wanted)
-        return wanted - system.measured(self.anomalies, self.runs) - self.errors
+    def residuals(self) -> np.ndarray:
+        system, targets = self.system, self.system.targets(self.anomalies, self.runs)
+        targets = np.where(system.sides * (self.imputed - targets) > 0, self.imputed, targets)
+        return targets - system.measured(self.anomalies, self.runs) - self.errors
 
     def move(self, fine: bool) -> None:
-        """In rounds, since the miss of a sum changes as it is met, where the margins bend."""
+        """Iterate, since with nonlinear margins a sum's residual changes as the sum is met."""
         system, before = self.system, np.inf
         for rounds_left in range(_ROUNDS if system.has_sums else 1)[::-1]:
-            size = system.size(misses := self.misses())
+            size = system.size(residuals := self.residuals())
             enough = max(_FINE if fine else _ROUGH, _GAIN_A_ROUND * size * system.has_sums)
             last = not (rounds_left and 3 * enough < size < _STALLED * before)
-            pulls, before = system.solve(misses, enough, fine and last), size
-            self.errors += system.variances * pulls
-            change = [*map(self._padded, system.scores(pulls))]
+            multipliers, before = system.solve(residuals, enough, fine and last), size
+            self.errors += system.variances * multipliers
+            change = [*map(self._padded, system.scores(multipliers))]
             for k, moved in enumerate(system.surrogate.color(change, self.steps)):
                 self.scores[k] += change[k]
                 self.anomalies[k] += moved
@@ -76,8 +78,8 @@ class _Draws:
 
     def finish(self) -> None:
         """What is left may be large beside a small error. Exact observations are met later."""
-        system, misses = self.system, self.misses()
-        if not system.size(misses) <= _NOTICEABLE:
+        system, residuals = self.system, self.residuals()
+        if not system.size(residuals) <= _NOTICEABLE:
             warn(
                 "The draws could not be fitted closely to the observations, and may show seams "
                 "around them. That happens with very improbable ones, and with precise ones that "
@@ -87,7 +89,7 @@ class _Draws:
         for k, weights in system.weights.items():
             if (noisy := small[system.rows[k]]).any():
                 overlap = abs(weights) @ (noisy @ abs(weights)) + ~noisy
-                change = (misses[:, system.rows[k]] * noisy / overlap) @ weights
+                change = (residuals[:, system.rows[k]] * noisy / overlap) @ weights
                 self.anomalies[k] += self._padded(change.reshape(-1, self.anomalies[k].shape[1]))
 
     def _padded(self, table: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class _Quantity:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """It says how an observation bears on everything else. The draws come from the model itself."""
+    """It gives the covariance of observations and cells. Draws come from the model itself."""
 
     quantities: tuple[_Quantity, ...]
 

@@ -1,4 +1,4 @@
-"""The linear system (H G Gᵀ Hᵀ + R) λ = misses, of all observations at once.
+"""The linear system (H G Gᵀ Hᵀ + R) λ = residuals, of all observations at once.
 
 G is the `Surrogate`, and H holds the weights. Arrays of observations are (runs, rows).
 """
@@ -20,9 +20,9 @@ from xtm.observations.shifts import Margins
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.whitening import NUGGET, Ensemble, whitening
 
-_ITERATIONS, _SWEEPS, _FREE_RUNS = 300, 150, 4
-_BROAD = 4  # times the tolerance, for the misses before they are whitened
-_OUTLYING = 10  # times the mean miss
+_ITERATIONS, _SWEEPS, _UNCONDITIONAL_RUNS = 300, 150, 4
+_BROAD = 4  # times the tolerance, for the residuals before they are whitened
+_OUTLYING = 10  # times the mean residual
 
 
 @dataclass(frozen=True)
@@ -35,28 +35,39 @@ class System:
     whitening: sparse.csc_array
 
     @classmethod
-    def of(cls, models: Sequence[Model], seen: Mapping[int, Seen], steps: Steps) -> "System":
+    def of(
+        cls, models: Sequence[Model], observations: Mapping[int, Seen], steps: Steps
+    ) -> "System":
         # A quantity may read its drivers a step ahead.
-        steps = steps[: max(own.step.max() for own in seen.values()) + len(models)]
-        surrogate, first, runs = Surrogate.of(models), 0, steps.repeated(_FREE_RUNS)
-        free = surrogate.color(surrogate.noise(np.random.default_rng(1), len(runs)), runs)
+        steps = steps[: max(own.step.max() for own in observations.values()) + len(models)]
+        surrogate, first, runs = Surrogate.of(models), 0, steps.repeated(_UNCONDITIONAL_RUNS)
+        unconditional = surrogate.color(surrogate.noise(np.random.default_rng(1), len(runs)), runs)
         latent = {
-            k: Latent.of(Margins.of(models[k], steps), seen[k], free[k].reshape(_FREE_RUNS, -1))
-            for k in sorted(seen)
+            k: Latent.of(
+                Margins.of(models[k], steps),
+                observations[k],
+                unconditional[k].reshape(_UNCONDITIONAL_RUNS, -1),
+            )
+            for k in sorted(observations)
         }
-        ensemble = Ensemble.of(surrogate, {k: x.seen for k, x in latent.items()}, steps)
+        ensemble = Ensemble.of(surrogate, {k: x.observations for k, x in latent.items()}, steps)
         for k, own in latent.items():
-            latent[k], first = _with_normal_errors(own, ensemble, k, first), first + len(own.seen)
-        errors = np.concatenate([np.hypot(own.seen.errors, own.damping) for own in latent.values()])
+            latent[k], first = (
+                _with_normal_errors(own, ensemble, k, first),
+                first + len(own.observations),
+            )
+        errors = np.concatenate(
+            [np.hypot(own.observations.errors, own.damping) for own in latent.values()]
+        )
         return cls(steps, surrogate, latent, whitening(ensemble, errors))
 
     @cached_property
     def values(self) -> np.ndarray:
-        return np.concatenate([own.seen.values for own in self.latent.values()])
+        return np.concatenate([own.observations.values for own in self.latent.values()])
 
     @cached_property
     def errors(self) -> np.ndarray:
-        return np.concatenate([own.seen.errors for own in self.latent.values()])
+        return np.concatenate([own.observations.errors for own in self.latent.values()])
 
     @property
     def variances(self) -> np.ndarray:
@@ -70,13 +81,13 @@ class System:
     @cached_property
     def rows(self) -> dict[int, slice]:
         """Where each quantity's observations lie among all."""
-        ends = np.cumsum([0, *(len(own.seen) for own in self.latent.values())]).tolist()
+        ends = np.cumsum([0, *(len(own.observations) for own in self.latent.values())]).tolist()
         return {k: slice(*ends[j : j + 2]) for j, k in enumerate(self.latent)}
 
     @cached_property
     def weights(self) -> dict[int, sparse.csr_array]:
         """H, by quantity."""
-        return {k: own.seen.over(len(self.steps)) for k, own in self.latent.items()}
+        return {k: own.observations.over(len(self.steps)) for k, own in self.latent.items()}
 
     @property
     def has_sums(self) -> bool:
@@ -86,61 +97,61 @@ class System:
         """H a. The runs may go on beyond `steps`."""
         return np.hstack([self._sites(tables[k], runs) @ h.T for k, h in self.weights.items()])
 
-    def wanted(self, tables: Tables, runs: int) -> np.ndarray:
+    def targets(self, tables: Tables, runs: int) -> np.ndarray:
         """y. That of a sum depends on the rest of the draw."""
         found = self.measured(tables, runs)
         for k, rows in self.rows.items():
-            found[:, rows] = self.latent[k].wanted(self._sites(tables[k], runs), found[:, rows])
+            found[:, rows] = self.latent[k].targets(self._sites(tables[k], runs), found[:, rows])
         return found
 
-    def beyond_limits(self, limits: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    def impute_censored(self, limits: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """The observations, with those that are censored drawn given the others."""
         if not self.sides.any():
             return limits
         sides = np.tile(self.sides, (len(limits), 1))
         return impute(limits, limits, sides, self.whitening, generator, _SWEEPS)
 
-    def scores(self, pulls: np.ndarray) -> Tables:
+    def scores(self, multipliers: np.ndarray) -> Tables:
         """Gᵀ Hᵀ λ."""
-        steps = self.steps.repeated(len(pulls))
+        steps = self.steps.repeated(len(multipliers))
         tables = [
-            (pulls[:, self.rows[k]] @ self.weights[k]).reshape(len(steps), cells)
+            (multipliers[:, self.rows[k]] @ self.weights[k]).reshape(len(steps), cells)
             if k in self.rows
             else np.zeros((len(steps), cells))
             for k, cells in enumerate(self.surrogate.cells)
         ]
         return self.surrogate.transposed(tables, steps)
 
-    def solve(self, misses: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
+    def solve(self, residuals: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
         """λ, by preconditioned conjugate gradients. The `tolerance` is as from `size`."""
-        steps, whitened = self.steps.repeated(len(misses)), misses @ self.whitening.T
-        pulls, direction = np.zeros(misses.shape), whitened @ self.whitening
+        steps, whitened = self.steps.repeated(len(residuals)), residuals @ self.whitening.T
+        multipliers, direction = np.zeros(residuals.shape), whitened @ self.whitening
         squares, precisions = _dot(whitened, whitened), self.whitening.diagonal()
         diagonal = self.variances + np.concatenate([x.damping**2 for x in self.latent.values()])
         for _ in range(_ITERATIONS):
-            # Whitening hides a broad miss in a smooth field, which would still leave a seam.
-            if max(_rms(whitened), thorough and _rms(misses * precisions) / _BROAD) <= tolerance:
+            # Whitening hides a broad residual in a smooth field, which would leave a seam.
+            if max(_rms(whitened), thorough and _rms(residuals * precisions) / _BROAD) <= tolerance:
                 break
             moved = self.surrogate.color(self.scores(direction), steps)
-            effect = self.measured(moved, len(misses)) + diagonal * direction
+            effect = self.measured(moved, len(residuals)) + diagonal * direction
             length = squares / _dot(direction, effect)
-            pulls += length * direction
-            misses = misses - length * effect
-            whitened, before = misses @ self.whitening.T, squares
+            multipliers += length * direction
+            residuals = residuals - length * effect
+            whitened, before = residuals @ self.whitening.T, squares
             squares = _dot(whitened, whitened)
             direction = whitened @ self.whitening + squares / before * direction
-        return pulls
+        return multipliers
 
-    def size(self, misses: np.ndarray) -> float:
-        """In sd of an observation given its neighbours. A few that are stuck count for little."""
-        whitened = abs(misses @ self.whitening.T)
+    def size(self, residuals: np.ndarray) -> float:
+        """The RMS of the whitened residuals, winsorized so that a few outliers count for little."""
+        whitened = abs(residuals @ self.whitening.T)
         return _rms(np.minimum(whitened, _OUTLYING * whitened.mean()))
 
     def surprises(self) -> np.ndarray:
-        """(rows,): how many sd out an observation lies, given those before it."""
+        """(rows,): each observation's z-score, given those before it."""
         generator = np.random.default_rng(0)
         drawn = self.surrogate.color(self.surrogate.noise(generator, len(self.steps)), self.steps)
-        return self.whitening @ self.beyond_limits(self.wanted(drawn, 1), generator)[0]
+        return self.whitening @ self.impute_censored(self.targets(drawn, 1), generator)[0]
 
     def _sites(self, table: np.ndarray, runs: int) -> np.ndarray:
         return table.reshape(runs, -1)[:, : len(self.steps) * table.shape[1]]
@@ -148,22 +159,28 @@ class System:
 
 def _with_normal_errors(latent: Latent, ensemble: Ensemble, quantity: int, first: int) -> Latent:
     """Its rows start at `first` among all."""
-    if latent.bent is None:
+    if latent.non_gaussian is None:
         return latent
-    seen, found = latent.seen, []
+    observations, found = latent.observations, []
     for block in (block for block in ensemble.blocks if block.quantity == quantity):
         rows = block.rows - first
-        if len((bent := latent.bent.among(rows)).rows):
-            given = seen.values[rows], seen.errors[rows], bent, block.places, ensemble.drawn(block)
-            found.append((rows[bent.rows], *propagated(*given)))
+        if len((non_gaussian := latent.non_gaussian.among(rows)).rows):
+            given = (
+                observations.values[rows],
+                observations.errors[rows],
+                non_gaussian,
+                block.places,
+                ensemble.drawn(block),
+            )
+            found.append((rows[non_gaussian.rows], *propagated(*given)))
     return latent.with_errors(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _rms(values: np.ndarray) -> float:
-    """Of the worst run."""
+    """The largest RMS of any run."""
     return float(np.sqrt(np.mean(values**2, axis=1).max()))
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """(runs, 1), and never zero."""
+    """The inner product within each run, (runs, 1). It is never zero."""
     return np.einsum("ij,ij->i", one, other)[:, None] + 1e-300

@@ -31,28 +31,32 @@ class Block(NamedTuple):
     quantity: int
     step: int
     rows: np.ndarray
-    seen: Seen
+    observations: Seen
     places: np.ndarray
 
 
 class Ensemble(NamedTuple):
-    """The observations in blocks, each with its parents; and short runs of the surrogate."""
+    """The observations in blocks, those that each is regressed on, and short surrogate runs."""
 
     blocks: list[Block]
     parents: list[list[Block]]
     runs: dict[int, np.ndarray]
 
     @classmethod
-    def of(cls, surrogate: Surrogate, seen: Mapping[int, Seen], steps: Steps) -> "Ensemble":
+    def of(cls, surrogate: Surrogate, observations: Mapping[int, Seen], steps: Steps) -> "Ensemble":
         """The random numbers are always the same."""
-        blocks = sorted(_blocks(surrogate, seen), key=lambda block: (block.step, block.quantity))
+        blocks = sorted(
+            _blocks(surrogate, observations), key=lambda block: (block.step, block.quantity)
+        )
         parents = [*_parents(blocks, steps.history * surrogate.has_memory)]
         lags = (b.step - p.step for b, own in zip(blocks, parents, strict=True) for p in own)
-        return cls(blocks, parents, _short_runs(surrogate, seen, steps, 1 + max(lags, default=0)))
+        return cls(
+            blocks, parents, _short_runs(surrogate, observations, steps, 1 + max(lags, default=0))
+        )
 
     def drawn(self, block: Block, lag: int = 0) -> np.ndarray:
         """(rows, runs), without errors."""
-        return block.seen.weights @ self.runs[block.quantity][-1 - lag]
+        return block.observations.weights @ self.runs[block.quantity][-1 - lag]
 
 
 def whitening(ensemble: Ensemble, errors: np.ndarray) -> sparse.csc_array:
@@ -73,13 +77,13 @@ def whitening(ensemble: Ensemble, errors: np.ndarray) -> sparse.csc_array:
 
 
 def _key(block: Block, step: int) -> tuple[bytes, ...]:
-    weights, when = block.seen.weights, np.array([block.quantity, step - block.step])
+    weights, when = block.observations.weights, np.array([block.quantity, step - block.step])
     return tuple(x.tobytes() for x in (when, weights.indices, weights.data))
 
 
-def _blocks(surrogate: Surrogate, seen: Mapping[int, Seen]) -> Iterator[Block]:
+def _blocks(surrogate: Surrogate, observations: Mapping[int, Seen]) -> Iterator[Block]:
     first = 0
-    for k, own in seen.items():
+    for k, own in observations.items():
         points, order = (
             surrogate.quantities[k].model.cells.points,
             np.argsort(own.step, stable=True),
@@ -106,14 +110,17 @@ def _parents(blocks: list[Block], history: np.ndarray) -> Iterator[list[Block]]:
 
 
 def _short_runs(
-    surrogate: Surrogate, seen: Mapping[int, Seen], steps: Steps, length: int
+    surrogate: Surrogate, observations: Mapping[int, Seen], steps: Steps, length: int
 ) -> dict[int, np.ndarray]:
     """By quantity, (length, cells, runs). They end at observed steps, and so in their seasons."""
-    rows = sum(map(len, seen.values()))
+    rows = sum(map(len, observations.values()))
     count = min(_VALUES // (length * sum(surrogate.cells)), max(_WORK // rows, 2 * _RUNS[0]))
     count = int(np.clip(count, *_RUNS))
-    generator, observed = np.random.default_rng(0), np.concatenate([x.step for x in seen.values()])
-    found = {k: np.empty((length, surrogate.cells[k], count), np.float32) for k in seen}
+    generator, observed = (
+        np.random.default_rng(0),
+        np.concatenate([x.step for x in observations.values()]),
+    )
+    found = {k: np.empty((length, surrogate.cells[k], count), np.float32) for k in observations}
     groups = -(-count * length * sum(surrogate.cells) // _VALUES)
     for runs in np.array_split(np.arange(count), min(groups, count // _FEWEST_AT_ONCE)):
         rows = generator.choice(observed, (len(runs), 1)) + np.arange(1 - length, 1)
@@ -145,6 +152,6 @@ def _regressions(drawn: np.ndarray, noise: np.ndarray, neighbors: np.ndarray) ->
         covariance = around @ around.swapaxes(1, 2) / runs
         covariance[:, range(width), range(width)] += noise[neighbors[some]]
         precision = np.linalg.solve(covariance, np.eye(width, 1))[..., 0]
-        # A regression's errors are smaller in its own runs than in others.
+        # In-sample residuals are too small, so correct for the degrees of freedom.
         found[some] = precision / np.sqrt(precision[:, :1]) * (1 - real.sum(1)[:, None] / runs)
     return found
