@@ -39,4 +39,8 @@ def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: st
     on_grid = cells.spread(anomalies.astype(frame.dtype), 0 * cells.fill).reshape(shape)
     attrs = {"long_name": f"standardized anomaly of {da.name or 'the field'}", "units": "1"}
     own = {n: c for n, c in da.coords.items() if not set(c.dims).isdisjoint(replicates)}
-    return frame.dress(on_grid, tuple(replicates), {}, attrs).assign_coords(own).transpose(*da.dims)
+    return (
+        frame.to_dataarray(on_grid, tuple(replicates), {}, attrs)
+        .assign_coords(own)
+        .transpose(*da.dims)
+    )

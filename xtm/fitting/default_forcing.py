@@ -22,11 +22,11 @@ _NEGLIGIBLE = 0.02  # of a steady trend's sd
 
 
 class DefaultForcing(NamedTuple):
-    """`of_others` is as in a `Trend`. `clarity` is the trend's share of the variance."""
+    """`of_others` is as in a `Trend`. `explained_variance` is the trend's share of the variance."""
 
     timeline: Timeline
     of_others: np.ndarray | None = None
-    clarity: float = -1.0
+    explained_variance: float = -1.0
 
 
 def default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> DefaultForcing:
@@ -41,7 +41,7 @@ def default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> D
     times, phases = axis.centered(step), axis.phases(step)[runs.step]
     means = data.cells.with_constants(area_means(data.values, data.cells.areas))
     trend = fit_trend(
-        means, runs.run, times[runs.step], phases, harmonics, _memory(data, harmonics)
+        means, runs.run, times[runs.step], phases, harmonics, _decorrelation_time(data, harmonics)
     )
     forcing = np.empty(len(axis))
     forcing[runs.step] = trend.of_all
@@ -58,17 +58,19 @@ def default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> D
         data.timeline,
         forcing=xr.Dataset({name: (axis.dim, forcing, attrs)}, axis.labels),
         smoothing=trend.smoothing,
-        derived=Derived(trend=_time_beyond(forcing, times)),
+        derived=Derived(trend=_residual_trend(forcing, times)),
     )
     if is_flat:
         return DefaultForcing(timeline, None, 0.0)
     without_cycles = means - trend.smoothing.cycle(phases)
-    clarity = float(np.var(trend.of_all) / np.var(without_cycles))
-    return DefaultForcing(timeline, forcing[runs.step] + trend.of_others - trend.of_all, clarity)
+    explained_variance = float(np.var(trend.of_all) / np.var(without_cycles))
+    return DefaultForcing(
+        timeline, forcing[runs.step] + trend.of_others - trend.of_all, explained_variance
+    )
 
 
-def _memory(data: Data, harmonics: tuple[int, int]) -> float:
-    """What is usual for an area mean: a year, a step or a typical cell's, whichever is longest."""
+def _decorrelation_time(data: Data, harmonics: tuple[int, int]) -> float:
+    """That expected of an area mean: a year, a step or a typical cell's, whichever is longest."""
     assert data.runs is not None
     assert data.timeline is not None
     runs, step = data.runs, data.timeline.step
@@ -76,16 +78,16 @@ def _memory(data: Data, harmonics: tuple[int, int]) -> float:
     slow = np.vander((times - times.mean()) / np.ptp(times), 4)[:, :-1]
     regressors = np.column_stack([cycles(steps.phases, harmonics), slow])
     some = data.values.some_cells(_CELLS)
-    left = Residuals.of(Table.of(some - regressors @ (solver(regressors) @ some)), steps)
-    return max(step * np.median(left.inflation) / 2, step, float(runs.axis.dated))
+    residuals = Residuals.of(Table.of(some - regressors @ (solver(regressors) @ some)), steps)
+    return max(step * np.median(residuals.inflation) / 2, step, float(runs.axis.dated))
 
 
-def _time_beyond(forcing: np.ndarray, times: np.ndarray) -> np.ndarray | None:
-    """What the response to the `forcing` cannot imitate of a steady trend from −1 to 1, if much.
+def _residual_trend(forcing: np.ndarray, times: np.ndarray) -> np.ndarray | None:
+    """The residual of a linear trend from −1 to 1, regressed on the `forcing`; None if it is small.
 
     A trend that cancels in the area mean follows this.
     """
     trend = 2 * (times - times[0]) / np.ptp(times) - 1
     powers = np.vander((forcing - forcing.mean()) / (np.ptp(forcing) or 1), 2 + BENDS)
-    left = trend - powers @ (solver(powers) @ trend)
-    return left if left.std() > _NEGLIGIBLE * trend.std() else None
+    residuals = trend - powers @ (solver(powers) @ trend)
+    return residuals if residuals.std() > _NEGLIGIBLE * trend.std() else None

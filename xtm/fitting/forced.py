@@ -30,7 +30,7 @@ class Plan:
     Attributes
     ----------
     as_new : Steps
-        As `steps`, but with a default forcing that each run has had no part in.
+        As `steps`, but each run has a default forcing that was estimated without that run.
     covariates : Covariates or None
         What variability may depend on.
     unforced : (cells,), or None
@@ -48,7 +48,10 @@ class Plan:
 def plan_time(
     quantities: Sequence[Data], forcing: xr.Dataset | bool | None, names: Sequence[str | None]
 ) -> list[Plan]:
-    """All the `quantities` get one forcing. By default it is from that with the clearest trend."""
+    """The plan of each quantity. All get the same forcing.
+
+    The default forcing comes from the quantity whose trend explains most of its variance.
+    """
     data = quantities[0]
     timeline, runs = data.timeline, data.runs
     if timeline is None or runs is None:
@@ -70,7 +73,7 @@ def plan_time(
             if each.known is None
         }
         if defaults:
-            source = max(defaults, key=lambda k: defaults[k].clarity)
+            source = max(defaults, key=lambda k: defaults[k].explained_variance)
             timeline, of_others, _ = defaults[source]
     steps = as_new = timeline.training_steps(runs)
     if of_others is not None:
@@ -90,7 +93,7 @@ def plan_time(
 
 
 def _design(timeline: Timeline, steps: Steps) -> Design:
-    """Without cycles."""
+    """The design of the forced response, without the seasonal and diurnal cycles."""
     if not len(timeline.forcing):
         return Design()
     forcing, derived = steps.forcing[:, : len(timeline.forcing)], timeline.derived

@@ -15,7 +15,7 @@ _PROBES = 2000
 
 
 def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
-    """With the same fields, less any that repeat another in every quantity."""
+    """The quantities on the same fields, less any field that repeats another in every quantity."""
     first = data[0]
     for own, name in zip(data[1:], names[1:], strict=True):
         if own.members.sizes != first.members.sizes:
@@ -41,7 +41,7 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
 def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
     """The slowest or smoothest variable first, since a regression passes roughness on.
 
-    Those with values on a bound come last, as part of them is not seen. So the order owes nothing
+    Those with values on a bound come last, as they are censored. So the order is unrelated
     to the input's, apart from that of equally large levels. A level with more cells comes before
     one with fewer, whose edge would otherwise show in it.
     """
@@ -62,7 +62,7 @@ def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
 
 
 def _roughness(margins: Margins) -> float:
-    """From step to step in a run, and else from cell to cell over a given distance."""
+    """The relative mean square change: between steps of a run, or else between nearby cells."""
     anomalies = margins.anomalies
     points, probes, steps = anomalies.pools.points, anomalies.pools.order[:_PROBES], anomalies.steps
     rows = steps.stretches(anomalies.values.length)

@@ -11,7 +11,7 @@ import xarray as xr
 from xtm.labels import screening
 from xtm.labels.forcing.scenarios import Members
 from xtm.labels.frame import Frame
-from xtm.labels.gaps import borrowed, constant_despite_gaps
+from xtm.labels.gaps import constant_despite_gaps, hot_deck_imputed
 from xtm.labels.matching import match
 from xtm.labels.members.branches import shared_steps
 from xtm.labels.members.dimensions import (
@@ -153,7 +153,7 @@ def read(
         phases = (
             None if runs is None or timeline is None else runs.axis.phases(timeline.step)[runs.step]
         )
-        values, counts = Table.of(borrowed(whole, phases)), len(gaps) - absent
+        values, counts = Table.of(hot_deck_imputed(whole, phases)), len(gaps) - absent
         constant = constant_despite_gaps(values.whole, counts, positions, precision, bounds)
     else:
         constant = constant_cells(values, positions, complete, precision, bounds)
@@ -169,11 +169,15 @@ def read(
     cells = select_cells(values, positions, complete, constant)
     cells = replace(cells, grid_areas=grid_areas(da, beside or {}, positions, complete))
     home = cells.home
-    values = told = values.mapped(lambda piece: piece.values.take(home, axis=1), width=len(home))
+    values = comparable = values.mapped(
+        lambda piece: piece.values.take(home, axis=1), width=len(home)
+    )
     if (gaps := None if gaps is None or not absent[home].any() else gaps[:, home]) is not None:
-        told = Table.of(np.where(gaps, 0, values.whole))
-    shared = np.zeros(len(told), bool) if runs is None else shared_steps(told, runs)
-    repeats = screening.repeated_fields(told, describe, missing == "drop" and time is None, shared)
+        comparable = Table.of(np.where(gaps, 0, values.whole))
+    shared = np.zeros(len(comparable), bool) if runs is None else shared_steps(comparable, runs)
+    repeats = screening.repeated_fields(
+        comparable, describe, missing == "drop" and time is None, shared
+    )
     repeats = repeats if gaps is None else np.union1d(repeats, np.flatnonzero(gaps.all(axis=1)))
     known = (
         None if moments is None else given_climatology(*(moment[cells.home] for moment in moments))

@@ -122,7 +122,7 @@ class Frame:
         del durations.attrs["units"]
         return durations
 
-    def dress(
+    def to_dataarray(
         self,
         data: Any,
         leading: tuple[Hashable, ...],

@@ -1,4 +1,4 @@
-"""Training fields with gaps: a stand-in for what is missing, and which cells are constant."""
+"""Training fields with gaps: a first imputation, and which cells are constant."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,10 +7,10 @@ from xtm.labels.place.cells import constant_cells
 from xtm.labels.place.coordinates import Positions
 from xtm.tables.table import Table
 
-_TELLING, _NEARBY = 8, 4  # values of a cell; cells
+_ENOUGH_VALUES, _NEARBY = 8, 4  # values of a cell; cells
 
 
-def borrowed(values: np.ndarray, phases: np.ndarray | None) -> np.ndarray:
+def hot_deck_imputed(values: np.ndarray, phases: np.ndarray | None) -> np.ndarray:
     """(fields, grid), with each gap given its cell's value in another field of a like season.
 
     That keeps each cell's distribution, and nothing else.
@@ -19,10 +19,10 @@ def borrowed(values: np.ndarray, phases: np.ndarray | None) -> np.ndarray:
     if phases is not None:
         year, day = phases[order].T
         order = order[np.lexsort([day, np.floor(24 * year)])]
-    found, usual = values.copy(), np.full(values.shape[1], np.nan)
+    found, donor = values.copy(), np.full(values.shape[1], np.nan)
     for field in (*order, *order):  # the first fields borrow from the last
-        seen = ~np.isnan(values[field])
-        found[field] = usual = np.where(seen, values[field], usual)
+        observed = ~np.isnan(values[field])
+        found[field] = donor = np.where(observed, values[field], donor)
     return found
 
 
@@ -33,21 +33,23 @@ def constant_despite_gaps(
     precision: float,
     bounds: tuple[float, float] | None,
 ) -> np.ndarray:
-    """As `constant_cells`, of `borrowed` values, where each cell has so many of its own.
+    """As `constant_cells`, of imputed values, of which each cell has `counts` that were observed.
 
     A few equal values prove nothing, so such a cell is constant only beside a constant like it.
     """
-    judged = counts >= min(_TELLING, np.median(counts[counts > 0]))
+    judged = counts >= min(_ENOUGH_VALUES, np.median(counts[counts > 0]))
     judged &= counts >= min(2, counts.max())
     constant = constant_cells(Table.of(values), positions, judged, precision, bounds)
-    doubtful = np.flatnonzero(
-        (counts > 0) & (counts < min(_TELLING, len(values))) & ~np.ptp(values, axis=0).astype(bool)
+    undecided = np.flatnonzero(
+        (counts > 0)
+        & (counts < min(_ENOUGH_VALUES, len(values)))
+        & ~np.ptp(values, axis=0).astype(bool)
     )
-    if len(doubtful) and constant.any():
+    if len(undecided) and constant.any():
         ranks, cells = np.arange(1, min(_NEARBY + 1, judged.sum()) + 1), np.flatnonzero(judged)
         nearby = cells[
-            KDTree(positions.points[cells]).query(positions.points[doubtful], k=ranks)[1]
+            KDTree(positions.points[cells]).query(positions.points[undecided], k=ranks)[1]
         ]
-        alike = constant[nearby] & (values[0, nearby] == values[0, doubtful, None])
-        constant[doubtful] = (alike & (nearby != doubtful[:, None])).any(axis=1)
+        alike = constant[nearby] & (values[0, nearby] == values[0, undecided, None])
+        constant[undecided] = (alike & (nearby != undecided[:, None])).any(axis=1)
     return constant

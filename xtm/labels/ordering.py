@@ -35,4 +35,6 @@ def ranks(da: xr.DataArray, where: dict[str, Any]) -> xr.DataArray:
     taken = {*frame.sizes, *frame.coords}
     name, to_earlier = (f"maximin_{n}" if n in taken else n for n in ("rank", "distance"))
     coords = {to_earlier: xr.Variable(tuple(frame.sizes), distance, attrs)}
-    return frame.dress(rank, (), coords, {"long_name": "rank in the maximin order"}).rename(name)
+    return frame.to_dataarray(rank, (), coords, {"long_name": "rank in the maximin order"}).rename(
+        name
+    )

@@ -205,8 +205,8 @@ def repeated_fields(
         rows = zip(
             np.flatnonzero(suspect[piece.rows]), piece.values[suspect[piece.rows]], strict=True
         )
-        telling = ((k, field + 0.0) for k, field in rows if len(np.unique(field)) >= fewest)
-        return [(piece.rows.start + k, blake2b(field.tobytes()).digest()) for k, field in telling]
+        varied = ((k, field + 0.0) for k, field in rows if len(np.unique(field)) >= fewest)
+        return [(piece.rows.start + k, blake2b(field.tobytes()).digest()) for k, field in varied]
 
     pairs, last = [], dict[bytes, int]()
     for row, digest in values.total(digests) if suspect.any() else ():

@@ -54,7 +54,7 @@ def to_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
         model = given.model
         z, _ = forward(model.layers, given.values(), given.steps)
         attrs = {"long_name": f"normal score of {model.frame.name or 'the field'}", "units": "1"}
-        arrays.append(given.dress(model.cells.spread(z, 0 * model.cells.fill), attrs))
+        arrays.append(given.to_dataarray(model.cells.spread(z, 0 * model.cells.fill), attrs))
     return whole.layout.join(arrays, {}, scores=True)
 
 
@@ -70,8 +70,8 @@ def from_normal(whole: Multivariate, givens: Sequence[Given]) -> Fields:
                     f"z reaches {np.nanmax(abs(given.on_grid)):.3g}, too far out for the map. It "
                     "takes standard normal scores, as from to_normal."
                 )
-        dressed = given.dress(model.cells.spread(values), model.attrs())
-        arrays.append(model.frame.as_input_type(dressed))
+        da = given.to_dataarray(model.cells.spread(values), model.attrs())
+        arrays.append(model.frame.as_input_type(da))
     return whole.join(arrays)
 
 

@@ -188,7 +188,7 @@ class Given:
         name = f"field_{name}" if name in {*coords, *self.sizes} else name
         return xr.DataArray(shaped, coords, tuple(self.sizes), name=name, attrs=attrs)
 
-    def dress(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
+    def to_dataarray(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
         """(fields, grid) as a DataArray; steps that a run lacked are NaN."""
         sizes, coords, frame = self.sizes, self.coords, self.frame
         if self.period is not None:
@@ -199,7 +199,7 @@ class Given:
             whole[runs.run, runs.step] = on_grid
             on_grid, sizes = whole, {**sizes, runs.axis.dim: len(runs.axis)}
             coords = {**coords, **self.period.coords}
-        return frame.dress(
+        return frame.to_dataarray(
             on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
         )
 
@@ -239,13 +239,13 @@ def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:
 
 
 def area_means(model: Model, values: np.ndarray) -> np.ndarray:
-    """(fields,), as if cells that are NaN departed from their usual values as the others do."""
-    seen, areas = ~np.isnan(values), model.cells.areas
-    if seen.all() or model.examples is None:
+    """The area mean of each field. Cells that are NaN get the mean anomaly of the others."""
+    observed, areas = ~np.isnan(values), model.cells.areas
+    if observed.all() or model.examples is None:
         return model.cells.with_constants(np.nan_to_num(values) @ areas)
-    usual, covered = model.examples.values.mean(axis=0), seen @ areas
-    departures = np.nan_to_num(values - usual) @ areas
-    means = usual @ areas + departures / np.where(covered > 0, covered, np.nan)
+    mean_field, covered = model.examples.values.mean(axis=0), observed @ areas
+    departures = np.nan_to_num(values - mean_field) @ areas
+    means = mean_field @ areas + departures / np.where(covered > 0, covered, np.nan)
     return model.cells.with_constants(means)
 
 

@@ -16,9 +16,9 @@ class Joint:
     above: tuple[Layer, ...]
     map: TransportMap
 
-    def given(self, seen: np.ndarray, afresh: bool = False) -> "Joint":
-        """Of the other cells, given those in the mask `seen`; see `TransportMap.given`."""
-        if (reordered := self.map.given(seen, afresh)) is self.map:
+    def given(self, observed: np.ndarray, afresh: bool = False) -> "Joint":
+        """Of the other cells, given those in the mask `observed`; see `TransportMap.given`."""
+        if (reordered := self.map.given(observed, afresh)) is self.map:
             return self
         above = (layer.given(reordered) for layer in self.above)
         return Joint(tuple(layer for layer in above if layer is not None), reordered)

@@ -33,19 +33,23 @@ def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset |
     rows = beyond[runs.step] & ~np.isnan(means)
     counts = np.bincount(runs.step[rows], minlength=len(axis))
     sums = np.bincount(runs.step[rows], means[rows], len(axis))
-    forcing, seen = fitted.values[index], counts > 0
-    times, known = np.r_[old, new[seen]], np.r_[fitted.values, sums[seen] / counts[seen]]
+    forcing, observed = fitted.values[index], counts > 0
+    times, known = (
+        np.r_[old, new[observed]],
+        np.r_[fitted.values, sums[observed] / counts[observed]],
+    )
     if (new < times.min() - smoothing.width).any() or (new > times.max() + smoothing.width).any():
         return None
-    if seen.any():
-        forcing[seen] = local_linear(times, known, new[seen], smoothing.width)
+    if observed.any():
+        forcing[observed] = local_linear(times, known, new[observed], smoothing.width)
         warn(
-            f"Training did not cover {seen.sum():,} of these times, first "
-            f"{axis.label(np.argmax(seen))}. There the forcing is these fields' own smoothed area "
-            f"mean, so their trend is not put to the test. To test it, give {option('forcing')}."
+            f"Training did not cover {observed.sum():,} of these times, first "
+            f"{axis.label(np.argmax(observed))}. There the forcing is these fields' own smoothed "
+            "area mean, so their trend is not put to the test. To test it, give "
+            f"{option('forcing')}."
         )
-    order, unseen = np.argsort(times), beyond & ~seen
-    forcing[unseen] = np.interp(
-        new[unseen], times[order], np.r_[fitted.values, forcing[seen]][order]
+    order, unobserved = np.argsort(times), beyond & ~observed
+    forcing[unobserved] = np.interp(
+        new[unobserved], times[order], np.r_[fitted.values, forcing[observed]][order]
     )
     return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)

@@ -87,7 +87,7 @@ class Multivariate:
 
 
 def driven(givens: Sequence[Given], values: Sequence[np.ndarray]) -> Iterator[Given]:
-    """Each with what those before it foretell, if their cells hold those `values`."""
+    """Each quantity with what the earlier ones predict of it, if their cells hold `values`."""
     anomalies: list[np.ndarray] = []
     for given, own in zip(givens, values, strict=True):
         yield replace(given, driven=given.model.driven(anomalies, given.steps).driven)

@@ -25,10 +25,10 @@ def beyond_gap(sizes: np.ndarray, independent: int, heavy_tails: bool = True) ->
     return float(np.exp(logs[edge[far][0] + 1] - 1e-9)) if far.any() else np.inf
 
 
-def towering_peaks(
+def outlying_peaks(
     change: np.ndarray, width: int, least: np.ndarray | float, most: int
 ) -> tuple[np.ndarray, float]:
-    """The places of up to `most` peaks that tower over all others, and the highest of those.
+    """The places of up to `most` peaks far above all others, and the highest of the others.
 
     `change` compares windows of that `width`, so peaks are that far apart. Each must pass `least`.
     """

@@ -88,9 +88,9 @@ def hint_time(along: np.ndarray, dim: Hashable, may_be_time: bool) -> bool:
     some = along[:_FIELDS]
     series = some.reshape(len(some), -1)
     series = series - series.mean(axis=0)
-    likeness = series @ series.T
-    likeness /= np.mean(np.diag(likeness)) or 1.0
-    pairs, successive = likeness[np.triu_indices(len(series), 1)], np.diag(likeness, 1)
+    correlation = series @ series.T
+    correlation /= np.mean(np.diag(correlation)) or 1.0
+    pairs, successive = correlation[np.triu_indices(len(series), 1)], np.diag(correlation, 1)
     excess = successive.mean() - pairs.mean()
     if abs(excess) <= max(0.1, 3.6 * pairs.std() / np.sqrt(len(successive))):
         return False

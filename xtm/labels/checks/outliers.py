@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from xtm.labels.checks.gap_test import FEWEST, beyond_gap, towering_peaks
+from xtm.labels.checks.gap_test import FEWEST, beyond_gap, outlying_peaks
 from xtm.notices import counted, option, xarray_note
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
@@ -65,11 +65,11 @@ class Record:
     @cached_property
     def _moments(self) -> np.ndarray:
         """(fields, 4): the count, the sums of anomalies and of their squares, and of squares."""
-        seen = np.isfinite(series := self.series)
+        present = np.isfinite(series := self.series)
         centers = _median(series[self.values.some_rows(_FIELDS)])
-        anomalies, series = np.nan_to_num(series - centers), np.where(seen, series, 0)
+        anomalies, series = np.nan_to_num(series - centers), np.where(present, series, 0)
         squares = (np.einsum("ij,ij->i", x, x) for x in (anomalies, series))
-        return np.column_stack([seen.sum(axis=1), anomalies.sum(axis=1), *squares])
+        return np.column_stack([present.sum(axis=1), anomalies.sum(axis=1), *squares])
 
     def fill_value(self) -> str | None:
         """The least or greatest value, if it recurs, far out or alone below 0."""
@@ -126,14 +126,14 @@ class Record:
             after = _described(whole * (totals[at + width] - totals[at]))
             change, factor, _ = after - before
             sd = np.sqrt((before[2] ** 2 + after[2] ** 2) / 2)
-            scaled, usual = towering_peaks(abs(factor), width, np.log(_FACTOR), most)
+            scaled, usual = outlying_peaks(abs(factor), width, np.log(_FACTOR), most)
             # A dip that is over within a year may be a season, as a summer without snow is.
             is_lasting = len(scaled) == 1 or width >= year or usual < np.log(_STEADY)
             is_wide = width >= np.clip(year, _NARROWEST, 3 * _NARROWEST)
             if len(scaled) and is_lasting and _is_clear(abs(factor[scaled[0]]), usual, is_wide):
                 k, fault = scaled[0], f"become {np.exp(factor[scaled[0]]):.3g} times as large"
             elif width >= _NARROWEST and len(
-                moved := towering_peaks(abs(change), width, _SHIFT * sd, most)[0]
+                moved := outlying_peaks(abs(change), width, _SHIFT * sd, most)[0]
             ):
                 k, fault = moved[0], f"jump by {change[moved[0]]:.4g}"
             else:
@@ -164,8 +164,8 @@ class Record:
     def constant(self) -> str | None:
         """Fields of one value, where no other comes near that, as some do among dry days."""
         series = self.series
-        low, seen = np.fmin.reduce(series, axis=1), np.isfinite(series).sum(axis=1)
-        flat = (low == np.fmax.reduce(series, axis=1)) & (seen >= FEWEST)
+        low, present = np.fmin.reduce(series, axis=1), np.isfinite(series).sum(axis=1)
+        flat = (low == np.fmax.reduce(series, axis=1)) & (present >= FEWEST)
         if (
             not flat.any()
             or np.count_nonzero(~flat) < FEWEST
@@ -174,9 +174,9 @@ class Record:
             return None
         others = series[~flat]
         spread, ties = _rms(others - low[flat][0]), others == _median(others.T)[:, None]
-        if (2 * ties.sum(axis=1) > seen[~flat]).any() or np.nanmin(spread) < _CALM * np.nanmedian(
+        if (2 * ties.sum(axis=1) > present[~flat]).any() or np.nanmin(
             spread
-        ):
+        ) < _CALM * np.nanmedian(spread):
             return None
         return (
             f"{self._segment(flat)}, every cell holds {low[flat][0]:g}, as no other field nearly "
@@ -275,8 +275,8 @@ def _described(sums: np.ndarray) -> np.ndarray:
 
 def _rms(values: np.ndarray) -> np.ndarray:
     """Of each row, apart from NaN."""
-    seen = np.isfinite(values)
-    values, count = values if seen.all() else np.where(seen, values, 0), seen.sum(axis=1)
+    present = np.isfinite(values)
+    values, count = values if present.all() else np.where(present, values, 0), present.sum(axis=1)
     return np.sqrt(np.einsum("ij,ij->i", values, values) / np.where(count, count, np.nan))
 
 

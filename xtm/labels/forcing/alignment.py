@@ -116,7 +116,7 @@ def on_clock(given: Axis, axis: Axis, step: float) -> tuple[np.ndarray, np.ndarr
 
 
 def holes(times: np.ndarray, step: float) -> np.ndarray:
-    """(times − 1,): the gaps that part two stretches of even `step`, as of time slices or winters.
+    """(times − 1,): the gaps that part two segments of even `step`, as of time slices or winters.
 
     Other gaps are the uneven steps of a path, such as one that is annual and then five-yearly.
     """

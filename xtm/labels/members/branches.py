@@ -5,7 +5,7 @@ import numpy as np
 from xtm.labels.time.clock import Runs
 from xtm.tables.table import Table
 
-_TELLING = 4  # distinct fields; fewer, such as dry days or counts, can agree by chance
+_FEWEST_DISTINCT = 4  # distinct fields; fewer, such as dry days or counts, can agree by chance
 
 
 def shared_steps(values: Table, runs: Runs) -> np.ndarray:
@@ -28,6 +28,6 @@ def shared_steps(values: Table, runs: Runs) -> np.ndarray:
         for other in earlier[np.isclose(table[earlier, at[0]], own[0], 1e-13, 0)]:
             same = np.logical_and.accumulate(np.isclose(table[other, at], own, 1e-13, 0))
             is_twin = same.all() and len(rows[other]) == len(own)
-            if len(np.unique(own[same])) >= _TELLING and not is_twin:
+            if len(np.unique(own[same])) >= _FEWEST_DISTINCT and not is_twin:
                 shared[rows[run][same]] = True
     return shared

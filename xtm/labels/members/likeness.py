@@ -19,7 +19,7 @@ _OFFSETS, _GROUPS, _RUNS = 10.0, 3.0, 1.0  # in sd of what is left
 _FACTOR = 1000  # between amounts in different units
 _KNOTS = 5
 # True members seldom pass these, even if they are very coherent or slow.
-_CHANCE, _DEVIANCE = 1e-3, 30.0
+_SIGNIFICANCE, _DEVIANCE = 1e-3, 30.0
 
 _UNLIKE = (Role.SCENARIOS, Role.MODELS, Role.LEVELS, Role.VARIABLES)
 _UNLIKE_IN_A_STACK = (Role.SEASONS, Role.LEADS, Role.STATISTICS, Role.CATEGORIES)
@@ -93,7 +93,10 @@ def warn_by_fields(along: np.ndarray, dim: Hashable, labels: np.ndarray) -> bool
 
 
 def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> bool:
-    """Warn if a run strays from the others for longer than its own memory explains, and say so."""
+    """Warn if a run departs from the others for longer than its autocorrelation explains.
+
+    Returns whether it warned.
+    """
     count, steps = runs.run[-1] + 1, len(runs.axis)
     if count < 2:
         return False
@@ -111,7 +114,7 @@ def warn_by_runs(values: Table, runs: Runs, dims: list[Hashable]) -> bool:
         block = -(-len(apart) // _FIELDS)  # means over some steps, in which weather cancels
         apart = apart[: len(apart) // block * block].reshape(-1, block, apart.shape[1]).mean(axis=1)
         for part in (apart[:, :1], apart[:, 1:]):
-            if gap := _lasting_gap(part, count):
+            if gap := _persistent_difference(part, count):
                 warn(
                     f"The runs along {' and '.join(map(repr, dims))} diverge, by up to {gap:.2g}, "
                     "for longer than their variability explains. They are given one forced "
@@ -187,25 +190,25 @@ def _groups(anomalies: np.ndarray) -> list[np.ndarray]:
         left = np.sum((centering @ along) ** 2)
         ratio = (along @ along - left) / (most - 1) / (left / (count - most) + 1e-300)
         ways = count if member.sum(axis=0).max() == count - 1 else float(most) ** (count - 1)
-        if ways * fdtrc(most - 1, count - most, ratio) < _CHANCE:
+        if ways * fdtrc(most - 1, count - most, ratio) < _SIGNIFICANCE:
             return [np.flatnonzero(column) for column in member.T]
     return []
 
 
-def _lasting_gap(apart: np.ndarray, runs: int) -> float:
-    """The largest slow part of `apart` (steps, series), or 0 if that may be its noise."""
+def _persistent_difference(apart: np.ndarray, runs: int) -> float:
+    """The largest slow component of `apart` (steps, series), or 0 if it is not significant."""
     count = len(apart)
     place = np.linspace(0, _KNOTS - 1, count)[:, None]
     basis = np.maximum(1 - abs(place - np.arange(_KNOTS)), 0)
     slow, rest = _projected(apart, basis)
     if not 0 < _RUNS**2 * np.sum(rest**2) < np.sum(slow**2):
         return 0.0
-    # The likelihood ratio of red noise with a slow part and without, each with its best memory.
-    # One that outlasts the slow part's own pieces could pass for anything.
+    # The likelihood ratio of red noise with a slow part and without, each at its best AR(1).
+    # A time scale longer than the slow part's own pieces could explain anything.
     deviances = []
-    for memory in 1 - np.geomspace(1, _KNOTS / count, 16):
-        first = np.sqrt(1 - memory**2)
-        white = (np.vstack([first * x[:1], x[1:] - memory * x[:-1]]) for x in (apart, basis))
+    for lag_one in 1 - np.geomspace(1, _KNOTS / count, 16):
+        first = np.sqrt(1 - lag_one**2)
+        white = (np.vstack([first * x[:1], x[1:] - lag_one * x[:-1]]) for x in (apart, basis))
         signal, noise = (np.sum(part**2) for part in _projected(*white))
         deviances.append((count - _KNOTS) * np.log([signal + noise, noise]) - 2 * np.log(first))
     without, with_slow = np.min(deviances, axis=0)

@@ -249,14 +249,14 @@ def _observed_rows(
         if np.isnan(sheets.numbers(first)).all() and not any(map(str.isdigit, str(first.iloc[0]))):
             units = {x: columns.units_in(str(first[x])) or units[x] for x in headers}
             table = table[1:]
-    seen = {header: ~sheets.is_absent(table[header]) for header in headers}
+    present = {header: ~sheets.is_absent(table[header]) for header in headers}
     if (column := columns.named(table, "units", "unit")) is not None:
         for header in headers:
-            cells = table[column][seen[header] & ~sheets.is_absent(table[column])]
+            cells = table[column][present[header] & ~sheets.is_absent(table[column])]
             if len(found := [*map(str, cells.unique())]) > 1:
                 raise ValueError(f"{header!r} is in several units, {found}. Convert it to one.")
             units[header] = found[0] if found else units[header]
-    if not (table := table[np.any([*seen.values()], axis=0)]).size:
+    if not (table := table[np.any([*present.values()], axis=0)]).size:
         raise ValueError(f"The table has no value in {headers}. Check how it was selected.")
     return table, units
 

@@ -172,7 +172,7 @@ def _separated(
     positions: Positions,
     cells: np.ndarray,
 ) -> np.ndarray:
-    """Move apart `own` cells that share a location, as far as their difference suggests.
+    """Move apart `own` cells that share a location, by a distance that reflects their difference.
 
     They go on a ring about the location; at a pole, each toward its own longitude.
     """

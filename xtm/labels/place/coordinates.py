@@ -139,8 +139,8 @@ def locate(
 
     names = [name for name, _ in found]
     reduced = _without_repeats(da, [_numeric(*pair) for pair in found], planar)
-    in_doubt = not planar and detection.may_be_radians(*reduced)
-    if in_doubt and (detection.guess_radians(names, *reduced) if radians is None else radians):
+    is_ambiguous = not planar and detection.may_be_radians(*reduced)
+    if is_ambiguous and (detection.guess_radians(names, *reduced) if radians is None else radians):
         reduced = [xr.Variable(v.dims, v.data, {**v.attrs, "units": "radians"}) for v in reduced]
     sizes = {dim: da.sizes[dim] for dim in da.dims if any(dim in v.dims for v in reduced)}
     x, y = (xr.Variable(v.dims, _numbers(v, planar)).set_dims(sizes) for v in reduced)

@@ -29,10 +29,10 @@ def steps_between(axis: Axis, step: float, first: float, last: float) -> Axis:
     is_alike = holds_dates(index) == axis.dated and zone_of(index) is None
     found = Axis(stamps, {axis.dim: repeated(index) if is_alike else stamps})
     times = found.centered(step)
-    seen = in_seasons(axis, step, found)
+    in_season = in_seasons(axis, step, found)
     if axis.dated and step < 0.6:
-        seen &= np.isin(_months(found), _months(axis))
-    wanted = np.flatnonzero((times >= first) & (times < last) & seen)
+        in_season &= np.isin(_months(found), _months(axis))
+    wanted = np.flatnonzero((times >= first) & (times < last) & in_season)
     found = found[wanted[np.argsort(times[wanted])]]
     own, distance = nearest(fitted, found.centered(step)) if len(found) else (wanted, wanted)
     if (known := distance < step / 2).all():
@@ -47,8 +47,8 @@ def in_seasons(axis: Axis, step: float, others: Axis) -> np.ndarray:
     """Which of the `others` fall at a time of year that `axis` has."""
     if not axis.dated or step > 0.6:
         return np.ones(len(others), bool)
-    seen = np.unique(axis.phases(step)[:, 0])
-    gap = nearest(np.concatenate([seen - 1, seen, seen + 1]), others.phases(step)[:, 0])[1]
+    fitted = np.unique(axis.phases(step)[:, 0])
+    gap = nearest(np.concatenate([fitted - 1, fitted, fitted + 1]), others.phases(step)[:, 0])[1]
     return gap <= max(0.6 * step, 0.6 * MONTH)
 
 

@@ -322,8 +322,8 @@ class Timeline:
             )
 
     def _require_seasons(self, axis: Axis) -> None:
-        if not (seen := in_seasons(self.axis, self.step, axis)).all():
+        if not (in_season := in_seasons(self.axis, self.step, axis)).all():
             raise ValueError(
-                f"{axis.label(np.argmin(seen))} falls in a season that the model never saw. "
+                f"{axis.label(np.argmin(in_season))} falls in a season that the model never saw. "
                 "Keep to the seasons of the training data, or fit the whole year."
             )

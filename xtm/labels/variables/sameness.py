@@ -33,7 +33,7 @@ def the_same(values: xr.Variable, leading: Sequence[Hashable]) -> xr.Variable | 
 
 
 def _least_if_greatest(values: xr.Variable, along: list[Hashable]) -> xr.Variable | None:
-    """Two fields nearly always tell, and spare a pass over all."""
+    """The field that all are, or None. Two fields nearly always decide it, without a full pass."""
     longest = max(along, key=values.sizes.__getitem__)
     two = values.isel({dim: slice(1 + (dim == longest)) for dim in along}).compute()
     if (two.max(along) > two.min(along)).any():
