@@ -91,12 +91,12 @@ class Conditional:
         The observed cells are taken as observed, whatever `fields` holds there. In a run, each
         step is scored given the past and its own observations.
         """
-        whole, givens = self._whole, self._whole.given(fields, "The input", forcing)
+        whole, all_inputs = self._whole, self._whole.given(fields, "The input", forcing)
         if not self._parts:
-            return density.log_prob(whole, givens)
-        period = givens[0].period
+            return density.log_prob(whole, all_inputs)
+        period = all_inputs[0].period
         sampler = ConditionalSampler(whole.last, steps_of(period), self._observed(period))
-        return density.labelled(givens[0], given_some.log_prob(whole, givens, sampler))
+        return density.labelled(all_inputs[0], given_some.log_prob(whole, all_inputs, sampler))
 
     def __repr__(self) -> str:
         count = sum(part.observed.count for parts in self._parts.values() for part in parts)

@@ -224,8 +224,8 @@ class Emulator:
             With several variables or levels these lie along ``variable``, and the measures of how
             they vary together, ``joint_…``, along ``pair``.
         """
-        givens = completed(self._whole, self._whole.given_or_training(fields, forcing))
-        return evaluate(self._whole, givens, size, entropy_from(rng))
+        all_inputs = completed(self._whole, self._whole.inputs_or_training(fields, forcing))
+        return evaluate(self._whole, all_inputs, size, entropy_from(rng))
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. An old one is replaced only once the new one is whole."""

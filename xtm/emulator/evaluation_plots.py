@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 from xtm.evaluation.evaluate import evaluate_one, require_samples
 from xtm.evaluation.regions import MODES, Regions
 from xtm.geometry.space import on_sphere
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.sampler import Sampler
 from xtm.plot import diagnostics
 from xtm.plot.canvas import Canvas
@@ -28,19 +28,19 @@ _KEPT_VALUES, _FEWEST_KEPT = 2**24, 40
 class EvaluationPlots:
     """Tables are (fields, cells). Runs count as their steps, less the ensemble's mean at each."""
 
-    given: Given
+    inputs: Inputs
     size: int
     entropy: int
 
     @classmethod
-    def of(cls, given: Given, size: int, rng: Seed) -> "EvaluationPlots":
+    def of(cls, inputs: Inputs, size: int, rng: Seed) -> "EvaluationPlots":
         require_samples(size)
-        return cls(given, size, entropy_from(rng))
+        return cls(inputs, size, entropy_from(rng))
 
     def page(self) -> Figure:
-        model, (real, drawn) = self.given.model, self._anomalies
+        model, (real, drawn) = self.inputs.model, self._anomalies
         self._require_fields("This page")
-        scores, regions = evaluate_one(self.given, self.size, self.entropy), Regions.of(model)
+        scores, regions = evaluate_one(self.inputs, self.size, self.entropy), Regions.of(model)
         count, sd = min(MODES, len(real) - 1, real.shape[1]), drawn.std(axis=0) + 1e-300
         projection = projection_for(model.frame.positions, ~model.cells.masked)
         aspect = Canvas(model.frame.positions, ~model.cells.masked, projection).aspect
@@ -83,7 +83,7 @@ class EvaluationPlots:
 
     def correlation(self, place: tuple[float, float] | None, ax: Any) -> Figure:
         """`place` is x and y, or longitude and latitude."""
-        model = self.given.model
+        model = self.inputs.model
         self._require_fields("A correlation")
         positions, cell = model.frame.positions, model.map.order[0]
         if place is not None:
@@ -108,40 +108,40 @@ class EvaluationPlots:
 
     @cached_property
     def _anomalies(self) -> tuple[np.ndarray, np.ndarray]:
-        return real_and_drawn([self.given], self.size, self.entropy)[0]
+        return real_and_drawn([self.inputs], self.size, self.entropy)[0]
 
     def _require_fields(self, what: str) -> None:
-        if (count := len(self.given.steps)) < 3:
+        if (count := len(self.inputs.steps)) < 3:
             raise ValueError(
                 f"{what} needs at least 3 real fields, and there are {count}. Give more, or "
                 "compare single fields with model.plot.fields."
             )
 
     def _on_grid(self, values: np.ndarray) -> np.ndarray:
-        cells = self.given.model.cells
+        cells = self.inputs.model.cells
         return cells.spread(np.atleast_2d(values), np.nan * cells.fill)
 
     def _panels(self, axes: Any) -> Panels:
         shown = self._on_grid(np.ones((np.size(axes), self._anomalies[0].shape[1])))
-        return Panels(self.given.model.frame.positions, shown, ax=axes)
+        return Panels(self.inputs.model.frame.positions, shown, ax=axes)
 
     def _units(self, text: str) -> str:
-        return quantity(None, {**self.given.model.frame.attrs, "long_name": text})
+        return quantity(None, {**self.inputs.model.frame.attrs, "long_name": text})
 
 
 def real_and_drawn(
-    givens: Sequence[Given], size: int, entropy: int
+    all_inputs: Sequence[Inputs], size: int, entropy: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Real and drawn, of a model's last quantities. Of long runs only some steps are kept."""
-    values, (steps, step) = [given.values() for given in givens], givens[0].one_of_each
+    values, (steps, step) = [inputs.values() for inputs in all_inputs], all_inputs[0].one_of_each
     room = max(_KEPT_VALUES // sum(x.shape[1] for x in values), _FEWEST_KEPT)
     kept = np.random.default_rng(0).permutation(size * len(steps))[:room]
     draw, at = np.divmod(np.sort(kept), len(steps))
     means, drawn, done = [np.zeros((len(steps), x.shape[1])) for x in values], [], 0
-    for groups in Sampler(givens[-1].model, steps).of_each(entropy, size):
+    for groups in Sampler(all_inputs[-1].model, steps).of_each(entropy, size):
         here = (draw >= done) & (draw < done + len(groups[0]))
-        drawn.append([group[draw[here] - done, at[here]] for group in groups[-len(givens) :]])
-        for mean, group in zip(means, groups[-len(givens) :], strict=True):
+        drawn.append([group[draw[here] - done, at[here]] for group in groups[-len(all_inputs) :]])
+        for mean, group in zip(means, groups[-len(all_inputs) :], strict=True):
             mean += group.sum(axis=0) / size
         done += len(groups[0])
     each = zip(values, zip(*drawn, strict=True), means, strict=True)

@@ -14,7 +14,7 @@ from xtm.labels.time.clock import arrange
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
-from xtm.model.inputs import Given, area_means
+from xtm.model.inputs import Inputs, area_means
 from xtm.model.later_forcing import continued
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once
@@ -109,16 +109,16 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
     return timeline.period_of(axis, present, forcing, None, members)
 
 
-def completed(whole: Multivariate, givens: Sequence[Given]) -> Sequence[Given]:
+def completed(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Sequence[Inputs]:
     """With their gaps drawn once, if the model was fitted on fields with gaps itself."""
-    tables = [given.in_cells for given in givens]
+    tables = [inputs.in_cells for inputs in all_inputs]
     if not any(m.record.filled for m in whole.models) or not any(np.isnan(x).any() for x in tables):
-        return givens
+        return all_inputs
     drawn, share = (
-        completions(whole.last, tables, givens[0].steps, 1),
+        completions(whole.last, tables, all_inputs[0].steps, 1),
         np.isnan(np.hstack(tables)).mean(),
     )
     return [
-        replace(given, on_grid=given.model.cells.spread(values[0]), drawn=float(share))
-        for given, values in zip(givens, drawn, strict=True)
+        replace(inputs, on_grid=inputs.model.cells.spread(values[0]), drawn=float(share))
+        for inputs, values in zip(all_inputs, drawn, strict=True)
     ]

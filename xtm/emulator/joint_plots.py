@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from xtm.emulator.evaluation_plots import diverging, real_and_drawn
 from xtm.evaluation.evaluate import evaluate
 from xtm.evaluation.pairs import FEWEST_FIELDS, correlations, matched_cells, pairs_of
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.multivariate import Multivariate
 from xtm.plot.canvas import Canvas
 from xtm.plot.maps import Panels, projection_for, quantity
@@ -19,15 +19,15 @@ from xtm.plot.maps import Panels, projection_for, quantity
 _MOST_PAIRS, _MOST_POINTS = 6, 1500
 
 
-def page(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) -> Figure:
+def page(whole: Multivariate, all_inputs: Sequence[Inputs], size: int, entropy: int) -> Figure:
     """The verdict, and then a row for each pair."""
-    if (count := len(givens[0].on_grid)) < FEWEST_FIELDS:
+    if (count := len(all_inputs[0].on_grid)) < FEWEST_FIELDS:
         raise ValueError(
             f"This page needs at least {FEWEST_FIELDS} real fields, and there are {count}. Give "
             "more, or compare single fields with model.plot.fields."
         )
     text, every = (
-        evaluate(whole, givens, size, entropy).attrs["verdict"],
+        evaluate(whole, all_inputs, size, entropy).attrs["verdict"],
         [*pairs_of(whole).items()],
     )
     shown = every[:: -(-len(every) // _MOST_PAIRS)]
@@ -39,18 +39,18 @@ def page(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) 
     figure = plt.figure(figsize=(11, sum(heights)), layout="constrained")
     words, *rows = np.ravel(figure.subfigures(len(heights), 1, False, height_ratios=heights))
     words.text(0.02, 0.98, text, va="top", fontsize=10.5, parse_math=False)
-    both = real_and_drawn(givens, size, entropy)
+    both = real_and_drawn(all_inputs, size, entropy)
     for row, (name, pair) in zip(rows, shown, strict=True):
         row.suptitle(name, parse_math=False)
         maps, chart = row.subfigures(1, 2, width_ratios=[2.4, 1])
-        _maps(maps, [givens[k] for k in pair], [both[k] for k in pair])
+        _maps(maps, [all_inputs[k] for k in pair], [both[k] for k in pair])
         _area_means(chart.subplots(), whole, pair, both)
     return figure
 
 
-def _maps(figure: Any, givens: Sequence[Given], both: Sequence[Sequence[np.ndarray]]) -> None:
+def _maps(figure: Any, all_inputs: Sequence[Inputs], both: Sequence[Sequence[np.ndarray]]) -> None:
     """On the grid of the one that has fewer cells."""
-    models = [given.model for given in givens]
+    models = [inputs.model for inputs in all_inputs]
     matched, side = matched_cells(*models), int(np.argmin([len(x.cells.points) for x in models]))
     cells, positions = models[side].cells, models[side].frame.positions
     maps = np.empty((2, matched.shape[1]))

@@ -20,7 +20,7 @@ from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
 from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.selecting import select_all
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.sampler import Sampler
 from xtm.notices import option
 from xtm.plot import diagnostics
@@ -50,8 +50,8 @@ class Views(Choice):
         variables or levels there are maps of their correlation, and their area means.
         """
         if self._chosen is None and len(self._whole.models) > 1:
-            givens = self._whole.given_or_training(fields, forcing)
-            return joint_plots.page(self._whole, givens, size, entropy_from(rng))
+            all_inputs = self._whole.inputs_or_training(fields, forcing)
+            return joint_plots.page(self._whole, all_inputs, size, entropy_from(rng))
         return self._page(fields, size, rng, forcing)
 
     @of_one
@@ -73,7 +73,7 @@ class Views(Choice):
         x, y = self._place(place)
         if (x is None) != (y is None) or not all(isinstance(v, Real) for v in place.values()):
             raise TypeError(f"Give both coordinates of the place, as numbers; got {place}.")
-        plots = EvaluationPlots.of(self._given(fields, forcing), size, rng)
+        plots = EvaluationPlots.of(self._inputs(fields, forcing), size, rng)
         return plots.correlation(None if x is None else (x, y), ax)
 
     @of_one
@@ -152,10 +152,10 @@ class Views(Choice):
 
         With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
         """
-        given = self._given(real, forcing)
-        model, shown = given.model, given.on_grid[:size]
+        inputs = self._inputs(real, forcing)
+        model, shown = inputs.model, inputs.on_grid[:size]
         # A row is the first steps of one run, or else the first draws of one field.
-        steps = given.steps[: 1 if given.period is None else len(shown)]
+        steps = inputs.steps[: 1 if inputs.period is None else len(shown)]
         draws = max(200 * anomalies, len(shown) // len(steps))
         sampler = Sampler(model, steps)
         drawn = sampler.on_grid(entropy_from(rng), 0, draws)[..., sampler.columns[-1]]
@@ -254,7 +254,7 @@ class Views(Choice):
 
     @of_one
     def _page(self, fields: Fields | None, size: int, rng: Seed, forcing: Forcing | None) -> Figure:
-        return EvaluationPlots.of(self._given(fields, forcing), size, rng).page()
+        return EvaluationPlots.of(self._inputs(fields, forcing), size, rng).page()
 
     @property
     def _axes(self) -> tuple[str, str]:
@@ -275,23 +275,23 @@ class Views(Choice):
                 f"Give the region as slices, as in {option('lat', 'slice(30, 60)', str)}; got "
                 f"{region}."
             )
-        given = self._given(fields, forcing)
-        inside = given.model.frame.positions.within(*self._place(region))
-        return RunPlots.of(given, inside, entropy_from(rng))
+        inputs = self._inputs(fields, forcing)
+        inside = inputs.model.frame.positions.within(*self._place(region))
+        return RunPlots.of(inputs, inside, entropy_from(rng))
 
-    def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
+    def _place(self, place: dict[str, Any]) -> tuple[Any, Any]:
         x, y = self._axes
-        if unknown := given.keys() - {x, y}:
+        if unknown := place.keys() - {x, y}:
             raise TypeError(f"Places on this map are given by {y}= and {x}=, not {min(unknown)}=.")
-        return given.get(x), given.get(y)
+        return place.get(x), place.get(y)
 
     def _scores(self, scores: Fields) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
             return of_quantity(scores, self._whole.layout.names[self._shown])
-        return evaluate_one(self._given(scores, None), 200, entropy_from(0))
+        return evaluate_one(self._inputs(scores, None), 200, entropy_from(0))
 
-    def _given(self, fields: Fields | None, forcing: Forcing | None) -> Given:
-        return self._whole.one_given(self._shown, fields, forcing)
+    def _inputs(self, fields: Fields | None, forcing: Forcing | None) -> Inputs:
+        return self._whole.inputs_of_one(self._shown, fields, forcing)
 
     def __repr__(self) -> str:
         own = (name for name in vars(Views) if not name.startswith("_"))

@@ -10,7 +10,7 @@ from scipy import signal
 from xtm.evaluation.evaluate import require_samples
 from xtm.labels.time.clock import Runs
 from xtm.layers.contract import inverse
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.sampler import Sampler
 from xtm.plot import series
 from xtm.plot.maps import quantity
@@ -24,26 +24,26 @@ _RESAMPLES = 200
 class RunPlots:
     """Plots of the mean over a region. `weights` (cells,) sum to 1, and are 0 outside it."""
 
-    given: Given
+    inputs: Inputs
     runs: Runs
     weights: np.ndarray
     entropy: int
 
     @classmethod
-    def of(cls, given: Given, inside: np.ndarray, entropy: int) -> "RunPlots":
+    def of(cls, inputs: Inputs, inside: np.ndarray, entropy: int) -> "RunPlots":
         """`inside` masks the grid's cells."""
-        assert given.period is not None
-        weights = given.model.cells.areas * inside[given.model.cells.home]
+        assert inputs.period is not None
+        weights = inputs.model.cells.areas * inside[inputs.model.cells.home]
         if not weights.any():
             raise ValueError("The region holds no modelled cell. Widen it, or check its limits.")
-        return cls(given, given.period.runs, weights / weights.sum(), entropy)
+        return cls(inputs, inputs.period.runs, weights / weights.sum(), entropy)
 
     def plume(self, size: int, ax: Any) -> Figure:
-        given, runs, drawn = self.given, self.runs, self._drawn_means(size)
-        assert given.period is not None
-        (steps, step), scenario = given.one_of_each, given.period.scenario
+        inputs, runs, drawn = self.inputs, self.runs, self._drawn_means(size)
+        assert inputs.period is not None
+        (steps, step), scenario = inputs.one_of_each, inputs.period.scenario
         real = np.full((runs.run[-1] + 1, len(runs.axis)), np.nan)
-        real[runs.run, runs.step] = given.values() @ self.weights
+        real[runs.run, runs.step] = inputs.values() @ self.weights
         emulated = np.full((scenario.max() + 1, size, len(runs.axis)), np.nan)
         emulated[scenario, :, runs.step] = drawn.T[step]
         follows = np.bincount(runs.step, steps.history[step] > 0, len(runs.axis))
@@ -52,10 +52,10 @@ class RunPlots:
 
     def hovmoller(self, count: int, along: int, ax: Any) -> Figure:
         """The start of the longest segment, along the first or the second of the map's axes."""
-        given, model = self.given, self.given.model
-        start = (last := int(given.steps.history.argmax())) - self._longest_segment("diagram") + 1
+        inputs, model = self.inputs, self.inputs.model
+        start = (last := int(inputs.steps.history.argmax())) - self._longest_segment("diagram") + 1
         rows = np.arange(start, min(start + count, last + 1))
-        steps, inside = given.steps[rows], self.weights > 0
+        steps, inside = inputs.steps[rows], self.weights > 0
         drawn = next(Sampler(model, steps).groups(self.entropy, 1))[0]
         median = inverse(model.margins, np.zeros(drawn.shape), steps)
         positions = model.frame.positions
@@ -64,7 +64,7 @@ class RunPlots:
         centers, band = _bands(_unwrapped(places) if name == "longitude" else places)
         weights = np.zeros((len(inside), len(centers)))
         weights[inside, band] = self.weights[inside] / np.bincount(band, self.weights[inside])[band]
-        both = [(fields - median) @ weights for fields in (given.values()[rows], drawn)]
+        both = [(fields - median) @ weights for fields in (inputs.values()[rows], drawn)]
         assert model.timeline is not None
         first = self.runs.axis.label(self.runs.step[start])
         when = f"steps of {model.timeline.step_in_words} from {first}"
@@ -72,8 +72,8 @@ class RunPlots:
 
     def spectrum(self, size: int, ax: Any) -> Figure:
         """Welch's estimate of the power spectrum, from windows that span no gap."""
-        given, drawn = self.given, self._drawn_means(size)
-        history, step = given.steps.history, given.one_of_each[1]
+        inputs, drawn = self.inputs, self._drawn_means(size)
+        history, step = inputs.steps.history, inputs.one_of_each[1]
         length = min(
             self._longest_segment("spectrum"), max(len(step) // _WINDOWS, _SHORTEST_SEGMENT)
         )
@@ -92,26 +92,26 @@ class RunPlots:
             found = signal.periodogram((means - mean[step])[windows], window="hann")[1]
             return banded(found.mean(axis=0)[1:])
 
-        picks = stream(self.entropy, 0, 2).integers(size, size=(_RESAMPLES, given.run[-1] + 1))
-        emulated = np.array([power(drawn[pick[given.run], step]) for pick in picks])
-        assert given.model.timeline is not None
-        period = f"period [steps of {given.model.timeline.step_in_words}]"
-        real = power(given.values() @ self.weights)
+        picks = stream(self.entropy, 0, 2).integers(size, size=(_RESAMPLES, inputs.run[-1] + 1))
+        emulated = np.array([power(drawn[pick[inputs.run], step]) for pick in picks])
+        assert inputs.model.timeline is not None
+        period = f"period [steps of {inputs.model.timeline.step_in_words}]"
+        real = power(inputs.values() @ self.weights)
         labels = period, f"power of the area mean, in squared units of {self._label}"
         return series.spectrum(1 / banded(frequencies), real, emulated, labels, ax)
 
     @property
     def _label(self) -> str:
-        return quantity(self.given.model.frame.name, self.given.model.frame.attrs)
+        return quantity(self.inputs.model.frame.name, self.inputs.model.frame.attrs)
 
     def _drawn_means(self, size: int) -> np.ndarray:
         """(size, steps), over one run of each scenario."""
         require_samples(size)
-        groups = Sampler(self.given.model, self.given.one_of_each[0]).groups(self.entropy, size)
+        groups = Sampler(self.inputs.model, self.inputs.one_of_each[0]).groups(self.entropy, size)
         return np.concatenate([group @ self.weights for group in groups])
 
     def _longest_segment(self, what: str) -> int:
-        if (length := int(self.given.steps.history.max()) + 1) < _SHORTEST_SEGMENT:
+        if (length := int(self.inputs.steps.history.max()) + 1) < _SHORTEST_SEGMENT:
             raise ValueError(
                 f"This {what} needs {_SHORTEST_SEGMENT} steps in a row, but the longest segment "
                 f"has {length}. Give longer runs, or use model.plot.plume."

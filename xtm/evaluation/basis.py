@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.notices import counted
 
 
@@ -20,14 +20,14 @@ class Basis(NamedTuple):
     drawn: float = 0.0
 
     @classmethod
-    def of(cls, given: Given) -> "Basis":
-        examples, fields = given.model.examples, len(given.on_grid)
-        trained_on, training = fields * given.is_training, given.model.map.fields
+    def of(cls, inputs: Inputs) -> "Basis":
+        examples, fields = inputs.model.examples, len(inputs.on_grid)
+        trained_on, training = fields * inputs.is_training, inputs.model.map.fields
         if not trained_on and examples is not None:
-            trained_on = int(examples.include(given.values()).sum())
+            trained_on = int(examples.include(inputs.values()).sum())
             if 0 < trained_on == np.count_nonzero(examples.digests):  # then so were the plain ones
                 trained_on = min(fields, training)
-        return cls(fields, trained_on, training, given.drawn)
+        return cls(fields, trained_on, training, inputs.drawn)
 
     @property
     def in_sample(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xtm.evaluation.regions import MODES, Regions
 from xtm.layers.contract import inverse
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 
 _VALUES = 100_000  # of a set of fields, for the measures of single cells
 _FEWEST_CELLS = 12
@@ -46,16 +46,16 @@ class Design:
         Without bounds, a value on which real ones pile up; else NaN.
     """
 
-    given: Given
+    inputs: Inputs
     regions: Regions
     weights: np.ndarray
     second_half: np.ndarray
     floor: float
 
     @classmethod
-    def of(cls, given: Given) -> "Design":
-        model, values, regions = given.model, given.values(), Regions.of(given.model)
-        median = inverse(model.margins, np.zeros(values.shape), given.steps)
+    def of(cls, inputs: Inputs) -> "Design":
+        model, values, regions = inputs.model, inputs.values(), Regions.of(inputs.model)
+        median = inverse(model.margins, np.zeros(values.shape), inputs.steps)
         anomalies = (values - median)[:, regions.probes]
         second = np.arange(len(values)) >= len(values) / 2
         count, weights = min(MODES, len(values) // 2 - 1, len(regions.probes)), [regions.weights]
@@ -63,7 +63,7 @@ class Design:
             halves = anomalies[~second], anomalies[second]
             weights += [regions.eofs(half - half.mean(axis=0), count) for half in halves]
         piled = model.bounds is None and np.mean(values == values.min()) > 0.02 + 1 / values.size
-        return cls(given, regions, np.vstack(weights), second, values.min() if piled else np.nan)
+        return cls(inputs, regions, np.vstack(weights), second, values.min() if piled else np.nan)
 
     @property
     def modes(self) -> int:
@@ -73,7 +73,7 @@ class Design:
         return fields[..., self.regions.probes] @ self.weights.T
 
     def on_bound(self, fields: np.ndarray) -> np.ndarray:
-        bounds = self.given.model.bounds
+        bounds = self.inputs.model.bounds
         return (fields == self.floor if bounds is None else bounds.sides(fields) != 0).mean(axis=-1)
 
 
@@ -81,14 +81,14 @@ class Design:
 class SideBySide:
     """`drawn` has one more axis than `real`: (draws, steps, …)."""
 
-    given: Given
+    inputs: Inputs
     real: Sample
     drawn: Sample
 
     @property
     def share(self) -> float:
         """How many real fields or runs there are for each draw."""
-        return (self.given.run[-1] + 1) / len(self.drawn.sums)
+        return (self.inputs.run[-1] + 1) / len(self.drawn.sums)
 
     @property
     def inflation(self) -> float:
@@ -100,7 +100,7 @@ class SideBySide:
 
     def resamples(self, count: int, generator: np.random.Generator) -> Iterator[Sample]:
         """Sets of draws in the shape of the real fields, which give the null distribution."""
-        run, step = self.given.run, self.given.one_of_each[1]
+        run, step = self.inputs.run, self.inputs.one_of_each[1]
         for _ in range(count):
             draws = generator.choice(len(self.drawn.sums), run[-1] + 1, self.share > _SUBSET)[run]
             yield Sample(*(part[draws, step] for part in self.drawn))
@@ -117,7 +117,7 @@ class Comparison(SideBySide):
         cls, design: Design, sums: np.ndarray, ensemble: np.ndarray, cells: np.ndarray
     ) -> "Comparison":
         """From the `sums` of each draw and step, and their values `ensemble` at some `cells`."""
-        values, step, size = design.given.values(), design.given.one_of_each[1], len(ensemble)
+        values, step, size = design.inputs.values(), design.inputs.one_of_each[1], len(ensemble)
         wanted = max(_VALUES // max(len(values), size), _FEWEST_CELLS)
         some = np.arange(0, len(cells), -(-len(cells) // wanted))
         ensemble, real = ensemble[..., some], values[:, cells[some]]
@@ -127,7 +127,7 @@ class Comparison(SideBySide):
         sd = np.sqrt(np.mean(anomalies**2, axis=(0, 1)))
         sd[sd == 0] = np.inf
         return cls(
-            design.given,
+            design.inputs,
             Sample(
                 design.sums(values) - sum_mean[step],
                 (real - mean[step]) / sd,

@@ -11,7 +11,7 @@ from xtm.evaluation.pairs import PairTally
 from xtm.evaluation.tally import Tally
 from xtm.evaluation.verdict import joint_verdict, standings, verdict
 from xtm.model import density
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import about, option, warn
@@ -20,19 +20,21 @@ from xtm.system.memory import TooLargeError
 _MOST = 10**5  # samples
 
 
-def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) -> xr.Dataset:
+def evaluate(
+    whole: Multivariate, all_inputs: Sequence[Inputs], size: int, entropy: int
+) -> xr.Dataset:
     require_samples(size)
     layout, tallies = whole.layout, []
-    for k, given in enumerate(givens):
+    for k, inputs in enumerate(all_inputs):
         with about(layout.subject(k)):
-            tallies.append(Tally(given, size, len(givens)))
-    together = PairTally(whole, givens, size) if len(givens) > 1 else None
-    for groups in Sampler(whole.last, givens[0].one_of_each[0]).of_each(entropy, size):
+            tallies.append(Tally(inputs, size, len(all_inputs)))
+    together = PairTally(whole, all_inputs, size) if len(all_inputs) > 1 else None
+    for groups in Sampler(whole.last, all_inputs[0].one_of_each[0]).of_each(entropy, size):
         for tally, group in zip(tallies, groups, strict=True):
             tally.add(group)
         if together is not None:
             together.add(groups)
-    basis = Basis.of(givens[0])
+    basis = Basis.of(all_inputs[0])
     scores, found = zip(*(tally.result(basis, entropy) for tally in tallies), strict=True)
     scores = [x.assign(standing=_standing(own)) for x, own in zip(scores, found, strict=True)]
     if layout.is_plain:
@@ -46,22 +48,22 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
             result["joint_standing"] = _standing(joint).rename(check="joint_check")
         each = {name: (found[k], whole.models[k]) for k, name in layout.names.items()}
         text = joint_verdict(joint, each, basis)
-    if not any(density.censored(given.model, given.values()) for given in givens):
+    if not any(density.censored(inputs.model, inputs.values()) for inputs in all_inputs):
         attrs = {"long_name": "mean log density of a field or run; higher is better"}
-        result["log_score"] = ((), float(density.log_prob(whole, givens).mean()), attrs)
-    elif not givens[0].is_training:
+        result["log_score"] = ((), float(density.log_prob(whole, all_inputs).mean()), attrs)
+    elif not all_inputs[0].is_training:
         warn("Some values sit on a bound, where there is no density, so log_score is left out.")
     counts = {"samples": size, "fields": basis.fields, "cells": sum(len(x.scored) for x in tallies)}
     return result.assign_attrs(verdict=text, **{name: np.int32(n) for name, n in counts.items()})
 
 
-def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
+def evaluate_one(inputs: Inputs, size: int, entropy: int) -> xr.Dataset:
     """Evaluate one quantity apart from the others. There is no log score."""
-    tally, basis = Tally(given, size, 1), Basis.of(given)
-    for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, size):
+    tally, basis = Tally(inputs, size, 1), Basis.of(inputs)
+    for group in Sampler(inputs.model, inputs.one_of_each[0]).groups(entropy, size):
         tally.add(group)
     scores, found = tally.result(basis, entropy)
-    return scores.assign_attrs(verdict=verdict(found, given.model, basis))
+    return scores.assign_attrs(verdict=verdict(found, inputs.model, basis))
 
 
 def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:

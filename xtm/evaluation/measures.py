@@ -92,7 +92,7 @@ def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
             Measure("skewness_difference", "skewness", mean, "difference", None, 0.04, skewness),
             Measure("skewness_error", "skewness", error, "error", None, 0.04, map_error),
         ]
-    if design.given.model.bounds is not None or not np.isnan(design.floor):
+    if design.inputs.model.bounds is not None or not np.isnan(design.floor):
         name = "share of values on a bound"
         found.append(
             Measure("dry_difference", "dry share", name, "difference", None, 0.015, _dry_share)

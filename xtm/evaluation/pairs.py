@@ -13,7 +13,7 @@ from xtm.evaluation.measures import Measure
 from xtm.evaluation.runs import season_of
 from xtm.evaluation.verdict import JOINT_CHECKS
 from xtm.labels.variables.layout import NOT_MODELLED
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
 from xtm.seeds import stream
@@ -49,15 +49,15 @@ def matched_cells(one: Model, other: Model) -> np.ndarray:
 class PairTally:
     """Gathers some cells of each pair, and each quantity's mean over the map."""
 
-    def __init__(self, whole: Multivariate, givens: Sequence[Given], size: int) -> None:
-        self._givens = givens
+    def __init__(self, whole: Multivariate, all_inputs: Sequence[Inputs], size: int) -> None:
+        self._all_inputs = all_inputs
         self._pairs = {name: (a, [b]) for name, (a, b) in pairs_of(whole).items()}
         # Pairs can all be right while a column's total, or that of some categories, is not.
         for variable in whole.layout.variables:
             *others, last = (k for k in variable.quantities if k != NOT_MODELLED)
             if len(others) > 1:
                 self._pairs[f"{whole.layout.names[last]} with the other levels' sum"] = last, others
-        fields, steps = len(givens[0].on_grid), len(givens[0].one_of_each[0])
+        fields, steps = len(all_inputs[0].on_grid), len(all_inputs[0].one_of_each[0])
         room = min(_VALUES // fields, _KEPT_VALUES // (2 * size * steps)) // len(self._pairs)
         places = int(np.clip(room, *_CELLS))
         self._cells = []  # for each pair, by quantity
@@ -74,22 +74,27 @@ class PairTally:
         self._drawn.append(self._reduced(groups))
 
     def findings(self, basis: Basis, entropy: int) -> list[chance.Finding]:
-        given, drawn = self._givens[0], np.concatenate(self._drawn)
-        if len(given.on_grid) < FEWEST_FIELDS:
+        inputs, drawn = self._all_inputs[0], np.concatenate(self._drawn)
+        if len(inputs.on_grid) < FEWEST_FIELDS:
             return []
         mean = drawn.mean(axis=0)
-        real = self._reduced([each.values() for each in self._givens]) - mean[given.one_of_each[1]]
+        real = (
+            self._reduced([each.values() for each in self._all_inputs])
+            - mean[inputs.one_of_each[1]]
+        )
         drawn -= mean
         theirs, ours = (Sample(x[..., -1:], x[..., :-1], x[..., 0]) for x in (real, drawn))
         asked, generator = _measures([*self._pairs], ours), stream(entropy, 0, 3)
-        asked += _by_season([*self._pairs], ours, given)
+        asked += _by_season([*self._pairs], ours, inputs)
         return chance.findings(
-            SideBySide(given, theirs, ours), asked, basis.training_inflation, generator, 2
+            SideBySide(inputs, theirs, ours), asked, basis.training_inflation, generator, 2
         )
 
     def _reduced(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """(…, pairs, 2, the places and then the map's mean)."""
-        means = [x @ g.model.cells.areas for x, g in zip(values, self._givens, strict=True)]
+        means = [
+            x @ each.model.cells.areas for x, each in zip(values, self._all_inputs, strict=True)
+        ]
         sides = [
             sum(np.concatenate([values[k][..., cells[k]], means[k][..., None]], -1) for k in side)
             for (one, others), cells in zip(self._pairs.values(), self._cells, strict=True)
@@ -147,8 +152,8 @@ def _measures(names: list[str], drawn: Sample) -> list[Measure]:
     ]
 
 
-def _by_season(names: list[str], drawn: Sample, given: Given) -> list[Measure]:
-    steps, step = given.one_of_each
+def _by_season(names: list[str], drawn: Sample, inputs: Inputs) -> list[Measure]:
+    steps, step = inputs.one_of_each
     season = season_of(steps.phases[:, 0])
     seasons = np.flatnonzero(np.bincount(season[step]) >= _FEWEST_IN_A_SEASON)
     if len(seasons) < 2:

@@ -24,8 +24,8 @@ def return_levels(
     Periods go as far as both the real fields and the samples reach. Each cell and region has its
     own levels, and those are averaged.
     """
-    given, share = design.given, design.regions.share
-    values, run, step = given.values(), given.run, given.one_of_each[1]
+    inputs, share = design.inputs, design.regions.share
+    values, run, step = inputs.values(), inputs.run, inputs.one_of_each[1]
     some = np.sort(np.random.default_rng(0).permutation(len(cells))[:_CELLS])
     regions = np.flatnonzero((share == _REGION) | (share == 1))
     real = np.hstack([values[:, cells[some]], design.sums(values)[:, regions]])
@@ -44,15 +44,15 @@ def return_levels(
     # These sets come from the ensemble, whose own levels have sampling error too.
     emulated = levels(every)
     chance = emulated + (chance - emulated) * np.sqrt(1 + picks.shape[1] / len(drawn))
-    if (bounds := given.model.bounds) is not None:
+    if (bounds := inputs.model.bounds) is not None:
         chance = chance.clip(bounds.low, bounds.high)
-    counts = "fields" if given.period is None else "steps"
+    counts = "fields" if inputs.period is None else "steps"
     coords = {
         "tail": ["lower", "upper"],
         "return_period": ("return_period", periods.astype(np.int32), {"long_name": counts}),
         "extent": ["cell", "region", "map"],
     }
-    units = {k: v for k, v in given.model.frame.attrs.items() if k == "units"}
+    units = {k: v for k, v in inputs.model.frame.attrs.items() if k == "units"}
     about = f"value passed once in so many {counts}, by a cell or by an area mean"
     allowed = "the range of return_level in 90% of sets of as many samples"
     return {

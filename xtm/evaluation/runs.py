@@ -12,7 +12,7 @@ _CYCLES, _PAIRS = 6, 30  # the fewest for a period; the most of regions
 
 def measures_of_runs(comparison: Comparison) -> list[Measure]:
     """The measures that can be computed from this number of steps."""
-    if comparison.design.given.period is None:
+    if comparison.design.inputs.period is None:
         return []
     return [*_memory_and_seasons(comparison), *_spectrum(comparison), *_travel(comparison)]
 
@@ -23,7 +23,7 @@ def _lags(history: np.ndarray) -> list[int]:
 
 def _spectrum(comparison: Comparison) -> list[Measure]:
     """The Haar wavelet spectrum: the RMS difference between the two halves of each period."""
-    history, share = comparison.design.given.steps.history, comparison.design.regions.share
+    history, share = comparison.design.inputs.steps.history, comparison.design.regions.share
     ends = {period: np.flatnonzero(history >= period - 1) for period in _PERIODS}
     periods = [period for period, rows in ends.items() if len(rows) >= _CYCLES * period]
     regions = np.flatnonzero(share > 0.05)[::3]
@@ -48,9 +48,9 @@ def _spectrum(comparison: Comparison) -> list[Measure]:
 
 def _travel(comparison: Comparison) -> list[Measure]:
     """Propagation, measured by the asymmetry of the lagged cross-correlations between regions."""
-    history, regions = comparison.design.given.steps.history, comparison.design.regions
+    history, regions = comparison.design.inputs.steps.history, comparison.design.regions
     small = np.flatnonzero(regions.share == regions.share.min())
-    places = regions.weights[small] @ comparison.design.given.model.cells.points[regions.probes]
+    places = regions.weights[small] @ comparison.design.inputs.model.cells.points[regions.probes]
     first, second = np.triu_indices(len(small), 1)
     apart = np.linalg.norm(places[first] - places[second], axis=1)
     pairs = np.flatnonzero(apart)[np.argsort(apart[apart > 0], kind="stable")][:_PAIRS]
@@ -66,7 +66,7 @@ def _travel(comparison: Comparison) -> list[Measure]:
         )
         return (products - products.swapaxes(1, 2))[:, first[pairs], second[pairs]]
 
-    step = comparison.design.given.one_of_each[1]
+    step = comparison.design.inputs.one_of_each[1]
     expected = np.mean([leads(draw[step]) for draw in comparison.drawn.sums], axis=0)
 
     def error(sample: Sample) -> np.ndarray:
@@ -82,8 +82,8 @@ def season_of(year: np.ndarray) -> np.ndarray:
 
 
 def _memory_and_seasons(comparison: Comparison) -> list[Measure]:
-    given, whole = comparison.design.given, len(comparison.design.regions.share) - 1
-    history, year = given.steps.history, given.steps.phases[:, 0]
+    inputs, whole = comparison.design.inputs, len(comparison.design.regions.share) - 1
+    history, year = inputs.steps.history, inputs.steps.phases[:, 0]
     lags = _lags(history)
 
     def autocorrelation(series: np.ndarray) -> list[float]:

@@ -12,7 +12,7 @@ from xtm.evaluation.runs import measures_of_runs
 from xtm.evaluation.scores import ensemble_scores
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.geometry.space import surface_distance
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.notices import counted, option
 from xtm.seeds import stream
 from xtm.system.memory import require_memory
@@ -27,9 +27,9 @@ class Tally:
     The `quantities` of one evaluation share the memory and the familywise error rate.
     """
 
-    def __init__(self, given: Given, size: int, quantities: int) -> None:
-        self._given, self._size, self._quantities = given, size, quantities
-        steps, cells = len(given.one_of_each[0]), given.values().shape[1]
+    def __init__(self, inputs: Inputs, size: int, quantities: int) -> None:
+        self._inputs, self._size, self._quantities = inputs, size, quantities
+        steps, cells = len(inputs.one_of_each[0]), inputs.values().shape[1]
         room = max(_KEPT_VALUES // (quantities * size * steps), 30)
         self.scored = np.arange(0, cells, -(-cells // room))
         require_memory(
@@ -37,7 +37,7 @@ class Tally:
             f"Evaluating {size:,} samples of {counted(steps, 'step')}",
             f"Give a smaller {option('size')}.",
         )
-        self._pairs, self._design = pairs_of_cells(given.model.map.ordering), Design.of(given)
+        self._pairs, self._design = pairs_of_cells(inputs.model.map.ordering), Design.of(inputs)
         self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()
         self._mean, self._differences = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))
 
@@ -49,13 +49,13 @@ class Tally:
         self._differences += self._squared_differences(group).sum(axis=0) / self._size
 
     def result(self, basis: Basis, entropy: int) -> tuple[xr.Dataset, list[chance.Finding]]:
-        given, design, scored = self._given, self._design, self.scored
+        inputs, design, scored = self._inputs, self._design, self.scored
         ensemble, sums = np.concatenate(self._draws), np.concatenate(self._sums)
         self._draws.clear()
         comparison = Comparison.of(design, sums, ensemble, scored)
         extremes = return_levels(design, sums, ensemble, scored, stream(entropy, 0, 1))
         ensemble.sort(axis=0)
-        real, step = given.values()[:, scored], given.one_of_each[1]
+        real, step = inputs.values()[:, scored], inputs.one_of_each[1]
         scores = ensemble_scores(ensemble, real, step, stream(entropy), self._units)
         asked = [*measures(comparison, basis.in_sample), *measures_of_runs(comparison)]
         generator = stream(entropy, 0, 0)
@@ -67,7 +67,7 @@ class Tally:
 
     @property
     def _units(self) -> str | None:
-        return self._given.model.frame.attrs.get("units")
+        return self._inputs.model.frame.attrs.get("units")
 
     def _squared_differences(self, fields: np.ndarray) -> np.ndarray:
         first, second = self._pairs
@@ -75,9 +75,9 @@ class Tally:
 
     def _variogram(self) -> xr.DataArray:
         """The variogram of departures from the model's mean, which would otherwise dominate it."""
-        given, size = self._given, self._size
+        inputs, size = self._inputs, self._size
         drawn = (self._differences - self._squared_differences(self._mean)) * size / (size - 1)
-        real = self._squared_differences(given.values() - self._mean[given.one_of_each[1]])
-        distance = surface_distance(*(given.model.cells.points[cells] for cells in self._pairs))
-        planar = given.model.frame.positions.planar
+        real = self._squared_differences(inputs.values() - self._mean[inputs.one_of_each[1]])
+        distance = surface_distance(*(inputs.model.cells.points[cells] for cells in self._pairs))
+        planar = inputs.model.frame.positions.planar
         return variogram(distance, np.stack([real, drawn]) / 2, planar, self._units)

@@ -24,8 +24,8 @@ from xtm.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Given:
-    """Fields on the model's grid.
+class Inputs:
+    """The fields of one quantity that were passed to a fitted model, on its grid.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class Given:
         forcing: Forcing | None,
         *,
         physical: bool = True,
-    ) -> "Given":
+    ) -> "Inputs":
         """`physical` is False for normal scores, which have neither units nor bounds."""
         matched = on_model_grid(model, da, what, physical=physical)
         timeline, frame = model.timeline, model.frame.with_labels(matched.labels)
@@ -88,7 +88,7 @@ class Given:
         on_grid = matched.values[period.runs.rows]
         return cls(model, what, on_grid, sizes, coords, period, frame, present=present)
 
-    def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Given":
+    def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Inputs":
         """Another quantity of the same fields, whose `model` that is."""
         da = da.transpose(*self.sizes, ..., missing_dims="ignore")
         matched = on_model_grid(model, da, self.what, physical=physical)
@@ -112,7 +112,7 @@ class Given:
         return replace(self, model=model, on_grid=values, frame=frame)
 
     @classmethod
-    def of_training(cls, model: Model, forcing: Forcing | None) -> "Given":
+    def of_training(cls, model: Model, forcing: Forcing | None) -> "Inputs":
         """The training fields that the model has kept."""
         if forcing is not None:
             raise ValueError(

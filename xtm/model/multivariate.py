@@ -12,7 +12,7 @@ from xtm.labels.attributes import as_emulated
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.selecting import select, select_all
 from xtm.layers.contract import forward
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.model import Model
 from xtm.notices import about
 from xtm.version import __version__
@@ -50,34 +50,34 @@ class Multivariate:
 
     def given(
         self, data: Fields, what: str, forcing: Forcing | None, *, physical: bool = True
-    ) -> list[Given]:
-        """Each quantity of `data`. `physical` is as for `Given.of`."""
+    ) -> list[Inputs]:
+        """Each quantity of `data`. `physical` is as for `Inputs.of`."""
         arrays = select_all(self.layout, data, what)
         # The quantity that gave the default forcing gives it at new times too.
         first = max(range(len(arrays)), key=lambda k: self.models[k].gave_forcing)
         with about(self.layout.subject(first)):
-            like = Given.of(self.up_to(first), arrays[first], what, forcing, physical=physical)
+            like = Inputs.of(self.up_to(first), arrays[first], what, forcing, physical=physical)
         found = []
         for k, da in enumerate(arrays):
             with about(self.layout.subject(k)):
                 found.append(like if k == first else like.beside(self.up_to(k), da, physical))
         return found
 
-    def given_or_training(self, data: Fields | None, forcing: Forcing | None) -> list[Given]:
+    def inputs_or_training(self, data: Fields | None, forcing: Forcing | None) -> list[Inputs]:
         if data is not None:
             return self.given(data, "The input", forcing)
-        return [Given.of_training(self.up_to(k), forcing) for k in range(len(self.models))]
+        return [Inputs.of_training(self.up_to(k), forcing) for k in range(len(self.models))]
 
-    def one_given(self, quantity: int, data: Fields | None, forcing: Forcing | None) -> Given:
-        """As `given_or_training`, from `data` that may lack the other quantities."""
+    def inputs_of_one(self, quantity: int, data: Fields | None, forcing: Forcing | None) -> Inputs:
+        """As `inputs_or_training`, from `data` that may lack the other quantities."""
         if data is None:
-            return Given.of_training(self.up_to(quantity), forcing)
+            return Inputs.of_training(self.up_to(quantity), forcing)
         found = select(self.layout, data, "The input")
         if all(da is not None for da in found):
             return self.given(data, "The input", forcing)[quantity]
         if (own := found[quantity]) is None:
             raise ValueError(f"The input lacks {self.layout.names[quantity]}. Give that too.")
-        return Given.of(self.up_to(quantity), own, "The input", forcing)
+        return Inputs.of(self.up_to(quantity), own, "The input", forcing)
 
     def join(self, arrays: Sequence[xr.DataArray], **more: Any) -> Fields:
         """Emulated fields of each quantity, as the input had them."""
@@ -86,10 +86,10 @@ class Multivariate:
         return self.layout.join(arrays, as_emulated(attrs, __version__) | own)
 
 
-def driven(givens: Sequence[Given], values: Sequence[np.ndarray]) -> Iterator[Given]:
+def driven(all_inputs: Sequence[Inputs], values: Sequence[np.ndarray]) -> Iterator[Inputs]:
     """Each quantity with what the earlier ones predict of it, if their cells hold `values`."""
     anomalies: list[np.ndarray] = []
-    for given, own in zip(givens, values, strict=True):
-        yield replace(given, driven=given.model.driven(anomalies, given.steps).driven)
-        if given is not givens[-1]:
-            anomalies.append(forward(given.model.margins, own, given.steps)[0])
+    for inputs, own in zip(all_inputs, values, strict=True):
+        yield replace(inputs, driven=inputs.model.driven(anomalies, inputs.steps).driven)
+        if inputs is not all_inputs[-1]:
+            anomalies.append(forward(inputs.model.margins, own, inputs.steps)[0])

@@ -7,14 +7,14 @@ from xtm.model.model import Model
 from xtm.notices import counted, option, warn
 from xtm.observations.exact import Exact
 from xtm.observations.observed import described
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 
 # In sd. Real tails are heavy, so the largest of many z-scores is far above a Gaussian one.
 _MARGINAL_Z, _LARGEST_Z, _PER_LOG_COUNT, _RMS_Z = 10.0, 8.0, 2.5, 4.0
 _MANY, _STRAYING = 10, 3.0
 
 
-def require_agreement(model: Model, observations: Seen, axis: Axis | None) -> None:
+def require_agreement(model: Model, observations: LinearObservations, axis: Axis | None) -> None:
     """Raise unless some fields within the bounds meet all the exact observations."""
     if not len(exact := observations[observations.errors == 0]):
         return
@@ -29,7 +29,7 @@ def require_agreement(model: Model, observations: Seen, axis: Axis | None) -> No
 
 
 def require_met(
-    model: Model, observations: Seen, table: np.ndarray, axis: Axis | None = None
+    model: Model, observations: LinearObservations, table: np.ndarray, axis: Axis | None = None
 ) -> None:
     """Raise unless the draws in `table` (runs, steps × cells) meet all exact observations."""
     if (rows := observations.unmet(table)).size:
@@ -41,7 +41,7 @@ def require_met(
         )
 
 
-def warn_of_straying(model: Model, observations: Seen, table: np.ndarray) -> None:
+def warn_of_straying(model: Model, observations: LinearObservations, table: np.ndarray) -> None:
     """Draws (runs, steps × cells) should miss noisy observations by about their errors."""
     noisy, bounds = observations[observations.errors > 0], model.bounds
     if len(noisy) * len(table) < _MANY:
@@ -59,7 +59,7 @@ def warn_of_straying(model: Model, observations: Seen, table: np.ndarray) -> Non
 
 def warn_of_improbable(
     model: Model,
-    observations: Seen,
+    observations: LinearObservations,
     marginal_z: np.ndarray,
     conditional_z: np.ndarray,
     axis: Axis | None,

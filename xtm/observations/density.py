@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from xtm.layers.contract import forward
 from xtm.model import density
-from xtm.model.inputs import Given, warn_of_ignored
+from xtm.model.inputs import Inputs, warn_of_ignored
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about
 from xtm.observations.sampler import ConditionalSampler
@@ -29,33 +29,33 @@ def patterns_of(masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def log_prob(
-    whole: Multivariate, givens: Sequence[Given], sampler: ConditionalSampler
+    whole: Multivariate, all_inputs: Sequence[Inputs], sampler: ConditionalSampler
 ) -> np.ndarray:
     """The log density of each run.
 
     An observed value on a bound is censored, so the density is averaged over imputations of it.
     """
     _require_density(whole, sampler)
-    period, run = givens[0].period, givens[0].run
+    period, run = all_inputs[0].period, all_inputs[0].run
     step = np.zeros(len(run), int) if period is None else period.runs.step
     imputed = _imputed(sampler, len(run))
     count = max(map(len, imputed.values()), default=1)
     total, anomalies = np.zeros(count * len(run)), list[np.ndarray]()
-    for k, given in enumerate(givens):
-        model, observed = given.model, np.full(given.in_cells.shape, np.nan)
+    for k, inputs in enumerate(all_inputs):
+        model, observed = inputs.model, np.full(inputs.in_cells.shape, np.nan)
         if k in sampler.seen:
             model, observed = (
                 model.for_partial_fields(),
                 sampler.seen[k].table(len(sampler.steps))[step],
             )
         with about(whole.layout.subject(k)):
-            values = _filled(given, observed)
-        own, log_slope = forward(model.margins, values, given.steps)
+            values = _filled(inputs, observed)
+        own, log_slope = forward(model.margins, values, inputs.steps)
         own = np.tile(own, (count, 1, 1))
         if k in imputed:
             own = np.where(np.isnan(imputed[k][:, step]), own, imputed[k][:, step])
         own, free = own.reshape(len(total), -1), np.tile(np.isnan(observed), (count, 1))
-        steps = model.driven(anomalies, given.steps.repeated(count))
+        steps = model.driven(anomalies, inputs.steps.repeated(count))
         innovations, more = forward(model.links, own, steps)
         total += (np.tile(log_slope, (count, 1)) + more).sum(axis=1, where=free)
         for mask, rows in patterns_of(~free):
@@ -67,11 +67,11 @@ def log_prob(
     return logsumexp(by_draw, axis=0) - np.log(count)
 
 
-def _filled(given: Given, observed: np.ndarray) -> np.ndarray:
+def _filled(inputs: Inputs, observed: np.ndarray) -> np.ndarray:
     known = ~np.isnan(observed)
-    values = given.values(optional=known)
-    density.require_off_bounds(given.model, values[~known])
-    warn_of_ignored(given.model, given.on_grid, given.in_cells, given.what)
+    values = inputs.values(optional=known)
+    density.require_off_bounds(inputs.model, values[~known])
+    warn_of_ignored(inputs.model, inputs.on_grid, inputs.in_cells, inputs.what)
     return np.where(known, observed, values)
 
 

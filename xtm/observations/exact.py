@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from xtm.layers.bounds import Bounds
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 
 # A ridge keeps the round-off in sums that repeat one another from counting as knowledge. The
 # second is for misses that are still more than that after a few rounds.
@@ -39,8 +39,8 @@ class Exact:
     values: np.ndarray
 
     @classmethod
-    def of(cls, seen: Seen, bounds: Bounds | None, steps: int) -> "Exact":
-        """From the rows of `seen` that have no error. It is as from `Seen.reduced`."""
+    def of(cls, seen: LinearObservations, bounds: Bounds | None, steps: int) -> "Exact":
+        """From the rows of `seen` that have no error, as from `LinearObservations.reduced`."""
         cells, sums = (seen[(seen.errors == 0) & kind] for kind in (seen.is_cell, ~seen.is_cell))
         sites = np.unique(sums.sites)
         return cls(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from xtm.observations.propagation import Curves
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 
 _NEAR_A_BOUND = 1.0  # errors; nearer than this, an observation says only that a value is small
@@ -36,17 +36,19 @@ class Latent:
     """
 
     margins: Margins
-    observations: Seen
+    observations: LinearObservations
     sides: np.ndarray
     sums: np.ndarray
-    of_sums: Seen
+    of_sums: LinearObservations
     levels: np.ndarray
     damping: np.ndarray
     marginal_z: np.ndarray
     non_gaussian: Curves | None
 
     @classmethod
-    def of(cls, margins: Margins, observations: Seen, unconditional: np.ndarray) -> "Latent":
+    def of(
+        cls, margins: Margins, observations: LinearObservations, unconditional: np.ndarray
+    ) -> "Latent":
         """`unconditional` (runs, sites) holds the anomalies of a few draws without observations."""
         observed, errors = observations.values, observations.errors
         least, most = observations.limits(margins.warp.low, margins.warp.high)
@@ -78,7 +80,7 @@ class Latent:
             damping[sums] = _DAMPING * np.maximum(differences, np.median(differences))
         marginal_z = levels / np.hypot(max(unconditional.std(), 1), sd) * (sides * levels >= 0)
         linear, of_sums = (
-            Seen(levels_of.weights, observations.step, levels, sd),
+            LinearObservations(levels_of.weights, observations.step, levels, sd),
             replace(observations[sums], values=values[sums]),
         )
         return cls(
@@ -125,14 +127,16 @@ class _Levels:
     """
 
     margins: Margins
-    observations: Seen
+    observations: LinearObservations
     weights: sparse.csr_array
     plain: np.ndarray
     found: np.ndarray
     unconditional: tuple[np.ndarray, np.ndarray]
 
     @classmethod
-    def of(cls, margins: Margins, observations: Seen, unconditional: np.ndarray) -> "_Levels":
+    def of(
+        cls, margins: Margins, observations: LinearObservations, unconditional: np.ndarray
+    ) -> "_Levels":
         plain, cells = np.zeros(len(observations), bool), np.flatnonzero(observations.is_cell)
         plain[cells[np.unique(observations.first_sites[cells], return_index=True)[1]]] = True
         if plain.all():
@@ -161,7 +165,9 @@ class _Levels:
         return self.found
 
 
-def _sums_at(margins: Margins, observations: Seen, anomalies: np.ndarray) -> np.ndarray:
+def _sums_at(
+    margins: Margins, observations: LinearObservations, anomalies: np.ndarray
+) -> np.ndarray:
     """(anomalies, rows): if all cells had each, or its opposite where their weight is negative."""
     weights = observations.over(len(margins.steps))
     rising, ones = weights.maximum(0), np.ones((1, weights.shape[1]))

@@ -12,7 +12,7 @@ from xtm.labels.time.clock import Axis
 from xtm.model.inputs import in_cells, warn_of_ignored
 from xtm.model.model import Model
 from xtm.notices import counted, option, warn
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.tables.table import Table
 
 _ERRORS_OUT = 6  # how far an error can take a value
@@ -23,8 +23,8 @@ _SINGLE_PRECISION = 2e-7
 class Observed:
     """`pinned` are the exact values of cells of the grid, to which its weights refer."""
 
-    seen: Seen
-    pinned: Seen
+    seen: LinearObservations
+    pinned: LinearObservations
     count: int
 
     @classmethod
@@ -35,16 +35,21 @@ class Observed:
         weights = weights[(field * table.shape[1] + place) % weights.shape[0]]
         errors = np.broadcast_to(readings.errors, table.shape)[field, place]
         weights = _as_means(weights) if readings.are_means else weights
-        on_grid = Seen(weights, field, table[field, place], errors)
+        on_grid = LinearObservations(weights, field, table[field, place], errors)
         exact = on_grid.is_cell & (errors == 0)
         pinned, cells = _of_cells(model, on_grid[exact], len(table), what, packing)
         others = _of_sums(model, on_grid[~exact], readings.are_means, what)
-        return cls(Seen.joined([cells, _within_bounds(model, others, what)]), pinned, len(on_grid))
+        return cls(
+            LinearObservations.joined([cells, _within_bounds(model, others, what)]),
+            pinned,
+            len(on_grid),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Observed"]) -> "Observed":
         seen, pinned = (
-            Seen.joined(x) for x in zip(*((p.seen, p.pinned) for p in parts), strict=True)
+            LinearObservations.joined(x)
+            for x in zip(*((p.seen, p.pinned) for p in parts), strict=True)
         )
         return cls(seen, pinned, sum(part.count for part in parts))
 
@@ -67,10 +72,12 @@ class Observed:
         return shown
 
 
-def described(model: Model, observations: Seen, rows: np.ndarray, axis: Axis | None = None) -> str:
+def described(
+    model: Model, observations: LinearObservations, rows: np.ndarray, axis: Axis | None = None
+) -> str:
     """The first few `rows`, for a message. `axis` has the times of the steps."""
 
-    def one(row: Seen) -> str:
+    def one(row: LinearObservations) -> str:
         points, weights = model.cells.points[row.weights.indices], abs(row.weights.data)
         apart = np.linalg.norm(points - np.average(points, axis=0, weights=weights), axis=1)
         where = model.frame.positions.describe(
@@ -90,8 +97,8 @@ def _as_means(weights: sparse.csr_array) -> sparse.csr_array:
 
 
 def _of_cells(
-    model: Model, exact: Seen, fields: int, what: str, packing: float
-) -> tuple[Seen, Seen]:
+    model: Model, exact: LinearObservations, fields: int, what: str, packing: float
+) -> tuple[LinearObservations, LinearObservations]:
     """On the grid, and in the modelled cells."""
     table, positions = exact.table(fields), model.frame.positions
     gaps = abs(table.flat[exact.first_sites] - exact.values)
@@ -105,10 +112,12 @@ def _of_cells(
         table = within_bounds(Table.of(table), model.bounds, positions, what, packing).whole
     values = in_cells(model, table)
     warn_of_ignored(model, table, values, what)
-    return Seen.of_cells(table), Seen.of_cells(values)
+    return LinearObservations.of_cells(table), LinearObservations.of_cells(values)
 
 
-def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
+def _of_sums(
+    model: Model, on_grid: LinearObservations, are_means: bool, what: str
+) -> LinearObservations:
     """Constant cells are taken out of each sum, and masked ones are left out of it."""
     cells, weights, positions = model.cells, on_grid.weights, model.frame.positions
     masked = abs(weights) @ cells.masked > 0
@@ -122,7 +131,7 @@ def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
         (len(cells.source), len(cells.points)),
     )
     values = on_grid.values - weights @ np.nan_to_num(cells.fill)
-    observations = Seen(
+    observations = LinearObservations(
         weights @ sparse.csr_array(entries, shape=shape), on_grid.step, values, on_grid.errors
     )
     idle, nowhere = np.diff(observations.weights.indptr) == 0, np.diff(weights.indptr) == 0
@@ -145,7 +154,9 @@ def _of_sums(model: Model, on_grid: Seen, are_means: bool, what: str) -> Seen:
     return _snapped(model, observations, _SINGLE_PRECISION * abs(on_grid.values))[~idle]
 
 
-def _snapped(model: Model, observations: Seen, round_off: np.ndarray) -> Seen:
+def _snapped(
+    model: Model, observations: LinearObservations, round_off: np.ndarray
+) -> LinearObservations:
     """Sums that are at their limit but for `round_off` are put on it."""
     if (bounds := model.bounds) is None:
         return observations
@@ -156,7 +167,7 @@ def _snapped(model: Model, observations: Seen, round_off: np.ndarray) -> Seen:
     return replace(observations, values=values)
 
 
-def _within_bounds(model: Model, observations: Seen, what: str) -> Seen:
+def _within_bounds(model: Model, observations: LinearObservations, what: str) -> LinearObservations:
     if (bounds := model.bounds) is not None:
         beyond = abs(
             observations.values

@@ -16,7 +16,7 @@ from xtm.notices import warn
 from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
 from xtm.observations.observed import Observed
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 from xtm.observations.solver import conditional_anomalies
 from xtm.observations.system import System
@@ -66,7 +66,7 @@ class ConditionalSampler(Pinning):
         return size, size
 
     @cached_property
-    def seen(self) -> dict[int, Seen]:
+    def seen(self) -> dict[int, LinearObservations]:
         """Of the quantities of which some modelled cell is observed."""
         each = ((k, own.seen) for k, own in sorted(self.observed.items()))
         return {k: seen.reduced(self.models[k].bounds) for k, seen in each if len(seen)}
@@ -142,7 +142,7 @@ def completions(
     model: Model, tables: Sequence[np.ndarray], steps: Steps, count: int
 ) -> list[np.ndarray]:
     """Of each quantity's table (fields, cells), so many with the NaN drawn; always the same."""
-    seen = map(Seen.of_cells, tables)
+    seen = map(LinearObservations.of_cells, tables)
     observed = {k: Observed(own, own[np.empty(0, int)], len(own)) for k, own in enumerate(seen)}
     drawn = ConditionalSampler(model, steps, observed).values(np.random.default_rng(0), count)
     return [values.reshape(count, len(steps), -1) for values in drawn]

@@ -13,7 +13,7 @@ _AGREEMENT = 1e-6  # of a sum's size: that of observations that were once float3
 
 
 @dataclass(frozen=True)
-class Seen:
+class LinearObservations:
     """The observations of one quantity, in its own units, a row each.
 
     Attributes
@@ -33,14 +33,14 @@ class Seen:
         self.weights.sum_duplicates()  # or scipy would sort them later, under `sites`
 
     @classmethod
-    def of_cells(cls, table: np.ndarray) -> "Seen":
+    def of_cells(cls, table: np.ndarray) -> "LinearObservations":
         """The exact values of a `table` (steps, cells), where it is not NaN."""
         step, cells = np.nonzero(~np.isnan(table))
         weights = sparse.eye_array(table.shape[1], format="csr")[cells]
         return cls(weights, step, table[step, cells], np.zeros(len(step)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Seen"]) -> "Seen":
+    def joined(cls, parts: Sequence["LinearObservations"]) -> "LinearObservations":
         columns = zip(*((part.step, part.values, part.errors) for part in parts), strict=True)
         weights = sparse.csr_array(sparse.vstack([part.weights for part in parts], format="csr"))
         return cls(weights, *map(np.concatenate, columns))
@@ -48,8 +48,10 @@ class Seen:
     def __len__(self) -> int:
         return len(self.step)
 
-    def __getitem__(self, rows: np.ndarray) -> "Seen":
-        return Seen(self.weights[rows], self.step[rows], self.values[rows], self.errors[rows])
+    def __getitem__(self, rows: np.ndarray) -> "LinearObservations":
+        return LinearObservations(
+            self.weights[rows], self.step[rows], self.values[rows], self.errors[rows]
+        )
 
     @cached_property
     def sites(self) -> np.ndarray:
@@ -89,7 +91,7 @@ class Seen:
         least, most = np.sort([data * low, data * high], axis=0)
         return np.bincount(rows, least, len(self)), np.bincount(rows, most, len(self))
 
-    def reduced(self, bounds: Bounds | None) -> "Seen":
+    def reduced(self, bounds: Bounds | None) -> "LinearObservations":
         """Equivalent observations, with each known cell given once and taken out of the others."""
         exact, cells = self[self.errors == 0], self.weights.shape[1]
         table = np.full((self.step.max() + 1) * cells, np.nan)
@@ -103,8 +105,12 @@ class Seen:
         weights.data *= np.isnan(known)
         weights.eliminate_zeros()
         values = self.values - self.over(len(table) // cells) @ np.nan_to_num(table)
-        others = Seen(weights, self.step, values, self.errors)[np.diff(weights.indptr) > 0]
-        return Seen.joined([Seen.of_cells(table.reshape(-1, cells)), others])
+        others = LinearObservations(weights, self.step, values, self.errors)[
+            np.diff(weights.indptr) > 0
+        ]
+        return LinearObservations.joined(
+            [LinearObservations.of_cells(table.reshape(-1, cells)), others]
+        )
 
     def unmet(self, table: np.ndarray) -> np.ndarray:
         """The exact rows that some run of `table` (runs, steps × cells) misses, the worst first."""

@@ -11,7 +11,7 @@ from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.warp import Warp
 from xtm.model.model import Model
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.system.compiled import compiled
 
 _NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes
@@ -53,7 +53,7 @@ class Margins:
         usual = np.ptp(self.warp.values) / np.ptp(self.warp.latent) * latent
         return np.where(slopes > 0, slopes, 1e-3 * usual) / (2 * _WIDE)
 
-    def anomalies(self, cells: Seen, values: np.ndarray) -> np.ndarray:
+    def anomalies(self, cells: LinearObservations, values: np.ndarray) -> np.ndarray:
         """(rows,): of distinct `cells`, if they had those `values`."""
         table = cells.table(len(self.steps), values.clip(self.warp.low, self.warp.high))
         return forward((self.warp, *self.inner), table, self.steps)[0].flat[cells.first_sites]
@@ -65,7 +65,10 @@ class Margins:
         return np.ascontiguousarray(latent), np.ascontiguousarray(slopes)
 
     def shifts(
-        self, observations: Seen, values: np.ndarray, at: tuple[np.ndarray, np.ndarray]
+        self,
+        observations: LinearObservations,
+        values: np.ndarray,
+        at: tuple[np.ndarray, np.ndarray],
     ) -> np.ndarray:
         """(runs, rows): the shift that meets each sum, `at` some `linearized` anomalies."""
         warp = self.warp

@@ -15,7 +15,7 @@ from xtm.model.model import Model
 from xtm.observations.imputation import impute
 from xtm.observations.latent import Latent
 from xtm.observations.propagation import propagated
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.whitening import NUGGET, Ensemble, whitening
@@ -36,7 +36,7 @@ class System:
 
     @classmethod
     def of(
-        cls, models: Sequence[Model], observations: Mapping[int, Seen], steps: Steps
+        cls, models: Sequence[Model], observations: Mapping[int, LinearObservations], steps: Steps
     ) -> "System":
         # A quantity may read its drivers a step ahead.
         steps = steps[: max(own.step.max() for own in observations.values()) + len(models)]

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import extent
 from xtm.layers.steps import Steps
-from xtm.observations.seen import Seen
+from xtm.observations.seen import LinearObservations
 from xtm.observations.surrogate import Surrogate
 
 NUGGET = 1e-9  # a variance that keeps observations which repeat one another apart
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     quantity: int
     step: int
     rows: np.ndarray
-    observations: Seen
+    observations: LinearObservations
     places: np.ndarray
 
 
@@ -43,7 +43,9 @@ class Ensemble(NamedTuple):
     runs: dict[int, np.ndarray]
 
     @classmethod
-    def of(cls, surrogate: Surrogate, observations: Mapping[int, Seen], steps: Steps) -> "Ensemble":
+    def of(
+        cls, surrogate: Surrogate, observations: Mapping[int, LinearObservations], steps: Steps
+    ) -> "Ensemble":
         """The random numbers are always the same."""
         blocks = sorted(
             _blocks(surrogate, observations), key=lambda block: (block.step, block.quantity)
@@ -81,7 +83,9 @@ def _key(block: Block, step: int) -> tuple[bytes, ...]:
     return tuple(x.tobytes() for x in (when, weights.indices, weights.data))
 
 
-def _blocks(surrogate: Surrogate, observations: Mapping[int, Seen]) -> Iterator[Block]:
+def _blocks(
+    surrogate: Surrogate, observations: Mapping[int, LinearObservations]
+) -> Iterator[Block]:
     first = 0
     for k, own in observations.items():
         points, order = (
@@ -110,7 +114,7 @@ def _parents(blocks: list[Block], history: np.ndarray) -> Iterator[list[Block]]:
 
 
 def _short_runs(
-    surrogate: Surrogate, observations: Mapping[int, Seen], steps: Steps, length: int
+    surrogate: Surrogate, observations: Mapping[int, LinearObservations], steps: Steps, length: int
 ) -> dict[int, np.ndarray]:
     """By quantity, (length, cells, runs). They end at observed steps, and so in their seasons."""
     rows = sum(map(len, observations.values()))
