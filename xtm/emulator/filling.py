@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from xtm.emulator import samples
-from xtm.emulator.observing import Error, Part, parts_of, warn_of_surprises
+from xtm.emulator.observing import Error, Part, parts_of, warn_of_outlying
 from xtm.labels import Forcing
 from xtm.labels.forcing.reading import as_dataset
 from xtm.labels.forcing.scenarios import Members
@@ -14,7 +14,7 @@ from xtm.labels.time.clock import arrange
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
-from xtm.model.inputs import Given, area_means
+from xtm.model.inputs import Inputs, area_means
 from xtm.model.later_forcing import continued
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once
@@ -61,7 +61,7 @@ def fill(
         with about(whole.layout.subject(k)):
             require_agreement(whole.models[k], own.seen, axis)
     sampler = ConditionalSampler(whole.last, steps, observed)
-    warn_of_surprises(whole.layout, sampler, axis)
+    warn_of_outlying(whole.layout, sampler, axis)
     filled = samples.sample(whole, sampler, along, size, rng, chunks, dim)
     return samples.laid_out_like(filled, fields, dim)
 
@@ -92,11 +92,13 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
     )
     present = np.ones((len(matched.values) // len(axis), len(axis)), bool)
     if members.vary(timeline.forcing if forcing is None else as_dataset(forcing)):
-        seen, order = ~present, np.argsort(axis.times)
+        known, order = ~present, np.argsort(axis.times)
         for part in parts.values():
-            seen.flat[np.r_[part.observed.seen.step, part.observed.pinned.step]] = True
-        seen = seen[:, order]
-        present[:, order] = (seen.cumsum(axis=1) > 0) & (seen[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+            known.flat[np.r_[part.observed.seen.step, part.observed.pinned.step]] = True
+        known = known[:, order]
+        present[:, order] = (known.cumsum(axis=1) > 0) & (
+            known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        )
         present[:, order[0]] |= ~present.any(axis=1)
     if forcing is None and timeline.smoothing is not None:
         runs, means = arrange(axis, present, timeline.step), np.full(present.size, np.nan)
@@ -107,16 +109,16 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
     return timeline.period_of(axis, present, forcing, None, members)
 
 
-def completed(whole: Multivariate, givens: Sequence[Given]) -> Sequence[Given]:
+def completed(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Sequence[Inputs]:
     """With their gaps drawn once, if the model was fitted on fields with gaps itself."""
-    tables = [given.in_cells for given in givens]
+    tables = [inputs.in_cells for inputs in all_inputs]
     if not any(m.record.filled for m in whole.models) or not any(np.isnan(x).any() for x in tables):
-        return givens
+        return all_inputs
     drawn, share = (
-        completions(whole.last, tables, givens[0].steps, 1),
+        completions(whole.last, tables, all_inputs[0].steps, 1),
         np.isnan(np.hstack(tables)).mean(),
     )
     return [
-        replace(given, on_grid=given.model.cells.spread(values[0]), drawn=float(share))
-        for given, values in zip(givens, drawn, strict=True)
+        replace(inputs, on_grid=inputs.model.cells.spread(values[0]), drawn=float(share))
+        for inputs, values in zip(all_inputs, drawn, strict=True)
     ]

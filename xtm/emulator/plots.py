@@ -20,8 +20,9 @@ from xtm.labels.time.stamps import POSITION
 from xtm.labels.values import table
 from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.selecting import select_all
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.sampler import Sampler
+from xtm.notices import option
 from xtm.plot import diagnostics
 from xtm.plot.maps import Panels, quantity
 from xtm.seeds import Seed, entropy_from
@@ -49,8 +50,8 @@ class Views(Choice):
         variables or levels there are maps of their correlation, and their area means.
         """
         if self._chosen is None and len(self._whole.models) > 1:
-            givens = self._whole.given_or_training(fields, forcing)
-            return joint_plots.page(self._whole, givens, size, entropy_from(rng))
+            all_inputs = self._whole.inputs_or_training(fields, forcing)
+            return joint_plots.page(self._whole, all_inputs, size, entropy_from(rng))
         return self._page(fields, size, rng, forcing)
 
     @of_one
@@ -72,7 +73,7 @@ class Views(Choice):
         x, y = self._place(place)
         if (x is None) != (y is None) or not all(isinstance(v, Real) for v in place.values()):
             raise TypeError(f"Give both coordinates of the place, as numbers; got {place}.")
-        plots = EvaluationPlots.of(self._given(fields, forcing), size, rng)
+        plots = EvaluationPlots.of(self._inputs(fields, forcing), size, rng)
         return plots.correlation(None if x is None else (x, y), ax)
 
     @of_one
@@ -90,7 +91,7 @@ class Views(Choice):
 
         `region` is slices ``lat=`` and ``lon=``, or ``x=`` and ``y=``; by default the whole map.
         Longitude runs east from its start. Without `fields`, the training runs are used; of a long
-        record, the stretches that the model has kept.
+        record, the segments that the model has kept.
         """
         return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
 
@@ -109,7 +110,7 @@ class Views(Choice):
         """Anomalies by longitude and time, real beside emulated. What travels makes slanted bands.
 
         They are averaged across `region`, which is as in `plume`, over the first `steps` of the
-        longest spell. `along` may name the other axis, "lat" or "y".
+        longest segment without a gap. `along` may name the other axis, "lat" or "y".
         """
         if along is not None and along not in self._axes:
             raise ValueError(f"along= takes one of {self._axes}; got {along!r}.")
@@ -151,10 +152,10 @@ class Views(Choice):
 
         With `anomalies`, the model's mean is taken from both. `style` goes to matplotlib.
         """
-        given = self._given(real, forcing)
-        model, shown = given.model, given.on_grid[:size]
+        inputs = self._inputs(real, forcing)
+        model, shown = inputs.model, inputs.on_grid[:size]
         # A row is the first steps of one run, or else the first draws of one field.
-        steps = given.steps[: 1 if given.period is None else len(shown)]
+        steps = inputs.steps[: 1 if inputs.period is None else len(shown)]
         draws = max(200 * anomalies, len(shown) // len(steps))
         sampler = Sampler(model, steps)
         drawn = sampler.on_grid(entropy_from(rng), 0, draws)[..., sampler.columns[-1]]
@@ -191,7 +192,7 @@ class Views(Choice):
         each, shown = observed_parts(whole, observed, error, over, OBSERVED), self._shown
         if not each:
             raise ValueError(f"{OBSERVED} is empty. Give some cells.")
-        first, (seen, matched, axis) = (
+        first, (observations, matched, axis) = (
             (shown, each[shown]) if shown in each else next(iter(each.items()))
         )
         model, others = whole.models[shown], "; ".join(whole.layout.names[k] for k in each)
@@ -203,7 +204,7 @@ class Views(Choice):
         drawn = Conditional(whole, (each,)).sample(size, rng, time=time, forcing=forcing)
         drawn = select_all(whole.layout, drawn, "The draws")[shown]
         draws = table(drawn, drawn.dims[:1])
-        values = seen.on_grid(model) if first == shown else np.nan * draws[0]
+        values = observations.on_grid(model) if first == shown else np.nan * draws[0]
         fields = np.stack([values, draws.mean(axis=0), draws[0], draws.std(axis=0, dtype=float)])
         # In one row, with the colour bars beneath, the two cannot meet.
         panels = Panels(model.frame.positions, fields, ax=ax, col_wrap=4)
@@ -253,7 +254,7 @@ class Views(Choice):
 
     @of_one
     def _page(self, fields: Fields | None, size: int, rng: Seed, forcing: Forcing | None) -> Figure:
-        return EvaluationPlots.of(self._given(fields, forcing), size, rng).page()
+        return EvaluationPlots.of(self._inputs(fields, forcing), size, rng).page()
 
     @property
     def _axes(self) -> tuple[str, str]:
@@ -268,26 +269,29 @@ class Views(Choice):
         region: dict[str, slice],
     ) -> RunPlots:
         if self._model.timeline is None:
-            raise ValueError(f"{what} needs a model of runs; fit one with time=.")
+            raise ValueError(f"{what} needs a model of runs; fit one with {option('time')}.")
         if not all(isinstance(span, slice) for span in region.values()):
-            raise TypeError(f"Give the region as slices, as in lat=slice(30, 60); got {region}.")
-        given = self._given(fields, forcing)
-        inside = given.model.frame.positions.within(*self._place(region))
-        return RunPlots.of(given, inside, entropy_from(rng))
+            raise TypeError(
+                f"Give the region as slices, as in {option('lat', 'slice(30, 60)', str)}; got "
+                f"{region}."
+            )
+        inputs = self._inputs(fields, forcing)
+        inside = inputs.model.frame.positions.within(*self._place(region))
+        return RunPlots.of(inputs, inside, entropy_from(rng))
 
-    def _place(self, given: dict[str, Any]) -> tuple[Any, Any]:
+    def _place(self, place: dict[str, Any]) -> tuple[Any, Any]:
         x, y = self._axes
-        if unknown := given.keys() - {x, y}:
+        if unknown := place.keys() - {x, y}:
             raise TypeError(f"Places on this map are given by {y}= and {x}=, not {min(unknown)}=.")
-        return given.get(x), given.get(y)
+        return place.get(x), place.get(y)
 
     def _scores(self, scores: Fields) -> xr.Dataset:
         if isinstance(scores, xr.Dataset) and "rank_histogram" in scores:
             return of_quantity(scores, self._whole.layout.names[self._shown])
-        return evaluate_one(self._given(scores, None), 200, entropy_from(0))
+        return evaluate_one(self._inputs(scores, None), 200, entropy_from(0))
 
-    def _given(self, fields: Fields | None, forcing: Forcing | None) -> Given:
-        return self._whole.one_given(self._shown, fields, forcing)
+    def _inputs(self, fields: Fields | None, forcing: Forcing | None) -> Inputs:
+        return self._whole.inputs_of_one(self._shown, fields, forcing)
 
     def __repr__(self) -> str:
         own = (name for name in vars(Views) if not name.startswith("_"))

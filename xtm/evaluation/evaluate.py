@@ -11,28 +11,30 @@ from xtm.evaluation.pairs import PairTally
 from xtm.evaluation.tally import Tally
 from xtm.evaluation.verdict import joint_verdict, standings, verdict
 from xtm.model import density
-from xtm.model.inputs import Given
+from xtm.model.inputs import Inputs
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
-from xtm.notices import about, warn
+from xtm.notices import about, option, warn
 from xtm.system.memory import TooLargeError
 
 _MOST = 10**5  # samples
 
 
-def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: int) -> xr.Dataset:
+def evaluate(
+    whole: Multivariate, all_inputs: Sequence[Inputs], size: int, entropy: int
+) -> xr.Dataset:
     require_samples(size)
     layout, tallies = whole.layout, []
-    for k, given in enumerate(givens):
+    for k, inputs in enumerate(all_inputs):
         with about(layout.subject(k)):
-            tallies.append(Tally(given, size, len(givens)))
-    together = PairTally(whole, givens, size) if len(givens) > 1 else None
-    for groups in Sampler(whole.last, givens[0].one_of_each[0]).of_each(entropy, size):
+            tallies.append(Tally(inputs, size, len(all_inputs)))
+    together = PairTally(whole, all_inputs, size) if len(all_inputs) > 1 else None
+    for groups in Sampler(whole.last, all_inputs[0].one_of_each[0]).of_each(entropy, size):
         for tally, group in zip(tallies, groups, strict=True):
             tally.add(group)
         if together is not None:
             together.add(groups)
-    basis = Basis.of(givens[0])
+    basis = Basis.of(all_inputs[0])
     scores, found = zip(*(tally.result(basis, entropy) for tally in tallies), strict=True)
     scores = [x.assign(standing=_standing(own)) for x, own in zip(scores, found, strict=True)]
     if layout.is_plain:
@@ -46,26 +48,26 @@ def evaluate(whole: Multivariate, givens: Sequence[Given], size: int, entropy: i
             result["joint_standing"] = _standing(joint).rename(check="joint_check")
         each = {name: (found[k], whole.models[k]) for k, name in layout.names.items()}
         text = joint_verdict(joint, each, basis)
-    if not any(density.censored(given.model, given.values()) for given in givens):
+    if not any(density.censored(inputs.model, inputs.values()) for inputs in all_inputs):
         attrs = {"long_name": "mean log density of a field or run; higher is better"}
-        result["log_score"] = ((), float(density.log_prob(whole, givens).mean()), attrs)
-    elif not givens[0].is_training:
+        result["log_score"] = ((), float(density.log_prob(whole, all_inputs).mean()), attrs)
+    elif not all_inputs[0].is_training:
         warn("Some values sit on a bound, where there is no density, so log_score is left out.")
     counts = {"samples": size, "fields": basis.fields, "cells": sum(len(x.scored) for x in tallies)}
     return result.assign_attrs(verdict=text, **{name: np.int32(n) for name, n in counts.items()})
 
 
-def evaluate_one(given: Given, size: int, entropy: int) -> xr.Dataset:
-    """One quantity, whatever the others do. There is no log score."""
-    tally, basis = Tally(given, size, 1), Basis.of(given)
-    for group in Sampler(given.model, given.one_of_each[0]).groups(entropy, size):
+def evaluate_one(inputs: Inputs, size: int, entropy: int) -> xr.Dataset:
+    """Evaluate one quantity apart from the others. There is no log score."""
+    tally, basis = Tally(inputs, size, 1), Basis.of(inputs)
+    for group in Sampler(inputs.model, inputs.one_of_each[0]).groups(entropy, size):
         tally.add(group)
     scores, found = tally.result(basis, entropy)
-    return scores.assign_attrs(verdict=verdict(found, given.model, basis))
+    return scores.assign_attrs(verdict=verdict(found, inputs.model, basis))
 
 
 def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:
-    """Its part of a result of `evaluate`."""
+    """The part of a result of `evaluate` that concerns one quantity."""
     if "variable" not in scores.dims:
         return scores
     own = scores.sel(variable=name, drop=True)
@@ -73,14 +75,16 @@ def of_quantity(scores: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def require_samples(size: int) -> None:
-    """For an evaluation, or its pictures."""
+    """Raise unless `size` suits an evaluation, or its plots."""
     if size < 20:
         raise ValueError(
-            f"An evaluation needs at least 20 samples to place a 90% interval; got size={size}."
+            "An evaluation needs at least 20 samples to place a 90% interval; got "
+            f"{option('size', size)}."
         )
     if size > _MOST:
+        asked = option("size", size, "{:,}".format)
         raise TooLargeError(
-            f"An evaluation takes at most {_MOST:,} samples; got size={size:,}. A few hundred are "
+            f"An evaluation takes at most {_MOST:,} samples; got {asked}. A few hundred are "
             "enough, since the real fields limit its precision."
         )
 

@@ -9,19 +9,20 @@ import numpy as np
 from xtm.fitting.layers import Margins
 from xtm.fitting.reading import Data
 from xtm.labels.variables.layout import NOT_MODELLED, Layout
+from xtm.notices import option
 
 _PROBES = 2000
 
 
 def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
-    """With the same fields, less any that repeat another in every quantity."""
+    """The quantities on the same fields, less any field that repeats another in every quantity."""
     first = data[0]
     for own, name in zip(data[1:], names[1:], strict=True):
         if own.members.sizes != first.members.sizes:
             raise ValueError(
                 f"{name} has its fields along {dict(own.members.sizes)}, but {names[0]} along "
-                f"{dict(first.members.sizes)}. Name the members' dimension with dim=, and any "
-                "other with levels=."
+                f"{dict(first.members.sizes)}. Name the members' dimension with {option('dim')}, "
+                f"and any other with {option('levels')}."
             )
         if own.runs and first.runs and (odd := np.setxor1d(own.runs.rows, first.runs.rows)).size:
             has, lacks = (own, names[0]) if odd[0] in own.runs.rows else (first, name)
@@ -30,7 +31,7 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
             raise ValueError(
                 f"{name} and {names[0]} differ in {len(odd):,} of the steps that they have: "
                 f"{lacks} is all NaN at {when}. Drop those steps, make them NaN in all, or pass "
-                'missing="fill".'
+                f"{option('missing', 'fill')}."
             )
     repeats = reduce(np.intersect1d, [each.repeats for each in data])
     shared = np.all([each.shared for each in data], axis=0)
@@ -40,7 +41,7 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
 def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
     """The slowest or smoothest variable first, since a regression passes roughness on.
 
-    Those with values on a bound come last, as part of them is not seen. So the order owes nothing
+    Those with values on a bound come last, as they are censored. So the order is unrelated
     to the input's, apart from that of equally large levels. A level with more cells comes before
     one with fewer, whose edge would otherwise show in it.
     """
@@ -61,7 +62,7 @@ def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
 
 
 def _roughness(margins: Margins) -> float:
-    """From step to step in a run, and else from cell to cell over a given distance."""
+    """The relative mean square change: between steps of a run, or else between nearby cells."""
     anomalies = margins.anomalies
     points, probes, steps = anomalies.pools.points, anomalies.pools.order[:_PROBES], anomalies.steps
     rows = steps.stretches(anomalies.values.length)

@@ -19,13 +19,13 @@ from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
 from xtm.model.later_forcing import continued
 from xtm.model.model import Model
-from xtm.notices import counted, warn
+from xtm.notices import counted, option, phrase, warn
 from xtm.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Given:
-    """Fields on the model's grid.
+class Inputs:
+    """The fields of one quantity that were passed to a fitted model, on its grid.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class Given:
         forcing: Forcing | None,
         *,
         physical: bool = True,
-    ) -> "Given":
+    ) -> "Inputs":
         """`physical` is False for normal scores, which have neither units nor bounds."""
         matched = on_model_grid(model, da, what, physical=physical)
         timeline, frame = model.timeline, model.frame.with_labels(matched.labels)
@@ -88,7 +88,7 @@ class Given:
         on_grid = matched.values[period.runs.rows]
         return cls(model, what, on_grid, sizes, coords, period, frame, present=present)
 
-    def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Given":
+    def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Inputs":
         """Another quantity of the same fields, whose `model` that is."""
         da = da.transpose(*self.sizes, ..., missing_dims="ignore")
         matched = on_model_grid(model, da, self.what, physical=physical)
@@ -112,10 +112,12 @@ class Given:
         return replace(self, model=model, on_grid=values, frame=frame)
 
     @classmethod
-    def of_training(cls, model: Model, forcing: Forcing | None) -> "Given":
+    def of_training(cls, model: Model, forcing: Forcing | None) -> "Inputs":
         """The training fields that the model has kept."""
         if forcing is not None:
-            raise ValueError("forcing= belongs to other fields; give those too, or leave it out.")
+            raise ValueError(
+                f"{option('forcing')} belongs to other fields; give those too, or leave it out."
+            )
         examples, period = model.training_fields(), None
         values = examples.values
         if (bounds := model.bounds) is not None:  # float32 has moved them off it
@@ -169,7 +171,8 @@ class Given:
                 f"{self.what} has no value (NaN, or not on its grid) for "
                 f"{counted(len(lacking), 'cell')} of the model's {len(cells.points):,}, at "
                 f"{self.model.frame.positions.describe(cells.home[lacking])}. Give whole fields; "
-                "model.condition and model.fill take partial ones."
+                f"{phrase('model.condition and model.fill', '--given and xtm fill')} take partial "
+                "ones."
             )
         return values
 
@@ -185,7 +188,7 @@ class Given:
         name = f"field_{name}" if name in {*coords, *self.sizes} else name
         return xr.DataArray(shaped, coords, tuple(self.sizes), name=name, attrs=attrs)
 
-    def dress(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
+    def to_dataarray(self, on_grid: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
         """(fields, grid) as a DataArray; steps that a run lacked are NaN."""
         sizes, coords, frame = self.sizes, self.coords, self.frame
         if self.period is not None:
@@ -196,7 +199,7 @@ class Given:
             whole[runs.run, runs.step] = on_grid
             on_grid, sizes = whole, {**sizes, runs.axis.dim: len(runs.axis)}
             coords = {**coords, **self.period.coords}
-        return frame.dress(
+        return frame.to_dataarray(
             on_grid.reshape(*sizes.values(), *frame.shape), tuple(sizes), coords, attrs
         )
 
@@ -236,13 +239,13 @@ def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:
 
 
 def area_means(model: Model, values: np.ndarray) -> np.ndarray:
-    """(fields,), as if cells that are NaN departed from their usual values as the others do."""
-    seen, areas = ~np.isnan(values), model.cells.areas
-    if seen.all() or model.examples is None:
+    """The area mean of each field. Cells that are NaN get the mean anomaly of the others."""
+    observed, areas = ~np.isnan(values), model.cells.areas
+    if observed.all() or model.examples is None:
         return model.cells.with_constants(np.nan_to_num(values) @ areas)
-    usual, covered = model.examples.values.mean(axis=0), seen @ areas
-    departures = np.nan_to_num(values - usual) @ areas
-    means = usual @ areas + departures / np.where(covered > 0, covered, np.nan)
+    mean_field, covered = model.examples.values.mean(axis=0), observed @ areas
+    departures = np.nan_to_num(values - mean_field) @ areas
+    means = mean_field @ areas + departures / np.where(covered > 0, covered, np.nan)
     return model.cells.with_constants(means)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from xtm.labels.checks.gap_test import FEWEST, beyond_gap, towering_peaks
-from xtm.notices import counted
+from xtm.labels.checks.gap_test import FEWEST, beyond_gap, outlying_peaks
+from xtm.notices import counted, option, xarray_note
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -65,11 +65,11 @@ class Record:
     @cached_property
     def _moments(self) -> np.ndarray:
         """(fields, 4): the count, the sums of anomalies and of their squares, and of squares."""
-        seen = np.isfinite(series := self.series)
+        present = np.isfinite(series := self.series)
         centers = _median(series[self.values.some_rows(_FIELDS)])
-        anomalies, series = np.nan_to_num(series - centers), np.where(seen, series, 0)
+        anomalies, series = np.nan_to_num(series - centers), np.where(present, series, 0)
         squares = (np.einsum("ij,ij->i", x, x) for x in (anomalies, series))
-        return np.column_stack([seen.sum(axis=1), anomalies.sum(axis=1), *squares])
+        return np.column_stack([present.sum(axis=1), anomalies.sum(axis=1), *squares])
 
     def fill_value(self) -> str | None:
         """The least or greatest value, if it recurs, far out or alone below 0."""
@@ -88,10 +88,11 @@ class Record:
             if len(fields) > 1 and len(others) >= FEWEST and len(self.values) >= FEWEST / 2:
                 return (
                     f"The value {end:g} lies apart from all others, which run from about "
-                    f"{others[0]:.4g} to {others[-1]:.4g}. It is in {self._places(fields, cells)}. "
-                    "It looks like a fill value for missing data, and will distort the samples. "
-                    f"Mask it with da.where(da {'<' if end > others[0] else '>'} "
-                    f'{_between(end, others):.6g}), and pass missing="fill".'
+                    f"{others[0]:.4g} to {others[-1]:.4g}. It is in "
+                    f"{self._places(fields, cells)}. It looks like a fill value for missing data, "
+                    "and will distort the samples. Mask it with da.where(da "
+                    f"{'<' if end > others[0] else '>'} {_between(end, others):.6g}), and pass "
+                    f"{option('missing', 'fill')}.{xarray_note()}"
                 ) + " If it is the logarithm of a dry day, fit the amounts." * bool(end < others[0])
         return None
 
@@ -107,7 +108,7 @@ class Record:
         return (
             f"The values jump, by far more than they otherwise change, at "
             f"{self.fields_at(rows[far])}; most at {self.cells_at(np.r_[cell])}, from "
-            f"{before[cell]:.4g} to {after[cell]:.4g}. {_REMEDY}"
+            f"{before[cell]:.4g} to {after[cell]:.4g}. {_remedy()}"
         )
 
     def shift(self) -> str | None:
@@ -125,19 +126,21 @@ class Record:
             after = _described(whole * (totals[at + width] - totals[at]))
             change, factor, _ = after - before
             sd = np.sqrt((before[2] ** 2 + after[2] ** 2) / 2)
-            scaled, usual = towering_peaks(abs(factor), width, np.log(_FACTOR), most)
+            scaled, usual = outlying_peaks(abs(factor), width, np.log(_FACTOR), most)
             # A dip that is over within a year may be a season, as a summer without snow is.
             is_lasting = len(scaled) == 1 or width >= year or usual < np.log(_STEADY)
             is_wide = width >= np.clip(year, _NARROWEST, 3 * _NARROWEST)
             if len(scaled) and is_lasting and _is_clear(abs(factor[scaled[0]]), usual, is_wide):
                 k, fault = scaled[0], f"become {np.exp(factor[scaled[0]]):.3g} times as large"
             elif width >= _NARROWEST and len(
-                moved := towering_peaks(abs(change), width, _SHIFT * sd, most)[0]
+                moved := outlying_peaks(abs(change), width, _SHIFT * sd, most)[0]
             ):
                 k, fault = moved[0], f"jump by {change[moved[0]]:.4g}"
             else:
                 continue
-            return f"The values {fault} at about {self.fields_at(at[[k]])}, and stay so. {_REMEDY}"
+            return (
+                f"The values {fault} at about {self.fields_at(at[[k]])}, and stay so. {_remedy()}"
+            )
         return None
 
     def other_run(self) -> str | None:
@@ -154,15 +157,15 @@ class Record:
                 return (
                     f"The run from {self.fields_at(starts[odd[:1]])} on is out of line with the "
                     f"others: its values have a size of {np.exp(size[odd[0]]):.4g}, against "
-                    f"{np.exp(size[rest[0]]):.4g}. {_REMEDY}"
+                    f"{np.exp(size[rest[0]]):.4g}. {_remedy()}"
                 )
         return None
 
     def constant(self) -> str | None:
         """Fields of one value, where no other comes near that, as some do among dry days."""
         series = self.series
-        low, seen = np.fmin.reduce(series, axis=1), np.isfinite(series).sum(axis=1)
-        flat = (low == np.fmax.reduce(series, axis=1)) & (seen >= FEWEST)
+        low, present = np.fmin.reduce(series, axis=1), np.isfinite(series).sum(axis=1)
+        flat = (low == np.fmax.reduce(series, axis=1)) & (present >= FEWEST)
         if (
             not flat.any()
             or np.count_nonzero(~flat) < FEWEST
@@ -171,14 +174,14 @@ class Record:
             return None
         others = series[~flat]
         spread, ties = _rms(others - low[flat][0]), others == _median(others.T)[:, None]
-        if (2 * ties.sum(axis=1) > seen[~flat]).any() or np.nanmin(spread) < _CALM * np.nanmedian(
+        if (2 * ties.sum(axis=1) > present[~flat]).any() or np.nanmin(
             spread
-        ):
+        ) < _CALM * np.nanmedian(spread):
             return None
         return (
-            f"{self._segment(flat)}, every cell holds {low[flat][0]:g}, as no other field "
-            'nearly does. If those data are missing, make them NaN and pass missing="fill"; as '
-            "they are, they will distort the samples."
+            f"{self._segment(flat)}, every cell holds {low[flat][0]:g}, as no other field nearly "
+            "does. If those data are missing, make them NaN and pass "
+            f"{option('missing', 'fill')}; as they are, they will distort the samples."
         )
 
     def stray_values(self) -> str | None:
@@ -199,7 +202,7 @@ class Record:
         cell = np.argmax(abs(first - centers) >= limits)
         return (
             f"Some values are far out of line with the rest, such as {first[cell]:.6g} where "
-            f"{centers[cell]:.4g} is usual. They are in {self._places(fields, cells)}. {_REMEDY}"
+            f"{centers[cell]:.4g} is usual. They are in {self._places(fields, cells)}. {_remedy()}"
         )
 
     def _where(self, is_odd: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -226,10 +229,11 @@ class Record:
         return span + f", and in {counted(len(starts) - 1, 'more place')}" * (len(starts) > 1)
 
 
-_REMEDY = (
-    "Part of the record may be in other units, or hold a fill value, which will distort the "
-    'samples. Convert that part; or make it NaN, and pass missing="fill".'
-)
+def _remedy() -> str:
+    return (
+        "Part of the record may be in other units, or hold a fill value, which will distort the "
+        f"samples. Convert that part; or make it NaN, and pass {option('missing', 'fill')}."
+    )
 
 
 def _is_alone_below_zero(end: float, rest: np.ndarray) -> bool:
@@ -271,8 +275,8 @@ def _described(sums: np.ndarray) -> np.ndarray:
 
 def _rms(values: np.ndarray) -> np.ndarray:
     """Of each row, apart from NaN."""
-    seen = np.isfinite(values)
-    values, count = values if seen.all() else np.where(seen, values, 0), seen.sum(axis=1)
+    present = np.isfinite(values)
+    values, count = values if present.all() else np.where(present, values, 0), present.sum(axis=1)
     return np.sqrt(np.einsum("ij,ij->i", values, values) / np.where(count, count, np.nan))
 
 
