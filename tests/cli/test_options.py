@@ -17,19 +17,6 @@ PACKAGE = Path(xtm.__file__).parent
 KEYWORDS = "|".join([*xtm.fit.__kwdefaults__, "dim", "size", "error", "over"])
 BY_HAND = re.compile(rf"(?<![\w-])({KEYWORDS})=")
 
-NOT_YET_CONVERTED = {
-    "fitting/layers.py",
-    "fitting/pipeline.py",
-    "model/model.py",
-    "observations/sampler.py",
-    "transport/map.py",
-    "transport/methods.py",
-    "transport/numerics/kriging.py",
-    "transport/numerics/workers.py",
-    "transport/posterior.py",
-    "transport/training/estimator.py",
-}
-
 
 def faults(node, in_function=False):
     """The lines that name a keyword by hand, or that spell one at import."""
@@ -53,7 +40,7 @@ def test_no_message_names_a_keyword_by_hand():
         for path in PACKAGE.rglob("*.py")
         if path != PACKAGE / "cli" / "arguments.py"  # it has examples such as --isel time=0:30
     }
-    left = {name: lines for name, lines in found.items() if lines and name not in NOT_YET_CONVERTED}
+    left = {name: lines for name, lines in found.items() if lines}
     assert not left, "Use notices.option or notices.phrase, inside a function."
 
 

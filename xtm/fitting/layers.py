@@ -19,7 +19,7 @@ from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.climatology_fit import fit_climatology
 from xtm.modes.estimate import fit_modes
-from xtm.notices import warn
+from xtm.notices import option, phrase, warn
 from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome, fit_map, fit_vecchia, stages
@@ -114,11 +114,13 @@ def fit_dependence(
 def _require_anomalies(innovations: Table, data: Data) -> None:
     if not (square := innovations.mean_square().mean()):
         raise ValueError(
-            "The fields equal the mean given in standardize=, so there is nothing to learn."
+            f"The fields equal the mean given in {option('standardize')}, so there is nothing to "
+            "learn."
         )
     mean = 0.0 if data.known is None else innovations.mean().mean()
     if abs(mean) > 5 * (sd := max(square - mean**2, 0) ** 0.5) > 0:
         warn(
-            f"The fields were given as anomalies, but their mean is {mean:.4g} and "
-            f"their sd {sd:.4g}. Samples will centre on zero; use standardize=True."
+            f"The fields were given as anomalies, but their mean is {mean:.4g} and their sd "
+            f"{sd:.4g}. Samples will centre on zero; "
+            f"{phrase('use standardize=True', 'leave out --standardize and --no-standardize')}."
         )

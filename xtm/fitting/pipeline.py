@@ -34,7 +34,7 @@ from xtm.labels.variables.splitting import split
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
 from xtm.model.multivariate import Multivariate
-from xtm.notices import about, counted, each_once, quietly, warn
+from xtm.notices import about, counted, each_once, option, phrase, quietly, warn
 from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
@@ -209,7 +209,7 @@ def _require_room(fields: int, cells: int, request: Request, needed: float) -> N
     require_memory(
         needed,
         f"Fitting {counted(fields, 'field')} of {counted(cells, 'cell')} with "
-        f"neighbors={request.neighbors}",
+        f"{option('neighbors', request.neighbors)}",
         "Fit a region or a coarser grid, or use fewer fields or neighbours.",
     )
 
@@ -218,16 +218,20 @@ def _warn_of_faults(outcome: Outcome, method: str) -> None:
     if not outcome.converged:
         warn(
             "Training did not converge; the best values found are used. Check the samples with "
-            "model.evaluate and model.plot, or hold an unstable parameter with parameters=."
+            f"{phrase('model.evaluate and model.plot', 'xtm evaluate')}, or hold an unstable "
+            f"parameter with {option('parameters')}."
         )
     if math.isinf(outcome.spread):
         warn(
             "Samples of this model can grow without limit, and drawing will then fail. If many "
-            'values sit on a floor or a ceiling, pass bounds=; or try method="gaussian".'
+            f"values sit on a floor or a ceiling, pass {option('bounds')}; or try "
+            f"{option('method', 'gaussian')}."
         )
     elif outcome.spread > _TOO_WIDE:
-        remedy = "" if method == "adaptive" else ', and try method="adaptive"'
+        remedy = "" if method == "adaptive" else f", and try {option('method', 'adaptive')}"
         warn(
             f"Samples of this model are about {outcome.spread:.1f} times as wide as the training "
-            f"fields. Compare them with model.plot.fields before use{remedy}."
+            "fields. "
+            f"{phrase('Compare them with model.plot.fields', 'Check them with xtm evaluate')} "
+            f"before use{remedy}."
         )

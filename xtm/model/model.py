@@ -19,6 +19,7 @@ from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
 from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
+from xtm.notices import option
 from xtm.system.lanes import WIDTH
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
@@ -168,7 +169,10 @@ class Model:
         if self.timeline is not None:
             return self.timeline.period(time, forcing)
         if time is not None or forcing is not None:
-            raise ValueError("time= and forcing= need a model of runs; fit one with time=.")
+            raise ValueError(
+                f"{option('time')} and {option('forcing')} need a model of runs; fit one with "
+                f"{option('time')}."
+            )
         return None
 
     def attrs(self, **more: Any) -> dict[str, Any]:

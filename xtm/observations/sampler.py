@@ -12,7 +12,7 @@ from xtm.layers.steps import Steps
 from xtm.model.joint import Joint
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
-from xtm.notices import warn
+from xtm.notices import option, warn
 from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
 from xtm.observations.observed import Observed
@@ -92,7 +92,8 @@ class ConditionalSampler(Pinning):
             warn(
                 "The model is too far from Gaussian to be steered by these observations, so the "
                 "detail between them is drawn as if it were Gaussian. Check the draws' spread. If "
-                "the field has sharp edges, as at a coast or a bound, mask them or give bounds=."
+                "the field has sharp edges, as at a coast or a bound, mask them or give "
+                f"{option('bounds')}."
             )
         return drawn
 

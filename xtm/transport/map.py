@@ -11,7 +11,7 @@ import torch
 from xtm.geometry.ordering import Ordering, are_earlier, maximin
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 from xtm.layers.steps import Steps
-from xtm.notices import counted
+from xtm.notices import counted, option
 from xtm.tables.table import piece_length
 from xtm.transport import methods
 from xtm.transport.adaptive.local_features import EFFECTS
@@ -219,7 +219,7 @@ class TransportMap(Layer):
         possible = methods.METHODS[self.method].keys()
         require(
             possible - methods.OPTIONAL_PARTS <= set(self.parts) <= possible,
-            f"method={self.method!r} cannot have the parts {self.parts}",
+            f"{option('method', self.method, repr)} cannot have the parts {self.parts}",
         )
         require(self.points.shape[1] in (2, 3), "'points' are neither on a plane nor on the sphere")
         require(self.unit > 0 and self.taper_scale > 0, "its scales are invalid")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from xtm.notices import option
 from xtm.transport.adaptive.local_model import LocalParameters, Roughening
 from xtm.transport.adaptive.mixture_base import MixtureBase
 from xtm.transport.adaptive.noise import NoiseLevel
@@ -107,14 +108,17 @@ def as_reported(
 def checked(method: str, given: Mapping[str, float] | None) -> dict[str, float]:
     """The hyperparameters to hold fixed, as floats; raises on any that `method` cannot take."""
     if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method={method!r} is unknown; choose one of {list(METHODS)}.")
+        raise ValueError(
+            f"{option('method', method, repr)} is unknown; choose one of {list(METHODS)}."
+        )
     if not isinstance(given, Mapping | None):
-        raise TypeError('parameters= takes a mapping, such as {"smoothness": 0.5}.')
+        raise TypeError(f'{option("parameters")} takes a mapping, such as {{"smoothness": 0.5}}.')
     names = parameter_names(method)
     for name, value in (given or {}).items():
         if name not in names:
             raise ValueError(
-                f"method={method!r} has no parameter {name!r}. Its parameters are {names}."
+                f"{option('method', method, repr)} has no parameter {name!r}. Its parameters are "
+                f"{names}."
             )
         if not isinstance(value, Real):
             raise TypeError(f"Parameter {name!r} must be a number; got {value!r}.")
@@ -128,7 +132,7 @@ def checked(method: str, given: Mapping[str, float] | None) -> dict[str, float]:
         if 0 < len(idle & fixed.keys()) < len(idle):
             raise ValueError(
                 f"{_ABSENT[part]} leaves out the {part}, so {sorted(idle & fixed.keys())} would "
-                "have no effect. Drop the one or the other from parameters=."
+                f"have no effect. Drop the one or the other from {option('parameters')}."
             )
     return fixed
 

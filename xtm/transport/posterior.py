@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xtm.notices import option
 from xtm.system.memory import require_memory
 from xtm.transport.adaptive import tails
 from xtm.transport.adaptive.local_features import statistics
@@ -233,7 +234,8 @@ def require_room(cells: int, width: int, fields: int, copies: int = 1) -> None:
     require_memory(
         8.0 * copies * cells * (width + 2) ** 2,
         f"The regressions of {cells:,} cells on {fields:,} fields",
-        'Fit a region or a coarser grid, use fewer fields, or choose method="gaussian".',
+        "Fit a region or a coarser grid, use fewer fields, or choose "
+        f"{option('method', 'gaussian')}.",
     )
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from xtm.notices import option
+
 _JITTER = 1e-10  # keeps very smooth bases positive definite
 _RESCUES = (1e-9, 1e-6)
 
@@ -30,7 +32,7 @@ def cholesky(matrices: Tensor) -> Tensor:
     if failed.any():
         raise FactorizationError(
             f"{int(failed.count_nonzero())} cells' covariances are singular. Fix fewer values "
-            "with parameters=, or choose a shorter range or a lower smoothness."
+            f"with {option('parameters')}, or choose a shorter range or a lower smoothness."
         )
     return factor
 

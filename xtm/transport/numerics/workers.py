@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from xtm.notices import option
 from xtm.system.forks import survive_forks
 from xtm.system.parcel import Parcel
 
@@ -23,8 +24,9 @@ def usable_device(device: Any) -> torch.device:
         torch.zeros(1, dtype=torch.float64, device=chosen).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
-            f"device={device!r} cannot be used ({str(error).splitlines()[0][:100]}). The map needs "
-            'float64 tensors; use device="cpu".'
+            f"{option('device', device, repr)} cannot be used "
+            f"({str(error).splitlines()[0][:100]}). The map needs float64 tensors; use "
+            f"{option('device', 'cpu')}."
         ) from error
     return chosen
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xtm.notices import option
 from xtm.system.progress import Progress
 from xtm.transport.methods import Parts
 from xtm.transport.numerics.kriging import FactorizationError
@@ -115,9 +116,9 @@ class Estimator:
             origins = [(optimum.x, optimum.inverse_hessian)]
         if not np.isfinite(optimum.loss):
             raise ValueError(
-                f"The likelihood cannot be computed at { {n: estimate.values[n] for n in names} }. "
-                "Fix fewer values with parameters=, or choose a shorter range or a lower "
-                "smoothness."
+                "The likelihood cannot be computed at "
+                f"{ {n: estimate.values[n] for n in names} }. Fix fewer values with "
+                f"{option('parameters')}, or choose a shorter range or a lower smoothness."
             )
         found = problem.decode(torch.as_tensor(optimum.x, device=estimate.device))
         return replace(
