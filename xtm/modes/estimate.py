@@ -46,7 +46,7 @@ def fit_modes(
     on their errors. With `slopes` (cells,), by which the values move with their anomalies, area
     means count in those units too.
     """
-    gaussian = fitted.gaussian()
+    gaussian = fitted.linearization
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2:
         return None
