@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 import xtm
 from helpers import drawn_given, fit, gaussian_fields, jacobian, months, rain, real_file, runs
+from xtm.estimation.covariance import shrunk_covariance
 from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
 from xtm.modes import estimate
@@ -147,7 +148,10 @@ def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):
 
 def test_it_fades_with_few_fields_and_is_absent_from_one():
     sample = np.diag([9.0, 0.1, 1.0])
-    departures = [abs(estimate.blended(sample, n) - np.eye(3)).max() for n in (1, 2, 10, 10**5)]
+    departures = [
+        abs(shrunk_covariance(sample, n, np.arange(3), 3) - np.eye(3)).max()
+        for n in (1, 2, 10, 10**5)
+    ]
     assert departures == pytest.approx([0, departures[1], departures[2], 8], abs=0.01)
     assert departures[1] < departures[2] / 2
     assert not fit(gaussian_fields(1), standardize=False)._model.joint.above

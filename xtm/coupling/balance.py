@@ -6,16 +6,17 @@ cell by cell miss that, and what they leave is drawn independently, so cannot ma
 
 import numpy as np
 
+from xtm.estimation.shrinkage import gain
 from xtm.system.products import product
 from xtm.tables.table import Table
 
-_STRETCHES, _FEWEST_FIELDS, _STANDARD_ERRORS = 20, 8, 3
+_BLOCKS = 20
 _NEGLIGIBLE = 0.1  # of the variance of the map's mean
 
 
 def fit_balance(values: Table, driven: Table, weights: np.ndarray) -> np.ndarray | None:
     """As a `Coupling` holds it. The `weights` give the map's mean in the data's own units."""
-    if len(values) < _FEWEST_FIELDS:
+    if len(values) < 3:  # a mean and a slope would leave no error
         return None
     weights = weights / weights.sum()
     real, foretold = (
@@ -24,16 +25,14 @@ def fit_balance(values: Table, driven: Table, weights: np.ndarray) -> np.ndarray
     )
     size = np.sum(foretold**2) + 1e-300
     slope = np.sum((real - foretold) * foretold) / size
-    if 2 * abs(slope) * size < _NEGLIGIBLE * np.sum(real**2):
-        return None
-    # By stretches of the record, since its fields need not be independent.
+    # By blocks of the record, since its fields need not be independent.
     misses = (real - (1 + slope) * foretold) * foretold / size
-    sums = [each.sum() for each in np.array_split(misses, min(_STRETCHES, len(misses)))]
-    noise = np.var(sums, ddof=2) * len(sums) / slope**2
-    if noise * _STANDARD_ERRORS**2 >= 1:
+    sums = [each.sum() for each in np.array_split(misses, min(_BLOCKS, len(misses)))]
+    slope *= gain(slope**2 / (np.var(sums, ddof=2) * len(sums) + 1e-200), dof=len(sums) - 2)
+    if 2 * abs(slope) * size < _NEGLIGIBLE * np.sum(real**2):
         return None
     # Where nothing is foretold, nothing is added.
     pattern = (
         driven.total(lambda piece: product(foretold[None, piece.rows], piece.values)[0]) / size
     )
-    return np.array([weights, slope * (1 - noise) * pattern])
+    return np.array([weights, slope * pattern])

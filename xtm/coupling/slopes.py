@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from xtm.geometry.pooling import Average, Pools
-from xtm.geometry.smoothing import beyond_noise
+from xtm.estimation.shrinkage import Estimate, scales, shrink, shrink_terms
+from xtm.geometry.pooling import Pools
 
 _STRETCHES, _GROUPS, _FIELDS_TO_REFINE = 20, 8, 4
-_FALSE_ALARMS = 0.05  # of each part of the plainest term; the others need more proof
 _CALM = 0.1  # of a term's mean square: where it has less, its slope is drawn toward the map's
 _AT_ONCE, _SLIGHT = 2**16, 0.05
 NEGLIGIBLE = 1e-3  # of the variance
@@ -15,8 +14,8 @@ NEGLIGIBLE = 1e-3  # of the variance
 def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarray:
     """(terms, cells), of `target` (cells, fields) on `terms`, which are overwritten.
 
-    Each term is freed of those before it, so that it can be shrunk on its own. Unless some part
-    of one stands out from chance, only the first has a slope.
+    Each term is freed of those before it, so that it can be shrunk on its own. The slopes for the
+    whole map are shrunk together, and then each term's differences from place to place.
     """
     flat = terms.reshape(len(terms), -1)
     to_terms = _orthonormal(flat)
@@ -25,21 +24,12 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
     whole = np.array([np.vdot(x, target) for x in terms]) / target.size
     left = target - np.tensordot(whole.astype(np.float32), terms, 1)
     slopes, groups = np.zeros(terms.shape[:2]), _groups(target.shape, pools)
-    several = target.shape[1] >= _FIELDS_TO_REFINE
-    shown, alarms = False, _FALSE_ALARMS / np.arange(1, len(terms) + 1) ** 2
-
-    def shrunk(found: np.ndarray, parts: list[Average], chance: float) -> np.ndarray:
-        nonlocal shown
-        shown = shown or abs(beyond_noise(found, parts, chance)).max() > 1e-6 * abs(found).max()
-        return beyond_noise(found, parts, 1.0 if several else chance)
-
-    moves = [_left_out(terms[:, own], left[own], left.size) for own in groups]
-    for own, slope, errors, chance in zip(slopes, whole, np.transpose(moves), alarms, strict=True):
-        own += shrunk(np.append(slope, errors)[None], [lambda whole_map: whole_map], chance)
-    if several:
-        parts: list[Average] = [*[*pools][-2::-1], lambda each_cell: each_cell]
+    moves = np.transpose([_left_out(terms[:, own], left[own], left.size) for own in groups])
+    each = zip(whole[:, None], moves[:, None], strict=True)
+    slopes += shrink_terms([Estimate(*x, len(groups) - 1) for x in each], scales(pools)[-1:])
+    if target.shape[1] >= _FIELDS_TO_REFINE:
         edges = np.unique(np.linspace(0, target.shape[1], _STRETCHES, False).astype(int))
-        for own, x, chance in zip(slopes, terms, alarms, strict=True):
+        for own, x in zip(slopes, terms, strict=True):
             size = pools.nearest(1)(np.einsum("cf,cf->c", x, x, dtype=float)) + _CALM * x.shape[1]
             parts_of_slope = x * left / size[:, None]
             # A main term also follows its own local correlation. That differs from its slope where
@@ -48,11 +38,12 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
             if (weight := 2 * share * (1 - share)) > _SLIGHT:
                 parts_of_slope += weight * (_local_correlation(x, target, pools) - parts_of_slope)
             sums = np.add.reduceat(parts_of_slope, edges, axis=1)
-            change = shrunk(np.column_stack([sums.sum(axis=1), _errors(sums)]), parts, chance)
+            change = shrink(
+                Estimate(sums.sum(axis=1), _errors(sums), len(edges) - 2), scales(pools)[1:]
+            ).mean
             own += change
             left -= change[:, None] * x
     slopes[np.mean(slopes**2, axis=1) < NEGLIGIBLE * np.mean(left**2)] = 0
-    slopes[1:] *= shown
     return to_terms @ slopes
 
 

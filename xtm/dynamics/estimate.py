@@ -11,7 +11,7 @@ from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.dynamics.vector_fit import Rows
-from xtm.geometry.smoothing import toward_neighbors
+from xtm.estimation.shrinkage import denoised
 from xtm.layers.projection import Projection, Tiled
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
@@ -127,7 +127,7 @@ def _innovation_sd(dynamics: Dynamics, training: Training) -> np.ndarray:
 
         count = np.count_nonzero(counted)
         left, whole = training.values.total(squares, before=max(most, 2)) + 1e-12 * count
-        return np.exp(toward_neighbors(np.log(left / whole), 4 / count, training.pools) / 2)
+        return np.exp(denoised(np.log(left / whole), 4 / count, training.pools) / 2)
 
     return np.array([np.ones(training.values.shape[1]), sd(1), sd(dynamics.memory)])
 

@@ -1,4 +1,4 @@
-"""Fit a vector autoregression a window at a time, keeping each part as far as it exceeds noise."""
+"""Fit a vector autoregression a window at a time, shrinking each by empirical Bayes."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xtm.dynamics.vector import EDGES, VectorAutoregression
+from xtm.estimation.shrinkage import gain
 from xtm.layers.steps import Steps
 
 _WHOLE_WINDOWS, _SLOW_MODES = 2, 12  # the others read only the leading modes, as the seasons do
@@ -113,10 +114,11 @@ def _groups(block: np.ndarray, cause: np.ndarray, modes: int) -> np.ndarray:
 
 
 def _shares(t_squared: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """James and Stein's in each group, and 1 in the group −1."""
-    counts = np.bincount(groups.ravel() + 1)[groups + 1]
-    mean = np.bincount(groups.ravel() + 1, t_squared.ravel())[groups + 1] / counts
-    return np.where(groups < 0, 1, np.maximum(1 - (1 + counts**-0.5) / (mean + 1e-30), 0))
+    """The gain of each group, and 1 in the group −1."""
+    labels, group, counts = np.unique(groups.ravel(), return_inverse=True, return_counts=True)
+    ratios = np.bincount(group, t_squared.ravel()) / counts
+    gains = np.where(labels < 0, 1, [*map(gain, ratios, counts)])
+    return gains[group].reshape(groups.shape)
 
 
 def with_orders(fitted: VectorAutoregression, orders: np.ndarray) -> VectorAutoregression:

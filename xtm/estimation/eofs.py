@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from xtm.system.products import product
 
@@ -18,10 +17,9 @@ def leading(
     `times` multiplies columns by that matrix. Eigenvalues that are only round-off are left out.
     """
     vectors = np.random.default_rng(0).standard_normal((size, min(count + _OVERSAMPLING, size)))
-    # By torch: numpy's own threads would spin against the map's.
     for _ in range(_ITERATIONS):
-        vectors = times(torch.linalg.qr(torch.from_numpy(vectors)).Q.numpy())
-    vectors, values, _ = (x.numpy() for x in torch.linalg.svd(torch.from_numpy(vectors), False))
+        vectors = times(np.linalg.qr(vectors)[0])
+    vectors, values, _ = np.linalg.svd(vectors, full_matrices=False)
     count = min(count, int(np.count_nonzero(values > 1e-10 * values[0])))
     # Each gets the sign of its largest entry, which round-off would otherwise choose.
     signs = np.sign(vectors[abs(vectors[:, :count]).argmax(axis=0), range(count)])

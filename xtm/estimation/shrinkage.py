@@ -1,26 +1,29 @@
-"""Empirical-Bayes shrinkage of a map of noisy estimates.
+"""Empirical-Bayes shrinkage of noisy estimates. Every stage of the fit shrinks by this one rule.
 
-    estimate = θ + error,        θ = prior mean + a constant + Σ_k (smooth part at scale k)
+    estimate = θ + error,        θ = prior mean + Σ_k (part k)
 
-Part k has τ_k² times the variance that the sampling error has at that scale, so its posterior mean
-is the estimate's part times the gain τ_k² / (1 + τ_k²). The gain is averaged over a heavy-tailed
-prior for τ_k, so a clear part is left as it is. With prior probability ½, θ is just the prior mean
-(a spike and slab, as in Johnstone and Silverman 2004), so a map that chance explains vanishes.
+For a map, the parts are a constant and ever finer scales. Part k has τ_k² times the variance that
+the sampling error has in that part, so its posterior mean is the estimate's part times the gain
+τ_k² / (1 + τ_k²). The gain is averaged over a heavy-tailed prior for τ_k, so a clear part is left
+as it is. With prior probability ½, θ is just the prior mean (a spike and slab, as in Johnstone and
+Silverman 2004), so an estimate that chance explains vanishes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from xtm.geometry.pooling import Pools
+from xtm.geometry.pooling import Average, Pools
+from xtm.system import threads
 from xtm.system.products import product
 
 # Equally likely values of 1 / (1 + τ²): a Beta(⅓, 1) prior.
 _NOISE_SHARES = ((np.arange(400) + 0.5) / 400) ** 3
+_INCLUSION = (np.arange(50) + 0.5) / 50  # equally likely shares of the terms that are real
 _OUTLIERS = 100  # times the number of cells: the odds against one that is at its shrunk value
-_ROUND_OFF = 1e-24
+_ROUND_OFF, _KNOWN = 1e-24, 1e6  # the degrees of freedom of a variance that is known
 
 
 class Estimate(NamedTuple):
@@ -39,6 +42,12 @@ class Estimate(NamedTuple):
     errors: np.ndarray
     dof: float
 
+    @classmethod
+    def of_mean(cls, replicates: np.ndarray) -> "Estimate":
+        """The mean of independent `replicates` (replicates, cells)."""
+        count, mean = len(replicates), replicates.mean(axis=0)
+        return cls(mean, (replicates - mean).T / np.sqrt(count * (count - 1)), count - 1)
+
     @property
     def variance(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.errors, self.errors)
@@ -55,59 +64,132 @@ class Posterior(NamedTuple):
     gain: float
 
 
+def scales(pools: Pools) -> list[Average]:
+    """Parts from the whole map to the single cell."""
+    return [*[*pools][::-1], lambda each_cell: each_cell]
+
+
 def shrink(
-    estimate: Estimate, pools: Pools, unit: np.ndarray, prior_mean: np.ndarray | float = 0.0
+    estimate: Estimate,
+    parts: Pools | Sequence[Average],
+    unit: np.ndarray | None = None,
+    prior_mean: np.ndarray | float = 0.0,
 ) -> Posterior:
-    """The smooth parts are measured in each cell's `unit`, such as its sd, which must be positive.
+    """Each of the `parts` is taken of what those before it leave. Pools give their `scales`.
 
-    A cell may also be an outlier with a flat prior, so one that would move much further than
-    the others is left as it is.
+    They are measured in each cell's `unit`, such as its sd, which must be positive. A cell may also
+    be an outlier with a flat prior, so one that would move much further than the others stays.
     """
-    table = np.column_stack([estimate.value - prior_mean, estimate.errors]) / unit[:, None]
-    mean, variance = np.zeros((2, len(table)))
-    (kept, spread), evidence = np.zeros((2, *estimate.errors.shape)), []
-    for part in _parts(table, 1 / unit, pools):
-        if np.sum(part**2) > _ROUND_OFF * np.sum(table**2):
-            gain, gain_variance, log_factor = _gain(part, estimate.dof)
-            mean += gain * part[:, 0]
-            variance += gain_variance * part[:, 0] ** 2
-            kept += gain * part[:, 1:]
-            spread += np.sqrt(gain) * part[:, 1:]
-            evidence.append(log_factor)
-    # The parts are not independent, so their Bayes factors are averaged and not multiplied.
-    real = special.expit(special.logsumexp(evidence, b=1 / len(evidence))) if evidence else 0.0
-    variance = real * (variance + np.einsum("ij,ij->i", spread, spread) + (1 - real) * mean**2)
-    noise = estimate.variance / unit**2
-    gain = real * np.einsum("ij,ij", kept, table[:, 1:]) / (noise.sum() + 1e-300)
-    moved, gain = real * mean - table[:, 0], float(np.clip(gain, 0, 1))
-    usual = np.maximum(noise, noise.mean()) * (1 - gain)  # the variance of a move, under the prior
-    own = special.expit(moved**2 / (2 * usual + 1e-300) - np.log(_OUTLIERS * len(table)))
-    variance = own * noise + (1 - own) * (variance + own * moved**2)
-    return Posterior(estimate.value + (1 - own) * moved * unit, variance * unit**2, gain)
+    slab = _Slab.of(estimate, parts, unit, prior_mean)
+    return slab.posterior(special.expit(slab.log_factor))
 
 
-def _parts(table: np.ndarray, constant: np.ndarray, pools: Pools) -> Iterator[np.ndarray]:
-    """They add up to `table`: its projection on the map `constant`, and then ever finer scales."""
-    constant = constant / np.linalg.norm(constant)
-    yield (part := np.outer(constant, product(constant[None], table)))
-    for pool in [*pools][::-1]:
-        table = table - part
-        yield (part := pool(table))
-    yield table - part
+def shrink_terms(estimates: Sequence[Estimate], parts: Pools | Sequence[Average]) -> np.ndarray:
+    """The posterior means (terms, cells) of the terms of one regression, shrunk toward 0.
 
-
-def _gain(part: np.ndarray, dof: float) -> tuple[float, float, float]:
-    """Its posterior mean and variance, and the log Bayes factor against τ = 0.
-
-    The likelihood is that of the F ratio of the part's size to the size of its errors.
+    With prior probability ½ no term is real. Otherwise the share that is real is uniform (Scott and
+    Berger 2010). So one clear term lends credit to the others, and many terms need more evidence.
     """
-    gram = product(part.T, part)
+    slabs = threads.shared(lambda each: _Slab.of(each, parts, None, 0.0), estimates)
+    odds = special.logit(_INCLUSION)[:, None] + [slab.log_factor for slab in slabs]
+    logs = np.sum(np.logaddexp(0, odds) + np.log1p(-_INCLUSION)[:, None], axis=1)
+    weights = special.softmax(np.append(logs - np.log(len(logs)), 0))[:-1]
+    real = weights @ special.expit(odds)
+    return np.array([slab.posterior(own).mean for slab, own in zip(slabs, real, strict=True)])
+
+
+def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:
+    """The factor for `count` independent estimates, whose mean square is `ratio` times their noise.
+
+    `dof` is that of each one's estimated variance.
+    """
+    found, _, log_factor = _gain(ratio, count, dof)
+    return found * float(special.expit(log_factor))
+
+
+def denoised(estimates: np.ndarray, noise: float, pools: Pools) -> np.ndarray:
+    """`estimates` (cells,) of a known sampling variance, with only their finest detail shrunk."""
+    local, region = pools.nearest(4)(estimates), pools.nearest(64)
+    # Nearby cells share about half of their sampling error, which does not show as detail.
+    ratios = region.at_knots((estimates - local) ** 2) / (noise / 2 + 1e-300)
+    nodes = np.unique(np.quantile(ratios, np.linspace(0, 1, 17)))
+    gains = np.interp(ratios, nodes, [gain(ratio, region.size) for ratio in nodes])
+    return local + region.from_knots(gains) * (estimates - local)
+
+
+class _Slab(NamedTuple):
+    """The posterior if θ is not the prior mean, and the log Bayes factor for that.
+
+    All are departures from the prior mean, in each cell's `unit`. `found` is the estimate's.
+    """
+
+    estimate: Estimate
+    unit: np.ndarray
+    found: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    gain: float
+    log_factor: float
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        parts: Pools | Sequence[Average],
+        unit: np.ndarray | None,
+        prior_mean: np.ndarray | float,
+    ) -> "_Slab":
+        parts = scales(parts) if isinstance(parts, Pools) else parts
+        if unit is None:
+            unit = np.ones(len(estimate.value))
+        else:  # a constant in the user's units comes first
+            constant = 1 / unit / np.linalg.norm(1 / unit)
+            parts = [lambda x: np.outer(constant, product(constant[None], x)), *parts]
+        table = np.column_stack([estimate.value - prior_mean, estimate.errors]) / unit[:, None]
+        (mean, variance), spread = np.zeros((2, len(table))), np.zeros(estimate.errors.shape)
+        left, kept, evidence, least = table, 0.0, [], _ROUND_OFF * np.einsum("ij,ij", table, table)
+        for part_of in parts:
+            left = left - (part := part_of(left))
+            if np.trace(gram := product(part.T, part)) > least:
+                gain, gain_variance, log_factor = _gain_of_part(gram, len(part), estimate.dof)
+                mean += gain * part[:, 0]
+                variance += gain_variance * part[:, 0] ** 2
+                kept += gain * np.einsum("ij,ij", part[:, 1:], table[:, 1:])
+                spread += np.sqrt(gain) * part[:, 1:]
+                evidence.append(log_factor)
+        variance += np.einsum("ij,ij->i", spread, spread)
+        kept /= np.einsum("ij,ij", table[:, 1:], table[:, 1:]) + 1e-300
+        # The parts are not independent, so their Bayes factors are averaged and not multiplied.
+        log_factor = special.logsumexp(evidence, b=1 / len(evidence)) if evidence else -np.inf
+        return cls(estimate, unit, table[:, 0].copy(), mean, variance, kept, float(log_factor))
+
+    def posterior(self, real: float) -> Posterior:
+        """If it has the probability `real`."""
+        estimate, unit, cells = self.estimate, self.unit, len(self.unit)
+        variance = real * (self.variance + (1 - real) * self.mean**2)
+        noise, dof = estimate.variance / unit**2, estimate.dof * cells
+        moved, gain = real * self.mean - self.found, float(np.clip(real * self.gain, 0, 1))
+        usual = np.maximum(noise, noise.mean()) * (1 - gain)  # of a move, under the prior
+        surprise = (dof + 1) / 2 * np.log1p(moved**2 / (dof * usual + 1e-200))
+        own = special.expit(surprise - np.log(_OUTLIERS * cells))
+        variance = own * noise + (1 - own) * (variance + own * moved**2)
+        return Posterior(estimate.value + (1 - own) * moved * unit, variance * unit**2, gain)
+
+
+def _gain_of_part(gram: np.ndarray, cells: int, dof: float) -> tuple[float, float, float]:
+    """As `_gain`, from the products of a part's estimate and its errors."""
     noise = np.trace(gram[1:, 1:]) + _ROUND_OFF * gram[0, 0]
     # Satterthwaite's count of the independent numbers in the part.
     overlap = np.sum((gram[1:, 1:] / noise) ** 2)
-    count = 1 / np.clip((dof * overlap - 1) / max(dof - 1, 1e-9), 1 / len(part), 1)
-    ratio, shares = gram[0, 0] / noise / dof, _NOISE_SHARES
+    count = 1 / np.clip((dof * overlap - 1) / max(dof - 1, 1e-9), 1 / cells, 1)
+    return _gain(gram[0, 0] / noise, count, dof)
+
+
+def _gain(ratio: float, count: float, dof: float) -> tuple[float, float, float]:
+    """Its posterior mean and variance, and the log Bayes factor against τ = 0, from an F ratio."""
+    ratio, shares = ratio / dof, _NOISE_SHARES
     logs = count / 2 * (np.log(shares) - (1 + dof) * (np.log1p(shares * ratio) - np.log1p(ratio)))
-    weights = special.softmax(logs)
-    mean, log_factor = weights @ shares, special.logsumexp(logs, b=1 / len(shares))
+    weights = np.exp(logs - logs.max())
+    log_factor = logs.max() + np.log(weights.mean())
+    mean = (weights := weights / weights.sum()) @ shares
     return float(1 - mean), float(weights @ (shares - mean) ** 2), float(log_factor)

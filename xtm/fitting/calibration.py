@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
-from xtm.geometry.smoothing import shrunk_mean
 from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
@@ -62,7 +62,9 @@ def calibrated(
     if worth < _AMPLE:
         if plan.timeline is None and len(latent) > 1 and latent.is_whole:
             # Noisy means widen the draws over all cells, which matching would take from each cell.
-            mean = shrunk_mean(latent.whole, warped.pools)[None]
+            mean = shrink(
+                Estimate.of_mean(latent.whole), warped.pools, prior_mean=latent.mean().mean()
+            ).mean[None]
             standardizing[0] = replace(climatology, mean=mean)
             scores = Table.of(scores.whole / (1 + 1 / len(latent) ** 2))
         return [matched([*standardizing, *shapes]), *standardizing, *shapes, *rest, transport_map]

@@ -16,8 +16,6 @@ from xtm.margins.varying_fit import fit_skew, fit_spread
 from xtm.modes.scales_fit import fit_varying_scales
 from xtm.modes.varying_fit import fit_varying_modes
 
-_SEASONAL = 10  # independent steps give about 1
-
 
 def anomalies_of_runs(
     training: Training, climatology: Climatology, plan: Plan, adaptive: bool
@@ -27,7 +25,7 @@ def anomalies_of_runs(
     training = training.then(climatology, climatology.standardize(training.values, plan.as_new))
     training = replace(training, spent=round(np.sum(climatology.hat_root(plan.steps) ** 2)))
     if covariates is not None:
-        training = training.then(fit_spread(training, covariates, _is_seasonal(climatology, plan)))
+        training = training.then(fit_spread(training, covariates))
     if adaptive and not given:
         training = training.then(fit_skew(training, covariates) if covariates else None)
         training = with_shape(training, climatology, False)
@@ -60,12 +58,6 @@ def _evened(innovations: Training, covariates: Covariates) -> Training:
     Their size changes where the memory does, as early in a forecast. The model's memory does not,
     so it would turn that into a change of spread, which the margins have accounted for already.
     """
-    if (spread := fit_spread(innovations, covariates, False)) is None:
+    if (spread := fit_spread(innovations, covariates)) is None:
         return innovations
     return replace(innovations, values=passed(spread, innovations.values, innovations.steps))
-
-
-def _is_seasonal(climatology: Climatology, plan: Plan) -> bool:
-    """Whether the cycles in its spread are far larger than chance makes them."""
-    waves = climatology.log_sd[1:]
-    return bool(waves.size and np.mean(waves**2) * len(plan.steps) > _SEASONAL)

@@ -6,19 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from xtm.estimation.shrinkage import Estimate, shrink_terms
 from xtm.geometry.pooling import Average
-from xtm.geometry.smoothing import beyond_noise
 from xtm.layers.steps import Steps
-from xtm.system import threads
 from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 Score = Callable[[Piece, np.ndarray | float], np.ndarray]
-_FEWEST_STEPS, _STEPS_A_CURVE, _CURVES = 40, 40, 4
+_CURVES = 4
 _NEAR_END = 0.03
-_STRETCHES = 20
-_FALSE_ALARMS, _ONCE_SHOWN = 0.02, 0.1  # of a whole search; of each part of each term
+_BLOCKS = 20
 _ROUNDS, _SETTLED = 10, 0.015
 _NEGLIGIBLE = 0.02  # RMS
 _FARTHEST = 4.0  # in sd: a value counts as no larger
@@ -53,13 +51,12 @@ class Covariates:
 
     @classmethod
     def of(cls, steps: Steps, harmonics: tuple[int, int], predictors: int) -> "Covariates | None":
-        """None if there are none, or too few steps to tell."""
-        if len(steps) < _FEWEST_STEPS or not (any(harmonics) or predictors):
+        """None if there are none."""
+        if not (any(harmonics) or predictors):
             return None
         forcing = steps.forcing[:, :predictors]
         low, high = (tuple(end(forcing, axis=0).tolist()) for end in (np.min, np.max))
-        curves = min(len(steps) // _STEPS_A_CURVE, _CURVES)
-        return cls((min(harmonics[0], 2), min(harmonics[1], 1)), low, high, curves)
+        return cls((min(harmonics[0], 2), min(harmonics[1], 1)), low, high, _CURVES)
 
     @property
     def waves(self) -> int:
@@ -96,22 +93,14 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Search:
-    """For the effects of `terms` (steps, terms) on some columns. The first `waves` are cycles.
+    """For the effects of `terms` (steps, terms) on some columns.
 
-    Each of the `parts` of a term's effects is kept as far as stretches of the record agree on it.
-    Once anything is `shown`, the cycles need less proof.
+    Each term's effects are shrunk by empirical Bayes in these `parts`, with the sampling errors of
+    a block jackknife.
     """
 
     terms: np.ndarray
-    waves: int
     parts: Sequence[Average]
-    shown: bool = False
-
-    @classmethod
-    def of(
-        cls, covariates: Covariates, steps: Steps, parts: Sequence[Average], shown: bool = False
-    ) -> "Search":
-        return cls(covariates.at(steps), covariates.waves, parts, shown)
 
     def effects(
         self, values: Table, score: Score, beside: Sequence[Table] = (), relative: bool = False
@@ -124,45 +113,29 @@ class Search:
         basis, to_terms = _orthonormal(self.terms)
         if not basis.size:
             return None
-        stretches = np.array_split(np.arange(len(basis)), _STRETCHES)
-        grams = np.array([basis[rows].T @ basis[rows] for rows in stretches]) / len(basis)
-        # Leaving a stretch out moves the estimate by this much of its errors.
+        blocks = np.array_split(np.arange(len(basis)), min(_BLOCKS, len(basis)))
+        grams = np.array([basis[rows].T @ basis[rows] for rows in blocks]) / len(basis)
+        # Leaving a block out moves the estimate by this much of its errors.
         leverage = np.linalg.inv(np.eye(basis.shape[1]) - 0.99 * grams)
-        forced, effects = np.count_nonzero(to_terms[self.waves :], axis=0) > 0, None
-        strict = _FALSE_ALARMS / (basis.shape[1] * len(self.parts))
+        effects = None
         for _ in range(_ROUNDS):
             of_each, total = values.total(
-                partial(_scored, score, basis, stretches, effects), beside=beside
+                partial(_scored, score, basis, blocks, effects), beside=beside
             )
-            sums = np.zeros((_STRETCHES, basis.shape[1], len(total)))
+            sums = np.zeros((len(blocks), basis.shape[1], len(total)))
             for k, own in of_each.items():
                 if relative:
-                    own = (
-                        own * (len(basis) / total) - basis[stretches[k]].sum(axis=0)[:, None]
-                    ) / 2
+                    own = (own * (len(basis) / total) - basis[blocks[k]].sum(axis=0)[:, None]) / 2
                 sums[k] = own / len(basis)
             errors = leverage @ (sums - grams @ (step := sums.sum(axis=0)))
             before = 0 * step if effects is None else effects
-            found = np.concatenate([[before + step], errors]).transpose(1, 2, 0)
-            if effects is None:
-                proven = self._kept(found, [strict] * len(found))
-                if _size(proven) < _NEGLIGIBLE and not self.shown:
-                    return None
-                # Once one curve in the forcing has shown an effect, the others give it its form.
-                of_forcing = _ONCE_SHOWN if _size(proven[forced]) >= _NEGLIGIBLE else strict
-                alarms = [of_forcing if each else None for each in forced]
-            effects = self._kept(found, alarms)
+            each = zip(before + step, errors.transpose(1, 2, 0), strict=True)
+            effects = shrink_terms([Estimate(*x, len(errors) - 1) for x in each], self.parts)
             if _size(effects) < _NEGLIGIBLE:
                 return None
             if _size(effects - before) < _SETTLED:
                 break
         return to_terms @ effects
-
-    def _kept(self, found: np.ndarray, alarms: Sequence[float | None]) -> np.ndarray:
-        def of_term(term: int) -> np.ndarray:
-            return beyond_noise(found[term], self.parts, alarms[term])
-
-        return np.array(threads.shared(of_term, range(len(found))))
 
     def on_log_sd(self, values: Table) -> np.ndarray | None:
         """As from `effects`, but such that dividing each column by its sd keeps its RMS."""
@@ -187,14 +160,14 @@ class Search:
 def _scored(
     score: Score,
     basis: np.ndarray,
-    stretches: list[np.ndarray],
+    blocks: list[np.ndarray],
     effects: np.ndarray | None,
     piece: Piece,
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """The products of the scores with the `basis` in each stretch, and the sum of the scores."""
+    """The products of the scores with the `basis` in each block, and the sum of the scores."""
     basis, start, found = basis[piece.rows], piece.rows.start, {}
     lacking = score(piece, 0.0 if effects is None else product(basis, effects))
-    for k, rows in enumerate(stretches):
+    for k, rows in enumerate(blocks):
         if len(rows) and rows[0] < piece.rows.stop and rows[-1] >= start:
             own = slice(max(rows[0] - start, 0), rows[-1] + 1 - start)
             found[k] = product(basis[own].T, lacking[own])
@@ -217,11 +190,13 @@ def _size(effects: np.ndarray) -> float:
 def _orthonormal(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What each term adds to those before, with a mean square of 1; and its coefficients on them.
 
-    The constant is left out, and so is a term that adds next to nothing.
+    The constant is left out, and so is a term that adds next to nothing. At least three quarters of
+    the degrees of freedom are left for the errors.
     """
     to_terms = np.eye(terms.shape[1])[:, :1]
     for unit, term in zip(np.eye(terms.shape[1])[1:], terms.T[1:], strict=True):
         new = unit - to_terms @ (term @ terms @ to_terms) / len(terms)
         if (size := np.sqrt(np.mean((terms @ new) ** 2))) > 0.02:
             to_terms = np.column_stack([to_terms, new / size])
-    return terms @ to_terms[:, 1:], to_terms[:, 1:]
+    to_terms = to_terms[:, 1 : len(terms) // 4]
+    return terms @ to_terms, to_terms

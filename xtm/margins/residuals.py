@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xtm.estimation.shrinkage import denoised
 from xtm.geometry.pooling import Pools
-from xtm.geometry.smoothing import toward_neighbors
 from xtm.layers.steps import Steps
 from xtm.system.products import product
 from xtm.tables.piece import Piece
@@ -73,7 +73,7 @@ def seasonal_spread(
         step = np.linalg.inv(terms.T @ terms + ridge) @ (score - ridge @ coefficients)
         coefficients = coefficients + step / np.maximum(abs(step).sum(axis=0), 1)
     coefficients[0] = 0
-    return toward_neighbors(coefficients.T, dependence / len(regressors), pools).T
+    return np.array([denoised(each, dependence / len(regressors), pools) for each in coefficients])
 
 
 def _score(

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from xtm.geometry.pooling import Average, Pools
-from xtm.geometry.smoothing import beyond_noise
+from xtm.estimation.shrinkage import Estimate, scales, shrink
+from xtm.geometry.pooling import Pools
 from xtm.margins.design import solver
 from xtm.margins.shape import SCORES, Shape
 from xtm.system.compiled import compiled
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
-_LEAST_FIELDS, _LONG, _GROUPS = 5, 200, 10
-_FALSE_ALARMS = 0.02
+_GROUPS = 10
 _NEGLIGIBLE = 0.01  # RMS L-skewness
 _MOST_LEAN = 0.7
 # The L-skewness of a unit lean: of the map's draws, and of a run, which sums many and is normal.
@@ -29,7 +28,7 @@ def fit_shape(
     An anomaly is u + lean √(1 + u²), standardized, for a symmetric u. So each tail is that of u,
     stretched by at most 1.7.
     """
-    if len(anomalies) < _LEAST_FIELDS:
+    if len(anomalies) < 4:  # L-skewness needs three values, and the jackknife one more
         return None
     skewness = shrunk_skewness(anomalies, traits, pools)
     if np.sqrt(np.mean(skewness**2)) < _NEGLIGIBLE:
@@ -49,7 +48,7 @@ def fit_shape(
 
 
 def shrunk_skewness(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.ndarray:
-    """(cells,): the L-skewness, of which each part is kept as far as it exceeds its noise.
+    """(cells,): the L-skewness, shrunk by empirical Bayes.
 
     The parts are the map's mean, a regression on `traits`, and ever finer detail. Leaving out
     whole fields shows the noise of each, however the cells are correlated. A long record gives the
@@ -66,17 +65,9 @@ def shrunk_skewness(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.nd
     left[:, 1:] *= np.sqrt((groups - 1) / groups / (1 + 4 / count))  # the jackknife errs high
     traits = traits - traits.mean(axis=0)
     traits /= traits.std(axis=0) + 1e-300
-    *local, whole = pools
-    parts: list[Average] = [
-        whole,
-        lambda x: traits @ (solver(traits) @ x),
-        *local[::-1],
-        lambda x: x,
-    ]
-    kept = beyond_noise(left, parts, _FALSE_ALARMS)
-    # Once a long record has shown some skew, its other parts need less proof.
-    shown = count >= _LONG and np.sqrt(np.mean(kept**2)) >= _NEGLIGIBLE
-    return beyond_noise(left, parts, None) if shown else kept
+    whole, *local = scales(pools)
+    parts = whole, lambda x: traits @ (solver(traits) @ x), *local
+    return shrink(Estimate(left[:, 0], left[:, 1:], groups - 1), parts).mean
 
 
 @compiled(nogil=True)

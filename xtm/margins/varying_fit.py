@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xtm.geometry.pooling import Average
+from xtm.estimation.shrinkage import scales
 from xtm.layers.covariates import Covariates, Search
 from xtm.layers.training import Training
 from xtm.margins.varying import MOST_SKEW, VaryingSkew, VaryingSpread, skewed, unskewed
@@ -12,9 +12,8 @@ from xtm.tables.piece import Piece
 _GRID = np.linspace(-6, 6, 241)
 
 
-def fit_spread(anomalies: Training, covariates: Covariates, seasonal: bool) -> VaryingSpread | None:
-    """`seasonal` says that the spread is known to have a cycle, of which some may be left."""
-    search = Search.of(covariates, anomalies.steps, _parts(anomalies), shown=seasonal)
+def fit_spread(anomalies: Training, covariates: Covariates) -> VaryingSpread | None:
+    search = Search(covariates.at(anomalies.steps), scales(anomalies.pools))
     effects = search.on_log_sd(anomalies.values)
     return None if effects is None else VaryingSpread(covariates, rounded(effects))
 
@@ -32,10 +31,6 @@ def fit_skew(anomalies: Training, covariates: Covariates) -> VaryingSkew | None:
             values = unskewed(values, skew.clip(-MOST_SKEW, MOST_SKEW))
         return tilt(values) / response
 
-    search = Search.of(covariates, anomalies.steps, _parts(anomalies))
+    search = Search(covariates.at(anomalies.steps), scales(anomalies.pools))
     effects = search.effects(anomalies.values, score)
     return None if effects is None else VaryingSkew(covariates, rounded(effects))
-
-
-def _parts(anomalies: Training) -> list[Average]:
-    return [*[*anomalies.pools][::-1], lambda x: x]

@@ -72,9 +72,7 @@ def _summarized(drawn: np.ndarray, steps: Steps, model: Model) -> Anomalies:
     """Of `drawn` (groups, fields, cells). What the groups do not agree on is the draws' chance."""
 
     def agreed(each: np.ndarray, prior_mean: float) -> np.ndarray:
-        value, count = each.mean(axis=0), len(each)
-        estimate = Estimate(value, (each - value).T / np.sqrt(count * (count - 1)), count - 1)
-        return shrink(estimate, pools, np.ones(len(value)), prior_mean).mean
+        return shrink(Estimate.of_mean(each), pools, prior_mean=prior_mean).mean
 
     pools = Pools(model.cells.points, model.map.ordering.order)
     design = model.climatology.design

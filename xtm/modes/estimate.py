@@ -94,7 +94,7 @@ def fit_modes(
 
 
 def _tolerable(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
-    """The layer at a strength that costs the map's nonlinear parts little. It moves their inputs."""
+    """The layer at a strength that costs little in the map's nonlinear parts, which read it."""
     count, anomalies = min(-(-_TRIAL_VALUES // len(fitted.order)), 200), fitted.anomalies
     trials = [anomalies[:: -(-len(anomalies) // max(count, 5))]]
     if "kernel" in fitted.parts:

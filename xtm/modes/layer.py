@@ -8,9 +8,9 @@ from typing import Annotated
 import numpy as np
 from scipy.optimize import brentq
 
+from xtm.estimation.algebra import matrix_power
 from xtm.layers.contract import Linear, Saved, require
 from xtm.layers.steps import Steps
-from xtm.estimation.algebra import matrix_power
 from xtm.notices import counted
 from xtm.system.products import product
 from xtm.transport.map import TransportMap

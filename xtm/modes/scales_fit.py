@@ -20,7 +20,7 @@ def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingSca
     ordering, values, terms = training.ordering, training.values, covariates.at(training.steps)
     if len(order := ordering.order.astype(np.int32)) < 2:
         return None
-    neighbors = ordering.neighbors[:, : min(_NEIGHBORS, len(values) // _STEPS_A_NEIGHBOR)]
+    neighbors = ordering.neighbors[:, : min(_NEIGHBORS, -(-len(values) // _STEPS_A_NEIGHBOR))]
     neighbors = np.ascontiguousarray(neighbors, np.int32)
     some = np.random.default_rng(0).permutation(len(values))[: min(_STEPS, values.length)]
     weights = _regressions(values[some].T[order], neighbors).astype(np.float32)
@@ -38,7 +38,7 @@ def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingSca
 
     for parts in ([*bands, *[*training.pools][-2:0:-1]], bands):
         search, effects = (
-            Search(terms, covariates.waves, parts),
+            Search(terms, parts),
             np.zeros((terms.shape[1], 2, len(order))),
         )
         gains = search.effects(values, score, beside=[followed])

@@ -30,16 +30,14 @@ def fit_varying_modes(
     plain, causes = amplitudes, amplitudes[:, cause]
     if rank > 1:
         each = [_only(effect < 3), _only((effect >= 3) & (cause < 3)), _only(cause >= 3)]
-        links = Search.of(covariates, steps, each).effects(
+        links = Search(terms, each).effects(
             Table.of(amplitudes), lambda _, x: causes * (amplitudes[:, effect] - x * causes)
         )
         if links is not None:
             effects[:, effect, cause] = links
             mixing = np.tensordot(terms, effects, 1) + np.eye(rank)
             plain = np.linalg.solve(mixing, amplitudes[..., None])[..., 0]
-    sizes = Search.of(covariates, steps, groups(np.minimum(np.arange(rank), 4))).on_log_sd(
-        Table.of(plain)
-    )
+    sizes = Search(terms, groups(np.minimum(np.arange(rank), 4))).on_log_sd(Table.of(plain))
     if sizes is not None:
         effects[:, range(rank), range(rank)] = sizes
     if not effects.any():

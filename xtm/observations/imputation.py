@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from xtm.estimation.shrinkage import denoised
 from xtm.geometry.pooling import Pools
-from xtm.geometry.smoothing import toward_neighbors
 from xtm.layers.steps import Steps
 from xtm.system.compiled import compiled
 from xtm.tables.piece import Piece
@@ -58,7 +58,7 @@ def lag_one(anomalies: Table, steps: Steps, pools: Pools) -> np.ndarray:
 
     products, squares = anomalies.total(sums, before=1)
     raw = 2 * products / (squares + 1e-12)
-    return toward_neighbors(raw, np.mean(1 - raw**2) / pairs, pools).clip(-0.99, 0.99)
+    return denoised(raw, np.mean(1 - raw**2) / pairs, pools).clip(-0.99, 0.99)
 
 
 def innovations(anomalies: np.ndarray, memory: np.ndarray, history: np.ndarray) -> np.ndarray:
