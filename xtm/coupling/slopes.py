@@ -26,7 +26,11 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
     slopes, groups = np.zeros(terms.shape[:2]), _groups(target.shape, pools)
     moves = np.transpose([_left_out(terms[:, own], left[own], left.size) for own in groups])
     each = zip(whole[:, None], moves[:, None], strict=True)
-    slopes += shrink_terms([Estimate(*x, len(groups) - 1) for x in each], scales(pools)[-1:])
+    # The fields are about their own mean, and each term takes one more degree of freedom.
+    free = len(target) * max(target.shape[1] - 1, 1) - np.count_nonzero(to_terms.any(axis=0))
+    if (dof := min(len(groups) - 1, free)) < 1:
+        return slopes
+    slopes += shrink_terms([Estimate(*x, dof) for x in each], scales(pools)[-1:])
     if target.shape[1] >= _FIELDS_TO_REFINE:
         edges = np.unique(np.linspace(0, target.shape[1], _STRETCHES, False).astype(int))
         for own, x in zip(slopes, terms, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 from xtm.dynamics.stability import best_stable
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.surroundings import Surroundings, surroundings
+from xtm.estimation.sample_size import independent_cells
 from xtm.geometry.local_products import LocalFeatures
 from xtm.geometry.pooling import Pool, Pools
 from xtm.layers.projection import Projection
@@ -44,11 +45,11 @@ def fit_stencil(
     spurious[:, :, : len(own)] = grams[:, :, :1, 0] * [lost[np.array(x) - 1].mean() for x in own]
     grams[:, :, :-1, -1] += (1 - backcast[:, None] ** 2) * spurious
     sizes = np.cumsum([*[1] * len(own), *(each.operator.shape[1] for each in around)])
-    worth = len(rows) * _independent_cells(values)
+    independent = len(rows) * independent_cells(values)
 
     def fitted(noise: float) -> Stencil | None:
         noisy = _with_noise(grams, noise, len(own), around) if noise else grams
-        slopes = _slopes(noisy, sizes, pools, worth)
+        slopes = _slopes(noisy, sizes, pools, independent)
         if not (used := np.flatnonzero(slopes.any(axis=0))).size:
             return None
         lags = [slopes[:, k] / len(of) for k, of in enumerate(own) if k <= used[-1] for _ in of]
@@ -152,19 +153,8 @@ def _features(cells: int, lags: int, around: list[Surroundings]) -> LocalFeature
     )
 
 
-def _independent_cells(values: Table) -> float:
-    """How many the cells are worth, by their mean squared correlation."""
-    generator = np.random.default_rng(0)
-    rows, cells = (generator.permutation(size)[:300] for size in values.shape)
-    chosen = np.isin(np.arange(len(values)), rows)
-    some = values.each(lambda piece: piece.values[np.ix_(chosen[piece.rows], cells)])
-    some = some / (np.linalg.norm(some, axis=0) + 1e-300)
-    shared = (np.sum((some.T @ some) ** 2) - len(cells)) / max(len(cells) ** 2 - len(cells), 1)
-    return 1 / (max(shared - 1 / len(rows), 0) + 1 / values.shape[1])
-
-
-def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, worth: float) -> np.ndarray:
-    """(cells, features). The data are `worth` so many independent values.
+def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, independent: float) -> np.ndarray:
+    """(cells, features). The data count as so many `independent` values.
 
     At each width, from the whole map to the cell, the first features are refined: as many, and as
     far, as lets each half of the record best predict the other.
@@ -178,7 +168,7 @@ def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, worth: float) ->
         for choices in (sizes, sizes[:1]):
             trials = [_trial(products, pooled, pull, slopes, pool, size) for size in choices]
             # Each further set of features must earn its keep.
-            least = variance * max(_EVIDENCE / worth, _NEGLIGIBLE)
+            least = variance * max(_EVIDENCE / independent, _NEGLIGIBLE)
             best = np.argmax([gain - least * (k + 1) / 2 for k, (gain, _) in enumerate(trials)])
             gain, change = trials[best]
             if gain > least:

@@ -38,6 +38,8 @@ def facts(model: Model) -> dict[str, str]:
             ]
         ),
     }
+    if model.lattice is not None:
+        lines["rounding"] = f"to steps of {model.lattice.step:.6g}, as the training values were"
     if record.filled:
         lines["gaps"] = f"{100 * record.filled:.2g}% of the values were missing, and were drawn"
     if (timeline := model.timeline) is not None:

@@ -89,13 +89,14 @@ def shrink_terms(estimates: Sequence[Estimate], parts: Pools | Sequence[Average]
 
     With prior probability ½ no term is real. Otherwise the share that is real is uniform (Scott and
     Berger 2010). So one clear term lends credit to the others, and many terms need more evidence.
+    The means fade to exactly 0 as the probability that any is real falls to ½.
     """
     slabs = threads.shared(lambda each: _Slab.of(each, parts, None, 0.0), estimates)
     odds = special.logit(_INCLUSION)[:, None] + [slab.log_factor for slab in slabs]
     logs = np.sum(np.logaddexp(0, odds) + np.log1p(-_INCLUSION)[:, None], axis=1)
-    weights = special.softmax(np.append(logs - np.log(len(logs)), 0))[:-1]
-    real = weights @ special.expit(odds)
-    return np.array([slab.posterior(own).mean for slab, own in zip(slabs, real, strict=True)])
+    any_real = special.expit(special.logsumexp(logs, b=1 / len(logs)))
+    real = zip(slabs, special.softmax(logs) @ special.expit(odds), strict=True)
+    return max(2 * any_real - 1, 0) * np.array([slab.posterior(own).mean for slab, own in real])
 
 
 def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:

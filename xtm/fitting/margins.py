@@ -1,36 +1,85 @@
-"""Fit the warp and the cells' shapes. A value on a bound is a censored latent value."""
+"""The stages that fit the margins: the distribution of each value on its own."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from xtm.fitting.forced import Plan
-from xtm.fitting.hidden import drawn_latent
-from xtm.fitting.reading import Data
+from xtm.fitting.state import Fit
 from xtm.labels.checks.hints import shares_piled
 from xtm.layers.bounds import Bounds
-from xtm.layers.contract import Layer, inverse
-from xtm.layers.training import Training
-from xtm.margins.climatology import Climatology
+from xtm.margins.climatology_fit import fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.extrapolation_fit import fit_extrapolation
 from xtm.margins.skewness import fit_shape
-from xtm.margins.warp import Warp
+from xtm.margins.varying_fit import fit_skew, fit_spread
 from xtm.margins.warping import choose_warp
 from xtm.tables.table import Table
-from xtm.transport.training.estimator import Options
-
-_WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
-def warp_for(training: Training, bounds: tuple[float, float] | None, plan: Plan) -> Warp | None:
-    """Without `bounds`, values that pile up at an end shape the warp, but are not drawn again."""
-    values, design = training.values, plan.design or Design()
-    if bounds is None and len(values) == 1:
-        return None
-    limits = Bounds(*(bounds or _piles(values)), values.survey.span)
-    return choose_warp(values, training.steps, design, training.pools, limits, bounds is not None)
+def warp(fit: Fit) -> Fit:
+    """Without bounds, values that pile up at an end shape it, but are not drawn again.
+
+    The values stay in the user's units, until those that are hidden have been drawn.
+    """
+    training, bounds, lattice = fit.training, fit.request.bounds, fit.data.lattice
+    if bounds is None and (not fit.request.is_shaped or len(training.values) == 1):
+        return fit
+    values = training.values
+    if lattice is not None:
+        values = lattice.jittered(values, *(bounds or ()))
+    low, high = bounds or _piles(values)
+    limits = Bounds(low, high, values.survey.span)
+    how = training.steps, fit.plan.design or Design(), training.pools
+    return fit.then(choose_warp(values, *how, limits, bounds is not None), training.values)
+
+
+def climatology(fit: Fit) -> Fit:
+    plan, latent = fit.plan, fit.training
+    layer = fit.data.known or fit_climatology(
+        latent.values, plan.steps, plan.design, latent.pools, plan.unforced
+    )
+    # Each run is seen as a new one would be, with its slow variations in full.
+    training = latent.then(layer, layer.standardize(latent.values, plan.as_new))
+    if plan.timeline is not None:
+        training = replace(training, mean_dof=round(np.sum(layer.hat_root(plan.steps) ** 2)))
+    return replace(fit, training=training)
+
+
+def varying_spread(fit: Fit) -> Fit:
+    if fit.plan.covariates is None:
+        return fit
+    return fit.then(fit_spread(fit.training, fit.plan.covariates))
+
+
+def varying_skew(fit: Fit) -> Fit:
+    if fit.plan.covariates is None or not fit.request.is_shaped:
+        return fit
+    return fit.then(fit_skew(fit.training, fit.plan.covariates))
+
+
+def shape(fit: Fit) -> Fit:
+    if not fit.request.is_shaped:
+        return fit
+    anomalies, is_run = fit.training, fit.plan.timeline is not None
+    traits = np.column_stack([fit.climatology.mean[0], fit.climatology.log_sd[0]])
+    shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools, is_run))
+    if shaped is not anomalies and not is_run:  # the map takes them to be about their own mean
+        mean = shaped.values.mean()
+        shaped = replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))
+    return replace(fit, training=shaped)
+
+
+def extrapolation(fit: Fit) -> Fit:
+    """It follows the warp, and is fitted once that is final."""
+    if (
+        (warp := fit.warp) is None
+        or not fit.climatology.design.center
+        or fit.plan.unforced is not None
+    ):
+        return fit
+    limits = _piles(fit.data.values) if warp.bounds is None else warp.bounds[:2]
+    layer = fit_extrapolation(warp, fit.climatology, fit.latent.values.sample(), limits)
+    return fit if layer is None else fit.with_layers(warp, layer, *fit.layers[1:])
 
 
 def _piles(values: Table) -> tuple[float, float]:
@@ -38,45 +87,3 @@ def _piles(values: Table) -> tuple[float, float]:
     ends = values.survey.ends
     low, high = np.where(shares_piled(values.thinned(), ends), ends, [-np.inf, np.inf])
     return low, high
-
-
-def with_warp(
-    training: Training, bounds: tuple[float, float] | None, plan: Plan, options: Options
-) -> Training:
-    warp = warp_for(training, bounds, plan)
-    if warp is None or bounds is None:
-        return training.then(warp)
-    return training.then(warp, drawn_latent(training, warp, plan, options))
-
-
-def with_extrapolation(
-    layers: Sequence[Layer], warped: Training, data: Data, plan: Plan
-) -> tuple[Layer, ...]:
-    """`layers` start with a warp, which made `warped` of the data, and a climatology."""
-    warp, climatology, *rest = layers
-    assert isinstance(warp, Warp)
-    assert isinstance(climatology, Climatology)
-    if not climatology.design.center or plan.unforced is not None:
-        return tuple(layers)
-    limits = _piles(data.values) if warp.bounds is None else warp.bounds[:2]
-    layer = fit_extrapolation(warp, climatology, warped.values.sample(), limits)
-    return tuple(layers) if layer is None else (warp, layer, climatology, *rest)
-
-
-def with_shape(anomalies: Training, climatology: Climatology, centered: bool) -> Training:
-    traits = np.column_stack([climatology.mean[0], climatology.log_sd[0]])
-    shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools, not centered))
-    if shaped is anomalies or not centered:
-        return shaped
-    mean = shaped.values.mean()
-    return replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))
-
-
-def mean_slopes(anomalies: Training) -> np.ndarray:
-    """(cells,): how far a value moves with its anomaly, ÷ the mean over the cells."""
-    steps = anomalies.steps
-    levels = np.outer([-_WIDE, _WIDE], np.ones(anomalies.values.shape[1]))
-    rows = np.random.default_rng(0).permutation(len(steps))[:_PROBED_STEPS]
-    ranges = (inverse(anomalies.layers, levels, steps[np.array([row, row])]) for row in rows)
-    slopes = np.sum([high - low for low, high in ranges], axis=0)
-    return slopes / (slopes.mean() or 1.0) + _LEAST_SLOPE

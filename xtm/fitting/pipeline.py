@@ -11,26 +11,29 @@ import xarray as xr
 
 from xtm.emulator import Emulator
 from xtm.fitting.advice import advise, warn_of_extrapolation, warn_of_saturation
-from xtm.fitting.doubt import with_doubt
 from xtm.fitting.forced import Plan, plan_time
-from xtm.fitting.gaps import (
-    resting_on_piles,
-    roughly_completed,
-    steps_present,
-    trials_needed,
-)
-from xtm.fitting.layers import Margins, fit_dependence, fit_margins, margins_of, stages_of
-from xtm.fitting.linked import redrawn_together
-from xtm.fitting.quantities import order_of_drawing, paired
+from xtm.fitting.imputation.em import imputed
+from xtm.fitting.imputation.gaps import resting_on_piles, steps_present, trials_needed
+from xtm.fitting.imputation.incomplete import Incomplete
+from xtm.fitting.imputation.uncertainty import with_imputation_error
+from xtm.fitting.quantities import canonical_order, order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
+from xtm.fitting.stages import DEPENDENCE, MARGINS, WARP, through, titles
+from xtm.fitting.state import Fit
 from xtm.fitting.trees import from_tree
+from xtm.geometry.ordering import maximin
+from xtm.geometry.pooling import Pools
 from xtm.labels.forcing.reading import as_dataset
 from xtm.labels.members.dimensions import replicate_dims, time_dim
 from xtm.labels.place.areas import Variables
 from xtm.labels.place.coordinates import locate
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.splitting import split
+from xtm.layers.contract import inverse
+from xtm.layers.training import Training
+from xtm.margins.censored import Censoring
+from xtm.margins.warp import Warp
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
 from xtm.model.multivariate import Multivariate
@@ -63,51 +66,63 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
     at_once = min(count, data[0].values.length)
     _require_room(count, sites, asked, memory_needed(asked.method, at_once, sites, asked.neighbors))
-    stages = sum(len(part) for request in requests for part in stages_of(request))
-    if not gappy:
-        plans = plan_time(data, asked.forcing, subjects)
-        with progress.fitting(stages, asked.progress) as bar:
-            return Emulator(_Fit(layout, requests, bar).models(data, plans)[0])
-    trial = [*map(resting_on_piles, requests, data)]
-    stages += gappy + trials_needed(data) * sum(
-        len(part) for request in trial for part in stages_of(request)
-    )
-    with progress.fitting(stages, asked.progress) as bar:
-        with quietly():
-            drawn = _Fit(layout, trial, bar).completions(data)
-        data = [
-            replace(own, values=Table.of(each[0])) for own, each in zip(data, drawn, strict=True)
-        ]
+    rows = canonical_order(data)
+    data = [own.taken(rows) for own in data]
+    trial = [*map(resting_on_piles, requests, data)] if gappy else requests
+    fits = 1 + (trials_needed(data) if gappy else 0)
+    stages = fits * sum(len(part) for request in requests for part in titles(request))
+    with progress.fitting(stages + bool(gappy) * len(data), asked.progress) as bar:
+        if gappy:
+            with quietly():
+                drawn = _Fitter(layout, trial, bar, rows).completions(data)
+            data = _completed(data, [each[0] for each in drawn])
         plans = plan_time(data, asked.forcing, subjects)
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
                 warn_of_extrapolation(own, plan)
-        whole, order = _Fit(layout, requests, bar).models(data, plans)
+        whole, order = _Fitter(layout, requests, bar, rows).models(data, plans)
     models = (
-        model if data[k].gaps is None else with_doubt(model, drawn[k], plans[k].steps)
+        model if data[k].gaps is None else with_imputation_error(model, drawn[k], plans[k].steps)
         for k, model in zip(order, whole.models, strict=True)
     )
     return Emulator(replace(whole, models=tuple(models)))
 
 
-class _Fit(NamedTuple):
+class _Fitter(NamedTuple):
+    """`rows` are the places that the fields had in the input."""
+
     layout: Layout
     requests: Sequence[Request]
     bar: progress.Bar
+    rows: np.ndarray
 
-    def options(self, quantity: int, stages: list[str], values: Table) -> Options:
-        own, bar = self.requests[quantity], self.bar.next(stages, self.layout.subject(quantity))
-        # Of a long record only a sample is searched on, which costs more to send than to use.
-        workers = Workers(own.client if values.is_whole else None)
-        return Options(own.method, own.parameters, own.device, workers, bar)
+    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
+        """Of whole fields; and the order in which their quantities are drawn."""
+        layout, fits, models = self.layout, self._latent(data, plans, False), list[Model]()
+        for k, fit in enumerate(fits):
+            with about(layout.subject(k)):
+                fit = through(MARGINS, self._reporting(fit, k, 1))
+                fits[k] = replace(fit, anomalies=fit.training)
+        order = order_of_drawing(layout, [fit.anomalies for fit in fits])
+        sites = sum(each.values.shape[1] for each in data)
+        for k in order:
+            earlier = tuple(fits[j].anomalies for j in order[: len(models)])
+            with about(layout.subject(k)):
+                fit = through(DEPENDENCE, replace(self._reporting(fits[k], k, 2), earlier=earlier))
+                assert fit.outcome is not None
+                _warn_of_faults(fit.outcome, fit.request.method)
+            own, record = data[k], _record(data[k], [*fit.request.parameters], fit.outcome)
+            values = own.values.taken(np.argsort(self.rows))
+            examples = KeptFields.of(values, plans[k].steps, own.runs, sites)
+            labels = own.frame, own.cells, plans[k].timeline
+            models.append(Model(*labels, *grouped(fit.layers), record, examples, own.lattice))
+        return Multivariate(layout.reordered(order), tuple(models)), order
 
     def completions(self, data: Sequence[Data]) -> list[np.ndarray]:
         """Of each quantity, from a model of fields whose gaps were drawn roughly."""
-        data, names = [*data], [*map(self.layout.subject, range(len(data)))]
-        for k, plan in enumerate(plan_time(data, self.requests[0].forcing, names)):
-            if data[k].gaps is not None:
-                options = self.options(k, ["gaps"], data[k].values)
-                data[k] = roughly_completed(data[k], plan, self.requests[k], options)
+        names = [*map(self.layout.subject, range(len(data)))]
+        rough = self._latent(data, plan_time(data, self.requests[0].forcing, names), True)
+        data = _completed(data, [_in_units(fit).whole for fit in rough])
         for _ in range(trials_needed(data)):
             plans = plan_time(data, self.requests[0].forcing, names)
             whole, order = self.models(data, plans)
@@ -115,45 +130,60 @@ class _Fit(NamedTuple):
                 whole.last, [data[k].observed for k in order], plans[0].steps, _COMPLETIONS
             )
             drawn = [drawn[order.index(k)] for k in range(len(data))]
-            data = [
-                replace(own, values=Table.of(each[0]))
-                for own, each in zip(data, drawn, strict=True)
-            ]
+            data = _completed(data, [each[0] for each in drawn])
         return drawn
 
-    def margins(
-        self, data: Sequence[Data], plans: Sequence[Plan]
-    ) -> tuple[list[Margins], list[int]]:
-        """And the order in which the quantities are drawn."""
-        margins = list[Margins]()
-        for k, request in enumerate(self.requests):
+    def _latent(self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool) -> list[Fit]:
+        """Each after its warp, with its hidden values drawn: also, if asked, those `in_gaps`."""
+        fits, incomplete = [], []
+        for k, (own, plan, request) in enumerate(zip(data, plans, self.requests, strict=True)):
             with about(self.layout.subject(k)):
-                warn_of_saturation(plans[k], request.bounds)
-                options = self.options(k, stages_of(request)[0], data[k].values)
-                margins.append(fit_margins(data[k], plans[k], request, options))
-        order = order_of_drawing(self.layout, margins)
-        in_order = [data[k].values for k in order], [margins[k] for k in order]
-        for turn, latent in redrawn_together(*in_order, options).items():
-            k = order[turn]
-            warped = replace(margins[k].warped, values=latent)
-            margins[k] = margins_of(warped, data[k], plans[k], self.requests[k])
-        return margins, order
+                warn_of_saturation(plan, request.bounds)
+                options, points = self._options(k, 0, own.values), own.cells.points
+                ordering = maximin(points, request.neighbors)
+                start = Training(own.values, plan.steps, ordering, Pools(points, ordering.order))
+                fits.append(
+                    fit := through(WARP, Fit(own, plan, request, options, start, start, start))
+                )
+            hiding = own.values.survey.span, own.lattice, own.gaps if in_gaps else None
+            incomplete.append(
+                Incomplete(
+                    fit.training, Censoring(fit.warp or Warp.straight(), *hiding), plan, own.known
+                )
+            )
+        for k, values in enumerate(imputed(incomplete, self.layout, options)):
+            latent = replace(fits[k].training, values=values)
+            fits[k] = fit = replace(fits[k], training=latent, latent=latent)
+            if fit.data.lattice is not None:  # the margins are those of the values before rounding
+                fits[k] = replace(fit, data=replace(fit.data, values=_in_units(fit)))
+        return fits
 
-    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
-        """Of whole fields; and the order in which their quantities are drawn."""
-        layout, (margins, order), models = self.layout, self.margins(data, plans), list[Model]()
-        sites = sum(each.values.shape[1] for each in data)
-        for k in order:
-            request, earlier = self.requests[k], [margins[j] for j in order[: len(models)]]
-            with about(layout.subject(k)):
-                options = self.options(k, stages_of(request)[1], data[k].values)
-                layers, outcome = fit_dependence(data[k], plans[k], margins[k], earlier, options)
-                _warn_of_faults(outcome, request.method)
-            record = _record(data[k], [*request.parameters], outcome)
-            examples = KeptFields.of(data[k].values, plans[k].steps, data[k].runs, sites)
-            labels = data[k].frame, data[k].cells, plans[k].timeline
-            models.append(Model(*labels, *grouped(layers), record, examples))
-        return Multivariate(layout.reordered(order), tuple(models)), order
+    def _reporting(self, fit: Fit, quantity: int, part: int) -> Fit:
+        return replace(fit, options=self._options(quantity, part, fit.data.values))
+
+    def _options(self, quantity: int, part: int, values: Table) -> Options:
+        """For that `part` of the stages."""
+        own = self.requests[quantity]
+        bar = self.bar.next(titles(own)[part], self.layout.subject(quantity))
+        # Of a long record only a sample is searched on, which costs more to send than to use.
+        workers = Workers(own.client if values.is_whole else None)
+        return Options(own.method, own.parameters, own.device, workers, bar)
+
+
+def _in_units(fit: Fit) -> Table:
+    """Its latent values."""
+    layers, steps = fit.latent.layers, fit.plan.steps
+    return fit.latent.values.mapped(lambda piece: inverse(layers, piece.values, steps.of(piece)))
+
+
+def _completed(data: Sequence[Data], drawn: Sequence[np.ndarray]) -> list[Data]:
+    """With the `drawn` values in their gaps."""
+    found = [*data]
+    for k, (own, values) in enumerate(zip(data, drawn, strict=True)):
+        if own.gaps is not None:
+            values = values if own.lattice is None else own.lattice.rounded(values)
+            found[k] = replace(own, values=Table.of(np.where(own.gaps, values, own.values.whole)))
+    return found
 
 
 def _read_all(fields: Fields, asked: Request) -> tuple[Layout, list[Request], list[Data]]:
@@ -189,6 +219,7 @@ def _read(
         client=request.client,
         beside=beside,
     )
+    data = data.with_lattice() if request.method == "adaptive" else data
     advise(da, data, replicates, request)
     return data
 

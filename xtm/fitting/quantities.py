@@ -6,9 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from xtm.fitting.layers import Margins
 from xtm.fitting.reading import Data
 from xtm.labels.variables.layout import NOT_MODELLED, Layout
+from xtm.layers.training import Training
 from xtm.notices import option
 
 _PROBES = 2000
@@ -38,32 +38,49 @@ def paired(data: Sequence[Data], names: Sequence[str | None]) -> list[Data]:
     return [replace(each, repeats=repeats, shared=shared).distinct() for each in data]
 
 
-def order_of_drawing(layout: Layout, margins: Sequence[Margins]) -> list[int]:
+def canonical_order(data: Sequence[Data]) -> np.ndarray:
+    """An order of independent fields that depends on their values alone, and not on the units.
+
+    Folds and random draws then fall on the same fields, whatever order those came in. Runs keep
+    their own, as does a long record, which would be costly to shuffle.
+    """
+    count, generator = len(data[0].values), np.random.default_rng(0)
+    if data[0].timeline is not None or not data[0].values.is_whole:
+        return np.arange(count)
+    keys = np.zeros(count)
+    for own in data:
+        values = own.observed[:, :: -(-own.values.shape[1] // _PROBES)]
+        departures = np.nan_to_num(values - np.nanmean(values, axis=0))
+        sums = np.einsum("fc,c", departures, np.random.default_rng(0).normal(size=values.shape[1]))
+        keys += abs(sums) / (abs(sums).mean() + 1e-300)
+    return np.argsort(keys.round(9), kind="stable")[generator.permutation(count)]
+
+
+def order_of_drawing(layout: Layout, anomalies: Sequence[Training]) -> list[int]:
     """The slowest or smoothest variable first, since a regression passes roughness on.
 
     Those with values on a bound come last, as they are censored. So the order is unrelated
     to the input's, apart from that of equally large levels. A level with more cells comes before
     one with fewer, whose edge would otherwise show in it.
     """
-    if len(margins) == 1:
+    if len(anomalies) == 1:
         return [0]
     by_variable = [[k for k in v.quantities if k != NOT_MODELLED] for v in layout.variables]
 
     def key(quantities: list[int]) -> tuple[bool, float]:
-        layers = (layer for k in quantities for layer in margins[k].warped.layers)
+        layers = (layer for k in quantities for layer in anomalies[k].layers)
         bounded = any(layer.bounds is not None for layer in layers)
-        return bounded, float(np.mean([_roughness(margins[k]) for k in quantities]))
+        return bounded, float(np.mean([_roughness(anomalies[k]) for k in quantities]))
 
     return [
         k
         for quantities in sorted(by_variable, key=key)
-        for k in sorted(quantities, key=lambda k: -margins[k].anomalies.values.shape[1])
+        for k in sorted(quantities, key=lambda k: -anomalies[k].values.shape[1])
     ]
 
 
-def _roughness(margins: Margins) -> float:
+def _roughness(anomalies: Training) -> float:
     """The relative mean square change: between steps of a run, or else between nearby cells."""
-    anomalies = margins.anomalies
     points, probes, steps = anomalies.pools.points, anomalies.pools.order[:_PROBES], anomalies.steps
     rows = steps.stretches(anomalies.values.length)
     values = anomalies.values[rows]

@@ -30,11 +30,13 @@ from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import as_array, in_pieces, in_units
 from xtm.layers.bounds import Bounds
 from xtm.margins.climatology import Climatology, given_climatology
+from xtm.margins.lattice import Lattice
 from xtm.notices import counted, option
 from xtm.system.memory import require_memory
 from xtm.tables.table import Table, piece_length
 
 _SURELY_CONSTANT = 8  # fields
+_PROBED_CELLS = 500
 _BYTES_WITH_GAPS = 100  # a value
 
 
@@ -60,6 +62,8 @@ class Data:
         Where a run has yet to branch from another.
     all_runs
         As `runs`, but with those steps even once they have been left out.
+    lattice
+        The coarse one to which the values were rounded, if that is to be modelled.
     """
 
     frame: Frame
@@ -75,6 +79,7 @@ class Data:
     stamps: int
     shared: np.ndarray
     all_runs: Runs | None
+    lattice: Lattice | None = None
 
     @property
     def observed(self) -> np.ndarray:
@@ -86,6 +91,16 @@ class Data:
     def own_values(self) -> np.ndarray:
         """Those that are not gaps, or some of a long record, in any shape."""
         return self.values.thinned() if self.gaps is None else self.values.whole[~self.gaps]
+
+    def with_lattice(self) -> "Data":
+        some = self.values.some_cells(_PROBED_CELLS)
+        sd = np.median(some.std(axis=0)) if len(some) > 1 else some.std()
+        return replace(self, lattice=Lattice.of(self.own_values, float(sd)))
+
+    def taken(self, rows: np.ndarray) -> "Data":
+        """Of independent fields."""
+        gaps = None if self.gaps is None else self.gaps[rows]
+        return replace(self, values=self.values.taken(rows), gaps=gaps)
 
     def distinct(self) -> "Data":
         """Without repeated fields; or, of runs, with the steps that several share only once."""

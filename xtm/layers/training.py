@@ -13,7 +13,7 @@ from xtm.tables.table import Table
 class Training:
     """`values` (fields, cells) are as the `layers` so far leave them.
 
-    `spent` counts the regressors that were taken out of each cell's values through time.
+    `mean_dof` counts the regressors that were taken out of each cell's values through time.
     `driven` is as in `Steps`.
     """
 
@@ -22,7 +22,7 @@ class Training:
     ordering: Ordering
     pools: Pools
     layers: tuple[Layer, ...] = ()
-    spent: int = 0
+    mean_dof: int = 0
     driven: Table | None = None
 
     def then(self, layer: Layer | None, values: Table | None = None) -> "Training":

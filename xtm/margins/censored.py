@@ -10,6 +10,7 @@ from scipy import special
 from xtm.geometry.pooling import Pools
 from xtm.layers.bounds import Bounds
 from xtm.margins.design import solver
+from xtm.margins.lattice import Lattice
 from xtm.margins.warp import Warp
 from xtm.system.products import product
 from xtm.tables.piece import Piece
@@ -23,18 +24,58 @@ class Tobit(NamedTuple):
     """The latent field with censored values at their expectations, and their variances."""
 
     filled: np.ndarray
-    doubt: np.ndarray
+    variance_left: np.ndarray
 
 
-def censoring(values: np.ndarray, warp: Warp, span: float) -> tuple[np.ndarray, np.ndarray]:
-    """The latent values, censored ones at their limit, and which side each is censored on.
+class Intervals(NamedTuple):
+    """A latent value is its limit where its side is 0. Else it is up to its width on that side."""
+
+    limits: np.ndarray
+    sides: np.ndarray
+    widths: np.ndarray
+
+
+class Censoring(NamedTuple):
+    """How the values hide the latent ones: at the bounds of the `warp`, by rounding, and in `gaps`.
 
     `span` is the range of the record.
     """
-    bounds = Bounds(warp.low, warp.high, span)
-    margin = NEGLIGIBLE * bounds.span
-    sides = bounds.sides(values, margin)
-    return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides
+
+    warp: Warp
+    span: float
+    lattice: Lattice | None = None
+    gaps: np.ndarray | None = None
+
+    def at_bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The latent values, censored ones at their limit, and which side each is censored on."""
+        warp, margin = self.warp, NEGLIGIBLE * self.span
+        sides = Bounds(warp.low, warp.high, self.span).sides(values, margin)
+        return warp.to_latent(values.clip(warp.low + margin, warp.high - margin)), sides
+
+    def intervals(self, values: np.ndarray, rows: np.ndarray | slice) -> Intervals:
+        """Of these `rows` of the record."""
+        widths = np.broadcast_to(np.inf, values.shape)
+        if self.lattice is None:
+            limits, sides = self.at_bounds(values)
+        else:
+            (lower, below), (upper, above) = (
+                self.at_bounds(values + half * self.lattice.step) for half in (-0.5, 0.5)
+            )
+            limits, sides = np.where(below, upper, lower), np.where(below, -1, 1)
+            widths = np.where(below | above, np.inf, upper - lower)
+        if self.gaps is None:
+            return Intervals(limits, sides, widths)
+        gaps = self.gaps[rows]  # such a value is only known to lie above −∞
+        return Intervals(
+            np.where(gaps, -np.inf, limits),
+            np.where(gaps, 1, sides),
+            np.where(gaps, np.inf, widths),
+        )
+
+    def unrounded(self, values: Table) -> Table:
+        if self.lattice is None:
+            return values
+        return self.lattice.jittered(values, self.warp.low, self.warp.high)
 
 
 def fit_tobit(
@@ -67,20 +108,20 @@ def _sums(
     fill: Callable[[Piece], Tobit], operator: np.ndarray, piece: Piece
 ) -> tuple[np.ndarray, np.ndarray]:
     """The piece's part in the coefficients, and in the expected sum of squares."""
-    filled, doubt = fill(piece)
-    return product(operator[:, piece.rows], filled), np.sum(filled**2 + doubt, axis=0)
+    filled, variance_left = fill(piece)
+    return product(operator[:, piece.rows], filled), np.sum(filled**2 + variance_left, axis=0)
 
 
 def _expected(
     regressors: np.ndarray, coefficients: np.ndarray, sd: np.ndarray, piece: Piece
 ) -> Tobit:
     latent, (sides,) = piece.values, piece.beside
-    hidden, filled, doubt = sides != 0, latent.copy(), np.zeros_like(latent)
+    hidden, filled, variance_left = sides != 0, latent.copy(), np.zeros_like(latent)
     limit, side, spread = latent[hidden], sides[hidden], np.broadcast_to(sd, latent.shape)[hidden]
     center = product(regressors[piece.rows], coefficients)[hidden]
     depth, left = _beyond(side * (limit - center) / spread)
-    filled[hidden], doubt[hidden] = limit + side * spread * depth, spread**2 * left
-    return Tobit(filled, doubt)
+    filled[hidden], variance_left[hidden] = limit + side * spread * depth, spread**2 * left
+    return Tobit(filled, variance_left)
 
 
 def scattered(
@@ -90,14 +131,14 @@ def scattered(
     pools: Pools,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """The filled values, with smooth noise for their doubt, and still beyond their limits.
+    """The filled values, with smooth noise of their variance, and still beyond their limits.
 
     Without it a cell that is nearly always hidden has no variance, and later draws give it none.
     """
     pool = pools.nearest(4)
     knots = generator.standard_normal((pool.to_cells.shape[1], len(limits)))
     noise = pool.from_knots(knots).T / np.sqrt(pool.to_cells.power(2).sum(axis=1))
-    moved = tobit.filled + np.sqrt(tobit.doubt) * noise
+    moved = tobit.filled + np.sqrt(tobit.variance_left) * noise
     return np.where(sides == 0, limits, limits + sides * abs(moved - limits))
 
 
@@ -119,11 +160,11 @@ def _start(latent: Table, sides: Table, pools: Pools) -> Callable[[Piece], Tobit
         guesses[side] = side * sd * depth, sd**2 * variance
 
     def fill(piece: Piece) -> Tobit:
-        filled, doubt = piece.values.copy(), np.zeros_like(piece.values)
+        filled, variance_left = piece.values.copy(), np.zeros_like(piece.values)
         for side, (shift, variance) in guesses.items():
             filled += (piece.beside[0] == side) * shift
-            doubt += (piece.beside[0] == side) * variance
-        return Tobit(filled, doubt)
+            variance_left += (piece.beside[0] == side) * variance
+        return Tobit(filled, variance_left)
 
     return fill
 

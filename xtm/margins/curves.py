@@ -116,7 +116,7 @@ class Likelihood:
         Where each value lies on the curve.
     seen : (pieces,)
         How many values that are not censored lie on each.
-    depth, doubt : (fields, cells)
+    depth, variance_left : (fields, cells)
         The mean and variance of a censored value's distance beyond its limit.
     weight : (fields, cells)
         One over the variance's share that follows the seasons.
@@ -128,7 +128,7 @@ class Likelihood:
     share: np.ndarray
     seen: np.ndarray
     depth: np.ndarray
-    doubt: np.ndarray
+    variance_left: np.ndarray
     weight: np.ndarray
     regressors: np.ndarray
     operator: np.ndarray
@@ -147,12 +147,12 @@ class Likelihood:
     ) -> "Likelihood":
         latent, regressors = _along(rises, piece, share), sample.of_mean
         fill = fit_tobit(Table.of(latent), Table.of(sides), regressors, sample.pools, _TOBIT_ROUNDS)
-        filled, doubt = fill(Piece(latent, slice(None), beside=(sides,)))
+        filled, variance_left = fill(Piece(latent, slice(None), beside=(sides,)))
         depth, near = filled - latent, sample.pools.nearest(4)
         if len(latent) == 1:  # the cells of one field stand for the fields of one cell
             ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)
             alone = Pools(sample.pools.points[:1], np.arange(1)).nearest(1)
-            columns = piece.T, share.T, seen, depth.T, doubt.T, ones
+            columns = piece.T, share.T, seen, depth.T, variance_left.T, ones
             return cls(*columns, ones, solver(ones), alone, worth)
         operator = solver(regressors)
         residuals = filled - regressors @ (operator @ filled)
@@ -160,7 +160,9 @@ class Likelihood:
         log_sd = sample.of_spread @ seasonal
         weight = np.exp(-2 * (log_sd - log_sd.mean(axis=0)))
         worth = _independent_share(residuals, round(len(latent) - np.sum(regressors.T * operator)))
-        return cls(piece, share, seen, depth, doubt, weight, regressors, operator, near, worth)
+        return cls(
+            piece, share, seen, depth, variance_left, weight, regressors, operator, near, worth
+        )
 
     def __call__(self, rises: np.ndarray) -> tuple[float, np.ndarray]:
         """Its log, and the gradient in the logs of `rises`."""
@@ -169,7 +171,7 @@ class Likelihood:
         latent = _along(rises, self.piece, self.share) + self.depth
         residuals = latent - regressors @ (operator @ latent)
         kept = dof / len(regressors)
-        squares = (self.weight * (residuals**2 + kept * self.doubt)).sum(axis=0)
+        squares = (self.weight * (residuals**2 + kept * self.variance_left)).sum(axis=0)
         squares += _LEAST_VARIANCE * squares.mean() + np.finfo(float).tiny
         # A geometric mean, so that a desert beside a coast is no reason to stretch small values.
         borrowed, log_prior = _BORROWED / max(dof, 2), near(np.log(squares))

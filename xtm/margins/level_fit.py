@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
+from xtm.estimation.shrinkage import gain
 from xtm.layers.steps import Steps
 from xtm.margins.level import Level, level_sums
 from xtm.margins.shape import SCORES, Shape
@@ -13,7 +14,7 @@ from xtm.tables.table import Table
 _LOADINGS = np.linspace(-0.98, 0.98, 41)
 _NODES = np.linspace(-6, 6, 121)
 _BEYOND = 5  # a quantile is known while so many fields lie beyond it
-_SIGNIFICANT = 2.0  # mean squared gap between quantiles, over what chance gives
+_QUANTILES, _NEGLIGIBLE = 4, 0.25  # how many are in effect independent; a gain
 
 
 @dataclass(frozen=True)
@@ -39,26 +40,26 @@ class LevelSearch:
         drawn: np.ndarray,
         real: np.ndarray,
         areas: np.ndarray,
-        worth: float,
+        fields: float,
     ) -> "LevelSearch | None":
         """`scores` give the area means `drawn`. None if those are right within chance.
 
-        The `real` means are `worth` so many independent ones.
+        The `real` means count as so many independent `fields`.
         """
-        least = _BEYOND / len(real)
+        least = _BEYOND / (len(real) + 2 * _BEYOND)
         thresholds = np.quantile(real, special.ndtr(SCORES).clip(least, 1 - least))
         slack = 1e-9 * np.ptp(real)  # so that fields which are wholly on a bound count together
         thresholds = thresholds.clip(real.min() + slack, real.max() - slack)
         truth, found = _scores_among(real, thresholds), _scores_among(drawn, thresholds)
         noise = 2 * np.pi * np.exp(truth**2) * special.ndtr(truth) * special.ndtr(-truth)
-        noise *= np.sqrt(len(real) / worth)  # memory blurs a shape less than it does a mean
+        noise *= np.sqrt(len(real) / fields)  # memory blurs a shape less than it does a mean
         excess = np.mean((truth - found) ** 2 / noise) / (1 / len(real) + 1 / len(drawn))
-        if excess < _SIGNIFICANT:
+        if (kept := gain(excess, _QUANTILES)) < _NEGLIGIBLE:
             return None
         level = area_means(scores, areas)
         sd = np.sqrt(np.mean(level**2))
         pattern = scores.total(lambda x: level_sums(x.values.T, level[x.rows])) / (len(level) * sd)
-        return cls(areas, areas / sd, pattern, thresholds, truth + (found - truth) / excess)
+        return cls(areas, areas / sd, pattern, thresholds, found + kept * (truth - found))
 
     def step(self, level: Level | None, drawn: np.ndarray) -> Level:
         """A better layer than `level`, under which the area means `drawn` came about."""

@@ -6,6 +6,7 @@ The map's tails are heavier than a normal's, and a small error in them becomes a
 import numpy as np
 from scipy import special
 
+from xtm.estimation.shrinkage import gain
 from xtm.layers.steps import Steps
 from xtm.margins.quantiles import CellQuantiles, shares_below
 from xtm.margins.shape import SCORES, Shape
@@ -99,19 +100,25 @@ def _far_quantiles(
     return targets[inside], warp.to_latent(sources[inside])
 
 
-def matched_shape(shape: Shape, scores: Table, real: CellQuantiles, worth: float) -> Shape:
+def matched_shape(
+    shape: Shape, scores: Table, real: CellQuantiles, fields: float, cells: float
+) -> Shape:
     """The shape that gives draws each cell's own quantiles, as far as those are known.
 
-    `scores` (draws, cells) are below the shape. The `real` anomalies are
-    `worth` so many independent fields.
+    `scores` (draws, cells) are below the shape. The `real` anomalies count as so many independent
+    `fields` and `cells`.
     """
     levels, old = shares_below(scores, SCORES), shape.knots.astype(float)
     change = real.at(levels) - old
     usual = levels.mean(axis=0).clip(1e-9, 1 - 1e-9)
     density = np.exp(-(special.ndtri(usual) ** 2) / 2) / np.sqrt(2 * np.pi)
-    noise = usual * (1 - usual) / density**2 * (_UNSHARED + real.fields / len(scores)) / worth
-    change *= np.maximum(1 - noise / (np.mean(change**2, axis=0) + 1e-300), 0)
-    known = np.flatnonzero(np.minimum(usual, 1 - usual) * worth >= _BEYOND_IN_CELL)
-    if not len(known):
-        return shape
-    return Shape.near(old + change[:, np.arange(len(SCORES)).clip(known[0], known[-1])], shape)
+    noise = usual * (1 - usual) / density**2 * (_UNSHARED + real.fields / len(scores)) / fields
+    change *= [gain(ratio, cells) for ratio in np.mean(change**2, axis=0) / noise]
+    # A knot with few values beyond it moves with the next one inward.
+    known = 1 / (1 + (_BEYOND_IN_CELL / (np.minimum(usual, 1 - usual) * fields)) ** 4)
+    middle = len(SCORES) // 2
+    change[:, middle] *= known[middle]
+    for k in (*range(middle + 1, len(SCORES)), *range(middle)[::-1]):
+        inner = change[:, k - np.sign(k - middle)]
+        change[:, k] = inner + known[k] * (change[:, k] - inner)
+    return Shape.near(old + change, shape)

@@ -35,7 +35,7 @@ class CellQuantiles(NamedTuple):
             return np.array([np.interp(*own) for own in by_cell])
         count = self.values.shape[1]
         place = (levels * (count + 1) - 1).clip(0, count - 1)
-        lower = np.minimum(place.astype(int), count - 2)
+        lower = np.minimum(place.astype(int), count - 2)  # with one field, both are that
         under, over = (np.take_along_axis(self.values, lower + k, axis=1) for k in (0, 1))
         return under + (place - lower) * (over - under)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xtm.estimation.shrinkage import Estimate, scales, shrink
+from xtm.estimation.shrinkage import Estimate, scales, shrink_terms
 from xtm.geometry.pooling import Pools
 from xtm.margins.design import solver
 from xtm.margins.shape import SCORES, Shape
@@ -67,7 +67,7 @@ def shrunk_skewness(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.nd
     traits /= traits.std(axis=0) + 1e-300
     whole, *local = scales(pools)
     parts = whole, lambda x: traits @ (solver(traits) @ x), *local
-    return shrink(Estimate(left[:, 0], left[:, 1:], groups - 1), parts).mean
+    return shrink_terms([Estimate(left[:, 0], left[:, 1:], groups - 1)], parts)[0]
 
 
 @compiled(nogil=True)

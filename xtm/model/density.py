@@ -64,7 +64,7 @@ def from_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
         model, steps = inputs.model, inputs.model.driven(anomalies, inputs.steps)
         with about(whole.layout.subject(k)), np.errstate(over="ignore", invalid="ignore"):
             anomalies.append(inverse((*model.structure, model.map), inputs.values(), steps))
-            values = inverse(model.margins, anomalies[-1], steps).astype(model.frame.dtype)
+            values = model.values_of(anomalies[-1], steps).astype(model.frame.dtype)
             if not np.isfinite(values).all():
                 raise ValueError(
                     f"z reaches {np.nanmax(abs(inputs.on_grid)):.3g}, too far out for the map. It "

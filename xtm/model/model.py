@@ -17,6 +17,7 @@ from xtm.layers.bounds import Bounds
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
+from xtm.margins.lattice import Lattice
 from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
 from xtm.notices import option
@@ -74,6 +75,8 @@ class Model:
         The layers that treat each value on its own.
     structure
         Those that tie values to other quantities, to earlier steps, and to the whole field.
+    lattice
+        The one to which draws are rounded, as the training values were.
     """
 
     frame: Frame
@@ -84,6 +87,7 @@ class Model:
     map: TransportMap
     record: Record
     examples: KeptFields | None  # format 1 kept none
+    lattice: Lattice | None = None
     earlier: tuple["Model", ...] = ()
 
     draws_in_segments: ClassVar[bool] = True  # a run that is long
@@ -126,6 +130,15 @@ class Model:
     def anomalies_of(self, innovations: np.ndarray, steps: Steps) -> np.ndarray:
         """From what `joint` draws."""
         return inverse(self.links, innovations, steps)
+
+    def values_of(self, anomalies: np.ndarray, steps: Steps) -> np.ndarray:
+        """In the user's units, and rounded as the training values were."""
+        values = inverse(self.margins, anomalies, steps)
+        return (
+            values
+            if self.lattice is None
+            else self.lattice.rounded(values, *(self.bounds or ())[:2])
+        )
 
     @property
     def joint(self) -> Joint:

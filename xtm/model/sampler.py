@@ -14,7 +14,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from xtm.labels.time.timeline import Period
-from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.seeds import stream
@@ -93,7 +92,7 @@ class Sampler:
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """As `anomalies`, in the user's units."""
         drawn, steps = self.anomalies(generator, runs), self.steps.repeated(runs)
-        return [inverse(model.margins, drawn.pop(0), steps) for model in self.models]
+        return [model.values_of(drawn.pop(0), steps) for model in self.models]
 
     def groups_of(self, start: int, stop: int) -> Iterator[Group]:
         """Those that hold the draws from `start` to `stop`."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.model.sampler import Group, Sampler
@@ -153,5 +152,5 @@ class SegmentedSampler(Sampler):
         steps = self._steps(segment)
         result = np.empty((len(steps), self.columns[-1].stop), self.dtype)
         for k, model in enumerate(self.models):
-            self.lay_out(k, inverse(model.margins, quantities[k].segment(segment), steps), result)
+            self.lay_out(k, model.values_of(quantities[k].segment(segment), steps), result)
         return result

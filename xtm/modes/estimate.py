@@ -63,19 +63,22 @@ def fit_modes(
         sums *= np.sqrt(_WEIGHT_OF_EVOLVING) / np.linalg.norm(head.color_transposed(sums), axis=0)
         means, count = np.hstack([means, sums]), max(count, len(evolving) + _BESIDE_EVOLVING)
     of_map = _of_map(head, areas / anomalies.mean_square().mean(), means, count)
-    of_sample, kept = _of_sample(head, of_map, anomalies.sample()[:, probes], areas)
-    directions = np.hstack([of_map, of_sample])
+    some = anomalies.sample()[:, probes]
+    of_sample, loadings, excess = _of_sample(head, of_map, some, areas)
+    directions, fixed = np.hstack([of_map, of_sample]), of_map.shape[1]
     weights = head.whiten_transposed(directions)
 
     def products(piece: Piece) -> np.ndarray:
         amplitudes = product(piece.values.take(probes, axis=1), weights)
         return product(amplitudes.T, amplitudes)
 
+    # The amplitudes of the sample's own EOFs lose their excess, which lies along their loadings.
+    found = product(product(loadings.T, some), weights)
+    honest = found * (1 - np.pad(np.outer(excess, np.ones(len(excess))), [(0, 0), (fixed, 0)]))
+    scatter = anomalies.total(products) - found.T @ found + honest.T @ honest
     # New fields lie about an estimated mean, whose error adds 1/n to their variance.
-    scale = np.sqrt(np.r_[np.ones(of_map.shape[1]), kept] * (1 + fitted.centered / fields) / dof)
-    rank = np.r_[: of_map.shape[1], : len(kept)]
-    sample = anomalies.total(products) * np.outer(scale, scale)
-    covariance = shrunk_covariance(sample, dof, rank, of_map.shape[1])
+    sample = scatter * (1 + fitted.centered / fields) / dof
+    covariance = shrunk_covariance(sample, dof, np.r_[:fixed, : len(excess)], fixed)
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
@@ -144,11 +147,11 @@ def _of_map(head: Vecchia, areas: np.ndarray, means: np.ndarray, count: int) -> 
 
 def _of_sample(
     head: Vecchia, known: np.ndarray, fields: np.ndarray, areas: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What the leading EOFs of the `fields` add to the directions that are `known`.
 
-    With each comes the share of its variance that chance does not explain. Any EOF has a large
-    variance in the fields that it was taken from: that of one field's own detail.
+    Also their loadings (fields, EOFs), and the share of each one's amplitude that is in excess. An
+    EOF contains the detail of the fields that it was taken from, and so is too strong in those.
     """
     root = np.sqrt(areas)
     loadings = product(fields * root, eofs(fields * root, _SAMPLE_MODES))
@@ -160,4 +163,5 @@ def _of_sample(
     chance = np.sum(beyond * scores) / max(len(fields) - 1, 1)
     real = abs(np.diag(triangle)) > 1e-4 * np.linalg.norm(product(whole, loadings), axis=0)
     real = np.logical_and.accumulate(real)  # what follows round-off is no longer orthogonal
-    return directions[:, real], (1 - chance / np.maximum(found[real], max(chance, 1e-300)))
+    kept = 1 - chance / np.maximum(found[real], max(chance, 1e-300))
+    return directions[:, real], loadings[:, real], 1 - np.sqrt(kept.clip(0, 1))

@@ -19,23 +19,25 @@ def impute(
     generator: np.random.Generator,
     sweeps: int,
     runs: tuple[np.ndarray, np.ndarray] | None = None,
+    widths: np.ndarray | float = np.inf,
 ) -> np.ndarray:
     """New anomalies (fields, cells), starting from the given ones.
 
-    Where `sides` is −1 a value is at most its limit, and where it is 1 at least. `whitening`
-    turns a field's innovations into independent standard normals. The fields are independent,
-    unless `runs` gives each cell's correlation with its last step, and each field's history.
+    Where `sides` is −1 a value is at most its limit, and where it is 1 at least; it lies no more
+    than its width beyond. `whitening` turns a field's innovations into independent standard
+    normals. The fields are independent, unless `runs` gives each cell's correlation with its last
+    step, and each field's history.
     """
     memory, history = runs or (np.zeros(anomalies.shape[1]), np.zeros(len(anomalies), int))
     anomalies = np.array(anomalies, order="C")
     if not whitening.has_canonical_format:  # `power` would reorder its entries in place
         (whitening := whitening.copy()).sum_duplicates()
     normals = np.ascontiguousarray(innovations(anomalies, memory, history) @ whitening.T)
-    fields, cells = np.nonzero(sides)
+    (fields, cells), widths = np.nonzero(sides), np.broadcast_to(widths, sides.shape)
     _sweep(
         anomalies,
         normals,
-        (fields, cells, sides[fields, cells].astype(float), limits[fields, cells]),
+        (fields, cells, *(x[fields, cells].astype(float) for x in (sides, limits, widths))),
         (whitening.indptr.astype(np.int64), whitening.indices.astype(np.int64), whitening.data),
         np.asarray(whitening.power(2).sum(axis=0)),
         _filters(memory),
@@ -88,10 +90,30 @@ def _normal_above(limit: float, generator: np.random.Generator) -> float:
 
 
 @compiled(nogil=True)
+def _normal_within(low: float, width: float, generator: np.random.Generator) -> float:
+    """Between `low` and `low` + `width`."""
+    if width == np.inf:
+        return _normal_above(low, generator)
+    sign = 1.0 if 2 * low + width >= 0 else -1.0
+    low = low if sign > 0 else -low - width
+    peak = max(low, 0.0)
+    is_narrow = width * max(peak, 1.0) < 2  # so that the density is nearly flat in it
+    while True:
+        if is_narrow:
+            z = low + width * generator.random()
+            if 2 * generator.standard_exponential() >= z**2 - peak**2:
+                return sign * z
+        else:
+            z = _normal_above(low, generator)
+            if z <= low + width:
+                return sign * z
+
+
+@compiled(nogil=True)
 def _sweep(
     anomalies: np.ndarray,
     normals: np.ndarray,
-    censored: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    censored: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     whitening: tuple[np.ndarray, np.ndarray, np.ndarray],
     norms: np.ndarray,
     filters: np.ndarray,
@@ -99,7 +121,7 @@ def _sweep(
     generator: np.random.Generator,
     sweeps: int,
 ) -> None:
-    fields, cells, sides, limits = censored
+    fields, cells, sides, limits, widths = censored
     starts, rows, entries = whitening
     for _ in range(sweeps):
         for k in range(len(fields)):
@@ -113,7 +135,9 @@ def _sweep(
                     pull += weight * entries[entry] * normals[field + reach, rows[entry]]
                 reach += 1
             mean, sd = anomalies[field, cell] - pull / precision, sides[k] / np.sqrt(precision)
-            change = mean + sd * _normal_above((limits[k] - mean) / sd, generator)
+            change = mean + sd * _normal_within(
+                (limits[k] - mean) / sd, widths[k] / abs(sd), generator
+            )
             change -= anomalies[field, cell]
             anomalies[field, cell] += change
             for lag in range(reach):

@@ -13,6 +13,7 @@ from xtm.layers.contract import Saved, forward, inverse, require
 from xtm.layers.steps import Steps
 from xtm.legacy import format1, format2
 from xtm.legacy.model import Format1Model
+from xtm.margins.lattice import Lattice
 from xtm.margins.level import Level
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
@@ -40,6 +41,8 @@ def pack(model: Model) -> Packed:
         description["example_offset"] = model.examples.offset
         for name, saved in _EXAMPLES.items():
             arrays[f"example_{name}"] = xr.Variable(saved.dims, getattr(model.examples, name))
+    if model.lattice is not None:
+        description["lattice"] = asdict(model.lattice)
     description["layers"] = []
     for k, layer in enumerate(map(layers.pack, model.layers)):
         description["layers"].append({"kind": layer.kind, "settings": layer.settings})
@@ -88,7 +91,9 @@ def unpack(
         Format1Model if examples is None else Model,
         layers.typed(record, Record, "record"),
     )
-    return kind(frame, cells, timeline, *grouped(fitted), known, examples)
+    lattice = layers.typed(about["lattice"], Lattice, "lattice") if "lattice" in about else None
+    require(lattice is None or 0 < lattice.step < np.inf, "its lattice has no step")
+    return kind(frame, cells, timeline, *grouped(fitted), known, examples, lattice)
 
 
 def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> KeptFields | None:

@@ -50,7 +50,7 @@ class Stages:
     estimator: Estimator
     record: TrainingRecord
     pools: Pools
-    spent: int = 0
+    mean_dof: int = 0
 
     @property
     def graph(self) -> Graph:
@@ -84,8 +84,8 @@ class Stages:
     @property
     def _is_free(self) -> bool:
         """False if a cell's own regression could fit it exactly, from what the mean has left."""
-        left = len(self.record.anomalies) - self.spent
-        return not self.spent or left > self.graph.neighbors.shape[1] + _SPARE_FIELDS
+        left = len(self.record.anomalies) - self.mean_dof
+        return not self.mean_dof or left > self.graph.neighbors.shape[1] + _SPARE_FIELDS
 
     @property
     def _searched(self) -> np.ndarray:

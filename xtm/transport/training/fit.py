@@ -64,7 +64,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     record = TrainingRecord(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
-        candidates = Stages(estimator, record, pools, data.spent).train(base)
+        candidates = Stages(estimator, record, pools, data.mean_dof).train(base)
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]
@@ -109,16 +109,12 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
 
 @torch.inference_mode(False)
 def fit_whitening(
-    points: np.ndarray,
-    ordering: Ordering,
-    anomalies: np.ndarray,
-    options: Options,
-    by_cell: bool = False,
+    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
 ) -> sparse.csc_array:
-    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`, or with rows `by_cell`."""
+    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`, with rows by cell."""
     nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
     prior = _rough_prior(points, nearest, anomalies, options)
-    return prior.whitening()[np.argsort(prior.graph.cells)] if by_cell else prior.whitening()
+    return prior.whitening()[np.argsort(prior.graph.cells)]
 
 
 def fit_vecchia(

@@ -1,4 +1,4 @@
-"""Complete training fields that have gaps: first under a rough model, then under the fitted one."""
+"""Which steps of training fields with gaps are completed, and under which model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,17 +8,10 @@ from operator import or_
 import numpy as np
 import xarray as xr
 
-from xtm.fitting.forced import Plan
-from xtm.fitting.hidden import drawn_latent
-from xtm.fitting.layers import untouched
-from xtm.fitting.margins import warp_for
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.labels.checks.hints import shares_piled
 from xtm.labels.place.coordinates import locate
-from xtm.margins.warp import Warp
-from xtm.tables.table import Table
-from xtm.transport.training.estimator import Options
 
 _LINK_LOST, _MOST_TRIALS = 0.05, 4
 
@@ -29,18 +22,6 @@ def steps_present(arrays: Sequence[xr.DataArray], request: Request) -> xr.Variab
         return None
     having = (da.notnull().any(locate(da, **request.where).dims) for da in arrays)
     return reduce(or_, (da.variable.compute() for da in having))
-
-
-def roughly_completed(data: Data, plan: Plan, request: Request, options: Options) -> Data:
-    assert data.gaps is not None
-    options.progress.begin("gaps")
-    training, warp = untouched(data, plan, request), None
-    if request.is_shaped or request.bounds is not None:
-        warp = warp_for(training, request.bounds, plan)
-    warp = warp or Warp.straight()
-    latent = drawn_latent(training, warp, plan, options, data.gaps, data.known)
-    drawn = warp.inverse(latent.whole, plan.steps)
-    return replace(data, values=Table.of(np.where(data.gaps, drawn, data.values.whole)))
 
 
 def trials_needed(data: Sequence[Data]) -> int:

@@ -14,7 +14,7 @@ from xtm.model.model import Model
 _COSTS, _MOST_MISSING = 3, 0.9
 
 
-def with_doubt(model: Model, completions: np.ndarray, steps: Steps) -> Model:
+def with_imputation_error(model: Model, completions: np.ndarray, steps: Steps) -> Model:
     """The `model` was fitted on the first of the `completions` (draws, fields, cells).
 
     Its mean becomes that of them all. A cell's noise is widened by the share of the information

@@ -1,0 +1,124 @@
+"""The stages that fit the dependence: on earlier quantities, in time, and in space."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xtm.coupling.estimate import Driver, with_coupling
+from xtm.dynamics.estimate import Coarse, fit_dynamics
+from xtm.dynamics.patterns import Tiles
+from xtm.dynamics.start_fit import fit_start
+from xtm.fitting.state import Fit
+from xtm.fitting.stationary import with_record_spread
+from xtm.layers.contract import inverse
+from xtm.layers.covariates import Covariates
+from xtm.layers.training import Training, passed
+from xtm.margins.varying_fit import fit_spread
+from xtm.model.model import grouped
+from xtm.modes.estimate import fit_modes
+from xtm.modes.scales_fit import fit_varying_scales
+from xtm.modes.varying_fit import fit_varying_modes
+from xtm.notices import option, phrase, warn
+from xtm.transport.training.fit import fit_map, fit_vecchia
+
+_WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
+
+
+def coupling(fit: Fit) -> Fit:
+    if not fit.earlier:
+        return fit
+    training, cells = fit.training, fit.data.cells
+    drivers = {k: Driver(x.values, x.pools) for k, x in enumerate(fit.earlier)}
+    spatial = partial(fit_vecchia, cells.points, training.ordering, options=fit.options)
+    weights = cells.areas * mean_slopes(fit.anomalies)
+    return replace(fit, training=with_coupling(training, drivers, spatial, weights))
+
+
+def dynamics(fit: Fit) -> Fit:
+    """With the start of a run."""
+    if fit.plan.timeline is None:
+        return fit
+    fit.options.progress.begin("persistence")
+    training, climatology = fit.training, fit.climatology
+    tiles = Tiles.of(training.pools, fit.data.cells.areas, np.exp(climatology.log_sd[0]))
+    coarse = Coarse.of(training, tiles)
+    weights = tiles.on_cells(coarse.weights)
+    if (layer := fit_dynamics(training, coarse, climatology.hat_root(fit.plan.steps))) is None:
+        return replace(fit, patterns=weights)
+    training = training.then(layer).then(fit_start(layer, training, weights))
+    weights, rank = weights.scaled(layer.sd[-1]), len(layer.modes)
+    evolving = weights[:rank].transposed(np.eye(rank))
+    return replace(fit, training=training, patterns=weights, evolving=evolving)
+
+
+def varying_covariance(fit: Fit) -> Fit:
+    """Of the leading patterns, and then of the scales."""
+    if not fit.is_adaptive or (covariates := fit.plan.covariates) is None or fit.patterns is None:
+        return fit
+    training, has_memory = fit.training, fit.evolving is not None
+    if has_memory:
+        training = _homoscedastic(training, replace(covariates, harmonics=(0, 0)))
+    training = training.then(fit_varying_modes(training, covariates, fit.patterns))
+    training = _homoscedastic(training, covariates) if has_memory else training
+    return replace(fit, training=training.then(fit_varying_scales(training, covariates)))
+
+
+def transport_map(fit: Fit) -> Fit:
+    _require_anomalies(fit)
+    centered = fit.climatology.source == "cells" and fit.plan.timeline is None
+    layer, outcome = fit_map(fit.training, centered, fit.options)
+    return replace(fit.with_layers(*fit.layers, layer), outcome=outcome)
+
+
+def modes(fit: Fit) -> Fit:
+    """They precede the map, but correct it, and so are fitted after it."""
+    if fit.is_adaptive:
+        margins, structure, fitted = grouped(fit.layers)
+        slopes = None if fit.warp is None else mean_slopes(fit.anomalies)
+        layer = fit_modes(fitted, fit.training.values, fit.data.cells.areas, fit.evolving, slopes)
+        fit = fit if layer is None else fit.with_layers(*margins, *structure, layer, fitted)
+    # No later stage reads the innovations, which in a long record fill the disk.
+    return replace(fit, training=replace(fit.training, values=fit.anomalies.values))
+
+
+def record_spread(fit: Fit) -> Fit:
+    variance = float(fit.anomalies.values.mean_square().mean())
+    return fit.with_layers(*with_record_spread(fit.layers, fit.plan.steps, variance))
+
+
+def mean_slopes(anomalies: Training) -> np.ndarray:
+    """(cells,): how far a value moves with its anomaly, ÷ the mean over the cells."""
+    steps = anomalies.steps
+    levels = np.outer([-_WIDE, _WIDE], np.ones(anomalies.values.shape[1]))
+    rows = np.random.default_rng(0).permutation(len(steps))[:_PROBED_STEPS]
+    ranges = (inverse(anomalies.layers, levels, steps[np.array([row, row])]) for row in rows)
+    slopes = np.sum([high - low for low, high in ranges], axis=0)
+    return slopes / (slopes.mean() or 1.0) + _LEAST_SLOPE
+
+
+def _homoscedastic(innovations: Training, covariates: Covariates) -> Training:
+    """With one size at all steps, and no layer to restore it.
+
+    Their size changes where the memory does, as early in a forecast. The model's memory does not,
+    so it would turn that into a change of spread, which the margins have accounted for already.
+    """
+    if (spread := fit_spread(innovations, covariates)) is None:
+        return innovations
+    return replace(innovations, values=passed(spread, innovations.values, innovations.steps))
+
+
+def _require_anomalies(fit: Fit) -> None:
+    innovations, data = fit.training.values, fit.data
+    if not (square := innovations.mean_square().mean()):
+        raise ValueError(
+            f"The fields equal the mean given in {option('standardize')}, so there is nothing to "
+            "learn."
+        )
+    mean = 0.0 if data.known is None else innovations.mean().mean()
+    if abs(mean) > 5 * (sd := max(square - mean**2, 0) ** 0.5) > 0:
+        warn(
+            f"The fields were given as anomalies, but their mean is {mean:.4g} and their sd "
+            f"{sd:.4g}. Samples will centre on zero; "
+            f"{phrase('use standardize=True', 'leave out --standardize and --no-standardize')}."
+        )

@@ -1,0 +1,70 @@
+"""One quantity on its way through the stages of a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xtm.fitting.forced import Plan
+from xtm.fitting.reading import Data
+from xtm.fitting.request import Request
+from xtm.layers.contract import Layer
+from xtm.layers.projection import Tiled
+from xtm.layers.training import Training
+from xtm.margins.climatology import Climatology
+from xtm.margins.warp import Warp
+from xtm.tables.table import Table
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.fit import Outcome
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Each stage adds its layer to `training`, and is fitted to what the layers before it leave.
+
+    Attributes
+    ----------
+    training
+        The layers so far, and the training values after them.
+    latent, anomalies
+        As `training` was after the warp, and after all the margins.
+    earlier
+        The anomalies of the quantities that are drawn before this one.
+    patterns, evolving
+        In runs, the weights of the leading amplitudes; and (modes, cells), of those with a memory.
+    """
+
+    data: Data
+    plan: Plan
+    request: Request
+    options: Options
+    training: Training
+    latent: Training
+    anomalies: Training
+    earlier: tuple[Training, ...] = ()
+    patterns: Tiled | None = None
+    evolving: np.ndarray | None = None
+    outcome: Outcome | None = None
+
+    def then(self, layer: Layer | None, values: Table | None = None) -> "Fit":
+        """As `Training.then`."""
+        return replace(self, training=self.training.then(layer, values))
+
+    def with_layers(self, *layers: Layer) -> "Fit":
+        """For the stages after the map, which change the layers and pass no values on."""
+        return replace(self, training=replace(self.training, layers=layers))
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return self.training.layers
+
+    @property
+    def warp(self) -> Warp | None:
+        return next((layer for layer in self.layers if isinstance(layer, Warp)), None)
+
+    @property
+    def climatology(self) -> Climatology:
+        return next(layer for layer in self.layers if isinstance(layer, Climatology))
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.request.method == "adaptive"
