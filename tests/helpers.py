@@ -19,7 +19,7 @@ METHODS = ["adaptive", "shrink", "simple", "gaussian"]
 # Every part of the adaptive model switched on.
 EVERYTHING = {
     **{"tail": 0.2, "scale_roughness": 0.3, "scale_level": -0.2, "lean_stretch": 1.0},
-    **{"shift_range": 0.1, "refine": -3.0, "theta_sigma1": -2.0, "boost": 0.05},
+    **{"shift_range": 0.1, "refine": -3.0, "theta_sigma1": -2.0},
 }
 
 

@@ -125,11 +125,3 @@ def test_coherent_fields_are_not_widened(pattern, name, size):
     train = da[np.random.default_rng(0).permutation(len(da))[:size]]
     variance = fit(train).sample(500, rng=0).var("realization").mean()
     assert 0.8 < np.sqrt(variance / train.var("time", ddof=1).mean() / (1 + 1 / size)) < 1.2
-
-
-def test_roughening_brings_samples_nearer_to_the_real_roughness(standardized):
-    def gap(**parameters):
-        model = fit(standardized[:10], standardize=False, parameters=parameters)
-        return abs(model.sample(100, rng=0).diff("lat").std() - standardized[:10].diff("lat").std())
-
-    assert gap() < gap(boost=0.0)

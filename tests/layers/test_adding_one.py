@@ -43,7 +43,7 @@ def test_one_file_and_one_line_under_every_option(tmp_path):
     package = shutil.copytree(Path(xtm.__file__).parent, tmp_path / "xtm")
     new_file, change = re.findall(r"^```(?:py|diff)\n(.*?)^```", PAGE, re.M | re.S)
     (package / "margins" / "arcsinh.py").write_text(new_file, "utf-8")
-    fitting = package / "fitting" / "layers.py"
+    fitting = package / "fitting" / "stages.py"
     source = fitting.read_text("utf-8")
     for added, anchor in re.findall(r"^\+(.*\n) (.*\n)", change, re.M):
         assert source.count(anchor) == 1

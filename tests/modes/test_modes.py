@@ -64,7 +64,7 @@ def test_a_total_of_rain_is_corrected_though_a_few_wet_cells_make_it(monkeypatch
         return abs(np.log(drawn / real))
 
     in_millimetres = error()
-    monkeypatch.setattr("xtm.fitting.layers.mean_slopes", lambda _: None)
+    monkeypatch.setattr("xtm.fitting.dependence.mean_slopes", lambda _: None)
     assert in_millimetres < 0.75 * error()
 
 
@@ -93,7 +93,7 @@ def test_a_burst_moves_the_field_no_farther_than_the_reach(model):
     fields[:, :3] += [[1e2], [1e4], [1e8]]
     below, log_slope = modes.forward(fields, steps)
     acting = np.linalg.lstsq(modes.patterns.astype(float), (fields - below).T)[0]
-    np.testing.assert_allclose(np.linalg.norm(acting, axis=0), np.sqrt(32) + 5, rtol=1e-4)
+    np.testing.assert_allclose(np.linalg.norm(acting, axis=0), np.sqrt(32 + 4) + 5, rtol=1e-4)
     np.testing.assert_allclose(modes.inverse(below, steps), fields, atol=1e-7)
     slopes = jacobian(lambda x: modes.forward(x, steps[:1])[0], fields[:1])
     assert np.linalg.slogdet(slopes)[1] == pytest.approx(192 * log_slope[0, 0], abs=1e-5)
@@ -148,12 +148,12 @@ def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):
 
 def test_it_fades_with_few_fields_and_is_absent_from_one():
     sample = np.diag([9.0, 0.1, 1.0])
-    departures = [
-        abs(shrunk_covariance(sample, n, np.arange(3), 3) - np.eye(3)).max()
-        for n in (1, 2, 10, 10**5)
-    ]
-    assert departures == pytest.approx([0, departures[1], departures[2], 8], abs=0.01)
-    assert departures[1] < departures[2] / 2
+    few, more, many = (
+        abs(shrunk_covariance(sample, dof, np.arange(3), 3) - np.eye(3)).max()
+        for dof in (1, 9, 1e5)
+    )
+    assert few < more / 2
+    assert many == pytest.approx(8, abs=0.01)
     assert not fit(gaussian_fields(1), standardize=False)._model.joint.above
 
 

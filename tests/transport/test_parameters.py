@@ -24,6 +24,8 @@ def test_each_one_changes_the_model(method, size):
     values = fit(DATA[:10], method=method, parameters=on).parameters
     before = score(size, method=method, parameters=values)
     for name, value in values.items():
+        if name == "boost":  # of a stage that new fits lack
+            continue
         changed = {**values, name: 0.8 * value + 0.03}
         assert score(size, method=method, parameters=changed) != pytest.approx(before, rel=1e-9), (
             name
@@ -38,12 +40,11 @@ def test_each_one_changes_the_model(method, size):
         ("refine_decay", 0, 3),
         ("theta_q", -2, 1),
         ("tail", 0, 0.5),
-        ("boost", 0, 0.2),
     ],
 )
 def test_one_alone_switches_its_part_on(name, low, high, size):
     models = [fit(DATA[:size], parameters={name: value}) for value in (low, high)]
-    part = {"ref": "ridge", "the": "kernel", "tai": "local", "boo": "roughening"}[name[:3]]
+    part = {"ref": "ridge", "the": "kernel", "tai": "local"}[name[:3]]
     assert all(part in model._model.map.parts for model in models)
     assert not np.allclose(*(model.sample(2, rng=0) for model in models), rtol=1e-6)
 
@@ -63,3 +64,11 @@ def test_minus_100_leaves_a_part_out():
     linear = fit(DATA, parameters={"theta_sigma1": -100.0})
     assert "kernel" in linear._model.map.parts
     assert linear.parameters["sigma0_sq"] > 0
+
+
+def test_a_stage_that_new_fits_lack_is_reported_as_absent_and_cannot_be_fixed():
+    plain = fit(DATA[:3])
+    with pytest.warns(UserWarning, match="'boost' has no effect"):
+        fixed = fit(DATA[:3], parameters={"boost": 0.2})
+    assert plain.parameters["boost"] == fixed.parameters["boost"] == 0
+    np.testing.assert_array_equal(plain.sample(2, rng=0), fixed.sample(2, rng=0))

@@ -27,7 +27,7 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
     moves = np.transpose([_left_out(terms[:, own], left[own], left.size) for own in groups])
     each = zip(whole[:, None], moves[:, None], strict=True)
     # The fields are about their own mean, and each term takes one more degree of freedom.
-    free = len(target) * max(target.shape[1] - 1, 1) - np.count_nonzero(to_terms.any(axis=0))
+    free = len(target) * max(target.shape[1] - 1, 1) - int(to_terms.any(axis=0).sum())
     if (dof := min(len(groups) - 1, free)) < 1:
         return slopes
     slopes += shrink_terms([Estimate(*x, dof) for x in each], scales(pools)[-1:])

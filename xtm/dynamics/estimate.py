@@ -11,7 +11,7 @@ from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.vector import EDGES, VectorAutoregression
 from xtm.dynamics.vector_fit import Rows
-from xtm.estimation.shrinkage import denoised
+from xtm.estimation.shrinkage import shrink_detail
 from xtm.layers.projection import Projection, Tiled
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
@@ -21,7 +21,7 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _RANKS = (1, 2, 4, 8, 16, 32, 60)
-_STEPS_A_MODE, _CELLS_A_MODE, _FEWEST_STEPS = 10, 2, 24
+_STEPS_A_MODE, _CELLS_A_MODE = 10, 2
 _FOLDS, _STRETCHES = 4, 12
 _EVIDENCE = 1.5  # nats, for each doubling of the rank
 _SURE = 3.0  # standard errors
@@ -127,7 +127,7 @@ def _innovation_sd(dynamics: Dynamics, training: Training) -> np.ndarray:
 
         count = np.count_nonzero(counted)
         left, whole = training.values.total(squares, before=max(most, 2)) + 1e-12 * count
-        return np.exp(denoised(np.log(left / whole), 4 / count, training.pools) / 2)
+        return np.exp(shrink_detail(np.log(left / whole), 4 / count, training.pools) / 2)
 
     return np.array([np.ones(training.values.shape[1]), sd(1), sd(dynamics.memory)])
 
@@ -165,8 +165,7 @@ def _orders(
     Each fold has EOFs of its own, since a record's EOFs favour what happened to persist in it.
     """
     history, best, choice = steps.history, 0.0, np.empty(0, int)
-    if (pairs := np.count_nonzero(history)) < _FEWEST_STEPS:
-        return choice
+    pairs = np.count_nonzero(history)
     fold = np.arange(len(steps)) * _FOLDS // len(steps)
     weights = [tiles.leading(coarse[fold != k], most) for k in range(_FOLDS)]
     series = [(coarse @ each.T, local @ each.T) for each in weights]

@@ -8,7 +8,7 @@ from xtm.dynamics.layer import Dynamics
 from xtm.dynamics.start import Start
 from xtm.dynamics.vector import EDGES
 from xtm.estimation.algebra import matrix_power
-from xtm.estimation.shrinkage import denoised
+from xtm.estimation.shrinkage import shrink_detail
 from xtm.layers.projection import Tiled
 from xtm.layers.training import Training
 from xtm.system.products import product
@@ -51,7 +51,9 @@ def fit_start(dynamics: Dynamics, anomalies: Training, weights: Tiled) -> Start:
     (usual_patterns, usual_left), scales, patterns = usual.regression(), [], []
     for errors in shorter:
         own, left = errors.regression()
-        scales.append(np.exp(denoised(np.log(left / usual_left), 4 / count, anomalies.pools) / 2))
+        scales.append(
+            np.exp(shrink_detail(np.log(left / usual_left), 4 / count, anomalies.pools) / 2)
+        )
         patterns.append(_widening(usual.gram, errors.gram).T @ own - scales[-1] * usual_patterns)
     gains = [np.eye(rank)] * len(shorter) + [_widening(usual.gram, x) - np.eye(rank) for x in wider]
     every = np.array([*patterns, usual_patterns][:orders], np.float32)

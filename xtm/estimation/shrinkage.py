@@ -23,6 +23,7 @@ from xtm.system.products import product
 _NOISE_SHARES = ((np.arange(400) + 0.5) / 400) ** 3
 _INCLUSION = (np.arange(50) + 0.5) / 50  # equally likely shares of the terms that are real
 _OUTLIERS = 100  # times the number of cells: the odds against one that is at its shrunk value
+_REGION = 64  # cells a knot
 _ROUND_OFF, _KNOWN = 1e-24, 1e6  # the degrees of freedom of a variance that is known
 
 
@@ -108,14 +109,37 @@ def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:
     return found * float(special.expit(log_factor))
 
 
-def denoised(estimates: np.ndarray, noise: float, pools: Pools) -> np.ndarray:
-    """`estimates` (cells,) of a known sampling variance, with only their finest detail shrunk."""
-    local, region = pools.nearest(4)(estimates), pools.nearest(64)
+def shrink_by_region(estimate: Estimate, pools: Pools) -> np.ndarray:
+    """(cells,): as from `shrink`, for a map whose detail is far larger in some regions than others.
+
+    Each region has gains of its own, and the map's mean is left as it is.
+    """
+    whole, *parts = scales(pools)
+    left = np.column_stack([estimate.value, estimate.errors])
+    left = left - (found := whole(left))
+    mean = found[:, 0]
+    for part_of in parts:
+        left = left - (part := part_of(left))
+        noise, size = np.sum(part[:, 1:] ** 2, axis=1), getattr(part_of, "size", 1)
+        mean = mean + part[:, 0] * _regional_gains(part[:, 0], noise, size, estimate.dof, pools)
+    return mean
+
+
+def shrink_detail(estimates: np.ndarray, variance: float, pools: Pools) -> np.ndarray:
+    """As `shrink_by_region`, of the finest scales alone, where the sampling `variance` is known."""
+    detail = estimates - (local := pools.nearest(4)(estimates))
     # Nearby cells share about half of their sampling error, which does not show as detail.
-    ratios = region.at_knots((estimates - local) ** 2) / (noise / 2 + 1e-300)
-    nodes = np.unique(np.quantile(ratios, np.linspace(0, 1, 17)))
-    gains = np.interp(ratios, nodes, [gain(ratio, region.size) for ratio in nodes])
-    return local + region.from_knots(gains) * (estimates - local)
+    return local + detail * _regional_gains(detail, 0 * detail + variance / 2, 1, _KNOWN, pools)
+
+
+def _regional_gains(
+    part: np.ndarray, noise: np.ndarray, size: float, dof: float, pools: Pools
+) -> np.ndarray:
+    """(cells,), of a `part` that has one independent number for so many cells."""
+    region = pools.nearest(_REGION)
+    ratios = region(part**2) / (region(noise) + _ROUND_OFF * np.mean(part**2) + 1e-300)
+    nodes, count = np.unique(np.quantile(ratios, np.linspace(0, 1, 17))), max(region.size / size, 1)
+    return np.interp(ratios, nodes, [_gain(ratio, count, dof)[0] for ratio in nodes])
 
 
 class _Slab(NamedTuple):

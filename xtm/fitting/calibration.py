@@ -13,10 +13,10 @@ import numpy as np
 from scipy import special
 
 from xtm.estimation.sample_size import independent_cells
-from xtm.estimation.shrinkage import Estimate, shrink
+from xtm.estimation.shrinkage import Estimate, shrink_by_region
+from xtm.fitting.draws import Draws, draws_of
 from xtm.fitting.state import Fit
 from xtm.layers.contract import Layer, forward, inverse
-from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
 from xtm.margins.level_fit import LevelSearch, area_means
@@ -35,17 +35,6 @@ _DRAWS_A_FIELD = 5
 _LEVEL_STEPS = 4
 _PREDICTABLE = 0.25  # of the variance of the map's mean
 _MOST_SHIFT = 0.15  # in sd, to match a cell's mean
-
-
-class _Draws(NamedTuple):
-    """Of the model below its margins."""
-
-    scores: Table
-    steps: Steps
-
-    def through(self, layers: Sequence[Layer]) -> Table:
-        steps = self.steps
-        return self.scores.mapped(lambda piece: inverse(layers, piece.values, steps.of(piece)))
 
 
 class _Size(NamedTuple):
@@ -74,13 +63,13 @@ def calibration(fit: Fit) -> Fit:
     )
     del anomalies
 
-    def shape_for(draws: _Draws) -> Shape:
+    def shape_for(draws: Draws) -> Shape:
         return matched_shape(first, draws.scores, real, *size)
 
-    draws, level = _draws(fit), None
+    draws, level = draws_of(fit, _rows(fit)), None
     shape, areas = shape_for(draws), fit.data.cells.areas / fit.data.cells.areas.sum()
 
-    def means(draws: _Draws) -> np.ndarray:
+    def means(draws: Draws) -> np.ndarray:
         return area_means(draws.through([warp, *margins, shape]), areas)
 
     if _is_weather(fit, areas) and (
@@ -96,7 +85,8 @@ def calibration(fit: Fit) -> Fit:
     if transport_map.centered:
         margins[0], draws = _without_noise_of_means(fit, draws)
     steady = not drifts(values, steps, fit.plan.design or Design())
-    warp = matched_warp(warp, draws.through([*margins, shape]).thinned(), values.thinned(), steady)
+    drawn = draws.through([*margins, shape]).thinned()
+    warp = matched_warp(warp, drawn, values.thinned(), fit.limits, steady)
     shape = _with_matched_means(warp, margins, shape, draws, values, size)
     margins += [shape] * (not np.allclose(shape.knots, plain.knots, atol=0.01))
     return fit.with_layers(warp, *margins, *filter(None, [level]), *structure, transport_map)
@@ -109,19 +99,19 @@ def _is_weather(fit: Fit, areas: np.ndarray) -> bool:
     return bool(np.var(predicted) < _PREDICTABLE * np.var(area_means(fit.latent.values, areas)))
 
 
-def _without_noise_of_means(fit: Fit, draws: _Draws) -> tuple[Climatology, _Draws]:
+def _without_noise_of_means(fit: Fit, draws: Draws) -> tuple[Climatology, Draws]:
     """Noisy means widen the draws over all cells, which matching would take from each cell."""
     estimate, narrowing = (
         Estimate.of_mean(fit.latent.values.whole),
         1 + len(fit.latent.values) ** -2,
     )
-    mean = shrink(estimate, fit.latent.pools, prior_mean=estimate.value.mean()).mean
+    mean = shrink_by_region(estimate, fit.latent.pools)
     scores = draws.scores.mapped(lambda piece: piece.values / narrowing)
     return replace(fit.climatology, mean=mean[None]), draws._replace(scores=scores)
 
 
 def _with_matched_means(
-    warp: Warp, between: Sequence[Layer], shape: Shape, draws: _Draws, values: Table, size: _Size
+    warp: Warp, between: Sequence[Layer], shape: Shape, draws: Draws, values: Table, size: _Size
 ) -> Shape:
     """Quantiles at a few knots leave the mean of a mostly dry cell some percent off."""
     layers, (scores, steps) = [warp, *between, shape], draws
@@ -145,31 +135,6 @@ def _with_matched_means(
     return shape.shifted(
         shift(SCORES[:, None]) * (gap / response) * size.fields / (size.fields + 100)
     )
-
-
-def _draws(fit: Fit) -> _Draws:
-    """Each piece of a long record starts afresh. The random numbers are always the same."""
-    _, structure, fitted = grouped(fit.layers)
-    driven, rows = fit.training.driven, _rows(fit)
-    steps, like = fit.plan.steps[rows], fit.latent.values if driven is None else driven
-    like, is_driven = (
-        Table.of(like.whole[rows]) if like.is_whole else like.taken(rows),
-        driven is not None,
-    )
-
-    def noise(piece: Piece) -> np.ndarray:
-        return fitted.noise(np.random.default_rng(piece.rows.start), len(piece.values))
-
-    # A chance offset of the draws would stay in the model, as a wet or a dry bias.
-    offset = like.total(lambda x: noise(x).sum(axis=1, keepdims=True)) / len(rows)
-    scale = np.sqrt(len(rows) / (len(rows) - 1))
-
-    def draw(piece: Piece) -> np.ndarray:
-        own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
-        drawn = fitted.posterior.inverse((noise(piece) - offset) * scale)
-        return inverse(structure, drawn, replace(own, driven=piece.values if is_driven else None))
-
-    return _Draws(like.mapped(draw), steps)
 
 
 def _rows(fit: Fit) -> np.ndarray:

@@ -10,18 +10,21 @@ from xtm.dynamics.estimate import Coarse, fit_dynamics
 from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.start_fit import fit_start
 from xtm.fitting.state import Fit
-from xtm.fitting.stationary import with_record_spread
 from xtm.layers.contract import inverse
 from xtm.layers.covariates import Covariates
+from xtm.layers.steps import Steps
 from xtm.layers.training import Training, passed
 from xtm.margins.varying_fit import fit_spread
-from xtm.model.model import grouped
+from xtm.modes.amplitude_fit import fit_amplitude
 from xtm.modes.estimate import fit_modes
+from xtm.modes.layer import Modes
 from xtm.modes.scales_fit import fit_varying_scales
 from xtm.modes.varying_fit import fit_varying_modes
 from xtm.notices import option, phrase, warn
+from xtm.transport.map import TransportMap
 from xtm.transport.training.fit import fit_map, fit_vecchia
 
+_DRAWN_VALUES = 2**18
 _WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
@@ -66,25 +69,39 @@ def varying_covariance(fit: Fit) -> Fit:
 
 def transport_map(fit: Fit) -> Fit:
     _require_anomalies(fit)
+    if fit.request.parameters.get("boost"):
+        warn(
+            "The parameter 'boost' has no effect, since new fits have no roughening. Leave it out."
+        )
     centered = fit.climatology.source == "cells" and fit.plan.timeline is None
     layer, outcome = fit_map(fit.training, centered, fit.options)
     return replace(fit.with_layers(*fit.layers, layer), outcome=outcome)
 
 
 def modes(fit: Fit) -> Fit:
-    """They precede the map, but correct it, and so are fitted after it."""
-    if fit.is_adaptive:
-        margins, structure, fitted = grouped(fit.layers)
-        slopes = None if fit.warp is None else mean_slopes(fit.anomalies)
-        layer = fit_modes(fitted, fit.training.values, fit.data.cells.areas, fit.evolving, slopes)
-        fit = fit if layer is None else fit.with_layers(*margins, *structure, layer, fitted)
-    # No later stage reads the innovations, which in a long record fill the disk.
-    return replace(fit, training=replace(fit.training, values=fit.anomalies.values))
+    """They precede the map, but build on it, and so are fitted after it."""
+    if not fit.is_adaptive:
+        return fit
+    *before, fitted = fit.layers
+    assert isinstance(fitted, TransportMap)
+    slopes = None if fit.warp is None else mean_slopes(fit.anomalies)
+    layer = fit_modes(fitted, fit.training.values, fit.data.cells.areas, fit.evolving, slopes)
+    return fit if layer is None else fit.with_layers(*before, layer, fitted)
 
 
-def record_spread(fit: Fit) -> Fit:
-    variance = float(fit.anomalies.values.mean_square().mean())
-    return fit.with_layers(*with_record_spread(fit.layers, fit.plan.steps, variance))
+def amplitude(fit: Fit) -> Fit:
+    """It precedes the modes, and is fitted after them."""
+    real, (*before, fitted) = fit.training.values, fit.layers
+    # No later stage reads these values, which in a long record fill the disk.
+    fit = replace(fit, training=replace(fit.training, values=fit.anomalies.values))
+    if not fit.is_adaptive:
+        return fit
+    assert isinstance(fitted, TransportMap)
+    after = [before.pop()] if isinstance(before[-1], Modes) else []
+    count = int(np.clip(_DRAWN_VALUES // real.shape[1], 2, 5 * len(real)))
+    drawn = inverse(after, fitted.sample(np.random.default_rng(0), count), Steps.independent(count))
+    layer = fit_amplitude(real.sample(), drawn, fit.training.pools)
+    return fit if layer is None else fit.with_layers(*before, layer, *after, fitted)
 
 
 def mean_slopes(anomalies: Training) -> np.ndarray:

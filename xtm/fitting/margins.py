@@ -30,7 +30,8 @@ def warp(fit: Fit) -> Fit:
     low, high = bounds or _piles(values)
     limits = Bounds(low, high, values.survey.span)
     how = training.steps, fit.plan.design or Design(), training.pools
-    return fit.then(choose_warp(values, *how, limits, bounds is not None), training.values)
+    layer = choose_warp(values, *how, limits, bounds is not None)
+    return replace(fit.then(layer, training.values), limits=(low, high))
 
 
 def climatology(fit: Fit) -> Fit:
@@ -77,8 +78,7 @@ def extrapolation(fit: Fit) -> Fit:
         or fit.plan.unforced is not None
     ):
         return fit
-    limits = _piles(fit.data.values) if warp.bounds is None else warp.bounds[:2]
-    layer = fit_extrapolation(warp, fit.climatology, fit.latent.values.sample(), limits)
+    layer = fit_extrapolation(warp, fit.climatology, fit.latent.values.sample(), fit.limits)
     return fit if layer is None else fit.with_layers(warp, layer, *fit.layers[1:])
 
 

@@ -1,6 +1,5 @@
 """A fit from end to end: read and check the input, fit the layers, and report."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,7 +36,7 @@ from xtm.margins.warp import Warp
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
 from xtm.model.multivariate import Multivariate
-from xtm.notices import about, counted, each_once, option, phrase, quietly, warn
+from xtm.notices import about, counted, each_once, option, quietly
 from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
@@ -48,7 +47,7 @@ from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome
 
-_TOO_WIDE, _COMPLETIONS = 1.5, 3
+_COMPLETIONS = 3
 
 
 @each_once()
@@ -109,8 +108,7 @@ class _Fitter(NamedTuple):
             earlier = tuple(fits[j].anomalies for j in order[: len(models)])
             with about(layout.subject(k)):
                 fit = through(DEPENDENCE, replace(self._reporting(fits[k], k, 2), earlier=earlier))
-                assert fit.outcome is not None
-                _warn_of_faults(fit.outcome, fit.request.method)
+            assert fit.outcome is not None
             own, record = data[k], _record(data[k], [*fit.request.parameters], fit.outcome)
             values = own.values.taken(np.argsort(self.rows))
             examples = KeptFields.of(values, plans[k].steps, own.runs, sites)
@@ -243,26 +241,3 @@ def _require_room(fields: int, cells: int, request: Request, needed: float) -> N
         f"{option('neighbors', request.neighbors)}",
         "Fit a region or a coarser grid, or use fewer fields or neighbours.",
     )
-
-
-def _warn_of_faults(outcome: Outcome, method: str) -> None:
-    if not outcome.converged:
-        warn(
-            "Training did not converge; the best values found are used. Check the samples with "
-            f"{phrase('model.evaluate and model.plot', 'xtm evaluate')}, or hold an unstable "
-            f"parameter with {option('parameters')}."
-        )
-    if math.isinf(outcome.spread):
-        warn(
-            "Samples of this model can grow without limit, and drawing will then fail. If many "
-            f"values sit on a floor or a ceiling, pass {option('bounds')}; or try "
-            f"{option('method', 'gaussian')}."
-        )
-    elif outcome.spread > _TOO_WIDE:
-        remedy = "" if method == "adaptive" else f", and try {option('method', 'adaptive')}"
-        warn(
-            f"Samples of this model are about {outcome.spread:.1f} times as wide as the training "
-            "fields. "
-            f"{phrase('Compare them with model.plot.fields', 'Check them with xtm evaluate')} "
-            f"before use{remedy}."
-        )

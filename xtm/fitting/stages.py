@@ -7,7 +7,7 @@ Each quantity gets its `WARP`. The hidden values of all are then drawn together,
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from xtm.fitting import calibration, dependence, margins
+from xtm.fitting import calibration, check, dependence, margins
 from xtm.fitting.request import Request
 from xtm.fitting.state import Fit
 from xtm.transport.training.fit import stages as stages_of_map
@@ -33,9 +33,10 @@ DEPENDENCE = [
     Stage(dependence.varying_covariance),
     Stage(dependence.transport_map),
     Stage(dependence.modes, "large patterns"),
-    Stage(dependence.record_spread),
+    Stage(dependence.amplitude),
     Stage(calibration.calibration),
     Stage(margins.extrapolation),
+    Stage(check.predictive_check),
 ]
 
 

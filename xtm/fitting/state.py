@@ -1,5 +1,6 @@
 """One quantity on its way through the stages of a fit."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,8 @@ class Fit:
         The layers so far, and the training values after them.
     latent, anomalies
         As `training` was after the warp, and after all the margins.
+    limits
+        The bounds, or else the ends on which the values pile up.
     earlier
         The anomalies of the quantities that are drawn before this one.
     patterns, evolving
@@ -40,6 +43,7 @@ class Fit:
     training: Training
     latent: Training
     anomalies: Training
+    limits: tuple[float, float] = (-math.inf, math.inf)
     earlier: tuple[Training, ...] = ()
     patterns: Tiled | None = None
     evolving: np.ndarray | None = None

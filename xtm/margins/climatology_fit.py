@@ -10,7 +10,7 @@ from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design, solver
 from xtm.margins.residuals import Residuals, seasonal_spread
 from xtm.margins.response import Regression, fit_mean
-from xtm.margins.spread import contrasts, pooled_sd
+from xtm.margins.spread import pooled_sd
 from xtm.system.products import product
 from xtm.tables.table import Table
 
@@ -35,7 +35,7 @@ def fit_climatology(
         mean, log_sd = (np.full(field.shape, x) for x in (field.mean(), np.log(field.std())))
         return Climatology(mean, log_sd, "map")
     mean = values.mean()
-    sd, inflation = pooled_sd(contrasts(values, mean), pools, mean)
+    sd, inflation = pooled_sd(values.mapped(lambda piece: piece.values - mean), pools, mean)
     return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation))
 
 

@@ -23,18 +23,18 @@ _UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, s
 _MOST_BEND = 8.0  # how much steeper or flatter the warp may become
 
 
-def matched_warp(warp: Warp, drawn: np.ndarray, data: np.ndarray, tails: bool) -> Warp:
+def matched_warp(
+    warp: Warp, drawn: np.ndarray, data: np.ndarray, limits: tuple[float, float], tails: bool
+) -> Warp:
     """The warp that gives latent draws the quantiles of `data`, over all cells together.
 
-    With `tails`, fitted ones carry that on beyond the data.
+    They also get its shares on the `limits`. With `tails`, fitted ones carry on beyond the data.
     """
     ordered, drawn = np.sort(data, axis=None), np.sort(drawn, axis=None)
     share = max(_TAIL_VALUES / data.size, _TAIL_OF_A_FIELD / len(data))
     if share > _WIDEST_TAIL:
         share, tails = min(_BEYOND / data.size, 0.25), False
-    # A warp that reaches past the data without a bound is steep past a pile, which stands for one.
-    low = ordered[0] if np.isinf(warp.low) and warp.values[0] < ordered[0] else warp.low
-    high = ordered[-1] if np.isinf(warp.high) and warp.values[-1] > ordered[-1] else warp.high
+    low, high = limits
     levels, targets = _quantiles(ordered, share, low, high)
     if len(targets) < 2:  # a handful of values
         return warp

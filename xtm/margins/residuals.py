@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xtm.estimation.shrinkage import denoised
+from xtm.estimation.shrinkage import shrink_detail
 from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
 from xtm.system.products import product
@@ -73,7 +73,9 @@ def seasonal_spread(
         step = np.linalg.inv(terms.T @ terms + ridge) @ (score - ridge @ coefficients)
         coefficients = coefficients + step / np.maximum(abs(step).sum(axis=0), 1)
     coefficients[0] = 0
-    return np.array([denoised(each, dependence / len(regressors), pools) for each in coefficients])
+    return np.array(
+        [shrink_detail(each, dependence / len(regressors), pools) for each in coefficients]
+    )
 
 
 def _score(

@@ -9,7 +9,7 @@ from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
-_FOLDS = 8
+_FOLDS = 10
 _MEAN_KNOTS, _FEWEST_CELLS = 6, 50
 _TUNING_VALUES = 12_000
 _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
@@ -17,57 +17,51 @@ _WIDE_POOL = 128
 _STENCIL = 5  # a cell and its nearest
 # Two fields leave nothing to cross-validate with. Pools are in cells a knot.
 _DEFAULT_POOLS = (16, 64)
-_DOUBT = 0.07  # how much the error of a pooled sd from two fields widens new anomalies
+_SD_ERROR = 0.07  # how much the error of a pooled sd from two fields widens new anomalies
 _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
 _CALM_PER_FIELD = 0.25
-
-
-def contrasts(fields: Table, mean: np.ndarray) -> Table:
-    """Helmert's n − 1 orthonormal contrasts, which are free of the `mean` and of each other.
-
-    The departures of a long record are nearly so.
-    """
-    count = len(fields)
-    if not fields.is_whole:
-        return fields.mapped(lambda piece: (piece.values - mean) * np.sqrt(count / (count - 1)))
-    k, departures = np.arange(1, count)[:, None], fields.whole - fields[[0]]
-    return Table.of((departures[1:] - departures[:-1].cumsum(axis=0) / k) * np.sqrt(k / (k + 1)))
 
 
 def pooled_sd(
     errors: Table, pools: Pools, means: np.ndarray | None = None
 ) -> tuple[np.ndarray, float]:
-    """The sd (cells,) of `errors` (k, cells) of mean zero, and how much wider new errors are.
+    """The sd (cells,) of `errors` (fields, cells) about 0, and how much wider new errors are.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
-    predict left-out errors. Given `means`, one pool allows for how the sd goes with the mean.
+    predict held-out errors. If the errors are about their own `means`, that takes a degree of
+    freedom, and one pool allows for how the sd goes with the mean.
     """
-    count = len(errors)
-    folds = np.array_split(np.arange(count), min(_FOLDS, count))
+    fields, centered = len(errors), means is not None
+    folds, count = np.array_split(np.arange(fields), min(_FOLDS, fields)), fields - centered
     fold = np.repeat(np.arange(len(folds)), [*map(len, folds)])
 
-    def squares_by_fold(piece: Piece) -> np.ndarray:
-        return product(np.eye(len(folds))[:, fold[piece.rows]], piece.values**2).T
+    def by_fold(piece: Piece) -> tuple[np.ndarray, ...]:
+        inside = np.eye(len(folds))[:, fold[piece.rows]]
+        return tuple(product(inside, x).T for x in (piece.values, piece.values**2))
 
-    squares = errors.total(squares_by_fold)
+    sums, squares = errors.total(by_fold)
     own = np.sqrt(squares.sum(axis=1) / count)
-    inflation = 1 + _DOUBT / count**2
+    inflation = 1 + _SD_ERROR / count**2
     if count == 1:
         wide = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
         sd = np.exp(np.mean(wide, axis=0))
     else:
-        rest = squares @ (1 - np.eye(len(folds))) / (count - np.bincount(fold))
+        others = fields - np.bincount(fold)
+        shift = centered * sums / others  # the other folds' mean lies so far the other way
+        rest = squares @ (1 - np.eye(len(folds))) - others * shift**2
+        rest = rest.clip(0) / (others - centered)
         averages: list[Average] = [*pools]
         if means is not None and len(own) >= _FEWEST_CELLS and np.ptp(means) > 1e-5 * own.mean():
             averages.insert(1, _among_like_cells(means, pools))
         logs = _candidates(np.sqrt(rest), averages, count)
-        held = np.ascontiguousarray(errors[[rows[0] for rows in folds]].T)
+        held = errors[[rows[0] for rows in folds]].T + shift
+        held = np.ascontiguousarray(held / np.sqrt(1 + centered / others))
         weights = _best_weights(logs, held, pools)
         sd = np.exp(_candidates(own[:, None], averages, count)[:, 0] @ weights)
-        by_fold = np.exp(logs @ weights)
-        floor = own.mean() * _best_floor(by_fold / own.mean(), held / own.mean())
+        of_folds = np.exp(logs @ weights)
+        floor = own.mean() * _best_floor(of_folds / own.mean(), held / own.mean())
         sd += floor
-        inflation = max(inflation, _surprise(by_fold + floor, held) / (1 + 0.5 / count))
+        inflation = max(inflation, _held_out_excess(of_folds + floor, held) / (1 + 0.5 / count))
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
     # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
@@ -112,10 +106,10 @@ def _best_floor(sd: np.ndarray, held: np.ndarray) -> float:
     return _FLOORS[int(np.argmin(losses))]
 
 
-def _surprise(sd: np.ndarray, held: np.ndarray) -> float:
+def _held_out_excess(sd: np.ndarray, held: np.ndarray) -> float:
     """How much farther out errors fall when left out of the sd than when not, at the 90% level.
 
-    These sds had one fold less than the real one, so some surprise is to be forgiven.
+    These sds had one fold less than the real one, so some excess is to be expected.
     """
     outside, inside = (np.quantile(abs(held) / np.roll(sd, k, axis=1), 0.9, axis=0) for k in (0, 1))
     # The median fold, since one El Niño among coherent fields says little about the rest.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from xtm.estimation.shrinkage import denoised
+from xtm.estimation.shrinkage import shrink_detail
 from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
 from xtm.system.compiled import compiled
@@ -60,7 +60,7 @@ def lag_one(anomalies: Table, steps: Steps, pools: Pools) -> np.ndarray:
 
     products, squares = anomalies.total(sums, before=1)
     raw = 2 * products / (squares + 1e-12)
-    return denoised(raw, np.mean(1 - raw**2) / pairs, pools).clip(-0.99, 0.99)
+    return shrink_detail(raw, np.mean(1 - raw**2) / pairs, pools).clip(-0.99, 0.99)
 
 
 def innovations(anomalies: np.ndarray, memory: np.ndarray, history: np.ndarray) -> np.ndarray:

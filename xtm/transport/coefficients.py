@@ -95,7 +95,7 @@ class Coefficients:
         predictive = Predictive(by_row(self.regressions), by_row(self.d_sq)[:, None])
         numbers = self.size, self.limit, self.dof, self.log_likelihood
         found = Posterior(prior, prior.kernel(parts), predictive, graph.to_rows(support), *numbers)
-        return found.roughened(prior, parts)
+        return found.roughened(parts)
 
     def check(self, neighbors: int, support: int) -> None:
         fits = self.weights.shape[1] == neighbors

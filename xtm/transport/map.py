@@ -66,7 +66,7 @@ class TransportMap(Layer):
     coefficients
         Without them, the posterior is worked out from the `anomalies`.
     widening
-        A factor on each cell's noise, for what gaps in the training fields have left in doubt.
+        A factor on each cell's noise, for what gaps in the training fields have left uncertain.
     observed : int
         How many cells at the start of the order are given rather than drawn.
     """
@@ -122,7 +122,7 @@ class TransportMap(Layer):
         return replace(self, widening=factor).with_posterior(self.posterior.widened(factor))
 
     def with_posterior(self, posterior: Posterior) -> "TransportMap":
-        """The same map, spared from working out `posterior` again."""
+        """The same map, which need not work out `posterior` again."""
         ready = replace(self)
         vars(ready)["posterior"] = posterior
         return ready

@@ -36,7 +36,11 @@ METHODS: dict[str, dict[str, Any]] = {
 _CONSTANTS = {"simple": {"c_d": 4.0, "sigma0_sq": 1.0}}
 
 # How `parameters` spells a part that is absent: these values, or lower.
-_ABSENT = {"ridge": {"refine": -100.0}, "kernel": {"theta_sigma1": -100.0, "sigma0_sq": 0.0}}
+_ABSENT = {
+    "ridge": {"refine": -100.0},
+    "kernel": {"theta_sigma1": -100.0, "sigma0_sq": 0.0},
+    "roughening": {"boost": 0.0},  # only models of formats 1 and 2 have it
+}
 OPTIONAL_PARTS = frozenset(_ABSENT)
 
 

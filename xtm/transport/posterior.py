@@ -86,13 +86,13 @@ class Posterior:
         size = math.sqrt(2 - training.size**2)
         predictive.rescale(parts.noise_gain(prior.tau)[prior.graph.observed :] / size)
         found = cls(prior, prior.kernel(parts), predictive, known, size, limit, dof, log_likelihood)
-        return found.roughened(prior, parts)
+        return found.roughened(parts)
 
-    def roughened(self, plain: Prior, parts: Parts) -> "Posterior":
+    def roughened(self, parts: Parts) -> "Posterior":
         """With the roughening of `parts`, which the regressions do not depend on."""
         if parts.local is None or parts.roughening is None:
             return self
-        local = parts.local.at(parts.roughening.applied(plain.covariates))
+        local = parts.local.at(parts.roughening.applied(self.prior.covariates))
         return replace(self, prior=replace(self.prior, local=local))
 
     def with_regressions_of(self, other: "Posterior") -> "Posterior":

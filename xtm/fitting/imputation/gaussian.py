@@ -175,7 +175,11 @@ class Gaussian:
         new *= np.sqrt(np.sum(drawn**2) / (np.sum(new**2) + 1e-300))
         new = warp.inverse(part.climatology.at(steps).inverse(new, steps), steps)
         first, second = pools.around(pools.order[-_PROBES:], 2).T
-        seen = True if (gaps := part.censoring.gaps) is None else ~(gaps[rows][:, first] | gaps[rows][:, second])
+        seen = (
+            True
+            if (gaps := part.censoring.gaps) is None
+            else ~(gaps[rows][:, first] | gaps[rows][:, second])
+        )
         ours, real = (
             np.sum(np.square(x[:, first] - x[:, second]), where=seen) + lattice.step**2
             for x in (lattice.rounded(new), own.training.values[rows])

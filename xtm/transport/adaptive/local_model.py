@@ -48,7 +48,7 @@ class LocalParameters(NamedTuple):
 
 
 class Roughening(NamedTuple):
-    """Raises the finest cells' log scale by `boost`, in new fields only."""
+    """Raises the finest cells' log scale by `boost`, in new fields only. New fits have none."""
 
     boost: Tensor
 

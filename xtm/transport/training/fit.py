@@ -76,14 +76,9 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     for trained in candidates:
         options.progress.begin("every cell")
         estimate, training, effects = trained
-        estimate = estimate.adding("roughening") if method == "adaptive" else estimate
         posterior = record.posterior(training, estimate.parts)
         if not (check := PredictiveCheck.of(posterior, training)).runs_away():
             break
-    if effects is not None and "boost" not in options.fixed:
-        limits = estimator.space["boost"]
-        estimate = estimate.at({"boost": min(max(check.roughening(), limits.low), limits.high)})
-        posterior = posterior.roughened(training.prior, estimate.parts)
     # The regressions on many support fields are far larger than those fields.
     follows = is_whole and posterior.support.shape[1] > _STORED_SUPPORT
     fitted = TransportMap(

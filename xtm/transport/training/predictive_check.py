@@ -13,7 +13,6 @@ from xtm.transport.training_fields import TrainingFields
 _VALUES = 60_000
 _MOST_FIELDS = 200
 _RUNAWAY = 10
-_FEEDBACK = 1.8  # rough cells make their neighbours rough, so roughening goes further than it says
 
 
 @dataclass(frozen=True)
@@ -45,13 +44,3 @@ class PredictiveCheck:
         return (
             not self.drawn.values.abs().max() < _RUNAWAY * self.training.fields.values.abs().max()
         )
-
-    def roughening(self) -> float:
-        """The rise in log scale that gives samples the mean |e| of the training fields.
-
-        Real fields have sharper fronts than samples do. The local model reads fronts as a sign of
-        roughness, so on its own samples it would settle at too smooth a level.
-        """
-        drawn, real = (x.statistics[:, 0].mean() for x in (self.drawn, self.training.fields))
-        # Samples that overflowed are anything but too smooth.
-        return float((real / drawn).log()) / _FEEDBACK if drawn.isfinite() else 0.0

@@ -1,0 +1,70 @@
+"""The last stage of a fit: draw from the whole model, and warn if that is unlike the data."""
+
+import math
+
+import numpy as np
+
+from xtm.fitting.draws import draws_of
+from xtm.fitting.state import Fit
+from xtm.model.model import grouped
+from xtm.notices import option, phrase, warn
+
+_VALUES, _FIELDS, _SEGMENTS = 100_000, (4, 400), 4  # that are drawn
+_MAP_TOO_WIDE, _WILD, _FARTHEST = 1.5, 2.0, 10.0  # times the training values'
+
+
+def predictive_check(fit: Fit) -> Fit:
+    """It changes nothing."""
+    assert fit.outcome is not None
+    if not fit.outcome.converged:
+        warn(
+            "Training did not converge; the best values found are used. Check the samples with "
+            f"{phrase('model.evaluate and model.plot', 'xtm evaluate')}, or hold an unstable "
+            f"parameter with {option('parameters')}."
+        )
+    spread, reach = fit.outcome.spread, 1.0
+    if spread <= _MAP_TOO_WIDE and fit.data.known is None:
+        spread, reach = _against_training_values(fit)
+        spread = spread if not 1 / _WILD < spread < _WILD else 1.0
+    compare = phrase("Compare them with model.plot.fields", "Check them with xtm evaluate")
+    remedy = "" if fit.is_adaptive else f", and try {option('method', 'adaptive')}"
+    if not math.isfinite(spread):
+        warn(
+            "Samples of this model can grow without limit, and drawing will then fail. If many "
+            f"values sit on a floor or a ceiling, pass {option('bounds')}; or try "
+            f"{option('method', 'gaussian')}."
+        )
+    elif not 1 / _WILD < spread <= _MAP_TOO_WIDE:
+        warn(
+            f"Samples of this model are about {spread:.1f} times as wide as the training "
+            f"fields. {compare} before use{remedy}."
+        )
+    elif reach > _FARTHEST:
+        warn(
+            f"Some samples of this model lie {reach:.0f} times as far out as any training value. "
+            f"{compare} before use{remedy}."
+        )
+    return fit
+
+
+def _against_training_values(fit: Fit) -> tuple[float, float]:
+    """The draws' RMS departure from the cells' means, and their largest, ÷ the data's."""
+    values, (count, cells) = fit.data.values, fit.data.values.shape
+    fields = min(
+        int(np.clip(_VALUES // cells, *_FIELDS)),
+        max(values.length, _FIELDS[0]) if not values.is_whole else _FIELDS[1],
+    )
+    rows = fit.plan.steps.stretches(fields, min(_SEGMENTS, count))
+    real, repeats = values[rows], max(fields // len(rows), -(-2 // len(rows)))
+    with np.errstate(all="ignore"):
+        drawn = draws_of(fit, np.tile(rows, repeats)).through(grouped(fit.layers)[0]).whole
+        mean = values.mean() if count > 1 else real.mean()
+        # New fields are further from an estimated mean than those that it was estimated from.
+        allowance = (count + 1) / (count - 1) if count > 1 else 1
+        square = (values.mapped(lambda piece: piece.values - mean).mean_square()).mean()
+        ours, theirs = (np.mean((x - mean) ** 2) for x in (drawn, real))
+        # The fields that were drawn may be from a calmer or a wilder part of the record.
+        low, high = sorted([theirs, square])
+        ratio = ours / np.clip(ours, low, high * allowance)
+        ends = np.array(values.survey.ends) - np.mean(mean)
+        return float(np.sqrt(ratio)), float(abs(drawn - np.mean(mean)).max() / abs(ends).max())

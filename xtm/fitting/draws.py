@@ -1,0 +1,50 @@
+"""Draws of a model that is being fitted, always with the same random numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xtm.fitting.state import Fit
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.steps import Steps
+from xtm.model.model import grouped
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
+
+
+class Draws(NamedTuple):
+    """Of the model below its margins."""
+
+    scores: Table
+    steps: Steps
+
+    def through(self, layers: Sequence[Layer]) -> Table:
+        steps = self.steps
+        return self.scores.mapped(lambda piece: inverse(layers, piece.values, steps.of(piece)))
+
+
+def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
+    """At two or more `rows` of the record. Each piece of a long one starts afresh."""
+    _, structure, fitted = grouped(fit.layers)
+    driven = fit.training.driven
+    steps, like = fit.plan.steps[rows], fit.latent.values if driven is None else driven
+    like, is_driven = (
+        Table.of(like.whole[rows]) if like.is_whole else like.taken(rows),
+        driven is not None,
+    )
+
+    def noise(piece: Piece) -> np.ndarray:
+        return fitted.noise(np.random.default_rng(piece.rows.start), len(piece.values))
+
+    # A chance offset of the draws would stay in the model, as a wet or a dry bias.
+    offset = like.total(lambda x: noise(x).sum(axis=1, keepdims=True)) / len(rows)
+    scale = np.sqrt(len(rows) / (len(rows) - 1))
+
+    def draw(piece: Piece) -> np.ndarray:
+        own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
+        drawn = fitted.posterior.inverse((noise(piece) - offset) * scale)
+        return inverse(structure, drawn, replace(own, driven=piece.values if is_driven else None))
+
+    return Draws(like.mapped(draw), steps)
