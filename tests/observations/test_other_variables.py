@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xtm.model.density import of_fields
 from helpers import (
     chords,
     correlation,
@@ -73,7 +74,7 @@ def test_a_dataarray_is_known_by_its_name_and_draws_are_the_same_however_made(mo
 def test_the_conditional_density_is_the_joint_one_less_that_of_the_observed(model):
     fields = weather(4, seed=3).assign(p=NEW["p"].expand_dims(member=4))
     gap = model.log_prob(fields) - model.condition(NEW["p"]).log_prob(fields)
-    alone = fit(weather(200)["p"]).log_prob(NEW["p"])
+    alone = of_fields(model._whole.given(fields, "The input", None)[0])[0]
     np.testing.assert_allclose(gap, float(alone), rtol=1e-6)
     with pytest.raises(ValueError, match="no exact density here: t is observed, but p"):
         model.condition(NEW["t"]).log_prob(fields)

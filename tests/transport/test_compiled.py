@@ -25,7 +25,9 @@ NO_KERNEL = EVERYTHING | {"theta_sigma1": -100.0, "sigma0_sq": 0.0}
     ],
 )
 def test_the_compiled_loop_draws_as_torch_does(size, options, fields):
-    posterior = fit(gaussian_fields(size), **options)._model.map.posterior
+    da = gaussian_fields(size)
+    da += gaussian_fields(size, seed=1, range_km=50.0) * (da["lat"] > 0)  # for spatial effects
+    posterior = fit(da, **options)._model.map.posterior
     assert posterior.prior.local is None or torch.any(posterior.prior.covariates.effects)
     t = np.random.default_rng(0).standard_t(3, (42, fields))
     expected = posterior.prior.graph.to_fields(posterior.simulate(t).values)

@@ -6,6 +6,7 @@ from xtm.estimation.shrinkage import Estimate, scales, shrink, shrink_terms
 from xtm.geometry.pooling import Pools
 
 _STRETCHES, _GROUPS, _FIELDS_TO_REFINE = 20, 8, 4
+_UNLINKED = 0.1  # the prior probability of no plain slope; variables of one fit are seldom unrelated
 _CALM = 0.1  # of a term's mean square: where it has less, its slope is drawn toward the map's
 _AT_ONCE, _SLIGHT = 2**16, 0.05
 NEGLIGIBLE = 1e-3  # of the variance
@@ -30,7 +31,9 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
     free = len(target) * max(target.shape[1] - 1, 1) - int(to_terms.any(axis=0).sum())
     if (dof := min(len(groups) - 1, free)) < 1:
         return slopes
-    slopes += shrink_terms([Estimate(*x, dof) for x in each], scales(pools)[-1:])
+    estimates, alone = [Estimate(*x, dof) for x in each], scales(pools)[-1:]
+    slopes += shrink_terms(estimates, alone)
+    slopes[0] = shrink(estimates[0], alone, spike=_UNLINKED).mean
     if target.shape[1] >= _FIELDS_TO_REFINE:
         edges = np.unique(np.linspace(0, target.shape[1], _STRETCHES, False).astype(int))
         for own, x in zip(slopes, terms, strict=True):

@@ -75,14 +75,16 @@ def shrink(
     parts: Pools | Sequence[Average],
     unit: np.ndarray | None = None,
     prior_mean: np.ndarray | float = 0.0,
+    spike: float = 0.5,
 ) -> Posterior:
     """Each of the `parts` is taken of what those before it leave. Pools give their `scales`.
 
     They are measured in each cell's `unit`, such as its sd, which must be positive. A cell may also
     be an outlier with a flat prior, so one that would move much further than the others stays.
+    `spike` is the prior probability that θ is just the prior mean.
     """
     slab = _Slab.of(estimate, parts, unit, prior_mean)
-    return slab.posterior(special.expit(slab.log_factor))
+    return slab.posterior(special.expit(slab.log_factor - special.logit(spike)))
 
 
 def shrink_terms(estimates: Sequence[Estimate], parts: Pools | Sequence[Average]) -> np.ndarray:

@@ -7,7 +7,9 @@ Each quantity gets its `WARP`. The hidden values of all are then drawn together,
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from xtm.fitting import calibration, check, dependence, margins
+from xtm.fitting import dependence, margins
+from xtm.fitting.calibration import calibration
+from xtm.fitting.calibration.check import predictive_check
 from xtm.fitting.request import Request
 from xtm.fitting.state import Fit
 from xtm.transport.training.fit import stages as stages_of_map
@@ -34,9 +36,9 @@ DEPENDENCE = [
     Stage(dependence.transport_map),
     Stage(dependence.modes, "large patterns"),
     Stage(dependence.amplitude),
-    Stage(calibration.calibration),
+    Stage(calibration),
     Stage(margins.extrapolation),
-    Stage(check.predictive_check),
+    Stage(predictive_check),
 ]
 
 

@@ -20,6 +20,7 @@ _WIDEST_TAIL = 0.1  # of all values
 # In normal scores. Closer quantiles would write their noise into the slope, and roughen the fields.
 _SPACING, _TAIL_SPACING, _FARTHEST = 0.5, 0.25, 5.3
 _UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
+_PRIOR_FIELDS = 50
 _MOST_BEND = 8.0  # how much steeper or flatter the warp may become
 
 
@@ -100,6 +101,11 @@ def _far_quantiles(
     return targets[inside], warp.to_latent(sources[inside])
 
 
+def own_weight(fields: float) -> float:
+    """Of what one cell's own values say, beside a model that all cells have had a part in."""
+    return fields**2 / (fields**2 + _PRIOR_FIELDS**2)
+
+
 def matched_shape(
     shape: Shape, scores: Table, real: CellQuantiles, fields: float, cells: float
 ) -> Shape:
@@ -117,8 +123,7 @@ def matched_shape(
     # A knot with few values beyond it moves with the next one inward.
     known = 1 / (1 + (_BEYOND_IN_CELL / (np.minimum(usual, 1 - usual) * fields)) ** 4)
     middle = len(SCORES) // 2
-    change[:, middle] *= known[middle]
     for k in (*range(middle + 1, len(SCORES)), *range(middle)[::-1]):
         inner = change[:, k - np.sign(k - middle)]
         change[:, k] = inner + known[k] * (change[:, k] - inner)
-    return Shape.near(old + change, shape)
+    return Shape.near(old + own_weight(fields) * change, shape)

@@ -20,7 +20,7 @@ _REACH = 3.0  # in sd of the draws' log roughness
 
 def fit_amplitude(real: np.ndarray, drawn: np.ndarray, pools: Pools) -> Amplitude | None:
     """γ is the ratio of the sds of the log roughness in `real` and `drawn` fields, shrunk to 1."""
-    if min(real.shape) < 2:
+    if min(real.shape) < 2 or not np.isfinite(drawn).all():
         return None
     pairs = np.ascontiguousarray(pools.around(pools.order[-_PAIRS:], 2).T, np.int32)
     found, ours = (log_roughness(fields, pairs)[:, 0] for fields in (real, drawn))

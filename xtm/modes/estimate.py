@@ -40,7 +40,7 @@ def fit_modes(
     evolving: np.ndarray | None = None,
     slopes: np.ndarray | None = None,
 ) -> Modes | None:
-    """One field has no covariance, and gives None.
+    """One field has no covariance, and gives None. So does a map whose draws overflow.
 
     `evolving` (sums, cells) are the weights of more sums to get right, since a memory would build
     on their errors. With `slopes` (cells,), by which the values move with their anomalies, area
@@ -48,7 +48,7 @@ def fit_modes(
     """
     gaussian = fitted.linearization
     fields, probes = len(anomalies), fitted.order[:_PROBES]
-    if fields < 2 or len(probes) < 2:
+    if fields < 2 or len(probes) < 2 or not np.isfinite(gaussian.sd).all():
         return None
     head, dof = gaussian.head(len(probes)), fields - fitted.centered
     gather = partial(gathered, points=fitted.points, probes=probes)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xtm.fitting.draws import draws_of
+from xtm.fitting.calibration.draws import draws_of
 from xtm.fitting.state import Fit
 from xtm.model.model import grouped
 from xtm.notices import option, phrase, warn
@@ -48,23 +48,21 @@ def predictive_check(fit: Fit) -> Fit:
 
 
 def _against_training_values(fit: Fit) -> tuple[float, float]:
-    """The draws' RMS departure from the cells' means, and their largest, ÷ the data's."""
+    """The size of the draws' departures from the cells' means, and their reach, ÷ the data's."""
     values, (count, cells) = fit.data.values, fit.data.values.shape
-    fields = min(
-        int(np.clip(_VALUES // cells, *_FIELDS)),
-        max(values.length, _FIELDS[0]) if not values.is_whole else _FIELDS[1],
-    )
+    fields = int(np.clip(_VALUES // cells, *_FIELDS))
     rows = fit.plan.steps.stretches(fields, min(_SEGMENTS, count))
-    real, repeats = values[rows], max(fields // len(rows), -(-2 // len(rows)))
+    mean = values.mean() if count > 1 else np.full(cells, values.mean().mean())
     with np.errstate(all="ignore"):
-        drawn = draws_of(fit, np.tile(rows, repeats)).through(grouped(fit.layers)[0]).whole
-        mean = values.mean() if count > 1 else real.mean()
-        # New fields are further from an estimated mean than those that it was estimated from.
-        allowance = (count + 1) / (count - 1) if count > 1 else 1
-        square = (values.mapped(lambda piece: piece.values - mean).mean_square()).mean()
-        ours, theirs = (np.mean((x - mean) ** 2) for x in (drawn, real))
-        # The fields that were drawn may be from a calmer or a wilder part of the record.
-        low, high = sorted([theirs, square])
-        ratio = ours / np.clip(ours, low, high * allowance)
-        ends = np.array(values.survey.ends) - np.mean(mean)
-        return float(np.sqrt(ratio)), float(abs(drawn - np.mean(mean)).max() / abs(ends).max())
+        draws = draws_of(fit, np.tile(rows, max(fields // len(rows), 1)))
+        ours = abs(draws.through(grouped(fit.layers)[0]).whole - mean)
+        # The rows may be from a calm or a wild part of the record. And new fields are further from
+        # an estimated mean than those that it was estimated from.
+        squares = values.total(lambda piece: np.sum((piece.values - mean) ** 2)) / values.size
+        real, allowance = abs(values[rows] - mean), (count + 1) / max(count - 1, 1)
+        wide = np.sqrt(np.mean(ours**2) / max(np.mean(real**2), squares) / allowance)
+        narrow = ours.mean() / real.mean()  # by squares, one wild value would count for too much
+        farthest = max(abs(end - mean).max() for end in (values.survey.low, values.survey.high))
+        return float(narrow if narrow < 1 / _WILD > wide else np.maximum(wide, 1)), float(
+            ours.max() / farthest
+        )

@@ -1,8 +1,7 @@
-"""Draw from a model that has a warp, and adjust its margins until the draws match the data.
+"""Adjust the margins of a model that has a warp, until its draws are distributed like the data.
 
-This is the fit's one calibration by simulation. The margins were fitted as if the anomalies were
-normal. The map's tails are heavier, and under a warp a small error in them is a large one in rain.
-Each adjustment is shrunk by empirical Bayes, and so fades where the fields are few.
+The margins were fitted as if the anomalies were normal. The map's tails are heavier, and under a
+warp a small error in them is a large one in rain.
 """
 
 from collections.abc import Sequence
@@ -14,13 +13,13 @@ from scipy import special
 
 from xtm.estimation.sample_size import independent_cells
 from xtm.estimation.shrinkage import Estimate, shrink_by_region
-from xtm.fitting.draws import Draws, draws_of
+from xtm.fitting.calibration.draws import Draws, draws_of
 from xtm.fitting.state import Fit
 from xtm.layers.contract import Layer, forward, inverse
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import Design
 from xtm.margins.level_fit import LevelSearch, area_means
-from xtm.margins.matching import matched_shape, matched_warp
+from xtm.margins.matching import matched_shape, matched_warp, own_weight
 from xtm.margins.quantiles import CellQuantiles
 from xtm.margins.residuals import Residuals
 from xtm.margins.shape import SCORES, Shape
@@ -44,7 +43,7 @@ class _Size(NamedTuple):
     cells: float
 
 
-def calibration(fit: Fit) -> Fit:
+def matched_margins(fit: Fit) -> Fit:
     """Of each cell's quantiles, of the map's mean, of all cells' quantiles, and of their means."""
     if fit.warp is None:
         return fit
@@ -133,7 +132,7 @@ def _with_matched_means(
     response = np.maximum(moved / len(scores) - means, 1e-300)
     gap = (values.mean() - means).clip(-response, response)
     return shape.shifted(
-        shift(SCORES[:, None]) * (gap / response) * size.fields / (size.fields + 100)
+        shift(SCORES[:, None]) * (gap / response) * own_weight(size.fields)
     )
 
 

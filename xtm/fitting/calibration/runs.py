@@ -1,0 +1,57 @@
+"""Keep emulated runs as wide as the record.
+
+A strong memory multiplies any error in the innovations, or in itself, into the spread of the runs.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xtm.dynamics.layer import Dynamics
+from xtm.estimation.shrinkage import gain
+from xtm.fitting.state import Fit
+from xtm.layers.contract import inverse
+from xtm.transport.map import TransportMap
+
+_VALUES, _LONGEST, _RUNS = 400_000, 200, (3, 200)
+_NEGLIGIBLE, _LIMITS = 0.04, (0.25, 2.0)  # of variances
+
+
+def matched_variance(fit: Fit) -> Fit:
+    """With the innovations rescaled, as far as the dynamics miss the variance of the anomalies."""
+    layers, steps = fit.layers, fit.plan.steps
+    at = next((k for k, layer in enumerate(layers) if isinstance(layer, Dynamics)), None)
+    if at is None:
+        return fit
+    dynamics, *mixing, transport_map = layers[at:]
+    variance = float(fit.anomalies.values.mean_square().mean())
+    assert isinstance(dynamics, Dynamics)
+    assert isinstance(transport_map, TransportMap)
+    cells, last = len(transport_map.points), int(steps.history.argmax())
+    length = min(steps.history[last] + 1, _LONGEST, max(_VALUES // (_RUNS[0] * cells), 12))
+    runs = int(np.clip(_VALUES // (length * cells), *_RUNS))
+    # Segments from all through the record, since the innovations may change with time.
+    ends = np.flatnonzero(steps.history >= length - 1)
+    ends = ends[np.linspace(0, len(ends) - 1, runs).astype(int)]
+    steps = steps[(ends[:, None] + np.arange(1 - length, 1)).ravel()]
+    steps = replace(steps, history=np.tile(np.arange(length), runs))
+    drawn = inverse(mixing, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
+
+    def squares(innovations: np.ndarray) -> np.ndarray:
+        """(runs, steps), of the anomalies that they give."""
+        return np.mean(dynamics.inverse(innovations, steps) ** 2, axis=1).reshape(runs, length)
+
+    first = (steps.history == 0)[:, None]
+    from_first, from_others = squares(drawn * first), squares(drawn * ~first)
+    start = _factor(from_first[:, 0], variance)
+    left = variance - start * from_first[:, 1:].mean()
+    later = _factor(from_others[:, 1:].mean(axis=1), max(left, 1e-3 * variance))
+    sd = dynamics.sd * np.sqrt([[start], [later], [later]])
+    return fit.with_layers(*layers[:at], replace(dynamics, sd=sd), *layers[at + 1 :])
+
+
+def _factor(found: np.ndarray, wanted: float) -> float:
+    """For the mean of `found` (runs,), shrunk toward 1."""
+    gap, error = np.log(wanted / found.mean()), found.std(ddof=1) / found.mean() / len(found) ** 0.5
+    kept = gain(gap**2 / (error**2 + _NEGLIGIBLE**2))
+    return float(np.clip(np.exp(kept * gap), *_LIMITS))
