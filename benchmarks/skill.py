@@ -48,17 +48,15 @@ def users_protocol():
         ("CanESM2", europe, 30, (3, 10)),
     ):
         for n in sizes:
-            model, test = fit(da[:n]), da[held_out:]
-            samples = model.sample(1000, rng=0).values
-            score = float(model.log_prob(test).mean()) / da[0].size
-            farthest = np.max(abs(samples - da.values.mean(axis=0)) / da.values.std(axis=0))
-            row(
-                name,
-                n,
-                f"{score:.3f}",
-                f"{coverage(samples[:400], test.values):.3f}",
-                f"{farthest:.1f}",
-            )
+            test, found = da[held_out:], []
+            for start in (0, 10, 20):
+                model = fit(da[start : start + n])
+                samples = model.sample(1000, rng=0).values
+                score = float(model.log_prob(test).mean()) / da[0].size
+                farthest = np.max(abs(samples - da.values.mean(axis=0)) / da.values.std(axis=0))
+                found.append([score, coverage(samples[:400], test.values), farthest])
+            score, covered, farthest = np.mean(found, axis=0)
+            row(name, n, f"{score:.3f}", f"{covered:.3f}", f"{farthest:.1f}")
 
 
 def simulations():

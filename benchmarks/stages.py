@@ -8,7 +8,7 @@ import numpy as np
 
 import xtm
 from benchmarks.common import FIGURES, fit, heading, opened, row
-from xtm.fitting import layers, margins
+from xtm.fitting import calibration, dependence, margins
 from xtm.transport import posterior
 from xtm.transport.adaptive import local_model
 from xtm.transport.adaptive.local_features import EFFECTS
@@ -39,8 +39,9 @@ WITHOUT = {
     "kernel": {"theta_sigma1": -100.0, "sigma0_sq": 0.0},
     "noise prior": {"c_d": 1e-3},
     "noise level": zeros("noise"),
-    "roughening": zeros("boost"),
-    "modes": [mock.patch.object(layers, "fit_modes", return_value=None)],
+    "modes": [mock.patch.object(dependence, "fit_modes", return_value=None)],
+    "amplitude": [mock.patch.object(dependence, "fit_amplitude", return_value=None)],
+    "calibration": [mock.patch.object(calibration, "matched_margins", lambda fit: fit)],
     "ceiling": [
         mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3)),
         mock.patch.object(posterior.Posterior, "prepare", return_value=None),  # compiled with it

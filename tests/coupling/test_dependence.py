@@ -162,7 +162,7 @@ def test_the_link_of_a_long_record_is_fitted_on_every_season(fields):
     for years in range(20, 400, 7):
         month = np.arange(12 * years) % 12
         phases = np.column_stack([(month + 0.5) / 12, 0 * month])
-        rows = Steps(np.arange(len(month)), phases, phases[:, :0]).stretches(fields)
+        rows = Steps(np.arange(len(month)), phases, phases[:, :0]).segments(fields)
         assert len(set(month[rows])) == 12
         assert abs(np.exp(2j * np.pi * phases[rows, 0]).mean()) < 0.25
 

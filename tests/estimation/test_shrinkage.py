@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from xtm.estimation.jackknife import Jackknife, blocks_of
-from xtm.estimation.shrinkage import Estimate, shrink
+from xtm.estimation.shrinkage import Estimate, gain, shrink, shrink_by_region, shrink_terms
 from xtm.geometry.ordering import maximin
 from xtm.geometry.pooling import Pools
 from xtm.tables.table import Table
@@ -72,6 +72,32 @@ def test_a_desert_takes_nothing_from_the_wet_cells_beside_it():
     unit = np.where(POINTS[:, 0] < 10, 1e-4, 1.0)
     posterior = shrink(estimate_of(2 * unit, np.random.default_rng(0), unit=unit), POOLS, unit)
     assert rms(posterior.mean / unit - 2) < 0.7
+
+
+def test_terms_that_are_all_chance_vanish_and_a_clear_one_stays():
+    rng = np.random.default_rng(0)
+    chance = [[estimate_of(0, rng) for _ in range(6)] for _ in range(20)]
+    assert np.mean([shrink_terms(each, POOLS).any() for each in chance]) < 0.2
+    found = shrink_terms([estimate_of(5, rng), *chance[0]], POOLS)
+    assert rms(found[0] - 5) < 0.7
+    assert rms(found[1:]) < 0.3
+
+
+def test_the_gain_rises_smoothly_to_wieners():
+    gains = np.array([gain(ratio, 20) for ratio in np.geomspace(0.5, 50, 200)])
+    assert gains[0] < 0.03
+    assert 0 < np.diff(gains).min() < np.diff(gains).max() < 0.04
+    assert gain(10, 200) == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_region_with_detail_keeps_it_while_a_smooth_one_loses_its_noise():
+    points = np.column_stack(np.divmod(np.arange(3600.0), 60))
+    rng, pools = np.random.default_rng(0), Pools(points, maximin(points, 1).order)
+    truth = 10 * rng.standard_normal(3600) * (points[:, 0] < 15)
+    estimate = Estimate.of_mean(truth + 3 * rng.standard_normal((9, 3600)))
+    error = shrink_by_region(estimate, pools) - truth
+    assert rms(error[points[:, 0] < 15]) < 1.1
+    assert rms(error[points[:, 0] > 45]) < 0.5
 
 
 def test_an_estimate_without_error_is_exact():

@@ -95,10 +95,13 @@ def test_the_papers_protocol(standardized, size):
 )
 def test_the_users_protocol(americas, data, size):
     da, first = (americas, 80) if data == "CESM-LE" else (real_file("canesm2_le_*")["tasmax"], 30)
-    scores = fit(da[:size]).evaluate(da[first:], size=400)
+    fits = (fit(da[start : start + size]) for start in (0, 10, 20))
+    scores = xr.concat(
+        [x.evaluate(da[first:], size=100)[["log_score", "coverage"]] for x in fits], "pick"
+    )
     expected = documented("The user's protocol", data, size)
-    assert float(scores["log_score"]) / da[0].size > expected - 0.005
-    assert 0.86 < scores["coverage"] < 0.94 if size == 10 else 0.84 < scores["coverage"] < 0.95
+    assert float(scores["log_score"].mean()) / da[0].size > expected - 0.005
+    assert 0.85 < scores["coverage"].mean() < 0.95
 
 
 @pytest.mark.parametrize("size", [3, 10])

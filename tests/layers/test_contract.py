@@ -44,6 +44,8 @@ def examples(tmp_path_factory):
         (fit(skewed[:10], method="shrink"), skewed[10:]),
         (fit(pair.isel(member=slice(2, None))), pair.isel(member=slice(2))),
     ]
+    rounded = xtm.load(FIXTURES / "format3_rounded.nc")
+    cases.append((rounded, rounded.sample(2, rng=0) + np.arange(5) / 9))
     warped, found = xtm.load(FIXTURES / "format3_given.nc"), []
     far = 3 * warped.forcing.isel(time=slice(-3, None))
     with quietly():

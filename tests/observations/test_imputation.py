@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import sparse, stats
 
 from xtm.observations.imputation import impute
@@ -34,3 +35,10 @@ def test_the_order_of_the_entries_of_the_whitening_does_not_matter():
         for x in (ordered, turned)
     )
     np.testing.assert_allclose(first, second)
+
+
+@pytest.mark.parametrize(("low", "width"), [(-0.3, 0.5), (-3, 5), (2, 0.2), (1, 3), (-6, 2)])
+def test_a_rounded_value_is_drawn_within_its_interval(low, width):
+    limits, how = np.full((3000, 1), float(low)), (np.random.default_rng(0), 1, None, width)
+    drawn = impute(limits, limits, np.ones(limits.shape), sparse.csc_array([[1.0]]), *how)
+    assert stats.kstest(drawn[:, 0], stats.truncnorm(low, low + width).cdf).pvalue > 1e-3

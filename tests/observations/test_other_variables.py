@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xtm.model.density import of_fields
 from helpers import (
     chords,
     correlation,
@@ -16,6 +15,7 @@ from helpers import (
     weather,
     weather_runs,
 )
+from xtm.model.density import of_fields
 
 NEW = weather(1, seed=7).isel(member=0)
 MEAN, SD = {"t": 280, "p": 1000}, {"t": 3, "p": 8}

@@ -127,6 +127,13 @@ def test_format_3_keeps_its_draws_and_scores_beyond_the_fitted_range():
     assert_close(model.log_prob(samples + 0.1, forcing=far), expected["log_prob"])
 
 
+def test_format_3_keeps_its_rounded_draws_and_their_scores():
+    model = xtm.load(FIXTURES / "format3_rounded.nc")
+    expected = xr.load_dataset(FIXTURES / "format3_rounded_results.nc")
+    np.testing.assert_array_equal(model.sample(3, rng=0), expected["tas"])
+    assert_close(model.log_prob(expected["tas"]), expected["log_prob"])
+
+
 def test_every_field_of_every_layer_has_a_fixture():
     def names(cls, prefix=""):
         for name, hint, _ in _saved_fields(cls):

@@ -19,20 +19,20 @@ def fit_balance(values: Table, driven: Table, weights: np.ndarray) -> np.ndarray
     if len(values) < 3:  # a mean and a slope would leave no error
         return None
     weights = weights / weights.sum()
-    real, foretold = (
+    real, predicted = (
         table.each(lambda piece: product(piece.values, weights[:, None])[:, 0])
         for table in (values, driven)
     )
-    size = np.sum(foretold**2) + 1e-300
-    slope = np.sum((real - foretold) * foretold) / size
+    size = np.sum(predicted**2) + 1e-300
+    slope = np.sum((real - predicted) * predicted) / size
     # By blocks of the record, since its fields need not be independent.
-    misses = (real - (1 + slope) * foretold) * foretold / size
+    misses = (real - (1 + slope) * predicted) * predicted / size
     sums = [each.sum() for each in np.array_split(misses, min(_BLOCKS, len(misses)))]
     slope *= gain(slope**2 / (np.var(sums, ddof=2) * len(sums) + 1e-200), dof=len(sums) - 2)
     if 2 * abs(slope) * size < _NEGLIGIBLE * np.sum(real**2):
         return None
-    # Where nothing is foretold, nothing is added.
+    # Where nothing is predicted, nothing is added.
     pattern = (
-        driven.total(lambda piece: product(foretold[None, piece.rows], piece.values)[0]) / size
+        driven.total(lambda piece: product(predicted[None, piece.rows], piece.values)[0]) / size
     )
     return np.array([weights, slope * pattern])

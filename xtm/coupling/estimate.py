@@ -21,7 +21,7 @@ from xtm.tables.table import Table
 from xtm.transport.numerics.vecchia import Vecchia
 
 _DRIVERS, _MOST_DRIVERS = 3, 8
-_WORTH_ANOTHER, _WORTH_TOGETHER = 0.05, 0.5  # of what is left
+_GAIN_ANOTHER, _GAIN_TOGETHER = 0.05, 0.5  # of what is left
 _CHANCE = 5  # so many fields' share of it
 _VALUES, _FEWEST_FIELDS = 2**20, 40
 _SCREENED_CELLS, _SCREENED_FIELDS = 600, 200
@@ -49,8 +49,8 @@ def with_coupling(
         return coupling.drive(dict(zip(drivers, piece.beside, strict=True)), steps.of(piece)).driven
 
     def squares(piece: Piece) -> np.ndarray:
-        own, (foretold,) = piece.values, piece.beside
-        return np.array([np.einsum("fc,fc->c", x, x) for x in (own, foretold, own - foretold)])
+        own, (predicted,) = piece.values, piece.beside
+        return np.array([np.einsum("fc,fc->c", x, x) for x in (own, predicted, own - predicted)])
 
     driven = values.mapped(drive, before=1, after=1, beside=[candidates[k].values for k in drivers])
     if (balance := fit_balance(values, driven, weights)) is not None:
@@ -101,9 +101,9 @@ def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[in
         best = max(gains, key=gains.__getitem__)
         if len(chosen) >= _DRIVERS:
             together = np.hstack([x[:, :1] for x in read.values()])
-            is_needed = gains[best] > _WORTH_ANOTHER + _CHANCE / len(rows) or gain(
+            is_needed = gains[best] > _GAIN_ANOTHER + _CHANCE / len(rows) or gain(
                 together
-            ) > _WORTH_TOGETHER + len(read) / len(rows)
+            ) > _GAIN_TOGETHER + len(read) / len(rows)
             if not is_needed or np.sum(left**2) <= negligible:
                 break
         if len(chosen) == _MOST_DRIVERS:
@@ -125,7 +125,7 @@ def fit_coupling(
     if not (drivers := _strongest(anomalies, candidates)):
         return None
     count = max(_VALUES // anomalies.values.shape[1], _FEWEST_FIELDS)
-    pools, rows = anomalies.pools, anomalies.steps.stretches(count)
+    pools, rows = anomalies.pools, anomalies.steps.segments(count)
     steps, values = anomalies.steps.picked(rows), anomalies.values[rows]
     some = {k: driver.values[rows] for k, driver in drivers.items()}
     features = [Features.of(some[k], x.pools, pools.points, steps) for k, x in drivers.items()]

@@ -28,7 +28,7 @@ class Timing(NamedTuple):
     peak: float = 0.0
 
     def of(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        """`values` is (cells, fields). At a spell's end, a step stands in for the one beyond."""
+        """`values` is (cells, fields). At a segment's end, a step stands in for the one beyond."""
         if self.cycle is not None:
             wave = np.cos(2 * np.pi * (steps.phases[:, self.cycle] - self.peak))
             return values * wave.astype(values.dtype)
@@ -98,7 +98,7 @@ class Coupling(Linear):
         return self._at(steps).inverse(values, steps)
 
     def drive(self, earlier: Anomalies, steps: Steps) -> Steps:
-        """With what the `earlier` quantities, over whole runs, foretell of this one."""
+        """With what the `earlier` quantities, over whole runs, predict of this one."""
         averages, by_timing = self._matrices
         read = np.vstack([earlier[k].T for k in self.drivers])
         read = np.vstack([read, averages @ read])

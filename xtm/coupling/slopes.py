@@ -5,8 +5,10 @@ import numpy as np
 from xtm.estimation.shrinkage import Estimate, scales, shrink, shrink_terms
 from xtm.geometry.pooling import Pools
 
-_STRETCHES, _GROUPS, _FIELDS_TO_REFINE = 20, 8, 4
-_UNLINKED = 0.1  # the prior probability of no plain slope; variables of one fit are seldom unrelated
+_BLOCKS, _GROUPS, _FIELDS_TO_REFINE = 20, 8, 4
+_UNLINKED = (
+    0.1  # the prior probability of no plain slope; variables of one fit are seldom unrelated
+)
 _CALM = 0.1  # of a term's mean square: where it has less, its slope is drawn toward the map's
 _AT_ONCE, _SLIGHT = 2**16, 0.05
 NEGLIGIBLE = 1e-3  # of the variance
@@ -35,7 +37,7 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
     slopes += shrink_terms(estimates, alone)
     slopes[0] = shrink(estimates[0], alone, spike=_UNLINKED).mean
     if target.shape[1] >= _FIELDS_TO_REFINE:
-        edges = np.unique(np.linspace(0, target.shape[1], _STRETCHES, False).astype(int))
+        edges = np.unique(np.linspace(0, target.shape[1], _BLOCKS, False).astype(int))
         for own, x in zip(slopes, terms, strict=True):
             size = pools.nearest(1)(np.einsum("cf,cf->c", x, x, dtype=float)) + _CALM * x.shape[1]
             parts_of_slope = x * left / size[:, None]
@@ -83,11 +85,11 @@ def _left_out(terms: np.ndarray, left: np.ndarray, values: int) -> np.ndarray:
 def _groups(shape: tuple[int, ...], pools: Pools) -> list[np.ndarray]:
     """Masks (cells, fields) of nearly independent values. Very few fields are cut into regions."""
     # Two fields about their own mean are one field twice.
-    stretches = min(shape[1], _STRETCHES) if shape[1] >= _FIELDS_TO_REFINE else 1
-    centers = pools.points[pools.order[: _GROUPS if stretches == 1 else 1]]
+    blocks = min(shape[1], _BLOCKS) if shape[1] >= _FIELDS_TO_REFINE else 1
+    centers = pools.points[pools.order[: _GROUPS if blocks == 1 else 1]]
     region = np.linalg.norm(pools.points[:, None] - centers, axis=-1).argmin(axis=1)
-    group = region[:, None] * stretches + np.arange(shape[1]) * stretches // shape[1]
-    return [group == k for k in range(len(centers) * stretches)]
+    group = region[:, None] * blocks + np.arange(shape[1]) * blocks // shape[1]
+    return [group == k for k in range(len(centers) * blocks)]
 
 
 def _errors(sums: np.ndarray) -> np.ndarray:

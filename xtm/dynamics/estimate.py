@@ -1,4 +1,4 @@
-"""Fit the dynamics. Held-out stretches of the record choose their rank and order."""
+"""Fit the dynamics. Held-out segments of the record choose their rank and order."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from xtm.tables.table import Table
 
 _RANKS = (1, 2, 4, 8, 16, 32, 60)
 _STEPS_A_MODE, _CELLS_A_MODE = 10, 2
-_FOLDS, _STRETCHES = 4, 12
+_FOLDS, _BLOCKS = 4, 12
 _EVIDENCE = 1.5  # nats, for each doubling of the rank
 _SURE = 3.0  # standard errors
 _CHOOSING_STEPS = 6000
@@ -35,7 +35,7 @@ class Coarse(NamedTuple):
     Attributes
     ----------
     some, steps
-        All of it, or stretches of a long one, on which the modes and their orders are chosen.
+        All of it, or segments of a long one, on which the modes and their orders are chosen.
     weights : (modes, tiles)
         Of as many as the record could support.
     """
@@ -50,7 +50,7 @@ class Coarse(NamedTuple):
     def of(cls, training: Training, tiles: Tiles) -> "Coarse":
         (count, cells), steps = training.values.shape, training.steps
         values = training.values.mapped(lambda x: tiles.averages(x.values), width=len(tiles.areas))
-        rows = steps.stretches(count if values.is_whole else _CHOOSING_STEPS)
+        rows = steps.segments(count if values.is_whole else _CHOOSING_STEPS)
         most, some = (
             min(_RANKS[-1], max(min(count // _STEPS_A_MODE, cells // _CELLS_A_MODE), 1)),
             values[rows],
@@ -67,7 +67,7 @@ def fit_dynamics(training: Training, coarse: Coarse, basis: np.ndarray) -> Dynam
     modes, vector, rest, stencil = Projection.empty(values.shape[1]), None, values, None
     if len(orders):
         coarse = coarse._replace(weights=weights[: len(orders)])
-        slow_terms = sum(len(x) * np.sum(x.mean(axis=0) ** 2) for x in _stretches(basis))
+        slow_terms = sum(len(x) * np.sum(x.mean(axis=0) ** 2) for x in _blocks(basis))
         modes, vector = (
             _modes(values, tiles.on_cells(coarse.weights)),
             _vector(coarse, local, steps, orders, slow_terms),
@@ -95,11 +95,11 @@ def _modes(values: Table, weights: Tiled) -> Projection:
         return product(amplitudes.T, amplitudes), product(amplitudes.T, piece.values)
 
     patterns = np.linalg.solve(*values.total(sums))
-    return Projection.onto(patterns if values.is_whole else rounded(patterns), weights)
+    return Projection.onto(rounded(patterns), weights)
 
 
-def _stretches(rows: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(rows, _STRETCHES)
+def _blocks(rows: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(rows, _BLOCKS)
 
 
 def _lost(basis: np.ndarray, history: np.ndarray) -> np.ndarray:
@@ -142,8 +142,8 @@ def _vector(
         free = vector_fit.affordable(form, len(steps))
         orders = np.maximum(orders, free[1] * (np.arange(len(orders)) < free[0]))
     # Fitting the climatology took the slowest part of the map's mean. An offset stands in for it.
-    slow = np.var([part.mean() for part in _stretches(mean)])
-    offset = np.sqrt(min(slow_terms * slow / _STRETCHES, _MOST_LOST))
+    slow = np.var([part.mean() for part in _blocks(mean)])
+    offset = np.sqrt(min(slow_terms * slow / _BLOCKS, _MOST_LOST))
 
     def sums(piece: Piece) -> dict[int, vector_fit.Sums]:
         own, amplitudes = steps.of(piece), piece.values @ weights.T

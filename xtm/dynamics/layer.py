@@ -1,4 +1,4 @@
-"""Anomalies ⇄ innovations, which are what the steps before do not foretell."""
+"""Anomalies ⇄ innovations, which are what the steps before do not predict."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,8 +140,8 @@ class Dynamics(Linear):
         return rest
 
     def summary(self) -> dict[str, str]:
-        foretold = np.sqrt(max(1 - np.median(self.sd[1]) ** 2, 0))
-        parts = [f"a typical cell correlates at {foretold:.2f} with its one-step forecast"]
+        skill = np.sqrt(max(1 - np.median(self.sd[1]) ** 2, 0))
+        parts = [f"a typical cell correlates at {skill:.2f} with its one-step forecast"]
         if (vector := self.vector) is not None:
             rank, memory = vector.widths[0], counted(vector.memory, "step")
             parts.append(

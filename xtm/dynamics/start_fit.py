@@ -60,7 +60,7 @@ def fit_start(dynamics: Dynamics, anomalies: Training, weights: Tiled) -> Start:
     return Start(
         weights.scaled(dynamics.sd[2]),
         np.array([*scales, np.ones(values.shape[1])][:orders]),
-        every if values.is_whole else rounded(every),
+        rounded(every),
         np.array(gains),
     )
 

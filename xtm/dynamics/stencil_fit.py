@@ -16,7 +16,7 @@ from xtm.tables.table import Table
 
 _OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
 LAGS = _OWN[-1][-1]
-_STEPS_A_LAG, _STRETCHES = 4, 8
+_STEPS_A_LAG, _BLOCKS = 4, 8
 _EVIDENCE, _NEGLIGIBLE = 4.0, 1e-4  # twice the nats; of the variance
 _NOISES, _CHECKED_STEPS = (0.0, 0.002, 0.008, 0.03, 0.12), 100
 
@@ -113,7 +113,7 @@ def _grams(
     """(halves, cells, features + 1, features + 1): sums of products, with the target last."""
     cells, size = values.shape[1], len(own) + sum(each.operator.shape[1] for each in around) + 1
     # Stretches of unequal length, so that the halves do not beat with a cycle.
-    edges = (len(rows) * np.linspace(0, 1, _STRETCHES + 1)[1:-1] ** 1.1).astype(int)
+    edges = (len(rows) * np.linspace(0, 1, _BLOCKS + 1)[1:-1] ** 1.1).astype(int)
     half, lower = np.full(len(values), -1), np.tril_indices(size)
     half[rows] = (np.searchsorted(edges, np.arange(len(rows)), "right") + 1) // 2 % 2
 

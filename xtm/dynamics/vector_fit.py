@@ -83,7 +83,7 @@ def trained(
     both = np.zeros((2, *form.coefficients.shape))
     for order, end in enumerate(np.cumsum(sizes)[2:]):
         sums, used = record[order], np.argsort(~first[:end], kind="stable")
-        if (spare := sums.steps - end) < 2:
+        if (dof := sums.steps - end) < 2:
             both[:, order] = both[:, order - 1]
             continue
         gram = sums.gram[np.ix_(used, used)]
@@ -91,7 +91,7 @@ def trained(
         # Not scipy's triangular solver: its threads and numpy's, used in turn, stall each other.
         freeing = np.linalg.inv(root)
         prior, effects = (freeing @ x[used] for x in (sums.local, sums.real))
-        noise = np.maximum(sums.squares - np.sum(effects**2, axis=0), 1e-30) / spare
+        noise = np.maximum(sums.squares - np.sum(effects**2, axis=0), 1e-30) / dof
         kept = prior + (effects - prior) * _shares((effects - prior) ** 2 / noise, groups[used])
         # An error that went with the prediction would change a persistent mode's variance.
         overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)

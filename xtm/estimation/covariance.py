@@ -10,7 +10,7 @@ are averaged over the posterior of κ, so S counts for more where it plainly dif
 import numpy as np
 from scipy import special
 
-_KAPPA, _NODES = 3.0, np.linspace(-2.5, 2.5, 11)  # log κ is normal about log 3, with sd 1
+_KAPPA, _NODES = 2.0, np.linspace(-2.5, 2.5, 11)  # log κ is normal about log 2, with sd 1
 _HALF_RANK = 10  # at which the prior counts double
 _TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
 _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D

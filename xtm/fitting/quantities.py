@@ -82,7 +82,7 @@ def order_of_drawing(layout: Layout, anomalies: Sequence[Training]) -> list[int]
 def _roughness(anomalies: Training) -> float:
     """The relative mean square change: between steps of a run, or else between nearby cells."""
     points, probes, steps = anomalies.pools.points, anomalies.pools.order[:_PROBES], anomalies.steps
-    rows = steps.stretches(anomalies.values.length)
+    rows = steps.segments(anomalies.values.length)
     values = anomalies.values[rows]
     if (follows := np.flatnonzero(steps.picked(rows).history)).size:
         changes = values[np.ix_(follows, probes)] - values[np.ix_(follows - 1, probes)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xtm.tables.piece import Piece
 
-_TURNS = np.array([7, 9])  # of the year and the day, over all stretches
+_TURNS = np.array([7, 9])  # of the year and the day, over all segments
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Steps:
         The fraction of the year, and of the day.
     forcing : (fields, predictors)
     driven : (fields, cells), or None
-        The anomalies that other variables or levels foretell.
+        The anomalies that other variables or levels predict.
     """
 
     history: np.ndarray
@@ -48,8 +48,8 @@ class Steps:
     def remembering(self, most: np.ndarray | int) -> "Steps":
         return replace(self, history=np.minimum(self.history, most))
 
-    def stretches(self, fields: int, count: int = 20) -> np.ndarray:
-        """All rows, or about so many in `count` stretches from all through a long record.
+    def segments(self, fields: int, count: int = 20) -> np.ndarray:
+        """All rows, or about so many in `count` segments from all through a long record.
 
         They start all round the year and the day.
         """

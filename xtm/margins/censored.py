@@ -16,7 +16,7 @@ from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
-_BORROWED_MEAN, _BORROWED_SPREAD = 0.5, 4.0  # fields' worth, from the cells nearby
+_BORROWED_MEAN, _BORROWED_SPREAD = 0.5, 4.0  # how many fields the cells nearby count as
 NEGLIGIBLE = 1e-7  # of the data's range: so close to a bound is fitted as on it
 
 

@@ -18,9 +18,9 @@ _PIECES, _OUTERMOST = 160, 3.5  # in normal scores of all cells' values together
 _HATS = np.linspace(-2.8, 2.8, 9)
 _SD_OF_STEP, _SD_OF_BEND = 1.0, 0.5  # of the log slope, from hat to hat
 _POWER, _SD_OF_POWER = -0.5, 0.25  # the slope goes as the distance from a limit to this power
-_BORROWED = 2.0  # over the degrees of freedom: the fields' worth of variance from cells nearby
+_BORROWED = 2.0  # over the degrees of freedom: how many fields the cells nearby count as
 _LEAST_VARIANCE = 1e-7  # of the mean
-_CELLS_WORTH = 20  # independent ones, where the fields are too few to tell
+_INDEPENDENT_CELLS = 20  # independent ones, where the fields are too few to tell
 _TOBIT_ROUNDS = 15
 
 
@@ -70,8 +70,8 @@ class Curve:
             value, by_log_rise = likelihood(self.rises(coefficients))
             pull = self.prior_precision @ (coefficients - self.prior_mean)
             return (
-                pull @ (coefficients - self.prior_mean) / 2 - likelihood.worth * value,
-                pull - likelihood.worth * by_log_rise @ self.basis,
+                pull @ (coefficients - self.prior_mean) / 2 - likelihood.independent_share * value,
+                pull - likelihood.independent_share * by_log_rise @ self.basis,
             )
 
         allowed = [(-0.95, 0.5) if is_power else (-15, 15) for is_power in self.prior_mean != 0]
@@ -120,8 +120,8 @@ class Likelihood:
         The mean and variance of a censored value's distance beyond its limit.
     weight : (fields, cells)
         One over the variance's share that follows the seasons.
-    worth : float
-        What a cell counts for, since they are not independent.
+    independent_share : float
+        The effective number of cells, ÷ their number.
     """
 
     piece: np.ndarray
@@ -133,7 +133,7 @@ class Likelihood:
     regressors: np.ndarray
     operator: np.ndarray
     near: Pool
-    worth: float
+    independent_share: float
 
     @classmethod
     def of(
@@ -150,18 +150,32 @@ class Likelihood:
         filled, variance_left = fill(Piece(latent, slice(None), beside=(sides,)))
         depth, near = filled - latent, sample.pools.nearest(4)
         if len(latent) == 1:  # the cells of one field stand for the fields of one cell
-            ones, worth = np.ones((latent.size, 1)), min(_CELLS_WORTH / latent.size, 1)
+            ones, independent_share = (
+                np.ones((latent.size, 1)),
+                min(_INDEPENDENT_CELLS / latent.size, 1),
+            )
             alone = Pools(sample.pools.points[:1], np.arange(1)).nearest(1)
             columns = piece.T, share.T, seen, depth.T, variance_left.T, ones
-            return cls(*columns, ones, solver(ones), alone, worth)
+            return cls(*columns, ones, solver(ones), alone, independent_share)
         operator = solver(regressors)
         residuals = filled - regressors @ (operator @ filled)
         seasonal = seasonal_spread(Table.of(residuals), sample.of_spread, 1.0, sample.pools)
         log_sd = sample.of_spread @ seasonal
         weight = np.exp(-2 * (log_sd - log_sd.mean(axis=0)))
-        worth = _independent_share(residuals, round(len(latent) - np.sum(regressors.T * operator)))
+        independent_share = _independent_share(
+            residuals, round(len(latent) - np.sum(regressors.T * operator))
+        )
         return cls(
-            piece, share, seen, depth, variance_left, weight, regressors, operator, near, worth
+            piece,
+            share,
+            seen,
+            depth,
+            variance_left,
+            weight,
+            regressors,
+            operator,
+            near,
+            independent_share,
         )
 
     def __call__(self, rises: np.ndarray) -> tuple[float, np.ndarray]:
@@ -198,7 +212,7 @@ def _independent_share(residuals: np.ndarray, dof: int) -> float:
     """One over the sum of a typical cell's squared correlations with all. It errs low."""
     cells = residuals.shape[1]
     if dof < 2:
-        return min(_CELLS_WORTH / cells, 1)
+        return min(_INDEPENDENT_CELLS / cells, 1)
     unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
     gram = unit @ unit.T if len(unit) < cells else unit.T @ unit
     excess = (np.sum(gram**2) / max(np.trace(gram), 1) ** 2 - 1 / dof) / (1 - 1 / dof)

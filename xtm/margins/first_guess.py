@@ -34,7 +34,7 @@ def first_guess(
 def extrapolated(
     values: np.ndarray, gaps: np.ndarray, regressors: np.ndarray, pools: Pools
 ) -> np.ndarray:
-    """The cells whose mean, in their gaps, is in doubt by more than the weather's own spread."""
+    """The cells whose mean, in their gaps, has a standard error above the weather's own sd."""
     seen, terms = 1.0 * ~gaps.T, regressors[:, 1:]
     if not terms.shape[1]:
         return np.empty(0, int)

@@ -34,7 +34,7 @@ class Lattice:
             step = span / np.round(span / np.diff(distinct).min())
         else:
             return None
-        found = cls(float(distinct[abs(distinct).argmin()]), float(step))
+        found = cls(float(distinct[abs(distinct).argmin()]) + 0.0, float(step))
         fits = abs(found.rounded(distinct) - distinct).max() <= _SLACK * step
         return found if fits and step >= _FINEST * sd else None
 

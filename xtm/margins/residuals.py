@@ -45,9 +45,9 @@ class Residuals(NamedTuple):
         square = _positive(squares / len(steps))
         found = lagged / max(np.count_nonzero(steps.history[1:]), 1) / square
         correlation = np.clip(found, 0, 0.95)
-        # A short spell is worth one step at the least, however persistent.
-        spell = len(steps) / np.count_nonzero(steps.history == 0)
-        cut_short = 2 * correlation * (1 - correlation**spell) / (spell * (1 - correlation) ** 2)
+        # A short segment counts as one step at the least, however persistent.
+        length = len(steps) / np.count_nonzero(steps.history == 0)
+        cut_short = 2 * correlation * (1 - correlation**length) / (length * (1 - correlation) ** 2)
         return cls(square, found, (1 + correlation) / (1 - correlation) - cut_short)
 
 

@@ -12,8 +12,8 @@ from xtm.tables.table import Table
 
 _GROUPS = 10
 _NEGLIGIBLE = 0.01  # RMS L-skewness
-_MOST_LEAN = 0.7
-# The L-skewness of a unit lean: of the map's draws, and of a run, which sums many and is normal.
+_MOST_SKEW = 0.7
+# The L-skewness of a unit skew: of the map's draws, and of a run, which sums many and is normal.
 _OF_DRAWS, _OF_A_RUN = 0.33, 0.3
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 _HYPERBOLA = np.sqrt(1 + _NODES**2)
@@ -25,7 +25,7 @@ def fit_shape(
 ) -> Shape | None:
     """Cells are alike if their `traits` (cells, traits) are. None if no skew stands out.
 
-    An anomaly is u + lean √(1 + u²), standardized, for a symmetric u. So each tail is that of u,
+    An anomaly is u + skew √(1 + u²), standardized, for a symmetric u. So each tail is that of u,
     stretched by at most 1.7.
     """
     if len(anomalies) < 4:  # L-skewness needs three values, and the jackknife one more
@@ -33,17 +33,17 @@ def fit_shape(
     skewness = shrunk_skewness(anomalies, traits, pools)
     if np.sqrt(np.mean(skewness**2)) < _NEGLIGIBLE:
         return None
-    lean = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST_LEAN, _MOST_LEAN)
-    sd = np.sqrt(1 + lean**2 * (2 - _MEAN**2))
+    skew = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST_SKEW, _MOST_SKEW)
+    sd = np.sqrt(1 + skew**2 * (2 - _MEAN**2))
 
-    def unleaned(piece: Piece) -> np.ndarray:
-        lifted = sd * piece.values + lean * _MEAN
-        return (lifted - lean * np.sqrt(lifted**2 + 1 - lean**2)).sum(axis=0)
+    def unskewed(piece: Piece) -> np.ndarray:
+        lifted = sd * piece.values + skew * _MEAN
+        return (lifted - skew * np.sqrt(lifted**2 + 1 - skew**2)).sum(axis=0)
 
     # The map takes the training fields to be about their own mean.
-    center = anomalies.total(unleaned) / len(anomalies) / (1 - lean**2)
+    center = anomalies.total(unskewed) / len(anomalies) / (1 - skew**2)
     scores = SCORES[:, None] + center
-    knots = (scores + lean * (np.sqrt(1 + scores**2) - _MEAN)) / sd
+    knots = (scores + skew * (np.sqrt(1 + scores**2) - _MEAN)) / sd
     return Shape(np.ascontiguousarray(knots.T, np.float32))
 
 

@@ -8,8 +8,8 @@ from scipy import special
 EXPONENTIAL, NORMAL = 0.0, -0.17  # shapes: of amounts, and of a normal's highest few percent
 _SHAPES = (-0.25, 0.4)
 _FEWEST, _LONE = 10, 2.0
-_TRUST = 0.35  # the highest values come from a few storms, and say little of the shape
-_DOUBT = 0.2  # but so much is the most by which it errs
+_WEIGHT = 0.35  # the highest values come from a few storms, and say little of the shape
+_MOST_ERROR = 0.2  # but so much is the most by which it errs
 
 
 class Tail(NamedTuple):
@@ -39,7 +39,7 @@ class Tail(NamedTuple):
 
     def moderated(self, heaviest: "Tail", usual: float) -> "Tail":
         """With its shape drawn toward the `usual` one, and no heavier than that of `heaviest`."""
-        shape = max(usual + _TRUST * (self.shape - usual), self.shape - _DOUBT)
+        shape = max(usual + _WEIGHT * (self.shape - usual), self.shape - _MOST_ERROR)
         return self._replace(shape=min(shape, heaviest.shape))
 
     def exceeded_with(self, chances: np.ndarray) -> np.ndarray:

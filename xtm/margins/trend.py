@@ -152,7 +152,7 @@ def _signals(curve: np.ndarray, replicated: float) -> tuple[np.ndarray, np.ndarr
     sizes = np.geomspace(4, 1e12, 48)
     lines = np.outer(sizes, np.append(1, 0 * curve))
     curves = [lines + np.outer(sizes, np.append(0, shape)) for shape in (curve / 8, curve**0.5 / 4)]
-    odds = 1 / np.arange(2, len(sizes) + 2) ** 1.5  # a tail so heavy that no clear trend is doubted
+    odds = 1 / np.arange(2, len(sizes) + 2) ** 1.5  # a tail so heavy that no clear trend is shrunk
     odds /= odds.sum()
     prior = np.r_[1 / 2, odds / 8, odds * 3 * (2 - replicated) / 16, odds * 3 * replicated / 16]
     possible = prior > 1e-12

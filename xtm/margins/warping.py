@@ -62,7 +62,7 @@ def choose_warp(
     if np.isfinite(limits[:2]).any():
         return _steep_past_limits(warp, sample.values)
     gain = likelihood(curve.rises(coefficients))[0] - likelihood(curve.rises(straight))[0]
-    plain = gain * likelihood.worth > _EVIDENCE and gain > _GAIN * sides.size
+    plain = gain * likelihood.independent_share > _EVIDENCE and gain > _GAIN * sides.size
     return warp if plain and not _roughens(warp, values[sample.fields], sample, pools) else None
 
 

@@ -8,13 +8,13 @@ from xtm.labels.time.clock import Runs
 from xtm.layers.steps import Steps
 from xtm.tables.table import Table
 
-_VALUES, _FEWEST_FIELDS, _STRETCHES = 2**20, 100, 5  # of a long record
+_VALUES, _FEWEST_FIELDS, _SEGMENTS = 2**20, 100, 5  # of a long record
 _PROBES = 64
 
 
 @dataclass(frozen=True)
 class KeptFields:
-    """All the training fields, or a few stretches from all through a long record.
+    """All the training fields, or a few segments from all through a long record.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class KeptFields:
     def of(cls, values: Table, steps: Steps, runs: Runs | None, sites: int = 0) -> "KeptFields":
         """`sites` counts the cells of all quantities, which keep the same fields."""
         count = max(_VALUES // (sites or values.shape[1]), _FEWEST_FIELDS)
-        rows = steps.stretches(len(values) if values.is_whole else count, _STRETCHES)
+        rows = steps.segments(len(values) if values.is_whole else count, _SEGMENTS)
         kept, each = values[rows], np.arange(len(rows))
         # Values near zero may be a bound, or a pile just above one, and keep their digits.
         offset = float(kept.mean()) if abs(kept.mean()) > 10 * kept.std() else 0.0

@@ -121,7 +121,7 @@ class Model:
         return () if self.coupling is None else self.coupling.drivers
 
     def driven(self, earlier: Anomalies, steps: Steps) -> Steps:
-        """The `steps`, with what the anomalies of the `earlier` quantities foretell."""
+        """The `steps`, with what the anomalies of the `earlier` quantities predict."""
         return steps if self.coupling is None else self.coupling.drive(earlier, steps)
 
     def draw_anomalies(self, generator: np.random.Generator, steps: Steps) -> np.ndarray:

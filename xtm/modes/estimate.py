@@ -23,10 +23,9 @@ from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 
 _MODES, _SAMPLE_MODES = 60, 4  # EOFs of the map, and of the training fields
-_CELLS_A_MODE = 6  # on a small grid, the map's own regressions reach what more modes would
+_CELLS_A_MODE = 12  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
-_WEIGHT_OF_MEANS = 0.3  # the variance of the whole mean, and of the regions', beside the cells' 1
 _WEIGHT_OF_EVOLVING, _BESIDE_EVOLVING = 0.03, 10  # of each; the fewest other modes
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_LOSS, _TRIAL_VALUES = (0.01, 0.002), 2**15
@@ -89,7 +88,7 @@ def fit_modes(
         return Modes(
             probes.astype(np.int32),
             weights.astype(np.float32),
-            patterns if anomalies.is_whole else np.ascontiguousarray(rounded(patterns.T).T),
+            np.ascontiguousarray(rounded(patterns.T).T),
             len(change) ** 0.5 + _MARGIN,
         )
 
@@ -120,7 +119,9 @@ def _tolerable(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes |
 def _area_means(
     head: Vecchia, points: np.ndarray, areas: np.ndarray, units: list[np.ndarray]
 ) -> np.ndarray:
-    """(probes, means): weights of the whole map's mean and of regions', scaled to their weights.
+    """(probes, means): weights of the whole map's mean and of regions'.
+
+    The first counts as much as all cells, and so do the regions together.
 
     Where correlations are short, the map's own EOFs are too many and too alike to single these out,
     and patterns that need strengthening would take the area means with them. Each comes once
@@ -130,7 +131,7 @@ def _area_means(
     centers, shares = np.r_[0, :regions], np.r_[1, [_REGION_SHARE] * regions]
     plain = round_regions(points, areas, centers, shares)
     means = np.vstack([plain * unit for unit in units]).T
-    variances = np.tile(_WEIGHT_OF_MEANS / np.r_[1, [regions] * regions], len(units))
+    variances = np.tile(1 / np.r_[1, [regions] * regions], len(units))
     return means * np.sqrt(variances) / np.linalg.norm(head.color_transposed(means), axis=0)
 
 

@@ -80,8 +80,8 @@ class Modes(Linear):
         known, free = (product(part.T, part) for part in (v[:seen], v[seen:]))
         identity, root, inverse_root = np.eye(len(free)), *matrix_power(free, 0.5, -0.5)
         # A regression on many observed modes overfits so few fields, and is drawn toward the map's.
-        worth = len(reordered.anomalies) + _PRIOR_FIELDS
-        share = worth / (worth + _FIELDS_A_MODE * np.trace(np.linalg.solve(known + free, known)))
+        size = len(reordered.anomalies) + _PRIOR_FIELDS
+        share = size / (size + _FIELDS_A_MODE * np.trace(np.linalg.solve(known + free, known)))
         covariance = share * self._mixing @ self._mixing.T + (1 - share) * identity
         excess = np.linalg.inv(covariance) - np.linalg.inv(known + free)
         (narrowing,) = matrix_power(identity + root @ excess @ root, -0.5)

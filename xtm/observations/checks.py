@@ -6,8 +6,8 @@ from xtm.labels.time.clock import Axis
 from xtm.model.model import Model
 from xtm.notices import counted, option, warn
 from xtm.observations.exact import Exact
+from xtm.observations.linear import LinearObservations
 from xtm.observations.observed import described
-from xtm.observations.seen import LinearObservations
 
 # In sd. Real tails are heavy, so the largest of many z-scores is far above a Gaussian one.
 _MARGINAL_Z, _LARGEST_Z, _PER_LOG_COUNT, _RMS_Z = 10.0, 8.0, 2.5, 4.0

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from xtm.layers.bounds import Bounds
-from xtm.observations.seen import LinearObservations
+from xtm.observations.linear import LinearObservations
 
 # A ridge keeps the round-off in sums that repeat one another from counting as knowledge. The
 # second is for misses that are still more than that after a few rounds.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from xtm.observations.linear import LinearObservations
 from xtm.observations.propagation import Curves
-from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 
 _NEAR_A_BOUND = 1.0  # errors; nearer than this, an observation says only that a value is small

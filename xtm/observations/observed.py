@@ -12,7 +12,7 @@ from xtm.labels.time.clock import Axis
 from xtm.model.inputs import in_cells, warn_of_ignored
 from xtm.model.model import Model
 from xtm.notices import counted, option, warn
-from xtm.observations.seen import LinearObservations
+from xtm.observations.linear import LinearObservations
 from xtm.tables.table import Table
 
 _ERRORS_OUT = 6  # how far an error can take a value

@@ -15,8 +15,8 @@ from xtm.model.sampler import Sampler
 from xtm.notices import option, warn
 from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
+from xtm.observations.linear import LinearObservations
 from xtm.observations.observed import Observed
-from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 from xtm.observations.solver import conditional_anomalies
 from xtm.observations.system import System

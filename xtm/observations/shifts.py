@@ -11,7 +11,7 @@ from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.warp import Warp
 from xtm.model.model import Model
-from xtm.observations.seen import LinearObservations
+from xtm.observations.linear import LinearObservations
 from xtm.system.compiled import compiled
 
 _NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes

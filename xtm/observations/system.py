@@ -14,8 +14,8 @@ from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.observations.imputation import impute
 from xtm.observations.latent import Latent
+from xtm.observations.linear import LinearObservations
 from xtm.observations.propagation import propagated
-from xtm.observations.seen import LinearObservations
 from xtm.observations.shifts import Margins
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.whitening import NUGGET, Ensemble, whitening

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import extent
 from xtm.layers.steps import Steps
-from xtm.observations.seen import LinearObservations
+from xtm.observations.linear import LinearObservations
 from xtm.observations.surrogate import Surrogate
 
 NUGGET = 1e-9  # a variance that keeps observations which repeat one another apart

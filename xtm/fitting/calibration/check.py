@@ -51,7 +51,7 @@ def _against_training_values(fit: Fit) -> tuple[float, float]:
     """The size of the draws' departures from the cells' means, and their reach, ÷ the data's."""
     values, (count, cells) = fit.data.values, fit.data.values.shape
     fields = int(np.clip(_VALUES // cells, *_FIELDS))
-    rows = fit.plan.steps.stretches(fields, min(_SEGMENTS, count))
+    rows = fit.plan.steps.segments(fields, min(_SEGMENTS, count))
     mean = values.mean() if count > 1 else np.full(cells, values.mean().mean())
     with np.errstate(all="ignore"):
         draws = draws_of(fit, np.tile(rows, max(fields // len(rows), 1)))

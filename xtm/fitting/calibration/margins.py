@@ -131,9 +131,7 @@ def _with_matched_means(
     )
     response = np.maximum(moved / len(scores) - means, 1e-300)
     gap = (values.mean() - means).clip(-response, response)
-    return shape.shifted(
-        shift(SCORES[:, None]) * (gap / response) * own_weight(size.fields)
-    )
+    return shape.shifted(shift(SCORES[:, None]) * (gap / response) * own_weight(size.fields))
 
 
 def _rows(fit: Fit) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-_SD_DOF = (15, 2)  # what the pooled sd is worth: at least, and for each field
+_SD_DOF = (15, 2)  # the degrees of freedom of the pooled sd: at least, and for each field
 
 
 class NoiseLevel(NamedTuple):

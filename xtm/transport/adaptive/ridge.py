@@ -1,6 +1,6 @@
 """Correct each cell's ξ by a ridge regression on its own training fields.
 
-The regressors are the neighbours, whitened under the base, so the prior is equally doubtful of
+The regressors are the neighbours, whitened under the base, so the prior has the same variance in
 every direction in which they can vary. Fields that are locally rough count for less.
 """
 

@@ -27,9 +27,9 @@ from xtm.transport.training_fields import TrainingFields
 RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
 _KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
 _LOCAL_VALUES = 60_000
-# What a part must gain, in nats a value, to be worth its noise and its time.
-_WORTH_A_RIDGE, _WORTH_A_KERNEL = 0.004, 0.002
-_WORTH_A_KERNEL_IF_LONG = 0.03  # where it would make the file twenty times as large
+# What a part must gain, in nats a value, to repay its noise and its time.
+_GAIN_OF_RIDGE, _GAIN_OF_KERNEL = 0.004, 0.002
+_GAIN_OF_KERNEL_IF_LONG = 0.03  # where it would make the file twenty times as large
 
 _RIDGE, _LOCAL, _KERNEL = (parameter_names("adaptive", p) for p in ("ridge", "local", "kernel"))
 _NOISE = parameter_names("adaptive", "noise_prior", "noise_level")
@@ -94,7 +94,7 @@ class Stages:
 
     def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
         count = len(self.anomalies)
-        if not self._worth_trying("ridge", _RIDGE, count >= RIDGE_FIELDS and self._is_free):
+        if not self._is_tried("ridge", _RIDGE, count >= RIDGE_FIELDS and self._is_free):
             return base, 0.0
         search = self._ridge_search(base, some := self._searched)
         full = self.estimator.improve(base.adding("ridge"), _RIDGE, [search], curvature=0.01)
@@ -103,8 +103,8 @@ class Stages:
             full = self.estimator.improve(full, [], [search])
         gain = self._gain(full, _RIDGE, base, [], search)[0]
         if not self.record.anomalies.is_whole:  # all of it will gain more than the sample does
-            gain = max(gain, _WORTH_A_RIDGE)
-        if gain < _WORTH_A_RIDGE:
+            gain = max(gain, _GAIN_OF_RIDGE)
+        if gain < _GAIN_OF_RIDGE:
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
         return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
@@ -143,8 +143,8 @@ class Stages:
         estimate = self.estimator.improve(start, _LOCAL, [first], curvature=0.5)
         gain, zero = self._gain(estimate, _LOCAL, start.at(dict.fromkeys(_LOCAL, 0.0)), [], first)
         # Akaike's allowance, corrected for few values.
-        spare = min(_LOCAL_VALUES, len(graph) * (count - self.centered)) - len(_LOCAL) - 1
-        kept = gain == math.inf or (allowed and spare > 0 and gain >= len(_LOCAL) / spare)
+        dof = min(_LOCAL_VALUES, len(graph) * (count - self.centered)) - len(_LOCAL) - 1
+        kept = gain == math.inf or (allowed and dof > 0 and gain >= len(_LOCAL) / dof)
         estimate = estimate if kept else zero
         effects = estimate_effects(under(estimate, None), self.pools)
         if kept and effects is not None:
@@ -164,23 +164,23 @@ class Stages:
             self.estimator.options.workers,
         )
         plain = before.estimate.adding("noise_prior", "noise_level")
-        if not self._worth_trying(
+        if not self._is_tried(
             "kernel", _KERNEL, allowed and len(some) >= KERNEL_FIELDS and self._is_free
         ):
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
         # Most trials end with no kernel, so only a promising one is followed to its end.
         improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]
-        rough = replace(search, tolerance=_WORTH_A_KERNEL / 4)
+        rough = replace(search, tolerance=_GAIN_OF_KERNEL / 4)
         full = improve(plain.adding("kernel"), _KERNEL + _NOISE, [rough], starts)
         gain, plain = self._gain(full, _KERNEL, plain, _NOISE, search)
         if gain > 0:
             finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
             full, gain = finished, gain + full.loss - finished.loss
-        worth = _WORTH_A_KERNEL if self.record.anomalies.is_whole else _WORTH_A_KERNEL_IF_LONG
-        estimate, gain = (full, gain) if gain >= worth else (plain, 0.0)
+        least = _GAIN_OF_KERNEL if self.record.anomalies.is_whole else _GAIN_OF_KERNEL_IF_LONG
+        estimate, gain = (full, gain) if gain >= least else (plain, 0.0)
         return before._replace(estimate=estimate), gain
 
-    def _worth_trying(self, part: str, names: list[str], enough_fields: bool) -> bool:
+    def _is_tried(self, part: str, names: list[str], enough_fields: bool) -> bool:
         fixed = self.estimator.options.fixed
         asked_for = not fixed.keys().isdisjoint(names)
         return part in parts_allowed("adaptive", fixed) and (enough_fields or asked_for)

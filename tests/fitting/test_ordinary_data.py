@@ -1,0 +1,68 @@
+"""The fit holds on data that it was not made for, changes smoothly with them, or else warns."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from benchmarks import sweep
+from helpers import fit, gaussian_fields, rain, runs, showers, weather
+from xtm.fitting import stages
+from xtm.margins.climatology import Climatology
+
+
+def test_a_few_cases_of_the_sweep_are_as_good_as_their_training_values():
+    cases = [*map(sweep.simulated, range(5))]
+    assert {case.design for case in cases} == set(sweep.DESIGNS)
+    results = [*map(sweep.measured, cases)]
+    assert not any(result.is_wild for result in results)
+    assert sweep.error_ratio(results) < 1.2
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [(gaussian_fields(3), {}), (rain(12), {"bounds": (0, None)}), (weather(7), {})],
+)
+def test_the_order_of_the_members_does_not_matter(data, options):
+    order = np.roll(np.arange(data.sizes["member"])[::-1], 1)
+    one, other = (fit(x, **options).sample(3, rng=0) for x in (data, data.isel(member=order)))
+    xr.testing.assert_allclose(one, other, rtol=1e-4, atol=0)
+
+
+def test_days_that_are_dry_everywhere_are_learned_without_a_jump_at_any_count():
+    da = showers(100)
+    for count in (60, 99, 100):
+        drawn = fit(da[:count], bounds=(0, None)).sample(2000, rng=0)
+        ours, real = (float((x.max(["lat", "lon"]) == 0).mean()) for x in (drawn, da[:count]))
+        assert ours == pytest.approx(real, abs=0.08)
+
+
+def test_short_runs_with_memory_keep_their_spread_at_every_length():
+    da = runs(np.arange(25), lag_one=0.8)
+    for steps in (5, 23, 24, 25):
+        drawn = fit(da[:, :steps], time="time").sample(60, rng=0)
+        assert 0.8 < float(drawn.std() / da[:, :steps].std()) < 1.35
+
+
+def test_fields_that_are_rough_or_calm_as_a_whole_are_drawn_so():
+    da = gaussian_fields(400) * np.exp(np.random.default_rng(1).normal(0, 0.4, (400, 1, 1)))
+    drawn = fit(da).sample(2000, rng=0)
+    ours, real = (np.log(x.diff("lon").std(["lat", "lon"])).std() for x in (drawn, da))
+    assert float(ours / real) == pytest.approx(1, abs=0.15)
+    assert float(drawn.std() / da.std()) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(4, r"about [34]\.\d times"), (0.2, "about 0.2 t")])
+@pytest.mark.parametrize("time", [None, "time"])
+def test_a_wild_fit_warns(factor, words, time, monkeypatch):
+    def spoil(fit):
+        first, *others = fit.layers
+        assert isinstance(first, Climatology)
+        return fit.with_layers(replace(first, inflation=factor), *others)
+
+    spoiled = [*stages.DEPENDENCE]
+    spoiled.insert(-1, stages.Stage(spoil))
+    monkeypatch.setattr("xtm.fitting.pipeline.DEPENDENCE", spoiled)
+    with pytest.warns(UserWarning, match=f"Samples of this model are {words}"):
+        fit(runs(np.arange(20)) if time else gaussian_fields(20), time=time)
