@@ -39,6 +39,7 @@ nav:
       - observations.md
       - command-line.md
       - method.md
+      - algorithms.md
   - Measurements:
       - skill.md
       - paper.md
