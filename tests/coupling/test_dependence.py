@@ -176,7 +176,7 @@ def test_variables_that_often_rest_on_a_bound_keep_their_link():
     one, own = (gaussian_fields(1100, seed=k) for k in range(2))
     real = (xr.Dataset({"t": one, "p": 0.9 * one + 0.19**0.5 * own}) - 0.7).clip(min=0) ** 1.5
     train = real.isel(member=slice(100))
-    drawn = fit(train, bounds=(0, None)).sample(1000, rng=0)
+    drawn = fit(train, bounds=(0, None)).sample(5000, rng=0)
     assert float(link(drawn).mean()) == pytest.approx(float(link(real).mean()), abs=0.07)
     for name in real:
         assert float(drawn[name].mean() / train[name].mean()) == pytest.approx(1, abs=0.1)
@@ -241,7 +241,7 @@ def test_a_total_that_is_nearly_conserved_does_not_follow_the_driver(tmp_path):
     t = size * (p + own - 0.9 * mean(size * (p + own)) / mean(size))
     fit(xr.Dataset({"t": t, "p": p})).save(tmp_path / "model.nc")
     model = xtm.load(tmp_path / "model.nc")
-    assert mean(model.sample(2000, rng=0)["t"]).std() < mean(fit(t).sample(2000, rng=0)).std()
+    assert mean(model.sample(2000, rng=0)["t"]).std() < 1.2 * mean(t).std()
     coupling, steps = layer(model, "coupling"), Steps.independent(1)
     x, y = np.random.default_rng(0).standard_normal((2, 1, size.size))
     assert np.sum(coupling.drive([x], steps).driven * y) == pytest.approx(

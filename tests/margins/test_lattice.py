@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import xtm
-from helpers import fit, gaussian_fields, quick_fit
+from helpers import fit, gaussian_fields, months, quick_fit, runs
 from xtm.margins.lattice import Lattice
 
 SMOOTH = {"range_km": 8000.0}
@@ -68,3 +68,34 @@ def test_oktas_with_gaps_keep_their_shares():
 
 def test_the_published_methods_do_not_round(coarse):
     assert (quick_fit(coarse[0][:10]).sample(1, rng=0) % 4).all()
+
+
+@pytest.fixture(scope="module")
+def mask():
+    truth = 1.0 * (gaussian_fields(140, range_km=3000.0) > 0.8)
+    return truth, fit(truth[:80], bounds=(0, 1))
+
+
+def test_the_forced_response_is_the_mean_of_rounded_draws(mask):
+    _, model = mask
+    error = model.forced() - model.sample(4000, rng=0).mean("realization")
+    assert abs(error.mean()) < 0.015
+    assert abs(error).max() < 0.06
+
+
+def test_a_rounded_observation_says_only_which_step_the_value_is_in(mask):
+    truth, model = mask
+    hidden = np.random.default_rng(0).random(truth[80:].shape) < 0.6
+    filled = model.fill(truth[80:].where(~hidden), 30, rng=0)
+    error, variance = filled.mean("realization") - truth[80:], filled.var("realization", ddof=1)
+    assert float(np.sqrt((error**2).sum() / variance.sum())) == pytest.approx(1, abs=0.2)
+
+
+def test_strong_seasons_hide_neither_a_lattice_nor_the_weather():
+    noise = runs(months(25), 1, 0.3, lat=[0, 3], lon=[0, 3, 6], **SMOOTH)[0]
+    cycle = np.cos(2 * np.pi * noise["time"].dt.month / 12)
+    assert not (fit(np.round(noise + 18 * cycle), time="time").sample(2, rng=0) % 1).any()
+    frost = 1.0 * (noise + 1.5 * cycle > 0)
+    drawn = fit(frost, time="time", bounds=(0, 1)).sample(20, rng=0)
+    ours, real = (float(abs(x.diff("time")).mean()) for x in (drawn, frost))
+    assert ours == pytest.approx(real, rel=0.15)

@@ -28,6 +28,6 @@ def forced(whole: Multivariate, steps: Steps, along: Along) -> Fields:
         own = steps if paths is None else paths.steps_of(path)
         for rows in (slice(start, start + length) for start in range(0, len(own), length)):
             for k, (model, anomalies) in enumerate(quantities):
-                sampler.lay_out(k, anomalies.mean_through(model.margins, own[rows]), result[rows])
+                sampler.lay_out(k, anomalies.mean_through(model, own[rows]), result[rows])
     more = {"statistic": "the forced response, which is the mean of all samples"}
     return labelled(whole, sampler, means, along, {}, more)

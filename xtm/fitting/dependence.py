@@ -84,7 +84,8 @@ def modes(fit: Fit) -> Fit:
         return fit
     *before, fitted = fit.layers
     assert isinstance(fitted, TransportMap)
-    slopes = mean_slopes(fit.anomalies)
+    # Given moments are to act just as standardizing by hand does.
+    slopes = None if fit.data.known and fit.warp is None else mean_slopes(fit.anomalies)
     layer = fit_modes(fitted, fit.training.values, fit.data.cells.areas, fit.evolving, slopes)
     return fit if layer is None else fit.with_layers(*before, layer, fitted)
 

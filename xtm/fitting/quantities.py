@@ -47,13 +47,15 @@ def canonical_order(data: Sequence[Data]) -> np.ndarray:
     count, generator = len(data[0].values), np.random.default_rng(0)
     if data[0].timeline is not None or not data[0].values.is_whole:
         return np.arange(count)
-    keys = np.zeros(count)
+    sums = []
     for own in data:
         values = own.observed[:, :: -(-own.values.shape[1] // _PROBES)]
         departures = np.nan_to_num(values - np.nanmean(values, axis=0))
-        sums = np.einsum("fc,c", departures, np.random.default_rng(0).normal(size=values.shape[1]))
-        keys += abs(sums) / (abs(sums).mean() + 1e-300)
-    return np.argsort(keys.round(9), kind="stable")[generator.permutation(count)]
+        sizes = np.linalg.norm(departures, axis=0) + 1e-12 * np.nanmax(abs(values), axis=0)
+        weights = np.random.default_rng(0).normal(size=len(sizes)) / (sizes + 1e-300)
+        sums.append(np.einsum("fc,c", departures, weights))
+    keys = np.sum(sums, axis=0), np.abs(sums).sum(axis=0)  # the first only tells two fields apart
+    return np.lexsort(np.round(keys, 7))[generator.permutation(count)]
 
 
 def order_of_drawing(layout: Layout, anomalies: Sequence[Training]) -> list[int]:

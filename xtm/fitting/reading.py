@@ -95,6 +95,8 @@ class Data:
     def with_lattice(self) -> "Data":
         some = self.values.some_cells(_PROBED_CELLS)
         sd = np.median(some.std(axis=0)) if len(some) > 1 else some.std()
+        if self.runs is not None:  # the changes leave out most of the seasons and of a trend
+            sd = min(sd, np.median(np.diff(some, axis=0).std(axis=0)) / np.sqrt(2))
         return replace(self, lattice=Lattice.of(self.own_values, float(sd)))
 
     def taken(self, rows: np.ndarray) -> "Data":

@@ -1,6 +1,5 @@
 """The mean of a model's values, by quadrature over the distribution of each cell's anomaly."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ from scipy import special
 
 from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.geometry.pooling import Pools
-from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
 from xtm.model.model import Model
@@ -16,7 +14,7 @@ from xtm.model.sampler import Sampler
 from xtm.seeds import stream
 from xtm.system.products import product
 
-_EDGES = special.ndtr(np.r_[-np.inf, np.linspace(-3.6, 3.6, 25), np.inf])  # as probabilities
+_BINS, _BINS_IF_ROUNDED, _FARTHEST = 24, 240, 3.6  # of the quadrature; in sd
 _GROUPS, _VALUES, _FIELDS = 10, 2**18, (10, 2000)  # of draws; in each
 
 
@@ -33,12 +31,12 @@ class Anomalies(NamedTuple):
     design: Design
     seasons: np.ndarray
 
-    def mean_through(self, margins: Sequence[Layer], steps: Steps) -> np.ndarray:
+    def mean_through(self, model: Model, steps: Steps) -> np.ndarray:
         """(steps, cells), in the user's units."""
         found = np.zeros((len(steps), len(self.mean)))
         sd = _sizes(self.design, self.seasons, steps) * self.sd
         for node, weight in zip(self.nodes, self.weights, strict=True):
-            found += weight * inverse(margins, self.mean + sd * node, steps)
+            found += weight * model.values_of(self.mean + sd * node, steps)
         return found
 
 
@@ -82,6 +80,8 @@ def _summarized(drawn: np.ndarray, steps: Steps, model: Model) -> Anomalies:
     squares = np.mean(drawn**2, axis=1)
     mean, sd = agreed(drawn.mean(axis=1), 0), np.sqrt(agreed(squares, squares.mean()).clip(1e-12))
     scores = np.sort((drawn - drawn.mean(axis=(0, 1))) / np.sqrt(squares.mean(axis=0)), axis=None)
-    bins = [x for x in np.split(scores, (_EDGES[1:-1] * len(scores)).astype(int)) if len(x)]
+    count = _BINS if model.lattice is None else _BINS_IF_ROUNDED  # a step function needs more
+    edges = special.ndtr(np.linspace(-_FARTHEST, _FARTHEST, count + 1))
+    bins = [x for x in np.split(scores, (edges * len(scores)).astype(int)) if len(x)]
     nodes, counts = np.array([(x.mean(), len(x)) for x in bins]).T
     return Anomalies(mean, sd, nodes, counts / counts.sum(), design, seasons)

@@ -24,6 +24,8 @@ class Latent:
     ----------
     sides : (rows,)
         As from `Bounds.sides`. Where it is not 0, the value is only a limit.
+    widths : (rows,)
+        How far beyond that limit the anomaly may lie, which is finite if the value was rounded.
     sums, of_sums, levels
         The rows whose value depends on the rest of a draw; those, in the user's units; and their
         values here in a usual draw.
@@ -38,6 +40,7 @@ class Latent:
     margins: Margins
     observations: LinearObservations
     sides: np.ndarray
+    widths: np.ndarray
     sums: np.ndarray
     of_sums: LinearObservations
     levels: np.ndarray
@@ -73,6 +76,11 @@ class Latent:
                     values.clip(*usual[[1, -2]]).clip(values - 5 * errors, values + 5 * errors),
                     values,
                 )
+        widths = np.full(len(observations), np.inf)
+        if margins.lattice is not None and (exact := levels_of.plain & (errors == 0)).any():
+            sides[exact], levels[exact], widths[exact] = _before_rounding(
+                margins, observations[exact], levels[exact], margins.lattice.step
+            )
         sums, damping = np.flatnonzero(~levels_of.plain), np.zeros(len(observations))
         by_draw = levels_of.by_draw(values)
         if len(sums):
@@ -87,6 +95,7 @@ class Latent:
             margins,
             linear,
             sides,
+            widths,
             sums,
             of_sums,
             by_draw.mean(axis=0),
@@ -163,6 +172,21 @@ class _Levels:
                 self.observations[sums], values[sums], self.unconditional
             )
         return self.found
+
+
+def _before_rounding(
+    margins: Margins, cells: LinearObservations, levels: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The side, limit and width of the anomalies that round to each of these values.
+
+    The limit is the end that is nearer to the mean, unless the other is beyond a bound.
+    """
+    low, high = margins.warp.low, margins.warp.high
+    ends = cells.values + step * np.array([[-0.5], [0.5]])
+    lower, upper = (margins.anomalies(cells, end.clip(low, high)) for end in ends)
+    below, above = ends[0] <= low, ends[1] >= high
+    sides = np.where(below | ((levels < 0) & ~above), -1, 1)
+    return sides, np.where(sides < 0, upper, lower), np.where(below | above, np.inf, upper - lower)
 
 
 def _sums_at(

@@ -9,6 +9,7 @@ import numpy as np
 
 from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.steps import Steps
+from xtm.margins.lattice import Lattice
 from xtm.margins.warp import Warp
 from xtm.model.model import Model
 from xtm.observations.linear import LinearObservations
@@ -25,13 +26,14 @@ class Margins:
     warp: Warp
     inner: tuple[Layer, ...]
     steps: Steps
+    lattice: Lattice | None
 
     @classmethod
     def of(cls, model: Model, steps: Steps) -> "Margins":
         first, *rest = model.margins
         if isinstance(first, Warp):
-            return cls(first, tuple(rest), steps)
-        return cls(Warp.straight(), model.margins, steps)
+            return cls(first, tuple(rest), steps, model.lattice)
+        return cls(Warp.straight(), model.margins, steps, model.lattice)
 
     @property
     def are_nonlinear(self) -> bool:

@@ -109,7 +109,9 @@ class System:
         if not self.sides.any():
             return limits
         sides = np.tile(self.sides, (len(limits), 1))
-        return impute(limits, limits, sides, self.whitening, generator, _SWEEPS)
+        widths = np.concatenate([own.widths for own in self.latent.values()])
+        start = limits + sides * np.where(np.isfinite(widths), widths / 2, 0)
+        return impute(start, limits, sides, self.whitening, generator, _SWEEPS, widths=widths)
 
     def scores(self, multipliers: np.ndarray) -> Tables:
         """Gᵀ Hᵀ λ."""

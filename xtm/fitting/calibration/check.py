@@ -64,5 +64,5 @@ def _against_training_values(fit: Fit) -> tuple[float, float]:
         narrow = ours.mean() / real.mean()  # by squares, one wild value would count for too much
         farthest = max(abs(end - mean).max() for end in (values.survey.low, values.survey.high))
         return float(narrow if narrow < 1 / _WILD > wide else np.maximum(wide, 1)), float(
-            ours.max() / farthest
+            ours.max() / farthest / allowance
         )

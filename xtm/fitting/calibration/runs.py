@@ -53,5 +53,5 @@ def matched_variance(fit: Fit) -> Fit:
 def _factor(found: np.ndarray, wanted: float) -> float:
     """For the mean of `found` (runs,), shrunk toward 1."""
     gap, error = np.log(wanted / found.mean()), found.std(ddof=1) / found.mean() / len(found) ** 0.5
-    kept = gain(gap**2 / (error**2 + _NEGLIGIBLE**2))
+    kept = gain(gap**2 / (error**2 + _NEGLIGIBLE**2), dof=len(found) - 1)
     return float(np.clip(np.exp(kept * gap), *_LIMITS))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from xtm.fitting.imputation.gaussian import Gaussian, Standardized, links
 from xtm.fitting.imputation.incomplete import Incomplete
@@ -63,13 +64,22 @@ def _iterated(
             model, anomalies = Gaussian.of(parts, drivers, options, model.spatial_except(hiding))
         whitenings, log_sd = model.whitenings(anomalies)
         if turn < _ROUNDS:
-            # Rounding passes for roughness, of which EM alone would rid the fields very slowly.
-            # So at first they are drawn with less than their sd, as far as they are too rough.
-            excess = max(model.excess_roughness(k, anomalies, own) for k, own in hiding.items())
-            whitenings = [each * np.clip(excess, 1, _COLDEST) for each in whitenings]
+            excess = [model.excess_roughness(k, anomalies, x.quantity) for k, x in parts.items()]
+            by_cell = np.repeat(excess, [table.shape[1] for table in values])
+            whitenings = [_cooled(each, by_cell) for each in whitenings]
         anomalies = anomalies.mapped(partial(model.drawn, whitenings, turn, sweeps), beside=values)
         options.progress.tick()
         if turn + 1 >= fewest and abs(log_sd - before) < _SETTLED + anomalies.size**-0.5:
             break
         before = log_sd
     return {k: latent(k) for k in hiding}
+
+
+def _cooled(whitening: sparse.csc_array, excess: np.ndarray) -> sparse.csc_array:
+    """With less noise in the cells that their neighbours predict, where fields are too rough.
+
+    Rounding passes for roughness, of which EM alone would rid the fields very slowly.
+    """
+    explained = (1 - whitening.diagonal() ** -2).clip(0)
+    factors = np.clip(1 + (excess - 1) * explained, 1, _COLDEST)
+    return sparse.csc_array(sparse.diags_array(factors) @ whitening)

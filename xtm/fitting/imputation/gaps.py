@@ -27,8 +27,8 @@ def steps_present(arrays: Sequence[xr.DataArray], request: Request) -> xr.Variab
 def trials_needed(data: Sequence[Data]) -> int:
     """How many fits precede the last.
 
-    The rough completion knows no link between quantities, and where most of a field is missing,
-    each fit restores only a part of it.
+    The rough completion knows only the plainest links between quantities, and where most of a
+    field is missing, each fit restores only a part of it.
     """
     lost = max(np.mean(own.gaps.mean(axis=1) ** 2) for own in data if own.gaps is not None)
     enough = (n for n in range(1, _MOST_TRIALS) if len(data) == 1 or lost ** (n + 1) < _LINK_LOST)
