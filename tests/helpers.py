@@ -1,6 +1,7 @@
 """Small simulated inputs whose distribution is known."""
 
 import os
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -29,7 +30,9 @@ def fit(da, *dim, **options):
 
 def quick_fit(da, *dim, **options):
     """For tests of what is read, rather than of what is learned."""
-    return fit(da, *dim, **{"method": "gaussian", "neighbors": 8, **options})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Samples of this model are about")
+        return fit(da, *dim, **{"method": "gaussian", "neighbors": 8, **options})
 
 
 def in_short_pieces():

@@ -22,10 +22,10 @@ def predictive_check(fit: Fit) -> Fit:
             f"{phrase('model.evaluate and model.plot', 'xtm evaluate')}, or hold an unstable "
             f"parameter with {option('parameters')}."
         )
-    spread, reach = fit.outcome.spread, 1.0
+    spread, reach = max(fit.outcome.spread, 1.0), 1.0
     if spread <= _MAP_TOO_WIDE and fit.data.known is None:
         spread, reach = _against_training_values(fit)
-        spread = spread if not 1 / _WILD < spread < _WILD else 1.0
+        spread = 1.0 if 1 / _WILD < spread < _WILD else spread
     compare = phrase("Compare them with model.plot.fields", "Check them with xtm evaluate")
     remedy = "" if fit.is_adaptive else f", and try {option('method', 'adaptive')}"
     if not math.isfinite(spread):

@@ -35,7 +35,8 @@ def matched_variance(fit: Fit) -> Fit:
     ends = ends[np.linspace(0, len(ends) - 1, runs).astype(int)]
     steps = steps[(ends[:, None] + np.arange(1 - length, 1)).ravel()]
     steps = replace(steps, history=np.tile(np.arange(length), runs))
-    drawn = inverse(mixing, transport_map.sample(np.random.default_rng(0), len(steps)), steps)
+    of_map = transport_map.sample(np.random.default_rng(0), len(steps))
+    drawn = inverse(mixing, of_map, steps)
 
     def squares(innovations: np.ndarray) -> np.ndarray:
         """(runs, steps), of the anomalies that they give."""
@@ -43,7 +44,8 @@ def matched_variance(fit: Fit) -> Fit:
 
     first = (steps.history == 0)[:, None]
     from_first, from_others = squares(drawn * first), squares(drawn * ~first)
-    start = _factor(from_first[:, 0], variance)
+    as_first = inverse([dynamics, *mixing], of_map, steps.remembering(0))
+    start = _factor(np.mean(as_first**2, axis=1), variance)
     left = variance - start * from_first[:, 1:].mean()
     later = _factor(from_others[:, 1:].mean(axis=1), max(left, 1e-3 * variance))
     sd = dynamics.sd * np.sqrt([[start], [later], [later]])
