@@ -65,7 +65,8 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
     at_once = min(count, data[0].values.length)
     _require_room(count, sites, asked, memory_needed(asked.method, at_once, sites, asked.neighbors))
-    rows = canonical_order(data)
+    # The published methods take the fields as they come, as their authors' code does.
+    rows = canonical_order(data) if asked.method == "adaptive" else np.arange(count)
     data = [own.taken(rows) for own in data]
     trial = [*map(resting_on_piles, requests, data)] if gappy else requests
     fits = 1 + (trials_needed(data) if gappy else 0)
