@@ -5,7 +5,7 @@ BIN := .venv/bin
 # so that no fixture is fitted twice.
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest lint docs dev
+.PHONY: demo test test-slow test-oldest lint docs dev
 
 demo:
 	@$(VENV) .venv
@@ -13,7 +13,12 @@ demo:
 
 test:
 	@$(VENV) .venv --extra test
-	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+
+# Real files, the tutorials and killed workers.
+test-slow:
+	@$(VENV) .venv --extra test
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
 
 # With the lower bound of every dependency.
 test-oldest:

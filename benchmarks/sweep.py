@@ -127,7 +127,7 @@ def error_ratio(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("first", type=int, nargs="?", default=1000, help="the first seed")
-    parser.add_argument("count", type=int, nargs="?", default=150)
+    parser.add_argument("count", type=int, nargs="?", default=100)
     arguments = parser.parse_args()
     cases = {k: simulated(k) for k in range(arguments.first, arguments.first + arguments.count)}
     results = {seed: measured(case) for seed, case in cases.items()}

@@ -53,7 +53,14 @@ def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monke
     np.testing.assert_array_equal(drawn[:2], names["model"].sample(2, rng=0))
 
 
-@pytest.mark.parametrize("page", [page for page in EXAMPLES if page != ARCHIVE])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * ("tutorials" in page))
+        for page in EXAMPLES
+        if page != ARCHIVE
+    ],
+)
 def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setenv("XTM_DATA_DIR", str(real_data() / "registry"))
     for member in (real_data() / "files").glob("tas_ann_IPSL*"):

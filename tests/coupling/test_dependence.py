@@ -186,7 +186,7 @@ def test_bounded_variables_get_no_link_where_they_have_none():
     one, own = (gaussian_fields(150, seed=k, **WIDE) for k in range(2))
     slope = 0.9 * (one["lon"] < 38)
     real = (xr.Dataset({"t": one, "p": one * slope + own * np.sqrt(1 - slope**2)}) - 0.4).clip(0)
-    found = link(fit(real, bounds=(0, None)).sample(1000, rng=0))
+    found = link(fit(real, bounds=(0, None)).sample(5000, rng=0))
     assert float(found.sel(lon=slice(30)).mean()) > 0.72
     assert float(found.sel(lon=slice(46, None)).mean()) == pytest.approx(0, abs=0.1)
 

@@ -9,9 +9,12 @@ import xarray as xr
 import xtm
 from helpers import drawn_given, fit, real_file
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
+    ),
+]
 
 PLANE = {"xy": ("x", "y")}
 FILES = {

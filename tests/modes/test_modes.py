@@ -93,7 +93,7 @@ def test_a_burst_moves_the_field_no_farther_than_the_reach(model):
     fields[:, :3] += [[1e2], [1e4], [1e8]]
     below, log_slope = modes.forward(fields, steps)
     acting = np.linalg.lstsq(modes.patterns.astype(float), (fields - below).T)[0]
-    np.testing.assert_allclose(np.linalg.norm(acting, axis=0), np.sqrt(16 + 4) + 3, rtol=1e-4)
+    np.testing.assert_allclose(np.linalg.norm(acting, axis=0), np.sqrt(16 + 4) + 5, rtol=1e-4)
     np.testing.assert_allclose(modes.inverse(below, steps), fields, atol=1e-7)
     slopes = jacobian(lambda x: modes.forward(x, steps[:1])[0], fields[:1])
     assert np.linalg.slogdet(slopes)[1] == pytest.approx(192 * log_slope[0, 0], abs=1e-5)

@@ -88,6 +88,7 @@ def assert_same_runs(first, second):
     xr.testing.assert_allclose(first.sample(1, rng=0), second.sample(1, rng=0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_passes_run_on_the_workers_and_one_that_is_killed_costs_only_time(
     client, record, fitted_here, monkeypatch
 ):
@@ -127,6 +128,7 @@ def test_chunks_that_a_default_cluster_holds_are_fitted_here(client, record, fit
         assert_same_runs(long_fit(record.chunk(time=40).persist()), fitted_here)
 
 
+@pytest.mark.slow
 def test_fit_survives_a_killed_worker(client, da, monkeypatch):
     calls, submit, killed = [], client.submit, []
 

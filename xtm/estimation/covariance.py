@@ -1,6 +1,6 @@
 """Empirical-Bayes shrinkage of a sample covariance matrix S toward the identity.
 
-    C = (I − W) D + W^½ S W^½,        W_j = ν / (ν + κ (1 + j / 8))
+    C = (I − W) D + W^½ S W^½,        W_j = ν / (ν + κ (1 + j / 5))
 
 S has ν degrees of freedom, and j is the rank of a mode. With one weight for all modes, C would be
 the posterior mean under an inverse-Wishart prior that counts as κ fields (Haff 1980). The weights
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 _KAPPA, _NODES = 2.0, np.linspace(-2.5, 2.5, 11)  # log κ is normal about log 2, with sd 1
-_HALF_RANK = 8  # at which the prior counts double
+_HALF_RANK = 5  # at which the prior counts double
 _TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
 _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
 

@@ -29,7 +29,7 @@ _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
 _WEIGHT_OF_EVOLVING, _BESIDE_EVOLVING = 0.03, 10  # of each; the fewest other modes
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_LOSS, _TRIAL_VALUES = (0.01, 0.002), 2**15
-_MARGIN = 3.0  # beyond the amplitudes' usual length, √modes; few draws get so far
+_MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
 def fit_modes(
