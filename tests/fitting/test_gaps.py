@@ -140,3 +140,17 @@ def test_runs_with_forcings_of_their_own_keep_their_padding():
     for chunks in (None, 1):
         filled = model.fill(seen, 2, rng=0, chunks=chunks)
         assert (filled.notnull() == forcing.notnull()).all()
+
+
+def test_the_patterns_of_a_cloudy_record_do_not_hand_its_own_draws_back(monkeypatch):
+    truth = gaussian_fields(10, lat=np.arange(0, 32, 2), lon=np.arange(0, 32, 2), range_km=600.0)
+    hidden = gaussian_fields(10, truth["lat"], truth["lon"], seed=1, range_km=3000.0) > -0.3
+    seen = truth.where(~hidden)
+
+    def error():
+        filled = fit(seen, missing="fill").fill(seen, 30, rng=0).mean("realization")
+        return float(((filled - truth) ** 2).where(hidden).mean()) ** 0.5
+
+    ours = error()
+    monkeypatch.setattr("xtm.fitting.dependence.fit_modes", lambda *_: None)
+    assert ours < 1.02 * error()

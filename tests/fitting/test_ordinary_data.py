@@ -66,3 +66,14 @@ def test_a_wild_fit_warns(factor, words, time, monkeypatch):
     monkeypatch.setattr("xtm.fitting.pipeline.DEPENDENCE", spoiled)
     with pytest.warns(UserWarning, match=f"Samples of this model are {words}"):
         fit(runs(np.arange(20)) if time else gaussian_fields(20), time=time)
+
+
+@pytest.mark.parametrize("count", [4, 7])
+def test_few_fields_show_a_cells_own_slopes(count):
+    """Every other cell is turned over, as no covariance of distance alone can have it."""
+    da = gaussian_fields(60, lat=np.arange(0, 24, 2), lon=np.arange(0, 24, 2), range_km=4000.0)
+    da *= np.random.default_rng(0).choice([-1, 1], da.shape[1:])
+    with_ridge, without = (
+        fit(da[:count], parameters=x).log_prob(da[20:]).mean() for x in (None, {"refine": -100})
+    )
+    assert float(with_ridge - without) / da[0].size > 0.1

@@ -99,3 +99,20 @@ def test_strong_seasons_hide_neither_a_lattice_nor_the_weather():
     drawn = fit(frost, time="time", bounds=(0, 1)).sample(20, rng=0)
     ours, real = (float(abs(x.diff("time")).mean()) for x in (drawn, frost))
     assert ours == pytest.approx(real, rel=0.15)
+
+
+def test_rounded_fields_may_be_alike_by_chance_but_a_member_is_not_given_twice():
+    few = np.round(0.9 * gaussian_fields(45, lat=[0, 3], lon=[0, 3, 6]))
+    varied = [x for x in few.values.reshape(45, -1) if len(np.unique(x)) > 2]
+    few[-4:] = np.reshape(varied[:4], (4, 2, 3))
+    assert quick_fit(few)._model.map.fields == 45
+    large = np.round(gaussian_fields(10))
+    with pytest.raises(ValueError, match="a member is given twice"):
+        quick_fit(large[[*range(10), 0]])
+
+
+def test_counts_without_bounds_warn_that_samples_can_be_negative():
+    counts = gaussian_fields(20).copy(data=np.random.default_rng(0).poisson(0.8, (20, 6, 7)))
+    with pytest.warns(UserWarning, match=r"as counts are.*bounds=\(0, None\)"):
+        quick_fit(counts)
+    assert fit(counts, bounds=(0, None)).sample(50, rng=0).min() == 0

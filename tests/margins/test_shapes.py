@@ -1,5 +1,7 @@
 """Each cell gets its own distribution, as far as the fields show one."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,7 +10,7 @@ from scipy import ndimage, stats
 from helpers import fit, gaussian_fields, months, runs, showers
 from xtm.evaluation.measures import l_skewness
 from xtm.margins.shape import SCORES, Shape
-from xtm.margins.skewness import _l_skewness
+from xtm.margins.shape_fit import _l_moments
 from xtm.margins.tails import Tail
 
 GRID = {"lat": np.arange(-30, 30, 3), "lon": np.arange(0, 60, 3), "range_km": 400.0}
@@ -20,6 +22,13 @@ def kinds(model):
 
 def skewness(da):
     return l_skewness(da.values.reshape(len(da), -1))
+
+
+def l_kurtosis(values):
+    """By its definition, as a mean over all sets of four and of two."""
+    ordered = np.sort(values, axis=0)
+    fours, twos = (np.mean([*combinations(ordered, k)], axis=0) for k in (4, 2))
+    return (np.array([-1, 3, -3, 1]) @ fours / 4) / (np.array([-1, 1]) @ twos / 2)
 
 
 def leaning(size, seed):
@@ -64,6 +73,15 @@ def test_the_map_of_skewness_is_better_than_the_members(monkeypatch):
     assert ours < 0.45 * theirs
     monkeypatch.setattr("xtm.fitting.margins.fit_shape", lambda *_: None)
     assert model.log_prob(truth[:100]).mean() > fit(train).log_prob(truth[:100]).mean() + 4
+
+
+def test_the_light_tails_of_a_mixture_of_two_models_stay_light():
+    noise = gaussian_fields(40, **GRID)
+    offsets = np.sign(gaussian_fields(1, seed=1, **GRID)[0].values)
+    da = noise + 2 * np.resize([-1, 1], (40, 1, 1)) * offsets
+    drawn = fit(da).sample(400, rng=0).values
+    assert np.median(stats.kurtosis(drawn)) < -0.8  # the truth is -1.28
+    assert drawn.std() == pytest.approx(5**0.5, rel=0.1)
 
 
 def test_runs_get_their_skew_too():
@@ -190,12 +208,12 @@ def test_any_rising_knots_give_a_smooth_exact_inverse():
     np.testing.assert_allclose(log_slope, -np.log(slope), atol=1e-4)
 
 
-def test_l_skewness_without_each_stretch():
+def test_l_moments_without_each_stretch():
     series = np.random.default_rng(0).gamma(2, size=(4, 12))
     expected = [series, *(np.delete(series, np.s_[k : k + 4], axis=1) for k in (0, 4, 8))]
-    np.testing.assert_allclose(
-        _l_skewness(series, np.argsort(series), 3).T, [l_skewness(x.T) for x in expected]
-    )
+    skewness, excess = _l_moments(series, np.argsort(series), 3)
+    np.testing.assert_allclose(skewness.T, [l_skewness(x.T) for x in expected])
+    np.testing.assert_allclose(excess.T + 0.1226, [l_kurtosis(x.T) for x in expected])
 
 
 @pytest.mark.parametrize("shape", [-0.2, 0.0, 0.15])

@@ -16,13 +16,18 @@ _TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
 _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
 
 
-def shrunk_covariance(sample: np.ndarray, dof: float, rank: np.ndarray, fixed: int) -> np.ndarray:
-    """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D."""
+def shrunk_covariance(
+    sample: np.ndarray, dof: float, rank: np.ndarray, fixed: int, information: float = 1.0
+) -> np.ndarray:
+    """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D.
+
+    A sample that is partly imputed has only that share of the `information`, in W.
+    """
     priors = _KAPPA * np.exp(_NODES)[:, None] * (1 + rank / _HALF_RANK)
     tested = min(_TESTED, fixed)
     scatter = np.linalg.eigvalsh(dof * sample[:tested, :tested]).clip(0)
     logs = [_log_evidence(scatter, dof, prior[:tested].mean()) for prior in priors]
-    weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors))
+    weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors / information))
     target = np.append(_variances(np.diag(sample)[:fixed], dof), np.ones(len(rank) - fixed))
     return np.diag((1 - weights) * target) + np.sqrt(np.outer(weights, weights)) * sample
 

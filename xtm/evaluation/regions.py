@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xtm.estimation.eofs import eofs
 from xtm.geometry.area import gathered, round_regions
 from xtm.model.model import Model
 
@@ -48,6 +49,5 @@ class Regions:
         """(count, probes): weights whose sums are the leading amplitudes of (fields, probes)."""
         root = np.sqrt(self.areas)
         some = anomalies[:: -(-len(anomalies) // _EOF_FIELDS)] * root
-        loadings = np.linalg.eigh(some @ some.T)[1][:, ::-1][:, :count]
-        patterns = loadings.T @ some
-        return patterns / np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300) * root
+        patterns = eofs(some, count).T * root
+        return np.pad(patterns, [(0, min(count, len(some)) - len(patterns)), (0, 0)])

@@ -10,7 +10,7 @@ from xtm.layers.bounds import Bounds
 from xtm.margins.climatology_fit import fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.extrapolation_fit import fit_extrapolation
-from xtm.margins.skewness import fit_shape
+from xtm.margins.shape_fit import fit_shape
 from xtm.margins.varying_fit import fit_skew, fit_spread
 from xtm.margins.warping import choose_warp
 from xtm.tables.table import Table

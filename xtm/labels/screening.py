@@ -35,6 +35,7 @@ _SENTINELS = (
     65535,
 )
 _STRAY_REPEATS = 0.05
+_DISTINCTIVE, _COMPARED = 8, 50  # distinct values, or cells unlike those of so many other fields
 _MANY_DROPPED = 0.1
 _ROUND_OFF = 1e-6  # of the data's range
 
@@ -192,20 +193,25 @@ def repeated_fields(
     A stray repeat in a large ensemble gets a warning. More are an error, unless `droppable`.
     The rows that are `shared` (fields,) are known to be copies, and are passed over.
     """
-    weights, fewest = (
-        np.random.default_rng(0).random(values.shape[1]),
-        3 if len(values) <= 50 else 8,
-    )
+    weights = np.random.default_rng(0).random(values.shape[1])
     sums = values.each(lambda piece: np.einsum("ij,j->i", piece.values, weights))
     order = np.argsort(sums, kind="stable")
     alike = np.flatnonzero(np.isclose(sums[order[1:]], sums[order[:-1]], 1e-13, 0))
     suspect = np.isin(np.arange(len(values)), [order[alike], order[alike + 1]]) & ~shared
 
+    others = values[np.flatnonzero(~suspect & ~shared)[:_COMPARED]] if suspect.any() else None
+
+    def is_distinctive(field: np.ndarray) -> bool:
+        """Where other fields are nearly the same, as rounded ones are, chance may repeat it."""
+        if not 3 <= (distinct := len(np.unique(field))) < _DISTINCTIVE:
+            return distinct >= _DISTINCTIVE
+        return bool(np.all(np.sum(others != field, axis=1) >= min(_DISTINCTIVE, len(field))))
+
     def digests(piece: Piece) -> list[tuple[int, bytes]]:
         rows = zip(
             np.flatnonzero(suspect[piece.rows]), piece.values[suspect[piece.rows]], strict=True
         )
-        varied = ((k, field + 0.0) for k, field in rows if len(np.unique(field)) >= fewest)
+        varied = ((k, field + 0.0) for k, field in rows if is_distinctive(field))
         return [(piece.rows.start + k, blake2b(field.tobytes()).digest()) for k, field in varied]
 
     pairs, last = [], dict[bytes, int]()

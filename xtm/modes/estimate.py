@@ -38,12 +38,13 @@ def fit_modes(
     areas: np.ndarray,
     evolving: np.ndarray | None = None,
     slopes: np.ndarray | None = None,
+    observed: float = 1.0,
 ) -> Modes | None:
     """One field has no covariance, and gives None. So does a map whose draws overflow.
 
     `evolving` (sums, cells) are the weights of more sums to get right, since a memory would build
     on their errors. With `slopes` (cells,), by which the values move with their anomalies, area
-    means count in those units too.
+    means count in those units too. A share of the anomalies was `observed`, and the rest imputed.
     """
     gaussian = fitted.linearization
     fields, probes = len(anomalies), fitted.order[:_PROBES]
@@ -77,7 +78,9 @@ def fit_modes(
     scatter = anomalies.total(products) - found.T @ found + honest.T @ honest
     # New fields lie about an estimated mean, whose error adds 1/n to their variance.
     sample = scatter * (1 + fitted.centered / fields) / dof
-    covariance = shrunk_covariance(sample, dof, np.r_[:fixed, : len(excess)], fixed)
+    # A covariance is informed only by the fields in which both of its cells were observed.
+    ranks = np.r_[:fixed, : len(excess)]
+    covariance = shrunk_covariance(sample, dof, ranks, fixed, observed**2)
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))

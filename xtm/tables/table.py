@@ -134,7 +134,7 @@ class Table:
     def taken(self, rows: np.ndarray) -> "Table":
         if np.array_equal(rows, np.arange(len(self))):
             return self
-        if len(rows) <= self.length:
+        if self.is_whole or len(rows) <= self.length:
             return Table.of(self[rows])
         jobs = [Job(rows[a:b]) for a, b in pairwise(edges_of(len(rows), self.length))]
         return self._made(_values, jobs, (), len(rows), None)

@@ -1,7 +1,7 @@
 """The fit's one calibration by simulation: draw from the model, and match the draws to the data.
 
-Each adjustment is shrunk by empirical Bayes, and so fades where the fields are few. All are part
-of the layers, so the density stays exact.
+An adjustment of one cell, or of the map's mean, fades where the fields are few. All are part of the
+layers, so the density stays exact.
 """
 
 from xtm.fitting.calibration.margins import matched_margins

@@ -29,11 +29,8 @@ def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
     """At two or more `rows` of the record. Each piece of a long one starts afresh."""
     _, structure, fitted = grouped(fit.layers)
     driven = fit.training.driven
-    steps, like = fit.plan.steps[rows], fit.latent.values if driven is None else driven
-    like, is_driven = (
-        Table.of(like.whole[rows]) if like.is_whole else like.taken(rows),
-        driven is not None,
-    )
+    steps, is_driven = fit.plan.steps[rows], driven is not None
+    like = (fit.latent.values if driven is None else driven).taken(rows)
 
     def noise(piece: Piece) -> np.ndarray:
         return fitted.noise(np.random.default_rng(piece.rows.start), len(piece.values))

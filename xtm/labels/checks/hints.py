@@ -16,7 +16,7 @@ from xtm.tables.table import Table
 
 _BOUNDED = re.compile(r"precipitation|rainfall|snowfall|fraction|concentration")
 _NOT_BOUNDED = re.compile(r"\blog|anomal|change|differen|mole_|mass_")
-_PILE = 0.005  # of the values
+_PILE, _COUNTS_AT_ZERO = 0.005, 0.05  # of the values
 _FIELDS, _VALUES = 400, 200_000
 _ONE_SEASON, _SEASONAL_SHARE = 0.3, 0.2  # of the year; of the variance
 
@@ -41,9 +41,9 @@ def hint_bounds(
             for end, pile, own in zip(ends, piles, given, strict=True)
         ]
         warn(
-            f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it and never "
-            f"rest on it, unless you pass {option('bounds', tuple(limits), repr)}. If it stands "
-            "for missing data, mask it instead."
+            f"{sum(piles):.0%} of the values pile up on a limit. Samples will cross it, unless you "
+            f"pass {option('bounds', tuple(limits), repr)}. If it stands for missing data, mask it "
+            "instead."
         )
     elif (
         bounds is None and low >= -moved and _BOUNDED.search(name) and not _NOT_BOUNDED.search(name)
@@ -52,6 +52,16 @@ def hint_bounds(
             f"{name.strip()!r} cannot be negative, but samples can be. Pass "
             f"{option('bounds', (0, None))}, or both limits for a fraction."
         )
+    elif bounds is None and low == 0 and _are_counts(values):
+        warn(
+            "The values are whole numbers, and often 0, as counts are. Samples can be negative, "
+            f"unless you pass {option('bounds', (0, None))}."
+        )
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    on_zero = np.count_nonzero(values == 0)
+    return bool(on_zero >= max(5, _COUNTS_AT_ZERO * values.size) and np.all(values % 1 == 0))
 
 
 def _shortest(limit: float, moved: float) -> float:

@@ -24,7 +24,6 @@ from xtm.transport.training.spatial_effects import estimate_effects
 from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
 from xtm.transport.training_fields import TrainingFields
 
-RIDGE_FIELDS, KERNEL_FIELDS = 8, 5  # fewer cannot show a cell's own slopes, or a nonlinearity
 _KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
 _LOCAL_VALUES = 60_000
 # What a part must gain, in nats a value, to repay its noise and its time.
@@ -94,7 +93,7 @@ class Stages:
 
     def _ridge(self, base: Estimate) -> tuple[Estimate, float]:
         count = len(self.anomalies)
-        if not self._is_tried("ridge", _RIDGE, count >= RIDGE_FIELDS and self._is_free):
+        if not self._is_tried("ridge", _RIDGE, self._is_free):
             return base, 0.0
         search = self._ridge_search(base, some := self._searched)
         full = self.estimator.improve(base.adding("ridge"), _RIDGE, [search], curvature=0.01)
@@ -104,7 +103,7 @@ class Stages:
         gain = self._gain(full, _RIDGE, base, [], search)[0]
         if not self.record.anomalies.is_whole:  # all of it will gain more than the sample does
             gain = max(gain, _GAIN_OF_RIDGE)
-        if gain < _GAIN_OF_RIDGE:
+        if gain < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE)):
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
         return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
@@ -142,9 +141,7 @@ class Stages:
         first = search(training)
         estimate = self.estimator.improve(start, _LOCAL, [first], curvature=0.5)
         gain, zero = self._gain(estimate, _LOCAL, start.at(dict.fromkeys(_LOCAL, 0.0)), [], first)
-        # Akaike's allowance, corrected for few values.
-        dof = min(_LOCAL_VALUES, len(graph) * (count - self.centered)) - len(_LOCAL) - 1
-        kept = gain == math.inf or (allowed and dof > 0 and gain >= len(_LOCAL) / dof)
+        kept = gain == math.inf or (allowed and gain >= self._by_chance(_LOCAL))
         estimate = estimate if kept else zero
         effects = estimate_effects(under(estimate, None), self.pools)
         if kept and effects is not None:
@@ -164,9 +161,7 @@ class Stages:
             self.estimator.options.workers,
         )
         plain = before.estimate.adding("noise_prior", "noise_level")
-        if not self._is_tried(
-            "kernel", _KERNEL, allowed and len(some) >= KERNEL_FIELDS and self._is_free
-        ):
+        if not self._is_tried("kernel", _KERNEL, allowed and self._is_free):
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
         # Most trials end with no kernel, so only a promising one is followed to its end.
         improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]
@@ -177,13 +172,20 @@ class Stages:
             finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
             full, gain = finished, gain + full.loss - finished.loss
         least = _GAIN_OF_KERNEL if self.record.anomalies.is_whole else _GAIN_OF_KERNEL_IF_LONG
-        estimate, gain = (full, gain) if gain >= least else (plain, 0.0)
+        estimate, gain = (
+            (full, gain) if gain >= max(least, self._by_chance(_KERNEL)) else (plain, 0.0)
+        )
         return before._replace(estimate=estimate), gain
 
-    def _is_tried(self, part: str, names: list[str], enough_fields: bool) -> bool:
+    def _by_chance(self, names: list[str]) -> float:
+        """Akaike's allowance for those parameters, in nats a value, corrected for few values."""
+        values = min(_LOCAL_VALUES, len(self.graph) * (len(self.anomalies) - self.centered))
+        return len(names) / left if (left := values - len(names) - 1) > 0 else math.inf
+
+    def _is_tried(self, part: str, names: list[str], allowed: bool) -> bool:
         fixed = self.estimator.options.fixed
         asked_for = not fixed.keys().isdisjoint(names)
-        return part in parts_allowed("adaptive", fixed) and (enough_fields or asked_for)
+        return part in parts_allowed("adaptive", fixed) and (allowed or asked_for)
 
     def _gain(
         self, full: Estimate, names: list[str], plain: Estimate, others: list[str], search: Search

@@ -16,7 +16,7 @@ from xtm.transport.numerics.graph import Graph
 from xtm.transport.numerics.vecchia import Vecchia
 from xtm.transport.prior import Prior
 from xtm.transport.training import frozen_bfgs
-from xtm.transport.training.adaptive import KERNEL_FIELDS, Stages, Trained
+from xtm.transport.training.adaptive import Stages, Trained
 from xtm.transport.training.estimator import Estimator, Options
 from xtm.transport.training.optimize import Minimizer, minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
@@ -26,6 +26,7 @@ from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_s
 from xtm.transport.training_fields import TrainingFields
 
 _STORED_SUPPORT = 16
+_SECOND_START = 5  # fields from which a published method's search is worth a nonlinear start
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]
-        if method == "shrink" and len(anomalies) >= KERNEL_FIELDS:
+        if method == "shrink" and len(anomalies) >= _SECOND_START:
             starts.append(nonlinear_start(estimator.space))
         estimate = estimator.improve(estimate, parameter_names(method), searches, starts)
         candidates = iter([Trained(estimate, record.under(estimate.parts))])
