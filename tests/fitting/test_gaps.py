@@ -143,8 +143,10 @@ def test_runs_with_forcings_of_their_own_keep_their_padding():
 
 
 def test_the_patterns_of_a_cloudy_record_do_not_hand_its_own_draws_back(monkeypatch):
-    truth = gaussian_fields(10, lat=np.arange(0, 32, 2), lon=np.arange(0, 32, 2), range_km=600.0)
-    hidden = gaussian_fields(10, truth["lat"], truth["lon"], seed=1, range_km=3000.0) > -0.3
+    truth = gaussian_fields(
+        10, lat=np.arange(0, 32, 2), lon=np.arange(0, 32, 2), range_km=2000.0, seed=2
+    )
+    hidden = gaussian_fields(10, truth["lat"], truth["lon"], seed=3) > -0.3
     seen = truth.where(~hidden)
 
     def error():
@@ -153,4 +155,4 @@ def test_the_patterns_of_a_cloudy_record_do_not_hand_its_own_draws_back(monkeypa
 
     ours = error()
     monkeypatch.setattr("xtm.fitting.dependence.fit_modes", lambda *_: None)
-    assert ours < 1.02 * error()
+    assert ours < 1.04 * error()

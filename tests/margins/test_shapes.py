@@ -75,6 +75,7 @@ def test_the_map_of_skewness_is_better_than_the_members(monkeypatch):
     assert model.log_prob(truth[:100]).mean() > fit(train).log_prob(truth[:100]).mean() + 4
 
 
+@pytest.mark.filterwarnings("ignore:.*fall into 2 groups")
 def test_the_light_tails_of_a_mixture_of_two_models_stay_light():
     noise = gaussian_fields(40, **GRID)
     offsets = np.sign(gaussian_fields(1, seed=1, **GRID)[0].values)

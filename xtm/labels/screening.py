@@ -35,7 +35,7 @@ _SENTINELS = (
     65535,
 )
 _STRAY_REPEATS = 0.05
-_DISTINCTIVE, _COMPARED = 8, 50  # distinct values, or cells unlike those of so many other fields
+_DISTINCTIVE, _SHORT = 8, 50  # distinct values, or cells unlike any other field's; fields
 _MANY_DROPPED = 0.1
 _ROUND_OFF = 1e-6  # of the data's range
 
@@ -199,12 +199,13 @@ def repeated_fields(
     alike = np.flatnonzero(np.isclose(sums[order[1:]], sums[order[:-1]], 1e-13, 0))
     suspect = np.isin(np.arange(len(values)), [order[alike], order[alike + 1]]) & ~shared
 
-    others = values[np.flatnonzero(~suspect & ~shared)[:_COMPARED]] if suspect.any() else None
+    is_short = len(values) <= _SHORT and suspect.any()
+    others = values[np.flatnonzero(~suspect & ~shared)] if is_short else None
 
     def is_distinctive(field: np.ndarray) -> bool:
-        """Where other fields are nearly the same, as rounded ones are, chance may repeat it."""
-        if not 3 <= (distinct := len(np.unique(field))) < _DISTINCTIVE:
-            return distinct >= _DISTINCTIVE
+        """Chance repeats a plain field among many, or among others that are nearly the same."""
+        if others is None or not 3 <= len(np.unique(field)) < _DISTINCTIVE:
+            return len(np.unique(field)) >= _DISTINCTIVE
         return bool(np.all(np.sum(others != field, axis=1) >= min(_DISTINCTIVE, len(field))))
 
     def digests(piece: Piece) -> list[tuple[int, bytes]]:

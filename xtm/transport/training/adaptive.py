@@ -106,7 +106,10 @@ class Stages:
         if gain < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE)):
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
-        return full.at({"refine": full.values["refine"] - 1, **self.estimator.options.fixed}), gain
+        # And the search saw slopes from one field fewer, which with few fields are far less noisy.
+        dof = count - self.centered
+        refine = full.values["refine"] - 1 + 2 * math.log(max(1 - 1 / dof, 1e-3))
+        return full.at({"refine": refine, **self.estimator.options.fixed}), gain
 
     def _ridge_search(self, base: Estimate, fields: np.ndarray) -> Search:
         graph, count, neighbors = self.graph, len(fields), self.graph.neighbors.shape[1]
