@@ -29,6 +29,7 @@ def run(page):
     return names
 
 
+@pytest.mark.slow
 def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monkeypatch):
     noise = runs(months(8, "1920"), lat=[-60, 0, 60], lon=[0, 90, 180, 270], range_km=6000.0)
     da = (

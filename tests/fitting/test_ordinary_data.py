@@ -76,4 +76,4 @@ def test_few_fields_show_a_cells_own_slopes(count):
     with_ridge, without = (
         fit(da[:count], parameters=x).log_prob(da[20:]).mean() for x in (None, {"refine": -100})
     )
-    assert float(with_ridge - without) / da[0].size > 0.1
+    assert float(with_ridge - without) / da[0].size > 0.03

@@ -9,12 +9,14 @@ import xarray as xr
 import xtm
 from helpers import drawn_given, fit, real_file
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings(
-        "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
-    ),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Successive|One field|.*bounds=|.*given twice|.*were constant"
+)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
 
 PLANE = {"xy": ("x", "y")}
 FILES = {
@@ -37,9 +39,10 @@ FILES = {
     "prsn_day_*": ("prsn", {"time": slice(120)}, {}),
     "ahccd_*": ("pr", {"time": slice(30)}, {"missing": "drop"}),
 }
+SMALL = {"LR900.nc", "canesm2_le_*", "eobs_*", "prsn_day_*", "ahccd_*"}
 
 
-@pytest.mark.parametrize("pattern", FILES)
+@pytest.mark.parametrize("pattern", [x if x in SMALL else slow(x) for x in FILES])
 def test_file_goes_through_everything(pattern, tmp_path):
     name, selection, options = FILES[pattern]
     ds = real_file(pattern, decode_times=name != "S").isel(selection)
@@ -74,7 +77,7 @@ def documented(heading, *key):
     return float(row.removeprefix(start).split("|")[0].replace("−", "-"))
 
 
-@pytest.mark.parametrize("size", [1, 10, 50])
+@pytest.mark.parametrize("size", [slow(1), 10, slow(50)])
 def test_the_papers_protocol(standardized, size):
     train, test = standardized[:size], standardized[80:]
     for method in ("shrink", "adaptive"):
@@ -94,7 +97,7 @@ def test_the_papers_protocol(standardized, size):
 
 @pytest.mark.parametrize(
     ("data", "size"),
-    [("CESM-LE", 2), ("CESM-LE", 3), ("CESM-LE", 10), ("CanESM2", 3), ("CanESM2", 10)],
+    [*(slow("CESM-LE", size) for size in (2, 3, 10)), ("CanESM2", 3), ("CanESM2", 10)],
 )
 def test_the_users_protocol(americas, data, size):
     da, first = (americas, 80) if data == "CESM-LE" else (real_file("canesm2_le_*")["tasmax"], 30)
@@ -107,7 +110,7 @@ def test_the_users_protocol(americas, data, size):
     assert 0.85 < scores["coverage"].mean() < 0.95
 
 
-@pytest.mark.parametrize("size", [3, 10])
+@pytest.mark.parametrize("size", [3, slow(10)])
 def test_the_example_rain_is_right_in_millimetres(americas, size):
     real = xtm.datasets.cesm_le_americas(log=False)
     drawn = 86_400_000 * (np.exp(fit(americas[:size]).sample(400, rng=0)) - 1e-10)
@@ -124,7 +127,7 @@ def test_the_example_data(americas):
     assert xtm.datasets.cesm_le_global().shape == (10, 192, 288)
 
 
-@pytest.mark.parametrize(("pattern", "name"), [("FOSI.*", "SST"), ("era5_*", "t2m")])
+@pytest.mark.parametrize(("pattern", "name"), [slow("FOSI.*", "SST"), ("era5_*", "t2m")])
 @pytest.mark.parametrize("size", [5, 10, 30])
 def test_coherent_fields_are_not_widened(pattern, name, size):
     da = real_file(pattern)[name]

@@ -106,9 +106,9 @@ def test_rounded_fields_may_be_alike_by_chance_but_a_member_is_not_given_twice()
     varied = [x for x in few.values.reshape(45, -1) if len(np.unique(x)) > 2]
     few[-4:] = np.reshape(varied[:4], (4, 2, 3))
     assert quick_fit(few)._model.map.fields == 45
-    large = np.round(gaussian_fields(10))
-    with pytest.raises(ValueError, match="a member is given twice"):
-        quick_fit(large[[*range(10), 0]])
+    for da in (gaussian_fields(10), 3 * gaussian_fields(10, lat=[0, 9], lon=[0, 9, 18])):
+        with pytest.raises(ValueError, match="a member is given twice"):
+            quick_fit(np.round(da)[[*range(10), 0, 1]])
 
 
 def test_counts_without_bounds_warn_that_samples_can_be_negative():

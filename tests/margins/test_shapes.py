@@ -75,14 +75,16 @@ def test_the_map_of_skewness_is_better_than_the_members(monkeypatch):
     assert model.log_prob(truth[:100]).mean() > fit(train).log_prob(truth[:100]).mean() + 4
 
 
-@pytest.mark.filterwarnings("ignore:.*fall into 2 groups")
-def test_the_light_tails_of_a_mixture_of_two_models_stay_light():
-    noise = gaussian_fields(40, **GRID)
-    offsets = np.sign(gaussian_fields(1, seed=1, **GRID)[0].values)
-    da = noise + 2 * np.resize([-1, 1], (40, 1, 1)) * offsets
-    drawn = fit(da).sample(400, rng=0).values
-    assert np.median(stats.kurtosis(drawn)) < -0.8  # the truth is -1.28
-    assert drawn.std() == pytest.approx(5**0.5, rel=0.1)
+@pytest.mark.filterwarnings("ignore:.*fall into 2 groups|Successive")
+def test_rain_from_a_mixture_of_two_models_is_not_drawn_too_wide():
+    def mixture(size, seed):
+        offsets = np.sign(gaussian_fields(1, seed=9, **GRID)[0].values)
+        shifts = 1.5 * np.resize([-1, 1], (size, 1, 1)) * offsets
+        return np.exp(0.5 * (gaussian_fields(size, seed=seed, **GRID) + shifts))
+
+    drawn, truth = fit(mixture(40, 0)).sample(1000, rng=0), mixture(1000, 1)
+    assert np.median(stats.kurtosis(np.log(drawn.clip(min=0.01)))) < -0.4  # the truth is -0.96
+    assert float(drawn.std() / truth.std()) == pytest.approx(1, abs=0.06)
 
 
 def test_runs_get_their_skew_too():

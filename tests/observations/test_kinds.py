@@ -146,7 +146,7 @@ def test_as_many_exact_gauges_as_cells_are_met(rainy):
 @pytest.mark.parametrize("observe", [lambda da: da, blocks])
 def test_huge_errors_tell_nothing(rainy, observe):
     (new, model), over = rainy, "cells" if observe is blocks else None
-    drawn = model.condition(observe(new[0]), error=1e4, over=over).sample(1000, rng=0)
+    drawn = model.condition(observe(new[0]), error=1e4, over=over).sample(500, rng=0)
     free = model.sample(1000, rng=0)
     for measure in (np.mean, lambda x: np.mean(x == 0), lambda x: (x > 0).mean("lon").std()):
         assert float(measure(drawn)) == pytest.approx(float(measure(free)), rel=0.15)

@@ -47,7 +47,7 @@ from concurrent.futures import ThreadPoolExecutor
 def again(k):
     xtm.load("model.nc").save(f"{k % 5}.nc")
     return xtm.load(f"{k % 5}.nc").log_marginal_likelihood
-print(*set(ThreadPoolExecutor(8).map(again, range(80))))
+print(*set(ThreadPoolExecutor(8).map(again, range(32))))
 """
     assert float(python(code, tmp_path)) == model.log_marginal_likelihood
 

@@ -5,6 +5,7 @@ import pytest
 
 import xtm
 from helpers import EVERYTHING, METHODS, fit
+from xtm.transport.training.predictive_check import PredictiveCheck
 
 pytestmark = pytest.mark.filterwarnings("ignore:Samples of this model|One field")
 
@@ -72,3 +73,8 @@ def test_a_stage_that_new_fits_lack_is_reported_as_absent_and_cannot_be_fixed():
         fixed = fit(DATA[:3], parameters={"boost": 0.2})
     assert plain.parameters["boost"] == fixed.parameters["boost"] == 0
     np.testing.assert_array_equal(plain.sample(2, rng=0), fixed.sample(2, rng=0))
+
+
+def test_a_fixed_ridge_stays_when_draws_run_away(monkeypatch):
+    monkeypatch.setattr(PredictiveCheck, "runs_away", lambda _: True)
+    assert fit(DATA[:4], parameters={"refine": -3.0}).parameters["refine"] == -3

@@ -122,7 +122,9 @@ def _of_whole_fields(comparison: Comparison, in_sample: bool) -> list[Measure]:
     design = comparison.design
     share, apart, count = design.regions.share, design.regions.apart, design.modes
     every = comparison.drawn.sums.reshape(-1, len(design.weights))
-    sd = np.maximum(every.std(axis=0), 1e-300)
+    # A region that is nearly always on a bound may be so in all of a few draws.
+    sd, of_real = every.std(axis=0), comparison.real.sums.reshape(-1, every.shape[1]).std(axis=0)
+    sd = np.where(sd > 1e-9 * of_real, sd, of_real) + 1e-300
 
     def correlations(sums: np.ndarray) -> np.ndarray:
         means = _centered(sums[:, : len(share)])

@@ -63,7 +63,8 @@ def shape(fit: Fit) -> Fit:
         return fit
     anomalies, is_run = fit.training, fit.plan.timeline is not None
     traits = np.column_stack([fit.climatology.mean[0], fit.climatology.log_sd[0]])
-    shaped = anomalies.then(fit_shape(anomalies.values, traits, anomalies.pools, is_run))
+    layer = fit_shape(anomalies.values, traits, anomalies.pools, is_run, fit.warp is not None)
+    shaped = anomalies.then(layer)
     if shaped is not anomalies and not is_run:  # the map takes them to be about their own mean
         mean = shaped.values.mean()
         shaped = replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))

@@ -24,17 +24,17 @@ _CORRELATION = np.average(_NODES**2 / _HYPERBOLA, weights=_WEIGHTS) / _SIGMOID_S
 
 
 def fit_shape(
-    anomalies: Table, traits: np.ndarray, pools: Pools, run: bool = False
+    anomalies: Table, traits: np.ndarray, pools: Pools, run: bool, warped: bool
 ) -> Shape | None:
     """Cells are alike if their `traits` (cells, traits) are. None if no shape stands out.
 
-    Tails are only made lighter, since the map fits heavy ones. Those of a `run` are left alone,
-    since a memory makes them look light.
+    Tails are only made lighter, since the map fits heavy ones; and only if `warped`, where a tail
+    that is too heavy makes a cell too wide. A memory makes those of a `run` look light.
     """
     if len(anomalies) < 4:  # L-skewness needs three values, and the jackknife one more
         return None
     skewness, excess = shrunk_l_moments(anomalies, traits, pools)
-    excess = 0 * excess if run else excess.clip(max=0)
+    excess = excess.clip(max=0) * (warped and not run)
     if np.sqrt(np.mean(skewness**2 + excess**2)) < _NEGLIGIBLE:
         return None
     skew = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST, _MOST)

@@ -13,6 +13,8 @@ from xtm.transport.adaptive.local_model import Shape
 class LocalConditional(NamedTuple):
     """y = prediction + τ · [shift + scale · heavy(location + spread · t)], for some cells.
 
+    This is equation 7 of the page on the method, with y for its x and t for its e.
+
     A step that is absent leaves its argument as it is. Training maximizes the likelihood of the t
     that is left before the regression has been worked out.
 

@@ -78,7 +78,8 @@ class Stages:
         yield trained
         if 0 < nonlinear_gain < math.inf:
             yield self._kernel(with_local, allowed=False)[0]
-        yield self._kernel(self._local(base, allowed=False), allowed=False)[0]
+        plain = with_ridge if linear_gain == math.inf else base  # a fixed ridge stays
+        yield self._kernel(self._local(plain, allowed=False), allowed=False)[0]
 
     @property
     def _is_free(self) -> bool:
