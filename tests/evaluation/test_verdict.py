@@ -190,6 +190,7 @@ def test_fields_in_other_units_get_one_sentence(exact):
 
 
 def test_a_region_that_is_constant_in_a_few_draws_is_no_fault():
-    rare = 1.0 * (gaussian_fields(7, lat=np.arange(0, 16, 2), lon=np.arange(0, 16, 2)) > 1.2)
+    rare = 0 * gaussian_fields(40, lat=[0, 5, 10, 15], lon=[0, 5, 10, 15])
+    rare.values.reshape(40, 16)[np.arange(16), np.arange(16)] = 1
     result = fit(rare, bounds=(0, 1)).evaluate(size=20)
     assert 0.3 < result["area_ratio"].min() < result["area_ratio"].max() < 3

@@ -75,16 +75,14 @@ def test_the_map_of_skewness_is_better_than_the_members(monkeypatch):
     assert model.log_prob(truth[:100]).mean() > fit(train).log_prob(truth[:100]).mean() + 4
 
 
-@pytest.mark.filterwarnings("ignore:.*fall into 2 groups|Successive")
-def test_rain_from_a_mixture_of_two_models_is_not_drawn_too_wide():
-    def mixture(size, seed):
-        offsets = np.sign(gaussian_fields(1, seed=9, **GRID)[0].values)
-        shifts = 1.5 * np.resize([-1, 1], (size, 1, 1)) * offsets
-        return np.exp(0.5 * (gaussian_fields(size, seed=seed, **GRID) + shifts))
+def test_light_tails_under_a_warp_are_not_drawn_too_wide():
+    def even(size, seed):
+        normal = gaussian_fields(size, seed=seed, **GRID)
+        return np.exp(normal.copy(data=2 * stats.norm.cdf(normal)) + normal["lon"] / 10)
 
-    drawn, truth = fit(mixture(40, 0)).sample(1000, rng=0), mixture(1000, 1)
-    assert np.median(stats.kurtosis(np.log(drawn.clip(min=0.01)))) < -0.4  # the truth is -0.96
-    assert float(drawn.std() / truth.std()) == pytest.approx(1, abs=0.06)
+    drawn, truth = fit(even(20, 0)).sample(1000, rng=0).values, even(1000, 1).values
+    assert np.median(stats.kurtosis(np.log(drawn.clip(0.01)))) < -0.8  # the truth is -1.2
+    assert np.median(drawn.std(axis=0) / truth.std(axis=0)) == pytest.approx(1, abs=0.07)
 
 
 def test_runs_get_their_skew_too():
