@@ -86,11 +86,9 @@ def modes(fit: Fit) -> Fit:
     assert isinstance(fitted, TransportMap)
     # Given moments are to act just as standardizing by hand does.
     slopes = None if fit.data.known and fit.warp is None else mean_slopes(fit.anomalies)
-    areas, observed = (
-        fit.data.cells.areas,
-        1.0 if fit.data.gaps is None else np.mean(~fit.data.gaps),
-    )
-    layer = fit_modes(fitted, fit.training.values, areas, fit.evolving, slopes, observed)
+    data, values = fit.data, fit.training.values
+    observed = 1.0 if data.gaps is None else float(np.mean(~data.gaps))
+    layer = fit_modes(fitted, values, data.cells.areas, fit.evolving, slopes, observed)
     return fit if layer is None else fit.with_layers(*before, layer, fitted)
 
 

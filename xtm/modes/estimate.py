@@ -78,8 +78,8 @@ def fit_modes(
     scatter = anomalies.total(products) - found.T @ found + honest.T @ honest
     # New fields lie about an estimated mean, whose error adds 1/n to their variance.
     sample = scatter * (1 + fitted.centered / fields) / dof
-    # A covariance is informed only by the fields in which both of its cells were observed.
     ranks = np.r_[:fixed, : len(excess)]
+    # A covariance is informed only by the fields in which both of its cells were observed.
     covariance = shrunk_covariance(sample, dof, ranks, fixed, observed**2)
 
     def layer(strength: float) -> Modes:

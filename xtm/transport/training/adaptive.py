@@ -176,9 +176,8 @@ class Stages:
             finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
             full, gain = finished, gain + full.loss - finished.loss
         least = _GAIN_OF_KERNEL if self.record.anomalies.is_whole else _GAIN_OF_KERNEL_IF_LONG
-        estimate, gain = (
-            (full, gain) if gain >= max(least, self._by_chance(_KERNEL)) else (plain, 0.0)
-        )
+        least = max(least, self._by_chance(_KERNEL))
+        estimate, gain = (full, gain) if gain >= least else (plain, 0.0)
         return before._replace(estimate=estimate), gain
 
     def _by_chance(self, names: list[str]) -> float:
