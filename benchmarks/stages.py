@@ -54,10 +54,12 @@ WITHOUT = {
 def data_sets():
     """The fields, how many train, where the held-out ones start, and options."""
     simulated = {"xy": ("x", "y"), "standardize": False}
+    height = opened("hgt_djf.nc", "z")
     return {
         "CESM-LE, n = 10": (xtm.datasets.cesm_le_americas(), 10, 50, {}),
         "CanESM2, n = 10": (opened("canesm2_le_*.nc", "tasmax"), 10, 10, {}),
         "Maurer, n = 30": (opened("maurer_us_annual.nc", "totalpr")[:, ::2, ::2], 30, 30, {}),
+        "winter height, n = 10": (height.squeeze(drop=True)[:, :-1], 10, 10, {}),
         "NR900, n = 50": (xtm.datasets.nr900(150, rng=0), 50, 50, simulated),
     }
 

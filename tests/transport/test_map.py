@@ -158,3 +158,8 @@ def test_a_few_dozen_values_do_not_train_a_map_that_runs_away():
     da = xr.DataArray(smooth[:, :4, :4] / smooth.std(), coords, ("member", "lat", "lon"))
     for first in range(0, 16, 2):
         assert abs(fit(da[first : first + 2]).sample(1000, rng=0)).max() < 30
+
+
+def test_a_ridge_that_chance_explains_does_not_displace_the_kernel():
+    da = xtm.datasets.nr900(100, rng=0)
+    assert fit(da[:3], xy=("x", "y"), standardize=False).log_prob(da[80:]).mean() > -1630

@@ -28,6 +28,8 @@ _KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
 _LOCAL_VALUES = 60_000
 # What a part must gain, in nats a value, to repay its noise and its time.
 _GAIN_OF_RIDGE, _GAIN_OF_KERNEL = 0.004, 0.002
+# Over ν². A ridge makes a cell's few errors alike, which lowers the log of their mean size.
+_BIAS_OF_RIDGE = 0.5
 _GAIN_OF_KERNEL_IF_LONG = 0.03  # where it would make the file twenty times as large
 
 _RIDGE, _LOCAL, _KERNEL = (parameter_names("adaptive", p) for p in ("ridge", "local", "kernel"))
@@ -104,11 +106,11 @@ class Stages:
         gain = self._gain(full, _RIDGE, base, [], search)[0]
         if not self.record.anomalies.is_whole:  # all of it will gain more than the sample does
             gain = max(gain, _GAIN_OF_RIDGE)
-        if gain < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE)):
+        dof = count - self.centered
+        if gain < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE), _BIAS_OF_RIDGE / dof**2):
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
         # And the search saw slopes from one field fewer, which with few fields are far less noisy.
-        dof = count - self.centered
         refine = full.values["refine"] - 1 + 2 * math.log(max(1 - 1 / dof, 1e-3))
         return full.at({"refine": refine, **self.estimator.options.fixed}), gain
 
