@@ -29,7 +29,7 @@ def of_runs():
     return quick_fit(runs(months(10), members=6, **SMALL), time="time")
 
 
-@pytest.mark.parametrize("size", [4, 10, 150])
+@pytest.mark.parametrize("size", [4, 10, pytest.param(150, marks=pytest.mark.slow)])
 def test_a_right_model_is_flagged_at_most_one_time_in_ten(exact, size):
     sets = gaussian_fields(30 * size, seed=1, **GRID)
     results = [exact.evaluate(sets[k::30], rng=k) for k in range(30)]
@@ -41,6 +41,7 @@ def test_a_right_model_is_flagged_at_most_one_time_in_ten(exact, size):
     assert np.log(chance[:, 0, 1] / chance[:, 0, 0]).median() < 2 * 5 * spread
 
 
+@pytest.mark.slow
 def test_nor_is_a_right_model_of_runs(of_runs):
     sets = of_runs.sample(20, rng=5)
     assert (

@@ -39,7 +39,7 @@ FILES = {
     "prsn_day_*": ("prsn", {"time": slice(120)}, {}),
     "ahccd_*": ("pr", {"time": slice(30)}, {"missing": "drop"}),
 }
-SMALL = {"LR900.nc", "canesm2_le_*", "eobs_*", "prsn_day_*", "ahccd_*"}
+SMALL = {"canesm2_le_*", "eobs_*", "ahccd_*"}
 
 
 @pytest.mark.parametrize("pattern", [x if x in SMALL else slow(x) for x in FILES])

@@ -85,6 +85,7 @@ def test_one_observed_cell_leaves_the_map_as_it_was():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_field_with_a_sharp_edge_is_not_drawn_wild():
     """Salinity is 0 on land, and a map of that one field is as far from linear as any."""
     ds = real_file("triangular_grid_*", decode_times=False)

@@ -52,6 +52,7 @@ print(*set(ThreadPoolExecutor(8).map(again, range(32))))
     assert float(python(code, tmp_path)) == model.log_marginal_likelihood
 
 
+@pytest.mark.slow
 @linux
 def test_a_forked_pool_after_a_fit(tmp_path):
     code = """

@@ -36,7 +36,7 @@ def assert_same_fit(first, second):
     np.testing.assert_allclose(first.sample(2, rng=0), second.sample(2, rng=0), atol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "shrink"])
+@pytest.mark.parametrize("method", [pytest.param("adaptive", marks=pytest.mark.slow), "shrink"])
 def test_cluster_gives_the_same_fit_and_gets_each_block_once(client, da, method, monkeypatch):
     submitted, submit = [], client.submit
     monkeypatch.setattr(
