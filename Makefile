@@ -15,7 +15,7 @@ test:
 	@$(VENV) .venv --extra test
 	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
 
-# Large real files, the tutorials, killed workers and other tests that take over ten seconds.
+# Large real files, the tutorials, killed workers and some other long tests.
 test-slow:
 	@$(VENV) .venv --extra test
 	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow

@@ -70,7 +70,7 @@ def test_a_wild_fit_warns(factor, words, time, monkeypatch):
 
 @pytest.mark.parametrize("count", [4, 7])
 def test_few_fields_show_a_cells_own_slopes(count):
-    """Every other cell is turned over, as no covariance of distance alone can have it."""
+    """Cells change their sign at random, as no covariance of distance alone can have it."""
     da = gaussian_fields(60, lat=np.arange(0, 24, 2), lon=np.arange(0, 24, 2), range_km=4000.0)
     da *= np.random.default_rng(0).choice([-1, 1], da.shape[1:])
     with_ridge, without = (

@@ -204,8 +204,9 @@ def repeated_fields(
 
     def is_distinctive(field: np.ndarray) -> bool:
         """Chance repeats a plain field among many, or among others that are nearly the same."""
-        if others is None or not 3 <= len(np.unique(field)) < _DISTINCTIVE:
-            return len(np.unique(field)) >= _DISTINCTIVE
+        distinct = len(np.unique(field))
+        if others is None or not 3 <= distinct < _DISTINCTIVE:
+            return distinct >= _DISTINCTIVE
         return bool(np.all(np.sum(others != field, axis=1) >= min(_DISTINCTIVE, len(field) / 2)))
 
     def digests(piece: Piece) -> list[tuple[int, bytes]]:

@@ -33,8 +33,9 @@ def fit_shape(
     """
     if len(anomalies) < 4:  # L-skewness needs three values, and the jackknife one more
         return None
-    skewness, excess = shrunk_l_moments(anomalies, traits, pools)
-    excess = excess.clip(max=0) * (warped and not run)
+    of_skewness, of_excess = _estimates(anomalies)
+    skewness = _shrunk(of_skewness, traits, pools)
+    excess = _shrunk(of_excess, traits, pools).clip(max=0) if warped and not run else 0 * skewness
     if np.sqrt(np.mean(skewness**2 + excess**2)) < _NEGLIGIBLE:
         return None
     skew = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST, _MOST)
@@ -48,7 +49,8 @@ def fit_shape(
 def _shape(scores: np.ndarray, skew: np.ndarray, flatness: np.ndarray) -> Shape:
     """v = (1 − flatness) u + flatness u / √(1 + u²), and then v + skew √(1 + v²).
 
-    Every term is standardized. Each tail is that of the `scores` u, stretched by at most 1.7.
+    The sigmoid, v and the result are standardized. Each tail is that of the `scores` u, stretched
+    by at most 1.7.
     """
     flat = (1 - flatness) * scores + flatness * scores / np.sqrt(1 + scores**2) / _SIGMOID_SD
     flat /= np.sqrt(1 - 2 * flatness * (1 - flatness) * (1 - _CORRELATION))
@@ -56,12 +58,11 @@ def _shape(scores: np.ndarray, skew: np.ndarray, flatness: np.ndarray) -> Shape:
     return Shape(np.ascontiguousarray(knots.T, np.float32))
 
 
-def shrunk_l_moments(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.ndarray:
-    """(2, cells): the L-skewness, and the L-kurtosis less a normal's, shrunk by empirical Bayes.
+def _estimates(anomalies: Table) -> list[Estimate]:
+    """Of each cell's L-skewness, and of its L-kurtosis less a normal's.
 
-    The parts are the map's mean, a regression on `traits`, and ever finer detail. Leaving out
-    whole fields shows the noise of each, however the cells are correlated. A long record gives the
-    mean over its pieces.
+    Leaving out whole fields shows their noise, however the cells are correlated. A long record
+    gives the mean over its pieces.
     """
     count, groups = len(anomalies), min(len(anomalies), _GROUPS)
 
@@ -72,11 +73,16 @@ def shrunk_l_moments(anomalies: Table, traits: np.ndarray, pools: Pools) -> np.n
     left = anomalies.total(of_piece)
     left[..., 1:] -= left[..., 1:].mean(axis=-1, keepdims=True)
     left[..., 1:] *= np.sqrt((groups - 1) / groups / (1 + 4 / count))  # the jackknife errs high
+    return [Estimate(x[:, 0], x[:, 1:], groups - 1) for x in left]
+
+
+def _shrunk(estimate: Estimate, traits: np.ndarray, pools: Pools) -> np.ndarray:
+    """(cells,). The parts are the map's mean, a regression on `traits`, and ever finer detail."""
     traits = traits - traits.mean(axis=0)
     traits /= traits.std(axis=0) + 1e-300
     whole, *local = scales(pools)
     parts = whole, lambda x: traits @ (solver(traits) @ x), *local
-    return np.vstack([shrink_terms([Estimate(x[:, 0], x[:, 1:], groups - 1)], parts) for x in left])
+    return shrink_terms([estimate], parts)[0]
 
 
 @compiled(nogil=True)
