@@ -50,7 +50,7 @@ class Coarse(NamedTuple):
     def of(cls, training: Training, tiles: Tiles) -> "Coarse":
         (count, cells), steps = training.values.shape, training.steps
         values = training.values.mapped(lambda x: tiles.averages(x.values), width=len(tiles.areas))
-        rows = steps.segments(count if values.is_whole else _CHOOSING_STEPS)
+        rows = steps.segments(max(values.length, _CHOOSING_STEPS))
         most, some = (
             min(_RANKS[-1], max(min(count // _STEPS_A_MODE, cells // _CELLS_A_MODE), 1)),
             values[rows],

@@ -12,7 +12,7 @@ from xtm.geometry.local_products import LocalFeatures
 from xtm.geometry.pooling import Pool, Pools
 from xtm.layers.projection import Projection
 from xtm.tables.piece import Piece
-from xtm.tables.table import Table
+from xtm.tables.table import Table, piece_length
 
 _OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
 LAGS = _OWN[-1][-1]
@@ -59,7 +59,7 @@ def fit_stencil(
 
     if modes is None:
         return fitted(0.0)
-    count = _CHECKED_STEPS if values.is_whole else min(_CHECKED_STEPS, values.length // (LAGS + 1))
+    count = min(_CHECKED_STEPS, piece_length(values.shape[1]) // (LAGS + 1))
     some = np.random.default_rng(0).permutation(rows)[:count]
     read = np.unique(np.maximum(some[:, None] - np.arange(LAGS + 1), 0))
     fields, places = values[read], np.searchsorted(read, some)
@@ -118,13 +118,12 @@ def _grams(
     half[rows] = (np.searchsorted(edges, np.arange(len(rows)), "right") + 1) // 2 % 2
 
     features, patches = _features(cells, len(own), around), [each.patches for each in around[1:]]
-    dtype = np.float64 if values.is_whole else np.float32  # a long record's sums may have to travel
 
     def products(fields: np.ndarray, some: np.ndarray) -> np.ndarray:
         past = [reduce(np.add, (fields[some - lag] for lag in lags)).T / len(lags) for lags in own]
         last = np.ascontiguousarray(past[0])
         tables = last, *past[1:], fields[some].T, *(each @ last for each in patches)
-        return features.products(tables, dtype)
+        return features.products(tables, np.float64)
 
     def of_halves(piece: Piece) -> dict[int, np.ndarray]:
         halves = half[piece.rows][piece.own]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xtm.dynamics.vector import EDGES, VectorAutoregression
-from xtm.estimation.shrinkage import gain
+from xtm.estimation.shrinkage import gains
 from xtm.layers.steps import Steps
 
 _WHOLE_WINDOWS, _SLOW_MODES = 2, 12  # the others read only the leading modes, as the seasons do
@@ -117,8 +117,7 @@ def _shares(t_squared: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The gain of each group, and 1 in the group −1."""
     labels, group, counts = np.unique(groups.ravel(), return_inverse=True, return_counts=True)
     ratios = np.bincount(group, t_squared.ravel()) / counts
-    gains = np.where(labels < 0, 1, [*map(gain, ratios, counts)])
-    return gains[group].reshape(groups.shape)
+    return np.where(labels < 0, 1, gains(ratios, counts))[group].reshape(groups.shape)
 
 
 def with_orders(fitted: VectorAutoregression, orders: np.ndarray) -> VectorAutoregression:

@@ -10,7 +10,7 @@ Silverman 2004), so an estimate that chance explains vanishes.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,7 @@ from xtm.system.products import product
 
 # Equally likely values of 1 / (1 + τ²): a Beta(⅓, 1) prior.
 _NOISE_SHARES = ((np.arange(400) + 0.5) / 400) ** 3
+_LOG_SHARES = np.log(_NOISE_SHARES)
 _INCLUSION = (np.arange(50) + 0.5) / 50  # equally likely shares of the terms that are real
 _OUTLIERS = 100  # times the number of cells: the odds against one that is at its shrunk value
 _REGION = 64  # cells a knot
@@ -107,8 +108,13 @@ def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:
 
     `dof` is that of each one's estimated variance.
     """
-    found, _, log_factor = _gain(ratio, count, dof)
-    return found * float(special.expit(log_factor))
+    return float(gains(np.asarray(ratio), count, dof))
+
+
+def gains(ratios: np.ndarray, counts: np.ndarray | float, dof: float = _KNOWN) -> np.ndarray:
+    """The `gain` of each."""
+    found, _, log_factor = _gain(ratios, counts, dof)
+    return found * special.expit(log_factor)
 
 
 def shrink_by_region(estimate: Estimate, pools: Pools) -> np.ndarray:
@@ -141,7 +147,7 @@ def _regional_gains(
     region = pools.nearest(_REGION)
     ratios = region(part**2) / (region(noise) + _ROUND_OFF * np.mean(part**2) + 1e-300)
     nodes, count = np.unique(np.quantile(ratios, np.linspace(0, 1, 17))), max(region.size / size, 1)
-    return np.interp(ratios, nodes, [_gain(ratio, count, dof)[0] for ratio in nodes])
+    return np.interp(ratios, nodes, _gain(nodes, count, dof)[0])
 
 
 class _Slab(NamedTuple):
@@ -212,11 +218,13 @@ def _gain_of_part(gram: np.ndarray, cells: int, dof: float) -> tuple[float, floa
     return _gain(gram[0, 0] / noise, count, dof)
 
 
-def _gain(ratio: float, count: float, dof: float) -> tuple[float, float, float]:
-    """Its posterior mean and variance, and the log Bayes factor against τ = 0, from an F ratio."""
-    ratio, shares = ratio / dof, _NOISE_SHARES
-    logs = count / 2 * (np.log(shares) - (1 + dof) * (np.log1p(shares * ratio) - np.log1p(ratio)))
-    weights = np.exp(logs - logs.max())
-    log_factor = logs.max() + np.log(weights.mean())
-    mean = (weights := weights / weights.sum()) @ shares
-    return float(1 - mean), float(weights @ (shares - mean) ** 2), float(log_factor)
+def _gain(ratio: Any, count: Any, dof: float) -> tuple[Any, Any, Any]:
+    """Its posterior mean and variance, and the log Bayes factor against τ = 0, from F ratios."""
+    ratio, count = np.asarray(ratio)[..., None] / dof, np.asarray(count)[..., None]
+    shares = _NOISE_SHARES
+    logs = count / 2 * (_LOG_SHARES - (1 + dof) * (np.log1p(shares * ratio) - np.log1p(ratio)))
+    most = logs.max(axis=-1)
+    weights = np.exp(logs - most[..., None])
+    total = weights.sum(axis=-1)
+    mean, square = weights @ shares / total, weights @ shares**2 / total
+    return 1 - mean, np.maximum(square - mean**2, 0), most + np.log(total / len(shares))

@@ -22,7 +22,8 @@ from xtm.modes.scales_fit import fit_varying_scales
 from xtm.modes.varying_fit import fit_varying_modes
 from xtm.notices import option, phrase, warn
 from xtm.transport.map import TransportMap
-from xtm.transport.training.fit import fit_map, fit_vecchia
+from xtm.transport.training.fit import fit_map
+from xtm.transport.training.rough import fit_vecchia
 
 _DRAWN_VALUES = 2**18
 _WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope

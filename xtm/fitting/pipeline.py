@@ -60,7 +60,7 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
         layout, requests, data = _read_all(fields, asked)
     subjects = [*map(layout.subject, range(len(data)))]
     data = paired(data, subjects)
-    if gappy := sum(each.gaps is not None for each in data):
+    if any(each.gaps is not None for each in data):
         data = [replace(own, values=in_memory(own.values)) for own in data]
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
     at_once = min(count, data[0].values.length)
@@ -68,21 +68,23 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     # The published methods take the fields as they come, as their authors' code does.
     rows = canonical_order(data) if asked.method == "adaptive" else np.arange(count)
     data = [own.taken(rows) for own in data]
-    trial = [*map(resting_on_piles, requests, data)] if gappy else requests
-    fits = 1 + (trials_needed(data) if gappy else 0)
-    stages = fits * sum(len(part) for request in requests for part in titles(request))
-    with progress.fitting(stages + bool(gappy) * len(data), asked.progress) as bar:
-        if gappy:
+    trials, drawn = trials_needed(data), None
+    stages = (1 + trials) * sum(len(part) for request in requests for part in titles(request))
+    with progress.fitting(stages + bool(trials) * len(data), asked.progress) as bar:
+        if trials:
+            trial = _Fitter(layout, [*map(resting_on_piles, requests, data)], bar, rows)
             with quietly():
-                drawn = _Fitter(layout, trial, bar, rows).completions(data)
+                drawn = trial.completions(data, trials)
             data = _completed(data, [each[0] for each in drawn])
         plans = plan_time(data, asked.forcing, subjects)
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
                 warn_of_extrapolation(own, plan)
-        whole, order = _Fitter(layout, requests, bar, rows).models(data, plans)
+        whole, order = _Fitter(layout, requests, bar, rows).models(data, plans, not trials)
     models = (
-        model if data[k].gaps is None else with_imputation_error(model, drawn[k], plans[k].steps)
+        model
+        if drawn is None or data[k].gaps is None
+        else with_imputation_error(model, drawn[k], plans[k].steps)
         for k, model in zip(order, whole.models, strict=True)
     )
     return Emulator(replace(whole, models=tuple(models)))
@@ -96,9 +98,12 @@ class _Fitter(NamedTuple):
     bar: progress.Bar
     rows: np.ndarray
 
-    def models(self, data: Sequence[Data], plans: Sequence[Plan]) -> tuple[Multivariate, list[int]]:
-        """Of whole fields; and the order in which their quantities are drawn."""
-        layout, fits, models = self.layout, self._latent(data, plans, False), list[Model]()
+    def models(
+        self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool = False
+    ) -> tuple[Multivariate, list[int]]:
+        """With the order in which the quantities are drawn. `in_gaps` is as for `_latent`."""
+        layout, models = self.layout, list[Model]()
+        fits, data = self._latent(data, plans, in_gaps)
         for k, fit in enumerate(fits):
             with about(layout.subject(k)):
                 fit = through(MARGINS, self._reporting(fit, k, 1))
@@ -117,12 +122,11 @@ class _Fitter(NamedTuple):
             models.append(Model(*labels, *grouped(fit.layers), record, examples, own.lattice))
         return Multivariate(layout.reordered(order), tuple(models)), order
 
-    def completions(self, data: Sequence[Data]) -> list[np.ndarray]:
+    def completions(self, data: Sequence[Data], trials: int) -> list[np.ndarray]:
         """Of each quantity, from a model of fields whose gaps were drawn roughly."""
         names = [*map(self.layout.subject, range(len(data)))]
-        rough = self._latent(data, plan_time(data, self.requests[0].forcing, names), True)
-        data = _completed(data, [_in_units(fit).whole for fit in rough])
-        for _ in range(trials_needed(data)):
+        _, data = self._latent(data, plan_time(data, self.requests[0].forcing, names), True)
+        for _ in range(trials):
             plans = plan_time(data, self.requests[0].forcing, names)
             whole, order = self.models(data, plans)
             drawn = completions(
@@ -132,7 +136,9 @@ class _Fitter(NamedTuple):
             data = _completed(data, [each[0] for each in drawn])
         return drawn
 
-    def _latent(self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool) -> list[Fit]:
+    def _latent(
+        self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool
+    ) -> tuple[list[Fit], list[Data]]:
         """Each after its warp, with its hidden values drawn: also, if asked, those `in_gaps`."""
         fits, incomplete = [], []
         for k, (own, plan, request) in enumerate(zip(data, plans, self.requests, strict=True)):
@@ -150,12 +156,16 @@ class _Fitter(NamedTuple):
                     fit.training, Censoring(fit.warp or Warp.straight(), *hiding), plan, own.known
                 )
             )
+        data = [*data]
         for k, values in enumerate(imputed(incomplete, self.layout, options)):
             latent = replace(fits[k].training, values=values)
-            fits[k] = fit = replace(fits[k], training=latent, latent=latent)
-            if fit.data.lattice is not None:  # the margins are those of the values before rounding
-                fits[k] = replace(fit, data=replace(fit.data, values=_in_units(fit)))
-        return fits
+            fit = replace(fits[k], training=latent, latent=latent)
+            if in_gaps and data[k].gaps is not None:
+                (data[k],) = _completed([data[k]], [_in_units(fit).whole])
+            # The margins are those of the values before rounding.
+            own = data[k] if data[k].lattice is None else replace(data[k], values=_in_units(fit))
+            fits[k] = replace(fit, data=own)
+        return fits, data
 
     def _reporting(self, fit: Fit, quantity: int, part: int) -> Fit:
         return replace(fit, options=self._options(quantity, part, fit.data.values))

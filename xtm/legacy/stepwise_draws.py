@@ -19,7 +19,7 @@ from xtm.observations.imputation import impute
 from xtm.observations.sampler import Pinning
 from xtm.transport.map import TransportMap
 from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import fit_whitening
+from xtm.transport.training.rough import fit_whitening
 
 _NEIGHBORS, _SWEEPS = 30, 150
 _VALUES = 2**23  # of a group: observed steps are drawn one by one, so more runs share the work
@@ -38,7 +38,7 @@ class _Pattern(NamedTuple):
         if censored:
             points, options = fitted.points[observed], Options("adaptive", {}, fitted.device)
             ordering = maximin(points, _NEIGHBORS)
-            whitening = fit_whitening(points, ordering, fitted.anomalies[:, observed], options)
+            whitening, _ = fit_whitening(points, ordering, fitted.anomalies[:, observed], options)
         _ = reordered.posterior  # now, so that lazy tasks share it
         return cls(observed, reordered, whitening)
 

@@ -128,14 +128,15 @@ def _best_weights(logs: np.ndarray, held: np.ndarray, pools: Pools) -> np.ndarra
     views = np.zeros((2, len(stencil)))
     views[:, 0], views[1, 1:] = 1, -0.95 / max(len(stencil) - 1, 1)
     mean_log = logs[0].mean(axis=(0, 1))
+    logs, held = logs.reshape(held.size, -1).T.copy(), held.reshape(len(held), -1)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        anomalies = held * np.exp(-logs @ weights)
-        seen = np.tensordot(views, anomalies, 1)
+        anomalies = held * np.exp(-weights @ logs).reshape(held.shape)
+        seen = views @ anomalies
         sizes = np.sqrt(seen**2 + 1e-4)
-        pull = np.tensordot(views.T, seen / sizes / sizes.sum(axis=(1, 2), keepdims=True), 1)
-        gradient = mean_log - np.tensordot(pull * anomalies, logs, 3) / 2
-        return np.log(sizes.mean(axis=(1, 2))).mean() + mean_log @ weights, gradient
+        pull = views.T @ (seen / sizes / sizes.sum(axis=1, keepdims=True))
+        gradient = mean_log - logs @ (pull * anomalies).ravel() / 2
+        return np.log(sizes.mean(axis=1)).mean() + mean_log @ weights, gradient
 
     weights = optimize.minimize(
         loss,

@@ -38,7 +38,7 @@ def impute(
         anomalies,
         normals,
         (fields, cells, *(x[fields, cells].astype(float) for x in (sides, limits, widths))),
-        (whitening.indptr.astype(np.int64), whitening.indices.astype(np.int64), whitening.data),
+        (whitening.indptr.astype(np.uint64), whitening.indices.astype(np.uint32), whitening.data),
         np.asarray(whitening.power(2).sum(axis=0)),
         _filters(memory),
         np.minimum(history, 1).astype(np.int64),
@@ -131,8 +131,9 @@ def _sweep(
             while field + reach < len(used) and used[field + reach] >= reach:
                 weight = filters[used[field + reach], reach, cell]
                 precision += weight**2 * norms[cell]
+                own = normals[field + reach]
                 for entry in range(starts[cell], starts[cell + 1]):
-                    pull += weight * entries[entry] * normals[field + reach, rows[entry]]
+                    pull += weight * entries[entry] * own[rows[entry]]
                 reach += 1
             mean, sd = anomalies[field, cell] - pull / precision, sides[k] / np.sqrt(precision)
             change = mean + sd * _normal_within(
@@ -142,5 +143,6 @@ def _sweep(
             anomalies[field, cell] += change
             for lag in range(reach):
                 weight = change * filters[used[field + lag], lag, cell]
+                own = normals[field + lag]
                 for entry in range(starts[cell], starts[cell + 1]):
-                    normals[field + lag, rows[entry]] += weight * entries[entry]
+                    own[rows[entry]] += weight * entries[entry]

@@ -61,9 +61,9 @@ def _iterated(
     for turn in range(_MOST_ROUNDS):
         if turn and (turn < _ROUNDS or turn % 4 == 0):
             parts |= {k: Standardized.of(own, latent(k)) for k, own in hiding.items()}
-            model, anomalies = Gaussian.of(parts, drivers, options, model.spatial_except(hiding))
+            model, anomalies = Gaussian.of(parts, drivers, options, model)
         whitenings, log_sd = model.whitenings(anomalies)
-        if turn < _ROUNDS:
+        if turn < _ROUNDS and any(x.censoring.lattice for x in hiding.values()):
             excess = [model.excess_roughness(k, anomalies, x.quantity) for k, x in parts.items()]
             by_cell = np.repeat(excess, [table.shape[1] for table in values])
             whitenings = [_cooled(each, by_cell) for each in whitenings]

@@ -13,7 +13,7 @@ from xtm.fitting.request import Request
 from xtm.labels.checks.hints import shares_piled
 from xtm.labels.place.coordinates import locate
 
-_LINK_LOST, _MOST_TRIALS = 0.05, 4
+_FEW, _LINK_LOST, _MOST_TRIALS = 0.05, 0.05, 4
 
 
 def steps_present(arrays: Sequence[xr.DataArray], request: Request) -> xr.Variable | None:
@@ -27,9 +27,12 @@ def steps_present(arrays: Sequence[xr.DataArray], request: Request) -> xr.Variab
 def trials_needed(data: Sequence[Data]) -> int:
     """How many fits precede the last.
 
-    The rough completion knows only the plainest links between quantities, and where most of a
-    field is missing, each fit restores only a part of it.
+    The rough completion serves where every cell lacks only a few of its values. It knows only the
+    plainest links between quantities, and where most of a field is missing, each fit restores only
+    a part of it.
     """
+    if all(own.gaps is None or own.gaps.mean(axis=0).max() < _FEW for own in data):
+        return 0
     lost = max(np.mean(own.gaps.mean(axis=1) ** 2) for own in data if own.gaps is not None)
     enough = (n for n in range(1, _MOST_TRIALS) if len(data) == 1 or lost ** (n + 1) < _LINK_LOST)
     return next(enough, _MOST_TRIALS)

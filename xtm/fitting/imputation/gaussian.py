@@ -5,7 +5,7 @@ earlier quantities at the same place, plus a Gaussian field. The multiples and t
 field differ by region and season.
 """
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from xtm.observations.imputation import impute, innovations, lag_one
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import fit_whitening
+from xtm.transport.training.rough import Whitening, fit_whitening
 
 _LINKED = 0.2  # the least correlation that matters
 _DRIVERS, _PROBES, _FIELDS = 2, 500, 400
@@ -80,7 +80,7 @@ class _Part(NamedTuple):
     columns: slice
     censoring: Censoring
     climatology: Climatology
-    spatial: sparse.csc_array
+    spatial: Whitening
     terms: list[sparse.csr_array]
     pool: Pool
 
@@ -106,9 +106,9 @@ class Gaussian:
         quantities: Mapping[int, Standardized],
         drivers: Mapping[int, list[int]],
         options: Options,
-        known: Mapping[int, sparse.csc_array] | None = None,
+        before: "Gaussian | None" = None,
     ) -> tuple["Gaussian", Table]:
-        """With those anomalies. Some quantities' spatial whitening may be `known`."""
+        """With those anomalies. The searches go on from those of a model `before`."""
         each = [own.anomalies for own in quantities.values()]
         steps, tables = each[0].steps, [own.values for own in each]
         ends = np.cumsum([0, *(table.shape[1] for table in tables)]).tolist()
@@ -121,21 +121,20 @@ class Gaussian:
             return sparse.csr_array(entries, (len(points), ends[-1]))
 
         for k, own in quantities.items():
-            spatial, pools = (known or {}).get(k), own.anomalies.pools
-            spatial = _spatial(own, options) if spatial is None else spatial
+            spatial = None if before is None else before.parts[k].spatial
+            pools = own.anomalies.pools
+            if spatial is None or own.quantity.hidden:
+                spatial = _spatial(own, options, spatial)
             columns = slice(starts[k], starts[k] + len(pools.points))
             itself = sparse.eye_array(len(pools.points), ends[-1], k=starts[k], format="csr")
             read = itself, *(reading(j, pools.points) for j in drivers.get(k, ()))
             pool = pools.nearest(max(_VALUES_A_KNOT / np.bincount(seasons).min(), 4))
-            terms = [sparse.csr_array(spatial @ weights) for weights in read]
+            terms = [sparse.csr_array(spatial.matrix @ weights) for weights in read]
             parts[k] = _Part(columns, own.quantity.censoring, own.climatology, spatial, terms, pool)
         memory, stacked = np.concatenate([own.memory for own in quantities.values()]), tables[0]
         if len(tables) > 1:
             stacked = stacked.mapped(lambda x: np.hstack(x.beside), beside=tables, width=ends[-1])
         return cls(parts, steps, seasons, memory), stacked
-
-    def spatial_except(self, changed: Container[int]) -> dict[int, sparse.csc_array]:
-        return {k: part.spatial for k, part in self.parts.items() if k not in changed}
 
     def whitenings(self, anomalies: Table) -> tuple[list[sparse.csc_array], float]:
         """By season, of all the innovations; and the mean log sd that they leave a value."""
@@ -205,10 +204,10 @@ def _innovations(memory: np.ndarray, steps: Steps, piece: Piece) -> np.ndarray:
     return innovations(piece.values, memory, steps.of(piece).history)
 
 
-def _spatial(own: Standardized, options: Options) -> sparse.csc_array:
+def _spatial(own: Standardized, options: Options, before: Whitening | None) -> Whitening:
     anomalies = own.anomalies
     new = anomalies.values.mapped(partial(_innovations, own.memory, anomalies.steps), before=1)
-    return fit_whitening(anomalies.pools.points, anomalies.ordering, new.sample(), options)
+    return fit_whitening(anomalies.pools.points, anomalies.ordering, new.sample(), options, before)
 
 
 def _regressed(part: _Part, by_cell: np.ndarray) -> sparse.csr_array:

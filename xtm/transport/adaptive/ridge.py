@@ -13,6 +13,7 @@ from torch import Tensor
 from xtm.transport.numerics.kriging import cholesky
 
 _COARSE = 0.15  # ℓ / ℓ₀
+_FLAT = 1e-7  # the precision that stands for a flat prior
 
 
 class RidgePrior(NamedTuple):
@@ -89,17 +90,26 @@ class RidgeRegressions:
         if prior is not None:
             of_slopes = prior.precision(self.log_tau, self.scale, self.factor.shape[1])
             x, precision = self.regressors, torch.cat([of_slopes, precision], 1)
-        weighted = x * self.weight[:, None]
-        factor = cholesky(weighted @ x.mT + torch.diag_embed(precision.detach()))
-        gains = torch.cholesky_solve(weighted, factor)
-        if precision.requires_grad:
-            # This term is zero, and has the solve's gradient at a fraction of the cost.
-            change = (precision - precision.detach())[..., None] * gains
-            gains = gains - torch.cholesky_inverse(factor) @ change
+        gains = _gains(x, self.weight, precision)
         slopes = gains @ self.innovation[..., None]
         error = (self.innovation - (slopes.mT @ x)[:, 0]) / (1 - (gains * x).sum(1))
         # The intercept is put back: the regression that follows has its own.
         return slopes, error + slopes[:, -1] - gains[:, -1] * error
+
+
+def _gains(x: Tensor, weight: Tensor, precision: Tensor) -> Tensor:
+    """(X W Xᵀ + Λ)⁻¹ X W, which turns innovations into slopes; by the smaller of its two forms."""
+    if x.shape[2] < x.shape[1]:
+        spread = x / (precision + _FLAT)[..., None]
+        return torch.linalg.solve(x.mT @ spread + torch.diag_embed(1 / weight), spread, left=False)
+    weighted = x * weight[:, None]
+    factor = cholesky(weighted @ x.mT + torch.diag_embed(precision.detach()))
+    gains = torch.cholesky_solve(weighted, factor)
+    if precision.requires_grad:
+        # This term is zero, and has the solve's gradient at a fraction of the cost.
+        change = (precision - precision.detach())[..., None] * gains
+        gains = gains - torch.cholesky_inverse(factor) @ change
+    return gains
 
 
 def whitened_features(factor: Tensor, weights: Tensor, tau: Tensor) -> Tensor:

@@ -73,12 +73,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Estimator:
-    """Improves an `Estimate`, a group of hyperparameters at a time; fixed ones never move."""
+    """Improves an `Estimate`, a group of hyperparameters at a time; fixed ones never move.
+
+    Each search's tolerance is multiplied by the `slack`.
+    """
 
     options: Options
     space: Mapping[str, Parameter]
     minimize: Minimizer
     curve: list[tuple[int, float]] = field(default_factory=list)  # (search, loss a value)
+    slack: float = 1.0
 
     def first(self, *parts: str) -> Estimate:
         starts = {name: parameter.start for name, parameter in self.space.items()}
@@ -108,8 +112,9 @@ class Estimator:
         ]
         problem = _Problem(estimate, free)
         for search in searches:
+            tolerance = self.slack * search.tolerance
             optima = (
-                self.minimize(self._objective(problem, search), *origin, search.tolerance)
+                self.minimize(self._objective(problem, search), *origin, tolerance)
                 for origin in origins
             )
             optimum = min(optima, key=lambda found: found.loss)

@@ -4,28 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import sparse
 
-from xtm.geometry.ordering import Ordering
-from xtm.geometry.space import extent
 from xtm.layers.training import Training
 from xtm.transport.coefficients import Coefficients
 from xtm.transport.map import TransportMap
 from xtm.transport.methods import as_reported, parameter_names, parts_allowed
-from xtm.transport.numerics.graph import Graph
-from xtm.transport.numerics.vecchia import Vecchia
-from xtm.transport.prior import Prior
-from xtm.transport.training import frozen_bfgs
 from xtm.transport.training.adaptive import Stages, Trained
-from xtm.transport.training.estimator import Estimator, Options
-from xtm.transport.training.optimize import Minimizer, minimize
+from xtm.transport.training.estimator import Options
+from xtm.transport.training.optimize import minimize
 from xtm.transport.training.predictive_check import PredictiveCheck
+from xtm.transport.training.preparation import prepared
 from xtm.transport.training.record import TrainingRecord, taper_scale
-from xtm.transport.training.search_space import nonlinear_start, search_space
-from xtm.transport.training.subsets import FINAL_FIELDS, ROUGH_NEIGHBORS, base_searches, some_fields
-from xtm.transport.training_fields import TrainingFields
+from xtm.transport.training.search_space import nonlinear_start
+from xtm.transport.training.subsets import base_searches
 
 _STORED_SUPPORT = 16
+_SLACK = 3.0  # on the tolerance, which is set by the published methods
 _SECOND_START = 5  # fields from which a published method's search is worth a nonlinear start
 
 
@@ -60,10 +54,11 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     anomalies, is_whole = np.ascontiguousarray(data.values.sample()), data.values.is_whole
     centered = centered and is_whole  # a long record's mean is as good as known
     options.progress.begin("spatial covariance")
-    graph, estimator = _prepare(points, ordering, anomalies, centered, options, minimize)
+    graph, estimator = prepared(points, ordering, anomalies, centered, options, minimize)
     searches = base_searches(graph, anomalies, centered, options)
     record = TrainingRecord(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
+        estimator = replace(estimator, slack=_SLACK)
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
         candidates = Stages(estimator, record, pools, data.mean_dof).train(base)
     else:
@@ -101,57 +96,3 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     curve = np.reshape(estimator.curve, (-1, 2))
     outcome = Outcome(curve, estimate.converged, posterior.log_likelihood, check.spread())
     return fitted.with_posterior(posterior) if follows else fitted, outcome
-
-
-@torch.inference_mode(False)
-def fit_whitening(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
-) -> sparse.csc_array:
-    """A rough Gaussian model of `anomalies`, as from `Prior.whitening`, with rows by cell."""
-    nearest = Ordering(ordering.order, ordering.neighbors[:, :ROUGH_NEIGHBORS])
-    prior = _rough_prior(points, nearest, anomalies, options)
-    return prior.whitening()[np.argsort(prior.graph.cells)]
-
-
-def fit_vecchia(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
-) -> Vecchia:
-    """The same with all the neighbours, which smooth fields need."""
-    prior = _rough_prior(points, ordering, anomalies, options)
-    weights, sd = (x[:, 0].cpu().numpy()[prior.graph.by_rank] for x in (prior.weights, prior.tau))
-    return Vecchia(ordering.neighbors, weights, sd)
-
-
-def _rough_prior(
-    points: np.ndarray, ordering: Ordering, anomalies: np.ndarray, options: Options
-) -> Prior:
-    anomalies = anomalies[some_fields(len(anomalies), FINAL_FIELDS)]
-    options = replace(options, method="adaptive", fixed={})
-    graph, estimator = _prepare(points, ordering, anomalies, False, options, frozen_bfgs.minimize)
-    rough = next(base_searches(graph, anomalies, False, options))
-    base = estimator.improve(estimator.first("base"), parameter_names("adaptive", "base"), [rough])
-    training = TrainingFields.of(
-        graph, anomalies[:1], False, base.parts, taper_scale(graph), options.workers
-    )
-    return training.prior
-
-
-def _prepare(
-    points: np.ndarray,
-    ordering: Ordering,
-    anomalies: np.ndarray,
-    centered: bool,
-    options: Options,
-    search: Minimizer,
-) -> tuple[Graph, Estimator]:
-    distance = ordering.distance(points)
-    graph = Graph.of(points, ordering, distance[0], options.device)
-    square = (
-        float(np.einsum("ij,ij", anomalies, anomalies)) / (len(anomalies) - centered) / len(graph)
-    )
-    space = search_space(
-        options.method, square, len(anomalies), float(np.median(distance)), extent(points)
-    )
-    if options.method == "adaptive":
-        options = replace(options, fixed={"variance": square, **options.fixed})
-    return graph, Estimator(options, space, search)
