@@ -43,16 +43,13 @@ def with_coupling(
     """The `weights` of the cells give the map's mean."""
     if (coupling := fit_coupling(anomalies, candidates, spatial)) is None:
         return anomalies
-    values, steps, drivers = anomalies.values, anomalies.steps, coupling.drivers
-
-    def drive(piece: Piece) -> np.ndarray | None:
-        return coupling.drive(dict(zip(drivers, piece.beside, strict=True)), steps.of(piece)).driven
+    values = anomalies.values
 
     def squares(piece: Piece) -> np.ndarray:
         own, (predicted,) = piece.values, piece.beside
         return np.array([np.einsum("fc,fc->c", x, x) for x in (own, predicted, own - predicted)])
 
-    driven = values.mapped(drive, before=1, after=1, beside=[candidates[k].values for k in drivers])
+    driven = driven_by(coupling, anomalies, candidates)
     if (balance := fit_balance(values, driven, weights)) is not None:
         balanced = (coupling := replace(coupling, balance=balance)).balanced
         driven = driven.mapped(lambda piece: balanced(piece.values))
@@ -67,6 +64,18 @@ def with_coupling(
     factor = np.sqrt(np.clip(lacking, 1, _MOST_LACKING) / share)
     rest = values.mapped(lambda piece: (piece.values - piece.beside[0]) * factor, beside=[driven])
     return replace(anomalies, driven=driven).then(replace(coupling, sd=np.sqrt(share)), rest)
+
+
+def driven_by(coupling: Coupling, anomalies: Training, candidates: Mapping[int, Driver]) -> Table:
+    """What the `coupling` predicts of the training fields."""
+    steps, drivers = anomalies.steps, coupling.drivers
+
+    def drive(piece: Piece) -> np.ndarray | None:
+        return coupling.drive(dict(zip(drivers, piece.beside, strict=True)), steps.of(piece)).driven
+
+    beside = [candidates[k].values for k in drivers]
+    width = len(coupling.sd) * (1 if coupling.spread_effects is None else 2)
+    return anomalies.values.mapped(drive, before=1, after=1, beside=beside, width=width)
 
 
 def _strongest(anomalies: Training, candidates: Mapping[int, Driver]) -> dict[int, Driver]:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from xtm.geometry.ordering import are_earlier
 from xtm.layers.contract import Linear, LogSlope, Saved, Standardize, require
+from xtm.layers.covariates import cycles
 from xtm.layers.steps import Steps
 from xtm.system.products import product
 from xtm.transport.numerics.vecchia import Vecchia
@@ -74,6 +75,9 @@ class Coupling(Linear):
     balance
         If the sum's mean over the map says too much or too little of this quantity's: weights that
         give that mean, and the pattern in which it is added.
+    spread_sources, spread_effects
+        If the sd follows the drivers, as amounts of rain do the warmth: each cell's nearest cell
+        of each driver, and their effects (the constant and the year's waves, drivers) on its log.
     """
 
     kind = "coupling"
@@ -90,6 +94,8 @@ class Coupling(Linear):
     kriging: Annotated[np.ndarray | None, Saved(("cell", "neighbor"), np.float32)] = None
     gains: Annotated[np.ndarray | None, Saved(("cell",))] = None
     balance: Annotated[np.ndarray | None, Saved(("factor", "cell"))] = None
+    spread_sources: Annotated[np.ndarray | None, Saved(("driver", "cell"), np.int32)] = None
+    spread_effects: Annotated[np.ndarray | None, Saved(("wave", "driver"))] = None
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
         return self._at(steps).forward(values, steps)
@@ -98,7 +104,7 @@ class Coupling(Linear):
         return self._at(steps).inverse(values, steps)
 
     def drive(self, earlier: Anomalies, steps: Steps) -> Steps:
-        """With what the `earlier` quantities, over whole runs, predict of this one."""
+        """With what the `earlier` quantities, over whole runs, predict of this one and its sd."""
         averages, by_timing = self._matrices
         read = np.vstack([earlier[k].T for k in self.drivers])
         read = np.vstack([read, averages @ read])
@@ -109,7 +115,33 @@ class Coupling(Linear):
         if self._smoothing:
             plain, damped = self._smoothing
             driven[self.order] = damped.color(plain.whiten(driven[self.order]))
-        return replace(steps, driven=self.balanced(np.ascontiguousarray(driven.T)))
+        driven = self.balanced(np.ascontiguousarray(driven.T))
+        if self.spread_effects is not None and self.spread_sources is not None:
+            waves = cycles(steps.phases, (len(self.spread_effects) // 2, 0))
+            by_step = product(waves, self.spread_effects).T[..., None]
+            log_sd = np.sum(by_step * read[self.spread_sources].swapaxes(1, 2), axis=0)
+            driven = np.hstack([driven, held_log_sd(log_sd)])
+        return replace(steps, driven=driven)
+
+    def linearized(self) -> "Coupling":
+        return replace(self, spread_sources=None, spread_effects=None)
+
+    def adding(self, by_timing: Mapping[Timing, sparse.csr_array], factor: float) -> "Coupling":
+        """With more weights (cells, drivers' cells); and then all its output times the `factor`."""
+        averages, matrices = self._matrices
+        blocks, shape = [averages.copy()], matrices[0].shape
+        blocks[0].resize((self._averages, shape[1]))
+        for timing, weights in zip(TIMINGS, matrices, strict=True):
+            (more := by_timing.get(timing, sparse.csr_array(shape)).copy()).resize(shape)
+            blocks.append(factor * (weights + more))
+        whole = sparse.vstack(blocks, format="csr")
+        return replace(
+            self,
+            sd=factor * self.sd,
+            starts=whole.indptr.astype(np.int64),
+            sources=whole.indices.astype(np.int32),
+            weights=whole.data.astype(np.float32),
+        )
 
     def balanced(self, driven: np.ndarray) -> np.ndarray:
         if self.balance is None:
@@ -151,6 +183,12 @@ class Coupling(Linear):
         fits = fits and sources.min() >= 0 and sources.max() < sum(self.sizes) + self._averages
         of_averages = sources[: starts[self._averages]]
         require(fits and (of_averages < sum(self.sizes)).all(), "'sources' does not index cells")
+        if self.spread_sources is not None or self.spread_effects is not None:
+            read, effects = np.asarray(self.spread_sources), np.asarray(self.spread_effects)
+            fits = effects.shape in ((1, len(self.sizes)), (3, len(self.sizes))) and read.ndim == 2
+            require(
+                fits and 0 <= read.min() <= read.max() < sum(self.sizes), "its coupling is invalid"
+            )
         if any(x is not None for x in (self.order, self.neighbors, self.kriging, self.gains)):
             order, neighbors, kriging = map(np.asarray, (self.order, self.neighbors, self.kriging))
             fits = np.array_equal(np.sort(order), range(len(self.sd))) and self.gains is not None
@@ -159,7 +197,8 @@ class Coupling(Linear):
 
     def _at(self, steps: Steps) -> Standardize:
         assert steps.driven is not None, "the steps have not been through `drive`"
-        return Standardize(steps.driven, self.sd)
+        mean, log_sd = np.split(steps.driven, [len(self.sd)], axis=1)
+        return Standardize(mean, self.sd * (1 if self.spread_effects is None else np.exp(log_sd)))
 
     @cached_property
     def _smoothing(self) -> tuple[Vecchia, Vecchia] | None:
@@ -182,3 +221,8 @@ class Coupling(Linear):
             whole[first + k * cells : first + (k + 1) * cells] for k in range(len(TIMINGS))
         ]
         return whole[:first, :read], by_timing
+
+
+def held_log_sd(log_sd: np.ndarray) -> np.ndarray:
+    """Within ±1, however far out the drivers are."""
+    return np.tanh(log_sd)

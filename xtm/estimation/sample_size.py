@@ -6,6 +6,8 @@ from xtm.tables.table import Table
 
 _PROBES = 300  # fields, and cells
 
+_PRIOR_FIELDS = 50
+
 
 def independent_cells(values: Table) -> float:
     """The effective number of cells of these anomalies, from their mean squared correlation."""
@@ -16,3 +18,8 @@ def independent_cells(values: Table) -> float:
     some = some / (np.linalg.norm(some, axis=0) + 1e-300)
     shared = (np.sum((some.T @ some) ** 2) - len(cells)) / max(len(cells) ** 2 - len(cells), 1)
     return 1 / (max(shared - 1 / len(rows), 0) + 1 / values.shape[1])
+
+
+def own_weight(fields: float) -> float:
+    """Of the details of a shape that so many independent fields show, beside the model's."""
+    return fields**2 / (fields**2 + _PRIOR_FIELDS**2)

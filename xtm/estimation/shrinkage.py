@@ -103,6 +103,24 @@ def shrink_terms(estimates: Sequence[Estimate], parts: Pools | Sequence[Average]
     return max(2 * any_real - 1, 0) * np.array([slab.posterior(own).mean for slab, own in real])
 
 
+def shrink_together(
+    estimates: np.ndarray, errors: np.ndarray, parts: Sequence[Average], spike: float
+) -> np.ndarray:
+    """The posterior means of maps (terms, cells) that share each part's gain, as harmonics do.
+
+    Their `errors` are (replicates, terms, cells).
+    """
+    if not estimates.size or len(errors) < 2:
+        return 0 * estimates
+    cells = estimates.shape[1]
+
+    def of_each(part: Average) -> Average:
+        return lambda values: part(values.reshape(cells, -1)).reshape(values.shape)
+
+    stacked = Estimate(estimates.T.ravel(), errors.T.reshape(-1, len(errors)), len(errors) - 1)
+    return shrink(stacked, [*map(of_each, parts)], spike=spike).mean.reshape(cells, -1).T
+
+
 def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:
     """The factor for `count` independent estimates, whose mean square is `ratio` times their noise.
 

@@ -12,7 +12,6 @@ from xtm.labels.time.clock import DAY, MONTH, is_about
 from xtm.labels.time.timeline import Timeline
 from xtm.layers.covariates import cycles
 from xtm.margins.design import BENDS, solver
-from xtm.margins.level_fit import area_means
 from xtm.margins.residuals import Residuals
 from xtm.margins.trend import fit_trend
 from xtm.tables.table import Table
@@ -39,7 +38,10 @@ def default_forcing(data: Data, most: tuple[int, int], subject: str | None) -> D
         return DefaultForcing(data.timeline)
     harmonics = (min(most[0], 6 if is_about(step, MONTH) else 3, len(runs.rows) // 8), most[1])
     times, phases = axis.centered(step), axis.phases(step)[runs.step]
-    means = data.cells.with_constants(area_means(data.values, data.cells.areas))
+    areas = data.cells.areas
+    means = data.cells.with_constants(
+        data.values.each(lambda x: np.einsum("fc,c", x.values, areas))
+    )
     trend = fit_trend(
         means, runs.run, times[runs.step], phases, harmonics, _decorrelation_time(data, harmonics)
     )

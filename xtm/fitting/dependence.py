@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from xtm.coupling.estimate import Driver, with_coupling
+from xtm.coupling.estimate import with_coupling
 from xtm.dynamics.estimate import Coarse, fit_dynamics
 from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.start_fit import fit_start
@@ -14,11 +14,13 @@ from xtm.layers.contract import inverse
 from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training, passed
+from xtm.margins.residuals import independent_fields
 from xtm.margins.varying_fit import fit_spread
 from xtm.modes.amplitude_fit import fit_amplitude
 from xtm.modes.estimate import fit_modes
 from xtm.modes.layer import Modes
 from xtm.modes.scales_fit import fit_varying_scales
+from xtm.modes.shapes_fit import fit_mode_shapes
 from xtm.modes.varying_fit import fit_varying_modes
 from xtm.notices import option, phrase, warn
 from xtm.transport.map import TransportMap
@@ -29,14 +31,23 @@ _DRAWN_VALUES = 2**18
 _WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
+def mode_shapes(fit: Fit) -> Fit:
+    """Of runs. Beside a limit many values are imputed, and the calibration takes its place."""
+    if fit.plan.timeline is None or not fit.request.is_shaped or fit.has_limit:
+        return fit
+    training, seasons = fit.training, Covariates.seasons(fit.plan.covariates)
+    importance = fit.data.cells.areas * mean_slopes(fit.anomalies) ** 2
+    fields = independent_fields(training.values, training.steps)
+    return fit.then(fit_mode_shapes(training, seasons, importance, fields))
+
+
 def coupling(fit: Fit) -> Fit:
     if not fit.earlier:
         return fit
     training, cells = fit.training, fit.data.cells
-    drivers = {k: Driver(x.values, x.pools) for k, x in enumerate(fit.earlier)}
     spatial = partial(fit_vecchia, cells.points, training.ordering, options=fit.options)
     weights = cells.areas * mean_slopes(fit.anomalies)
-    return replace(fit, training=with_coupling(training, drivers, spatial, weights))
+    return replace(fit, training=with_coupling(training, fit.drivers, spatial, weights))
 
 
 def dynamics(fit: Fit) -> Fit:

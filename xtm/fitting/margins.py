@@ -11,7 +11,7 @@ from xtm.margins.climatology_fit import fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.extrapolation_fit import fit_extrapolation
 from xtm.margins.shape_fit import fit_shape
-from xtm.margins.varying_fit import fit_skew, fit_spread
+from xtm.margins.varying_fit import fit_spread, fit_varying_shape
 from xtm.margins.warping import choose_warp
 from xtm.tables.table import Table
 
@@ -52,12 +52,6 @@ def varying_spread(fit: Fit) -> Fit:
     return fit.then(fit_spread(fit.training, fit.plan.covariates))
 
 
-def varying_skew(fit: Fit) -> Fit:
-    if fit.plan.covariates is None or not fit.request.is_shaped:
-        return fit
-    return fit.then(fit_skew(fit.training, fit.plan.covariates))
-
-
 def shape(fit: Fit) -> Fit:
     if not fit.request.is_shaped:
         return fit
@@ -69,6 +63,12 @@ def shape(fit: Fit) -> Fit:
         mean = shaped.values.mean()
         shaped = replace(shaped, values=shaped.values.mapped(lambda piece: piece.values - mean))
     return replace(fit, training=shaped)
+
+
+def varying_shape(fit: Fit) -> Fit:
+    if fit.plan.timeline is None or not fit.request.is_shaped:
+        return fit
+    return fit.then(fit_varying_shape(fit.training, fit.covariates))
 
 
 def extrapolation(fit: Fit) -> Fit:

@@ -26,10 +26,11 @@ WARP = [Stage(margins.warp, "the scale of the values")]
 MARGINS = [
     Stage(margins.climatology, "mean and spread"),
     Stage(margins.varying_spread),
-    Stage(margins.varying_skew),
     Stage(margins.shape),
+    Stage(margins.varying_shape),
 ]
 DEPENDENCE = [
+    Stage(dependence.mode_shapes),
     Stage(dependence.coupling),
     Stage(dependence.dynamics),
     Stage(dependence.varying_covariance),

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xtm.coupling.estimate import Driver
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.layers.contract import Layer
+from xtm.layers.covariates import Covariates
 from xtm.layers.projection import Tiled
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
@@ -68,6 +70,19 @@ class Fit:
     @property
     def climatology(self) -> Climatology:
         return next(layer for layer in self.layers if isinstance(layer, Climatology))
+
+    @property
+    def covariates(self) -> Covariates:
+        """The plan's, or else the constant alone."""
+        return self.plan.covariates or Covariates.seasons(None)
+
+    @property
+    def drivers(self) -> dict[int, Driver]:
+        return {k: Driver(x.values, x.pools) for k, x in enumerate(self.earlier)}
+
+    @property
+    def has_limit(self) -> bool:
+        return bool(np.isfinite(self.limits).any())
 
     @property
     def is_adaptive(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,11 @@ class Covariates:
         low, high = (tuple(end(forcing, axis=0).tolist()) for end in (np.min, np.max))
         return cls((min(harmonics[0], 2), min(harmonics[1], 1)), low, high, _CURVES)
 
+    @classmethod
+    def seasons(cls, covariates: "Covariates | None") -> "Covariates":
+        """The constant, and the first harmonic of the year if the `covariates` have that."""
+        return cls((min(covariates.harmonics[0], 1) if covariates else 0, 0), (), (), 0)
+
     @property
     def waves(self) -> int:
         """How many of the terms are the constant and the cycles."""
@@ -91,6 +97,56 @@ class Covariates:
         return " and ".join(name for name, rows in names.items() if (abs(rows) > 1e-3).any())
 
 
+class Jackknife(NamedTuple):
+    """Regressions on an orthonormal `basis` (steps, terms), with errors from leaving blocks out."""
+
+    basis: np.ndarray
+    blocks: list[np.ndarray]
+    dtype: type
+
+    @classmethod
+    def of(cls, basis: np.ndarray, blocks: int, dtype: type = float) -> "Jackknife":
+        return cls(basis, np.array_split(np.arange(len(basis)), min(blocks, len(basis))), dtype)
+
+    def regression(
+        self,
+        values: Table,
+        scores: Callable[[Piece], np.ndarray],
+        beside: Sequence[Table] = (),
+        relative: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the `scores` (steps, columns): slopes (terms, columns), and errors for each block.
+
+        `relative` is as for `Search.effects`.
+        """
+        basis, blocks, dtype = self
+        grams = np.array([basis[rows].T @ basis[rows] for rows in blocks]) / len(basis)
+        # Leaving a block out moves the estimate by this much of its errors.
+        leverage = np.linalg.inv(np.eye(basis.shape[1]) - 0.99 * grams)
+        of_each, total = values.total(partial(self._sums, scores), beside=beside)
+        errors: np.ndarray = np.zeros((len(blocks), basis.shape[1], len(total)), dtype)
+        for k, own in of_each.items():
+            if relative:
+                own = (own * (len(basis) / total) - basis[blocks[k]].sum(axis=0)[:, None]) / 2
+            errors[k] = own / len(basis)
+        slopes = errors.sum(axis=0)
+        for own, gram, moved in zip(errors, grams, leverage, strict=True):
+            own[:] = moved @ (own - gram @ slopes)
+        return slopes, errors
+
+    def _sums(
+        self, scores: Callable[[Piece], np.ndarray], piece: Piece
+    ) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """The products of the scores with the basis in each block, and the sum of the scores."""
+        basis, start, found = self.basis[piece.rows], piece.rows.start, dict[int, np.ndarray]()
+        own_scores = scores(piece)
+        for k, rows in enumerate(self.blocks):
+            if len(rows) and rows[0] < piece.rows.stop and rows[-1] >= start:
+                own = slice(max(rows[0] - start, 0), rows[-1] + 1 - start)
+                found[k] = product(basis[own].T, own_scores[own]).astype(self.dtype, copy=False)
+        return found, own_scores.sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Search:
     """For the effects of `terms` (steps, terms) on some columns.
@@ -110,24 +166,13 @@ class Search:
         `score(piece, effect)` (steps, columns) is on average what the effect at each step still
         lacks. If `relative`, that is half the score's excess over its mean, as a share of it.
         """
-        basis, to_terms = _orthonormal(self.terms)
+        basis, to_terms = orthonormal(self.terms)
         if not basis.size:
             return None
-        blocks = np.array_split(np.arange(len(basis)), min(_BLOCKS, len(basis)))
-        grams = np.array([basis[rows].T @ basis[rows] for rows in blocks]) / len(basis)
-        # Leaving a block out moves the estimate by this much of its errors.
-        leverage = np.linalg.inv(np.eye(basis.shape[1]) - 0.99 * grams)
-        effects = None
+        jackknife, effects = Jackknife.of(basis, _BLOCKS), None
         for _ in range(_ROUNDS):
-            of_each, total = values.total(
-                partial(_scored, score, basis, blocks, effects), beside=beside
-            )
-            sums = np.zeros((len(blocks), basis.shape[1], len(total)))
-            for k, own in of_each.items():
-                if relative:
-                    own = (own * (len(basis) / total) - basis[blocks[k]].sum(axis=0)[:, None]) / 2
-                sums[k] = own / len(basis)
-            errors = leverage @ (sums - grams @ (step := sums.sum(axis=0)))
+            scores = partial(_under, score, basis, effects)
+            step, errors = jackknife.regression(values, scores, beside, relative)
             before = 0 * step if effects is None else effects
             each = zip(before + step, errors.transpose(1, 2, 0), strict=True)
             effects = shrink_terms([Estimate(*x, len(errors) - 1) for x in each], self.parts)
@@ -157,21 +202,8 @@ class Search:
         return effects
 
 
-def _scored(
-    score: Score,
-    basis: np.ndarray,
-    blocks: list[np.ndarray],
-    effects: np.ndarray | None,
-    piece: Piece,
-) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """The products of the scores with the `basis` in each block, and the sum of the scores."""
-    basis, start, found = basis[piece.rows], piece.rows.start, {}
-    lacking = score(piece, 0.0 if effects is None else product(basis, effects))
-    for k, rows in enumerate(blocks):
-        if len(rows) and rows[0] < piece.rows.stop and rows[-1] >= start:
-            own = slice(max(rows[0] - start, 0), rows[-1] + 1 - start)
-            found[k] = product(basis[own].T, lacking[own])
-    return found, lacking.sum(axis=0)
+def _under(score: Score, basis: np.ndarray, effects: np.ndarray | None, piece: Piece) -> np.ndarray:
+    return score(piece, 0.0 if effects is None else product(basis[piece.rows], effects))
 
 
 def groups(labels: np.ndarray) -> list[Average]:
@@ -187,7 +219,7 @@ def _size(effects: np.ndarray) -> float:
     return float(np.sqrt(np.sum(effects**2) / effects.shape[1]))
 
 
-def _orthonormal(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def orthonormal(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What each term adds to those before, with a mean square of 1; and its coefficients on them.
 
     The constant is left out, and so is a term that adds next to nothing. At least three quarters of

@@ -20,8 +20,8 @@ class Steps:
     phases : (fields, 2)
         The fraction of the year, and of the day.
     forcing : (fields, predictors)
-    driven : (fields, cells), or None
-        The anomalies that other variables or levels predict.
+    driven : (fields, cells or twice as many), or None
+        The anomalies that other variables or levels predict, and perhaps then the logs of sds.
     """
 
     history: np.ndarray

@@ -1,4 +1,4 @@
-"""Adjust the margins, once the map is known, so that draws are distributed like the data.
+"""Adjust the warp, once the map is known, so that draws are distributed like the data.
 
 The map's tails are heavier than a normal's, and a small error in them becomes a large one in rain.
 """
@@ -6,21 +6,14 @@ The map's tails are heavier than a normal's, and a small error in them becomes a
 import numpy as np
 from scipy import special
 
-from xtm.estimation.shrinkage import gain
-from xtm.layers.steps import Steps
-from xtm.margins.quantiles import CellQuantiles, shares_below
-from xtm.margins.shape import SCORES, Shape
 from xtm.margins.tails import EXPONENTIAL, NORMAL, Tail
 from xtm.margins.warp import Warp
-from xtm.tables.table import Table
 
-_BEYOND, _BEYOND_IN_CELL = 15, 4  # a quantile is known while so many values lie beyond it
+_BEYOND = 15  # a quantile is known while so many values lie beyond it
 _TAIL_VALUES, _TAIL_OF_A_FIELD = 150, 0.05  # a fitted tail holds at least this much
 _WIDEST_TAIL = 0.1  # of all values
 # In normal scores. Closer quantiles would write their noise into the slope, and roughen the fields.
 _SPACING, _TAIL_SPACING, _FARTHEST = 0.5, 0.25, 5.3
-_UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
-_PRIOR_FIELDS = 50
 _MOST_BEND = 8.0  # how much steeper or flatter the warp may become
 
 
@@ -91,7 +84,7 @@ def _far_quantiles(
     """
     bound, opposite = (warp.low, warp.high)[::-sign]
     real = Tail.fit(sign * ordered[::sign], share)
-    ours = Tail.fit(sign * warp.inverse(drawn[::sign], Steps.independent(0)), share)
+    ours = Tail.fit(sign * warp.to_values(drawn[::sign]), share)
     if real is None or ours is None or sign * (bound - ordered[::sign][-1]) <= 0:
         return np.empty(0), np.empty(0)
     real = real.moderated(ours, EXPONENTIAL if np.isfinite(opposite) else NORMAL)
@@ -99,31 +92,3 @@ def _far_quantiles(
     targets, sources = (sign * tail.exceeded_with(chances) for tail in (real, ours))
     inside = (sign * (bound - targets) > 0) & (sign * (bound - sources) > 0)
     return targets[inside], warp.to_latent(sources[inside])
-
-
-def own_weight(fields: float) -> float:
-    """Of what one cell's own values say, beside a model that all cells have had a part in."""
-    return fields**2 / (fields**2 + _PRIOR_FIELDS**2)
-
-
-def matched_shape(
-    shape: Shape, scores: Table, real: CellQuantiles, fields: float, cells: float
-) -> Shape:
-    """The shape that gives draws each cell's own quantiles, as far as those are known.
-
-    `scores` (draws, cells) are below the shape. The `real` anomalies count as so many independent
-    `fields` and `cells`.
-    """
-    levels, old = shares_below(scores, SCORES), shape.knots.astype(float)
-    change = real.at(levels) - old
-    usual = levels.mean(axis=0).clip(1e-9, 1 - 1e-9)
-    density = np.exp(-(special.ndtri(usual) ** 2) / 2) / np.sqrt(2 * np.pi)
-    noise = usual * (1 - usual) / density**2 * (_UNSHARED + real.fields / len(scores)) / fields
-    change *= [gain(ratio, cells) for ratio in np.mean(change**2, axis=0) / noise]
-    # A knot with few values beyond it moves with the next one inward.
-    known = 1 / (1 + (_BEYOND_IN_CELL / (np.minimum(usual, 1 - usual) * fields)) ** 4)
-    middle = len(SCORES) // 2
-    for k in (*range(middle + 1, len(SCORES)), *range(middle)[::-1]):
-        inner = change[:, k - np.sign(k - middle)]
-        change[:, k] = inner + known[k] * (change[:, k] - inner)
-    return Shape.near(old + own_weight(fields) * change, shape)

@@ -51,6 +51,11 @@ class Residuals(NamedTuple):
         return cls(square, found, (1 + correlation) / (1 - correlation) - cut_short)
 
 
+def independent_fields(residuals: Table, steps: Steps) -> float:
+    """The effective sample size of a typical cell's mean."""
+    return len(residuals) / float(np.mean(Residuals.of(residuals, steps).inflation))
+
+
 def _positive(square: np.ndarray) -> np.ndarray:
     return square + 1e-20 * square.mean() + np.finfo(float).tiny
 

@@ -9,7 +9,7 @@ from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.steps import Steps
 from xtm.system.compiled import compiled
 
-_SPACING, _FLATTEST = 0.7, 0.25
+_SPACING = 0.7
 SCORES = _SPACING * np.arange(-5, 6)
 
 
@@ -28,22 +28,6 @@ class Shape(Layer):
     kind = "shape"
 
     knots: Annotated[np.ndarray, Saved(("cell", "score"), np.float32)]
-
-    @classmethod
-    def plain(cls, cells: int) -> "Shape":
-        """It changes nothing."""
-        return cls(np.tile(SCORES.astype(np.float32), (cells, 1)))
-
-    @classmethod
-    def near(cls, knots: np.ndarray, usual: "Shape") -> "Shape":
-        """Through `knots`, except where those rise far less than the `usual` ones, or fall."""
-        rises = np.maximum(np.diff(knots), _FLATTEST * np.diff(usual.knots))
-        risen, middle = np.pad(rises.cumsum(axis=1), [(0, 0), (1, 0)]), [len(SCORES) // 2]
-        return cls(np.ascontiguousarray(knots[:, middle] + risen - risen[:, middle], np.float32))
-
-    def shifted(self, shifts: np.ndarray) -> "Shape":
-        """It takes each cell's scores to be higher by the `shifts` (knots, cells)."""
-        return Shape.near(_from_scores(SCORES[:, None] + shifts, self.knots).T, self)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
         """As from `forward`."""

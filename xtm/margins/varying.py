@@ -1,4 +1,4 @@
-"""Each cell's spread and skew, where they change with the forcing or the season."""
+"""Each cell's spread and shape, where they change with the forcing or the season."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -7,11 +7,9 @@ import numpy as np
 
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.covariates import Covariates
+from xtm.layers.quadratic import PARAMETERS, bent, unbent
 from xtm.layers.steps import Steps
 from xtm.system.products import product
-
-MOST_SKEW = 0.6
-_MEAN_HYPERBOLA = 1.3545  # of √(1 + u²), for a standard normal u
 
 
 @dataclass(frozen=True)
@@ -38,40 +36,25 @@ class VaryingSpread(Layer):
 
 
 @dataclass(frozen=True)
-class VaryingSkew(Layer):
-    """An anomaly is u + skew √(1 + u²), standardized. `effects` are on the skew."""
+class VaryingShape(Layer):
+    """Anomalies ⇄ anomalies of one shape at all steps, by a spline of `layers.quadratic`."""
 
-    kind = "varying_skew"
+    kind = "varying_shape"
 
     covariates: Covariates
-    effects: Annotated[np.ndarray, Saved(("term", "cell"), np.float32)]
+    effects: Annotated[np.ndarray, Saved(("term", "parameter", "cell"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        skew = self._skew(steps)
-        plain = unskewed(values, skew)
-        return plain, np.log(_sd(skew) / (1 + skew * plain / np.hypot(1, plain)))
+        plain, slopes = unbent(values, self.covariates.at(steps), self.effects)
+        return plain, -np.log(slopes)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return skewed(values, self._skew(steps))
+        return bent(values, self.covariates.at(steps), self.effects)
 
     def summary(self) -> dict[str, str]:
-        return {"shape": f"the skew changes with {self.covariates.in_words(self.effects)}"}
+        words = self.covariates.in_words(self.effects)
+        return {"shape": f"its tails change with {words}" if words else "it has tails of its own"}
 
     def check(self) -> None:
-        require(self.covariates.fits(self.effects), "the varying skew has the wrong terms")
-
-    def _skew(self, steps: Steps) -> np.ndarray:
-        return product(self.covariates.at(steps), self.effects).clip(-MOST_SKEW, MOST_SKEW)
-
-
-def _sd(skew: np.ndarray | float) -> np.ndarray:
-    return np.sqrt(1 + skew**2 * (2 - _MEAN_HYPERBOLA**2))
-
-
-def skewed(plain: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
-    return (plain + skew * (np.sqrt(1 + plain**2) - _MEAN_HYPERBOLA)) / _sd(skew)
-
-
-def unskewed(values: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
-    lifted = _sd(skew) * values + skew * _MEAN_HYPERBOLA
-    return (lifted - skew * np.sqrt(lifted**2 + 1 - skew**2)) / (1 - skew**2)
+        fits = self.covariates.fits(self.effects) and self.effects.shape[1] == PARAMETERS
+        require(fits, "the varying shape has the wrong terms")

@@ -53,7 +53,7 @@ class Warp(Layer):
         return self.to_latent(values), self.log_slope(values)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return _through(values, self.latent, self.values).clip(self.low, self.high)
+        return self.to_values(values)
 
     def summary(self) -> dict[str, str]:
         if self.bounds is None:
@@ -68,6 +68,13 @@ class Warp(Layer):
         require(rises.size and (rises > 0).all(), "the warp does not rise")
         inside = self.low <= self.values[0] and self.values[-1] <= self.high
         require(inside, "the warp passes its bounds")
+
+    @property
+    def latent_bounds(self) -> np.ndarray:
+        return self.to_latent(np.array([self.low, self.high], float))
+
+    def to_values(self, latent: np.ndarray) -> np.ndarray:
+        return _through(latent, self.latent, self.values).clip(self.low, self.high)
 
     def to_latent(self, values: np.ndarray) -> np.ndarray:
         return _through(values, self.values, self.latent)

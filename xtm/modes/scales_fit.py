@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from xtm.estimation.neighbors import on_neighbors
 from xtm.layers.covariates import Covariates, Search, groups
 from xtm.layers.training import Training
 from xtm.modes.scales import VaryingScales
@@ -12,8 +13,8 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _NEIGHBORS, _STEPS_A_NEIGHBOR = 12, 10
-_STEPS, _VALUES_AT_ONCE = 500, 2**22  # for the regressions
-_RIDGE, _TOLERABLE = 0.005, 0.02
+_STEPS = 500  # for the regressions
+_TOLERABLE = 0.02
 
 
 def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingScales | None:
@@ -23,7 +24,7 @@ def fit_varying_scales(training: Training, covariates: Covariates) -> VaryingSca
     neighbors = ordering.neighbors[:, : min(_NEIGHBORS, -(-len(values) // _STEPS_A_NEIGHBOR))]
     neighbors = np.ascontiguousarray(neighbors, np.int32)
     some = np.random.default_rng(0).permutation(len(values))[: min(_STEPS, values.length)]
-    weights = _regressions(values[some].T[order], neighbors).astype(np.float32)
+    weights = on_neighbors(values[some].T[order], neighbors).astype(np.float32)
     places = order.repeat(neighbors.shape[1]), order[neighbors].ravel()
     following = sparse.csr_array((weights.ravel(), places), shape=(len(order),) * 2, dtype=float)
     followed = values.mapped(lambda piece: piece.values @ following.T)
@@ -69,15 +70,3 @@ def _roughening(layer: VaryingScales, training: Training, rows: np.ndarray) -> f
     moved = layer.inverse(np.roll(plain, 1, axis=0), steps)
     before, after = (abs(x.T - near(x.T)).mean() for x in (fields, moved))
     return float(np.log(after / before))
-
-
-def _regressions(by_rank: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """(cells, neighbours): of each row of `by_rank` on those of its `neighbors`."""
-    weights, width = np.empty(neighbors.shape), neighbors.shape[1]
-    at_once = max(_VALUES_AT_ONCE // (width * by_rank.shape[1]), 1)
-    for start in range(0, len(weights), at_once):
-        some = slice(start, start + at_once)
-        around = by_rank[neighbors[some]] * (neighbors[some, :, None] >= 0)
-        gram = around @ around.swapaxes(1, 2) + _RIDGE * by_rank.shape[1] * np.eye(width)
-        weights[some] = np.linalg.solve(gram, around @ by_rank[some, :, None])[..., 0]
-    return weights

@@ -64,7 +64,7 @@ class Surrogate:
         for k, each in reversed([*enumerate(self.quantities)]):
             coupling, values = each.model.coupling, found[k]
             for layer in each.layers:
-                if layer is coupling:
+                if coupling is not None and layer.is_driven:
                     for driver, part in coupling.drive_transposed(values, steps).items():
                         found[driver] = found[driver] + part
                 values = layer.transposed(values, steps)

@@ -19,6 +19,7 @@ _HOMES = (
     "xtm.coupling",
     "xtm.dynamics",
     "xtm.modes",
+    "xtm.intermittency",
     "xtm.transport",
     "xtm.legacy",
 )

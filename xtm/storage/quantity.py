@@ -14,7 +14,6 @@ from xtm.layers.steps import Steps
 from xtm.legacy import format1, format2
 from xtm.legacy.model import Format1Model
 from xtm.margins.lattice import Lattice
-from xtm.margins.level import Level
 from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
 from xtm.model.stored import StoredLayer
@@ -67,8 +66,8 @@ def unpack(
     before_map = [layers.unpack(layer, size, classes) for layer in stored]
     if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
-    mixing = [layer.mixes_cells for layer in before_map if layer.kind != Level.kind]
-    require(mixing == sorted(mixing), "its layers are out of order")
+    later = [not layer.is_margin for layer in before_map]
+    require(later == sorted(later), "its layers are out of order")
     frame, cells, timeline = labels.unpack(about, arrays, last.points, old)
     probe = Steps.independent(1, 0 if timeline is None else timeline.columns)
     for coupling in (layer for layer in before_map if isinstance(layer, Coupling)):

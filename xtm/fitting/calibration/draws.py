@@ -13,6 +13,8 @@ from xtm.model.model import grouped
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
+_FEWEST_FIELDS, _SEGMENTS, _SEGMENT, _MOST_RECORDS = 80, (4, 20), 20, 12
+
 
 class Draws(NamedTuple):
     """Of the model below its margins."""
@@ -23,6 +25,13 @@ class Draws(NamedTuple):
     def through(self, layers: Sequence[Layer]) -> Table:
         steps = self.steps
         return self.scores.mapped(lambda piece: inverse(layers, piece.values, steps.of(piece)))
+
+
+def sample_rows(fit: Fit, values: int) -> tuple[np.ndarray, int]:
+    """The rows of the record, or of segments of it, with so many values; and how often they fit."""
+    fields = max(values // len(fit.data.cells.points), _FEWEST_FIELDS)
+    rows = fit.plan.steps.segments(fields, int(np.clip(fields // _SEGMENT, *_SEGMENTS)))
+    return rows, int(np.clip(round(fields / len(rows)), 1, _MOST_RECORDS))
 
 
 def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
@@ -44,4 +53,4 @@ def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
         drawn = fitted.posterior.inverse((noise(piece) - offset) * scale)
         return inverse(structure, drawn, replace(own, driven=piece.values if is_driven else None))
 
-    return Draws(like.mapped(draw), steps)
+    return Draws(like.mapped(draw, width=len(fit.data.cells.points)), steps)

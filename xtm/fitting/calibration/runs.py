@@ -1,4 +1,4 @@
-"""Keep emulated runs as wide as the record.
+"""Give emulated runs the variance and the shape that the margins take their anomalies to have.
 
 A strong memory multiplies any error in the innovations, or in itself, into the spread of the runs.
 """
@@ -8,9 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from xtm.dynamics.layer import Dynamics
-from xtm.estimation.shrinkage import gain
+from xtm.estimation.sample_size import own_weight
+from xtm.estimation.shrinkage import gain, scales
+from xtm.fitting.calibration.draws import draws_of, sample_rows
 from xtm.fitting.state import Fit
 from xtm.layers.contract import inverse
+from xtm.layers.quadratic_fit import fit_quadratic
+from xtm.margins.residuals import independent_fields
+from xtm.margins.varying import VaryingShape
+from xtm.model.model import grouped
+from xtm.modes.shapes import ModeShapes
+from xtm.system.rounding import rounded
 from xtm.transport.map import TransportMap
 
 _VALUES, _LONGEST, _RUNS = 400_000, 200, (3, 200)
@@ -50,6 +58,30 @@ def matched_variance(fit: Fit) -> Fit:
     later = _factor(from_others[:, 1:].mean(axis=1), max(left, 1e-3 * variance))
     sd = dynamics.sd * np.sqrt([[start], [later], [later]])
     return fit.with_layers(*layers[:at], replace(dynamics, sd=sd), *layers[at + 1 :])
+
+
+def matched_shape(fit: Fit) -> Fit:
+    """The margins take out the excess tails of the map, and any seasons in its draws."""
+    if fit.plan.timeline is None or not fit.request.is_shaped:
+        return fit
+    (*margins, last), structure, transport_map = grouped(fit.layers)
+    anomalies, covariates = fit.anomalies, fit.covariates
+    plain = [layer for layer in structure if not isinstance(layer, ModeShapes)]
+    rows, records = sample_rows(fit, _VALUES)
+    draws = draws_of(fit.with_layers(*plain, transport_map), np.tile(rows, records))
+    weight = own_weight(independent_fields(anomalies.values, anomalies.steps))
+    terms = covariates.at(draws.steps)[:, : covariates.waves]
+    excess = fit_quadratic(draws.scores, terms, covariates.waves, scales(anomalies.pools), 1.0)
+    if excess is None or weight * abs(excess).max() < _NEGLIGIBLE:
+        return fit
+    effects = np.zeros((covariates.at(draws.steps[:1]).shape[1], *excess.shape[1:]))
+    effects[: len(excess)] = -weight * excess
+    if isinstance(last, VaryingShape):
+        effects += last.effects
+    else:
+        margins.append(last)
+    shape = VaryingShape(covariates, rounded(effects))
+    return fit.with_layers(*margins, shape, *structure, transport_map)
 
 
 def _factor(found: np.ndarray, wanted: float) -> float:

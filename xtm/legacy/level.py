@@ -1,8 +1,4 @@
-"""Fields whose mean over the map has a shape of its own ⇄ fields in which it is the map's.
-
-Under a Gaussian, a day that is dry everywhere is far rarer than it really is, and one that is very
-wet everywhere more common, however right each cell and each correlation may be.
-"""
+"""Format 2's shape of the mean over the map."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -58,9 +54,4 @@ class Level(Layer):
         require(abs(self.weights @ self.pattern - 1) < 1e-9, "the level does not fit its pattern")
 
     def _level(self, values: np.ndarray) -> np.ndarray:
-        return level_sums(values, self.weights)[:, None]
-
-
-def level_sums(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Not by BLAS, whose threads would spin against the map's."""
-    return np.einsum("fc,c->f", fields, weights)
+        return np.einsum("fc,c->f", values, self.weights)[:, None]

@@ -1,0 +1,83 @@
+"""The correlations of occurrence and of amount: over the map, between neighbours, and in time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xtm.intermittency.persistence import WINDOWS
+
+# Amounts that count as wet, as shares of a cell's mean: for a spell, and for an edge.
+_WET, _TRACE = 0.5, 0.05
+_POWER = 0.75  # of amounts, so that no single storm decides
+_FEW = 0.03  # of the map: with less than this wet, it is dry nearly everywhere
+
+
+class Correlations(NamedTuple):
+    """Of records on the same steps.
+
+    Attributes
+    ----------
+    history : (steps,)
+    mean_basis, seasons : (steps, terms)
+        Orthonormal regressors: of each cell's mean, and of the map's variance and correlations.
+    areas, usual, beside : (cells,)
+        Each cell's share of the map, its mean amount, and its nearest neighbour.
+    drivers
+        Each is (steps, cells), of another quantity.
+    """
+
+    history: np.ndarray
+    mean_basis: np.ndarray
+    seasons: np.ndarray
+    areas: np.ndarray
+    usual: np.ndarray
+    beside: np.ndarray
+    drivers: Sequence[np.ndarray]
+
+    def of(self, amounts: np.ndarray) -> list[np.ndarray]:
+        """From `amounts` (records, steps, cells), series whose local means are the correlations.
+
+        Each is (correlations, records, steps): with the map's mean, with the neighbour, with the
+        past, and with the drivers. The first also says whether all the map is dry, or wet.
+        """
+        amounts = amounts.astype(np.float32)
+        relative = amounts / self.usual.astype(np.float32)
+        traces, wets = np.tanh(relative / _TRACE), np.tanh(relative / _WET)
+        trace, wet, amount = map(self._standardized, (traces, wets, amounts**_POWER))
+        both, areas = (wet, amount), self.areas.astype(np.float32)
+        windows = WINDOWS * bool(self.history.any())
+        products = (
+            [((x @ areas) ** 2, square) for x, square in both],
+            [((x * x[..., self.beside]) @ areas, square) for x, square in (trace, amount)],
+            [(self._lagged(x, *lags), square) for lags in windows for x, square in both],
+            [((x * other) @ areas, square) for other in self.drivers for x, square in both],
+        )
+        shape = amounts.shape[:2]
+        found = [np.reshape([self._ratio(*x) for x in each], (-1, *shape)) for each in products]
+        dry, soaked = np.exp(-(traces @ areas) / _FEW), (wets @ areas) ** 4
+        return [np.vstack([found[0], [dry, soaked]]), *found[1:]]
+
+    def _standardized(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """About each record's own mean, with one size in all seasons; and their mean squares."""
+        basis = self.mean_basis.astype(np.float32)
+        values = values - basis @ (basis.T @ values)
+        square = (values * values) @ self.areas.astype(np.float32)
+        rms = np.sqrt(square)
+        variance = self._seasonal(rms).clip(0.3 * rms.mean()) ** 2 + 1e-30
+        variance *= np.mean(square / variance) + 1e-30
+        return values / np.sqrt(variance[:, None], dtype=np.float32), square / variance
+
+    def _lagged(self, values: np.ndarray, first: int, last: int) -> np.ndarray:
+        found, weighted = np.zeros(values.shape[:2]), values * self.areas.astype(np.float32)
+        for lag in range(first, last + 1):
+            products = np.einsum("rsc,rsc->rs", weighted[:, lag:], values[:, :-lag])
+            found[:, lag:] += products * (self.history[lag:] >= lag)
+        return found / (last + 1 - first)
+
+    def _ratio(self, product: np.ndarray, square: np.ndarray) -> np.ndarray:
+        """The linearized ratio, which a chance large value moves less than it does the product."""
+        return product + self._seasonal(product) * (1 - square)
+
+    def _seasonal(self, series: np.ndarray) -> np.ndarray:
+        return self.seasons @ (series.mean(axis=0) @ self.seasons)

@@ -1,0 +1,85 @@
+"""Match each cell's quantiles, as far as its own values show them."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from xtm.estimation.sample_size import own_weight
+from xtm.estimation.shrinkage import gains
+from xtm.margins.cell_warp import CellWarp
+from xtm.margins.warp import Warp
+from xtm.system.compiled import compiled
+from xtm.tables.piece import Piece
+from xtm.tables.table import Table
+
+_KNOTS, _REACH, _CROWDING = 12, 3.0, 1.5  # in sd; the power by which they crowd toward a bound
+_BEYOND = 4  # a quantile is known while so many values lie beyond it
+_UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
+_FLATTEST, _NEGLIGIBLE = 0.1, 0.01  # of a slope; in sd
+
+
+def fit_cell_warp(
+    warp: Warp, drawn: Table, values: Table, fields: float, cells: float
+) -> CellWarp | None:
+    """What gives the latent values `drawn` the quantiles of the real `values`.
+
+    Those count as so many independent `fields` and `cells`.
+    """
+    mean = drawn.mean()
+    sd = np.sqrt(drawn.total(lambda x: np.sum((x.values - mean) ** 2, axis=0)) / len(drawn))
+    knots = _knots(warp, mean, sd := sd + 1e-6 * sd.mean())
+    thresholds = warp.to_values(knots)
+    thresholds[knots >= warp.latent_bounds[1]] = np.nextafter(warp.high, -np.inf)
+    ours, real = _shares_below(drawn, knots), _shares_below(values, thresholds)
+    rising = 1e-6 * np.arange(_KNOTS)
+    by_cell = zip(special.ndtri(real), special.ndtri(ours) + rising, knots, strict=True)
+    change = (np.array([np.interp(*each) for each in by_cell]) - knots) / sd[:, None]
+
+    noise = 2 * np.pi * ours * (1 - ours) * np.exp(special.ndtri(ours) ** 2)
+    noise *= (_UNSHARED + len(values) / len(drawn)) / fields
+    known = 1 / (1 + (_BEYOND / (np.minimum(ours, 1 - ours) * np.sqrt(fields * len(values)))) ** 4)
+    change *= gains(np.sum(known * change**2 / noise, axis=0) / known.sum(axis=0), cells)
+    # A knot with few values beyond it moves with those that are better known.
+    nearness = known[:, None] * np.exp(-3 * abs(np.arange(_KNOTS)[:, None] - np.arange(_KNOTS)))
+    nearby = np.einsum("cjk,ck->cj", nearness, known * change) / nearness.sum(axis=2)
+    change = own_weight(fields) * (nearby + known * (change - nearby))
+    if np.sqrt(np.mean(change**2)) < _NEGLIGIBLE:
+        return None
+    common = knots + change * sd[:, None]
+    risen = np.maximum(np.diff(common), _FLATTEST * np.diff(knots)).cumsum(axis=1)
+    risen = np.pad(risen, [(0, 0), (1, 0)])
+    start = np.average(common - risen, axis=1, weights=known)
+    return CellWarp(knots, start[:, None] + risen)
+
+
+def _knots(warp: Warp, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """(cells, knots), over the latent values that are off the bounds."""
+    low, high = warp.latent_bounds
+    first = (mean - _REACH * sd).clip(low, np.maximum(high - sd, low))
+    last = (mean + _REACH * sd).clip(np.minimum(low + sd, high), high)
+    powers = (
+        np.where(on_bound, _CROWDING, 1)[:, None] for on_bound in (first <= low, last >= high)
+    )
+    places = 1 - (1 - np.linspace(0, 1, _KNOTS) ** next(powers)) ** next(powers)
+    return first[:, None] * (1 - places) + last[:, None] * places
+
+
+def _shares_below(values: Table, thresholds: np.ndarray) -> np.ndarray:
+    """(cells, thresholds), of values that are at most those; never quite 0 or 1."""
+    counts = values.total(partial(_counted, np.ascontiguousarray(thresholds.T)))
+    return (counts.T + 0.3) / (len(values) + 0.6)
+
+
+def _counted(thresholds: np.ndarray, piece: Piece) -> np.ndarray:
+    return _counts(np.ascontiguousarray(piece.values, float), thresholds)
+
+
+@compiled(nogil=True)
+def _counts(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    counts = np.zeros(thresholds.shape, np.int64)
+    for field in range(len(values)):
+        for k in range(len(thresholds)):
+            for cell in range(values.shape[1]):
+                counts[k, cell] += values[field, cell] <= thresholds[k, cell]
+    return counts
