@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xtm.estimation.shrinkage import gain
-
 Moments = Sequence[np.ndarray]  # in groups, each (moments, records, steps)
 
-_PRIOR_SD, _NUDGE, _ROUNDS, _BLOCKS = 0.3, -0.05, 4, 20
+_PRIOR_SD, _SEASONAL_SD = 0.3, 0.1
+_NUDGE, _ROUNDS, _BLOCKS = -0.05, 3, 20
 _SETTLED = 1.0  # squared standard errors that are left to gain
 
 
@@ -21,8 +20,8 @@ def match_moments(
     """Effects (terms, parameters) on the `basis` (steps, terms), whose first term is constant.
 
     `simulate(effects, few)` gives the moments of records with fixed random numbers: of all, or of
-    the first few. The differences from the real moments are regressed on the basis, and shrunk by
-    empirical Bayes. Gauss-Newton steps then remove them, under a normal prior on the effects.
+    the first few. The differences from the real moments are regressed on the basis. Gauss-Newton
+    steps then remove them, as far as a normal prior on the effects allows.
     """
     effects = np.zeros((basis.shape[1], parameters))
     base = simulate(effects, False)
@@ -32,7 +31,7 @@ def match_moments(
         return np.vstack([w @ x.mean(axis=1) for w, x in zip(whitenings, moments, strict=True)])
 
     start = series(base)
-    wanted, errors = _shrunk(series(real) - start, basis, [len(w) for w in whitenings])
+    wanted, errors = _regressed(series(real) - start, basis)
     if np.sum((wanted / errors) ** 2) < _SETTLED:
         return effects
     # A parameter acts at once, so its response to a seasonal term follows from that to a constant.
@@ -41,14 +40,15 @@ def match_moments(
     products = basis[:, :, None] * basis[:, None] / (_NUDGE * len(basis))
     slopes = np.tensordot(responses, products, 1).transpose(1, 2, 3, 0)
     slopes = (slopes / errors[..., None, None]).reshape(wanted.size, -1)
+    precision = np.where(first, _PRIOR_SD, _SEASONAL_SD).repeat(parameters) ** -2
 
     def loss(left: np.ndarray, at: np.ndarray) -> float:
-        return float(left @ left + np.sum(at**2) / _PRIOR_SD**2)
+        return float(left @ left + precision @ at.ravel() ** 2)
 
     left = (wanted / errors).ravel()
     for _ in range(_ROUNDS):
-        pull = slopes.T @ left - effects.ravel() / _PRIOR_SD**2
-        step = np.linalg.solve(slopes.T @ slopes + np.eye(effects.size) / _PRIOR_SD**2, pull)
+        pull = slopes.T @ left - precision * effects.ravel()
+        step = np.linalg.solve(slopes.T @ slopes + np.diag(precision), pull)
         if step @ pull < _SETTLED:
             break
         trial = effects + step.reshape(effects.shape)
@@ -70,18 +70,11 @@ def _whitening(moments: np.ndarray) -> np.ndarray:
     )
 
 
-def _shrunk(
-    differences: np.ndarray, basis: np.ndarray, sizes: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Their coefficients (moments, terms), and the standard errors of those before shrinking."""
+def _regressed(differences: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their coefficients (moments, terms), with standard errors from blocks of steps."""
     found = differences @ basis / len(basis)
     left, blocks = differences - found @ basis.T, min(_BLOCKS, len(basis))
     edges = np.linspace(0, len(basis), blocks, False).astype(int)
     sums = np.add.reduceat(left[..., None] * basis, edges, axis=1) / len(basis)
     # A few blocks may agree by chance. The moments have a variance of 1 at each step.
-    variances = (blocks * np.sum(sums**2, axis=1) + 2 / len(basis)) / (blocks + 1)
-    for rows in np.split(np.arange(len(found)), np.cumsum(sizes)[:-1]):
-        for terms in (slice(1), slice(1, None)):
-            if (ratios := found[rows, terms] ** 2 / variances[rows, terms]).size:
-                found[rows, terms] *= gain(ratios.mean(), ratios.size, blocks + 1)
-    return found, np.sqrt(variances)
+    return found, np.sqrt((blocks * np.sum(sums**2, axis=1) + 2 / len(basis)) / (blocks + 1))

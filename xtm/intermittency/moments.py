@@ -9,7 +9,7 @@ from xtm.intermittency.persistence import WINDOWS
 
 # Amounts that count as wet, as shares of a cell's mean: for a spell, and for an edge.
 _WET, _TRACE = 0.5, 0.05
-_POWER = 0.75  # of amounts, so that no single storm decides
+_POWER = 0.75  # of amounts, so that no single storm decides; but the map's total is taken as it is
 _FEW = 0.03  # of the map: with less than this wet, it is dry nearly everywhere
 
 
@@ -48,7 +48,7 @@ class Correlations(NamedTuple):
         both, areas = (wet, amount), self.areas.astype(np.float32)
         windows = WINDOWS * bool(self.history.any())
         products = (
-            [((x @ areas) ** 2, square) for x, square in both],
+            [((x @ areas) ** 2, square) for x, square in (wet, self._standardized(amounts))],
             [((x * x[..., self.beside]) @ areas, square) for x, square in (trace, amount)],
             [(self._lagged(x, *lags), square) for lags in windows for x, square in both],
             [((x * other) @ areas, square) for other in self.drivers for x, square in both],
@@ -69,11 +69,15 @@ class Correlations(NamedTuple):
         return values / np.sqrt(variance[:, None], dtype=np.float32), square / variance
 
     def _lagged(self, values: np.ndarray, first: int, last: int) -> np.ndarray:
-        found, weighted = np.zeros(values.shape[:2]), values * self.areas.astype(np.float32)
-        for lag in range(first, last + 1):
-            products = np.einsum("rsc,rsc->rs", weighted[:, lag:], values[:, :-lag])
-            found[:, lag:] += products * (self.history[lag:] >= lag)
-        return found / (last + 1 - first)
+        weighted = values * self.areas.astype(np.float32)
+        sums, rows = (
+            np.pad(values, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1),
+            np.arange(values.shape[1]),
+        )
+        newest, oldest = (rows - np.minimum(lag, self.history) for lag in (first - 1, last))
+        return np.einsum("rsc,rsc->rs", weighted, sums[:, newest] - sums[:, oldest]) / (
+            last + 1 - first
+        )
 
     def _ratio(self, product: np.ndarray, square: np.ndarray) -> np.ndarray:
         """The linearized ratio, which a chance large value moves less than it does the product."""

@@ -11,7 +11,7 @@ from xtm.layers.steps import Steps
 from xtm.system.compiled import compiled
 from xtm.system.products import product
 
-WINDOWS = ((1, 1), (2, 5))  # of lags
+WINDOWS = ((1, 1), (2, 5), (6, 30))  # of lags
 _LAGS = WINDOWS[-1][-1]
 _MOST_FEEDBACK = 0.8  # summed over the lags, at any level; under 1, so that runs are stable
 # The excess of a standard normal over the first has this mean and this slope.
@@ -26,7 +26,7 @@ class Persistence(Linear):
 
     Attributes
     ----------
-    effects : (terms, 4)
+    effects : (terms, 6)
         On the sums of α and of β over each of the `WINDOWS`.
     """
 
@@ -83,13 +83,20 @@ class Persistence(Linear):
 @compiled(nogil=True)
 def _filter(read: np.ndarray, weights: np.ndarray, sign: float, found: np.ndarray) -> None:
     """Add to `found`, or take from it, what the past of `read` predicts. They may be one array."""
+    total = np.empty(found.shape[1])
     for step in range(len(found)):
-        now = found[step]
+        total[:] = 0
         for lag in range(1, min(step, weights.shape[1]) + 1):
-            plain, heavy = sign * weights[step, lag - 1, 0], sign * weights[step, lag - 1, 1]
-            if plain or heavy:
-                for cell, z in enumerate(read[step - lag]):
-                    now[cell] += plain * z + heavy * (max(z - _HIGH, 0) - _MEAN - _SLOPE * z)
+            plain, heavy, past = (
+                weights[step, lag - 1, 0],
+                weights[step, lag - 1, 1],
+                read[step - lag],
+            )
+            plain -= _SLOPE * heavy
+            for cell in range(len(total) if plain or heavy else 0):
+                total[cell] += plain * past[cell] + heavy * (max(past[cell] - _HIGH, 0) - _MEAN)
+        for cell in range(len(total)):
+            found[step, cell] += sign * total[cell]
 
 
 @compiled(nogil=True)

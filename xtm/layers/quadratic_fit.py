@@ -22,13 +22,19 @@ _SPIKES = (1e-3, 0.2, 0.5)  # prior probabilities of no effect: constant, of cyc
 
 
 def fit_quadratic(
-    values: Table, terms: np.ndarray, waves: int, parts: Sequence[Average], constant: float
+    values: Table,
+    terms: np.ndarray,
+    waves: int,
+    parts: Sequence[Average],
+    weight: float,
+    keeps_mean: bool = False,
 ) -> np.ndarray | None:
     """Its effects, or None if they are negligible.
 
     The first `waves` of the `terms` are the constant and the cycles, and the rest follow a forcing.
     Only the cycles act on location and scale, which have estimators of their own. Each change is
-    shrunk in these `parts`, and its constant is also multiplied by that weight.
+    shrunk in these `parts`, but with `keeps_mean` the waves' mean over the columns is not. Their
+    effects are then multiplied by the `weight`.
     """
     basis, to_terms = orthonormal(terms)
     cycles = np.count_nonzero(~to_terms[waves:].any(axis=0))
@@ -43,9 +49,13 @@ def fit_quadratic(
         errors = errors.reshape(-1, *shape)
         for rows, spike in zip(kinds, _SPIKES, strict=True):
             for change in range(0 if rows is kinds[1] else 2, PARAMETERS):
-                own = estimates[rows, change], errors[:, rows, change]
-                found[rows, change] = shrink_together(*own, parts, spike)
-        found[0] *= constant
+                own, noise = estimates[rows, change], errors[:, rows, change]
+                is_kept = keeps_mean and rows is not kinds[2]
+                mean, shared = (is_kept * x.mean(axis=-1, keepdims=True) for x in (own, noise))
+                found[rows, change] = mean + shrink_together(
+                    own - mean, noise - shared, parts, spike
+                )
+        found[: 1 + cycles] *= weight
         if _size(found) < _NEGLIGIBLE:
             return None
         effects = rounded(np.einsum("tb,kp,bkc->tpc", to_terms, CHANGES, found, optimize=True))

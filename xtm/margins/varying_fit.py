@@ -19,5 +19,5 @@ def fit_spread(anomalies: Training, covariates: Covariates) -> VaryingSpread | N
 def fit_varying_shape(anomalies: Training, covariates: Covariates) -> VaryingShape | None:
     values, steps, parts = anomalies.values, anomalies.steps, scales(anomalies.pools)
     weight = own_weight(independent_fields(values, steps))
-    effects = fit_quadratic(values, covariates.at(steps), covariates.waves, parts, weight)
+    effects = fit_quadratic(values, covariates.at(steps), covariates.waves, parts, weight, True)
     return None if effects is None else VaryingShape(covariates, effects)

@@ -32,7 +32,7 @@ _LEVELS, _BEYOND, _SORTED = 30, 3, 200_000  # of quantiles; values past the last
 _NEIGHBORS, _REGRESSED_FIELDS = 8, 500
 _NEGLIGIBLE = 0.02  # RMS, of a layer's effects
 # In these units the parameters have like effects: of the extent, the roughness, the persistence.
-_UNITS = np.array([1, 0.5, 0.5, 1, 1, *[0.5, 1.5] * len(WINDOWS)])
+_UNITS = np.array([1, 0.5, 0.5, 1, 1, *[0.3, 1] * len(WINDOWS)])
 _EDGES = (3, 5, len(_UNITS))
 
 

@@ -171,7 +171,7 @@ class Stages:
             return before._replace(estimate=self.estimator.improve(plain, _NOISE, [search])), 0.0
         # Most trials end with no kernel, so only a promising one is followed to its end.
         improve, starts = self.estimator.improve, [nonlinear_start(self.estimator.space)]
-        rough = replace(search, tolerance=_GAIN_OF_KERNEL / 4 / self.estimator.slack)
+        rough = replace(search, tolerance=_GAIN_OF_KERNEL / 4)
         full = improve(plain.adding("kernel"), _KERNEL + _NOISE, [rough], starts)
         gain, plain = self._gain(full, _KERNEL, plain, _NOISE, search)
         if gain > 0:

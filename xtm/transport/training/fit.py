@@ -19,7 +19,6 @@ from xtm.transport.training.search_space import nonlinear_start
 from xtm.transport.training.subsets import base_searches
 
 _STORED_SUPPORT = 16
-_SLACK = 3.0  # on the tolerance, which is set by the published methods
 _SECOND_START = 5  # fields from which a published method's search is worth a nonlinear start
 
 
@@ -58,7 +57,6 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     searches = base_searches(graph, anomalies, centered, options)
     record = TrainingRecord(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
-        estimator = replace(estimator, slack=_SLACK)
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
         candidates = Stages(estimator, record, pools, data.mean_dof).train(base)
     else:
