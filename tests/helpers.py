@@ -187,6 +187,27 @@ def weather_runs(time, members=3, seed=0):
     return xr.Dataset({"t": 0.8 * p + 0.6 * own, "p": p.assign_attrs(units="hPa")})
 
 
+def temperatures(size=200, seed=0, **grid):
+    """tmin ≤ tas ≤ tmax, with ranges so skewed that a normal's would often be negative."""
+    grid = {"lat": [0, 5, 10], "lon": [0, 5, 10, 15], **grid}
+    mean, range_, share = (gaussian_fields(size, seed=3 * seed + k, **grid) for k in range(3))
+    half, share = 2 * np.exp(0.7 * range_), np.tanh(0.4 * share)
+    fields = {"tmin": 3 * mean - half, "tas": 3 * mean + share * half, "tmax": 3 * mean + half}
+    return xr.Dataset({name: da.assign_attrs(units="degC") for name, da in fields.items()})
+
+
+def wilks_weather(years, seed=0):
+    """Daily rain with one field for occurrence and another for amounts, which grow with warmth."""
+    time = xr.date_range("2001", periods=365 * years, calendar="noleap")
+    grid = {"lat": [0, 1, 2], "lon": [0, 1, 2, 3]}
+    occurrence, amount, t = (
+        runs(time, 1, lag_one, 3 * seed + k, range_km=km, **grid)[0]
+        for k, (lag_one, km) in enumerate(((0.6, 2000.0), (0.0, 100.0), (0.3, 3000.0)))
+    )
+    pr = (occurrence > 0.2) * np.exp(0.7 * amount + 0.45 * t + 1)
+    return xr.Dataset({"t": t, "pr": pr.assign_attrs(units="mm/day")})
+
+
 def on_levels(size=12, seed=0):
     """`t` on three levels, the lowest partly underground and the highest constant; `p` on none."""
     ds = weather(size, seed)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xtm import fitting
-from xtm.fitting import Known, Limits
+from xtm.fitting import Chains, Known, Limits
 from xtm.labels import Coordinate, Dims, Forcing
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class DatasetAccessor:
         xy: tuple[Coordinate, Coordinate] | None = None,
         missing: Literal["raise", "drop", "fill"] = "raise",
         bounds: Limits | Mapping[Any, Limits | None] | None = None,
+        ordered: Chains | None = None,
         levels: Dims = None,
         time: Hashable | None = None,
         forcing: Forcing | Literal[False] | None = None,
@@ -55,6 +56,7 @@ class DatasetAccessor:
             xy=xy,
             missing=missing,
             bounds=bounds,
+            ordered=ordered,
             levels=levels,
             time=time,
             forcing=forcing,

@@ -9,7 +9,17 @@ import numpy as np
 import pytest
 
 import xtm
-from helpers import EVERYTHING, FIXTURES, changing_runs, fit, jacobian, showers, snowy_runs, weather
+from helpers import (
+    EVERYTHING,
+    FIXTURES,
+    changing_runs,
+    fit,
+    jacobian,
+    showers,
+    snowy_runs,
+    weather,
+    wilks_weather,
+)
 from xtm.layers.contract import Layer, Linear, forward
 from xtm.layers.steps import Steps
 from xtm.legacy.stepwise import Stepwise
@@ -44,6 +54,13 @@ def examples(tmp_path_factory):
         (fit(skewed[:10], method="shrink"), skewed[10:]),
         (fit(pair.isel(member=slice(2, None))), pair.isel(member=slice(2))),
     ]
+    wet = wilks_weather(2).isel(lat=slice(2), lon=slice(3))
+    damp = wet.isel(time=slice(8)) + 0.1
+    cases.append((fit(wet, time="time", bounds={"pr": (0, None)}, forcing=False), damp))
+    for name in ("format2_rain", "format2_changing"):
+        released = xtm.load(FIXTURES / f"{name}.nc")
+        new = released.sample(2, rng=0).isel(time=slice(3), missing_dims="ignore")
+        cases.append((released, new + 0.01 * float(new.std())))
     rounded = xtm.load(FIXTURES / "format3_rounded.nc")
     cases.append((rounded, rounded.sample(2, rng=0) + np.arange(5) / 9))
     warped, found = xtm.load(FIXTURES / "format3_given.nc"), []

@@ -114,6 +114,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="such as: 0 none; or for one of several variables: pr=0 none",
     )
+    add(
+        "--ordered",
+        action="append",
+        nargs="+",
+        metavar="NAME",
+        help="variables that never decrease from one to the next, such as: tmin tmax",
+    )
     add("--time", metavar="DIM", help="a dimension to model rather than pool")
     add("--no-forcing", action="store_true", help="the runs have no forced response")
     add("--neighbors", type=int, default=30)

@@ -54,6 +54,7 @@ def fit(given: Namespace) -> None:
             xy=given.xy,
             missing=given.missing,
             bounds=_bounds(given.bounds or [], names),
+            ordered=given.ordered,
             levels=given.levels,
             time=given.time,
             forcing=False if given.no_forcing else read_forcing(given, None, da, files),

@@ -29,6 +29,7 @@ from xtm.notices import about, counted, each_once, option, phrase, warn
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
 from xtm.observations.observed import Observed
+from xtm.observations.order import in_their_order
 from xtm.observations.sampler import ConditionalSampler
 from xtm.seeds import Seed
 
@@ -113,7 +114,8 @@ class Conditional:
         model, steps, observed = self._whole.last, steps_of(period), self._observed(period)
         if not observed:
             return sampler_for(model, steps)
-        sampler = ConditionalSampler(model, steps, observed)
+        mended = in_their_order(self._whole, observed, len(steps), OBSERVED)
+        sampler = ConditionalSampler(model, steps, mended)
         warn_of_outlying(self._whole.layout, sampler, None if period is None else period.runs.axis)
         return model.drawing_given(sampler)
 

@@ -19,6 +19,7 @@ from xtm.model.later_forcing import continued
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once
 from xtm.observations.checks import require_agreement
+from xtm.observations.order import in_their_order
 from xtm.observations.sampler import ConditionalSampler, completions
 from xtm.seeds import Seed
 
@@ -60,7 +61,9 @@ def fill(
     for k, own in observed.items():
         with about(whole.layout.subject(k)):
             require_agreement(whole.models[k], own.seen, axis)
-    sampler = ConditionalSampler(whole.last, steps, observed)
+    sampler = ConditionalSampler(
+        whole.last, steps, in_their_order(whole, observed, len(steps), _INPUT)
+    )
     warn_of_outlying(whole.layout, sampler, axis)
     filled = samples.sample(whole, sampler, along, size, rng, chunks, dim)
     return samples.laid_out_like(filled, fields, dim)

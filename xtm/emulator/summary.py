@@ -68,6 +68,8 @@ def sections(whole: Multivariate) -> dict[str, dict[str, str]]:
         heading: first[heading] for heading in ("trained on", "time", "grid") if heading in first
     }
     shared["drawn in turn"] = "; ".join(names[k] for k in sorted(names))
+    if whole.chains:
+        shared["in order"] = whole.layout.in_words([chain.quantities for chain in whole.chains])
     found, brief = {"": shared}, len(names) > _IN_FULL
     for k, name in names.items():
         model = whole.models[k]

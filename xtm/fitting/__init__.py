@@ -1,6 +1,6 @@
 """From xarray to a fitted Emulator: which layers are fitted, and in what order."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from xtm.emulator import Emulator
 
 Limits = tuple[float | None, float | None]
+Chains = Sequence[Hashable] | Sequence[Sequence[Hashable]]
 Known = bool | tuple[xr.DataArray | xr.Dataset | float, xr.DataArray | xr.Dataset | float]
 
 
@@ -26,6 +27,7 @@ def fit(
     xy: tuple[Coordinate, Coordinate] | None = None,
     missing: Literal["raise", "drop", "fill"] = "raise",
     bounds: Limits | Mapping[Any, Limits | None] | None = None,
+    ordered: Chains | None = None,
     levels: Dims = None,
     time: Hashable | None = None,
     forcing: Forcing | Literal[False] | None = None,
@@ -66,6 +68,9 @@ def fit(
         learn from the values that they have. A cell that is always NaN stays masked.
     bounds : (low, high), or a mapping of them by variable, optional
         Physical limits that values may sit on, such as ``(0, None)`` for precipitation.
+    ordered : sequence of names, or a sequence of such, optional
+        Variables that never decrease from one to the next, such as ``("tmin", "tas", "tmax")``.
+        That then holds in every draw. A few training values that break it are swapped.
     levels : name or list of names, optional
         Dimensions along which the fields are unlike each other, and are modelled jointly:
         pressure, depth, category. Each level has its own mask, mean and spread.
@@ -106,6 +111,7 @@ def fit(
         where={"lat": lat, "lon": lon, "xy": xy},
         missing=missing,
         bounds=bounds,
+        ordered=ordered,
         levels=levels,
         time=time,
         forcing=forcing,

@@ -15,6 +15,9 @@ from xtm.fitting.imputation.em import imputed
 from xtm.fitting.imputation.gaps import resting_on_piles, steps_present, trials_needed
 from xtm.fitting.imputation.incomplete import Incomplete
 from xtm.fitting.imputation.uncertainty import with_imputation_error
+from xtm.fitting.order.floors import fit_chains, suggest_order
+from xtm.fitting.order.naming import chains_of
+from xtm.fitting.order.training import mended
 from xtm.fitting.quantities import canonical_order, order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
@@ -62,6 +65,8 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     data = paired(data, subjects)
     if any(each.gaps is not None for each in data):
         data = [replace(own, values=in_memory(own.values)) for own in data]
+    chains = chains_of(asked.ordered, layout, data)
+    data = mended(data, chains, layout)
     count, sites = len(data[0].values), sum(each.values.shape[1] for each in data)
     at_once = min(count, data[0].values.length)
     _require_room(count, sites, asked, memory_needed(asked.method, at_once, sites, asked.neighbors))
@@ -87,7 +92,13 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
         else with_imputation_error(model, drawn[k], plans[k].steps)
         for k, model in zip(order, whole.models, strict=True)
     )
-    return Emulator(replace(whole, models=tuple(models)))
+    whole, data = replace(whole, models=tuple(models)), [data[k] for k in order]
+    if chains:
+        chains = [tuple(map(order.index, chain)) for chain in chains]
+        whole = replace(whole, chains=fit_chains(whole, chains, data, plans[0].steps))
+    if len(layout.variables) > 1:
+        suggest_order(whole, data, plans[0].steps)
+    return Emulator(whole)
 
 
 class _Fitter(NamedTuple):

@@ -32,6 +32,7 @@ class Request:
     where: dict[str, Any]
     missing: str
     bounds: Any
+    ordered: Any
     levels: Dims
     time: Hashable | None
     forcing: Any
@@ -45,7 +46,7 @@ class Request:
         given = cls(**arguments)
         methods.checked(given.method, None if _is_nested(given.parameters) else given.parameters)
         neighbors, device = _neighbors(given.neighbors), usable_device(given.device)
-        request = replace(given, neighbors=neighbors, device=device)
+        request = replace(given, neighbors=neighbors, device=device, ordered=_chains(given.ordered))
         if request.client is not None and not hasattr(request.client, "nthreads"):
             raise TypeError(
                 f"{option('client')} takes a dask.distributed.Client, not "
@@ -140,6 +141,30 @@ def _standardize(given: Any) -> Any:
             "DataArrays."
         )
     return tuple(given)
+
+
+def _chains(given: Any) -> list[tuple[Hashable, ...]]:
+    """The names in each."""
+    if given is None:
+        return []
+    example = option("ordered", ("tmin", "tmax"))
+    if not _is_sequence(given):
+        raise TypeError(
+            f"{option('ordered')} takes variables' names from the lowest to the highest, as in "
+            f"{example}, or several such sequences; got {given!r}."
+        )
+    chains = [*map(tuple, given)] if all(map(_is_sequence, given)) else [tuple(given)]
+    for chain in chains:
+        if any(map(_is_sequence, chain)) or len({*chain}) < max(len(chain), 2):
+            raise ValueError(
+                f"Each chain of {option('ordered')} needs two or more different names, as in "
+                f"{example}; got {chain!r}."
+            )
+    return chains
+
+
+def _is_sequence(given: Any) -> bool:
+    return isinstance(given, list | tuple | np.ndarray)
 
 
 def _neighbors(given: Any) -> int:

@@ -10,6 +10,7 @@ from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.covariates import Covariates
 from xtm.layers.quadratic import CHANGES, bent, unbent
 from xtm.layers.steps import Steps
+from xtm.margins.shape import Shape
 from xtm.system.products import product
 
 
@@ -23,6 +24,8 @@ class Extent(Layer):
         w, which gives a unit sd; and each cell's regression on a.
     effects : (terms, 3)
         On the log of that sd, and on the skewness and the tail weight of `layers.quadratic`.
+    restoring : (cells, knots)
+        The knots of the `Shape` that each cell has gained, here and in the layers below.
     """
 
     kind = "extent"
@@ -32,21 +35,28 @@ class Extent(Layer):
     weights: Annotated[np.ndarray, Saved(("cell",))]
     pattern: Annotated[np.ndarray, Saved(("cell",))]
     effects: Annotated[np.ndarray, Saved(("term", "effect"))]
+    restoring: Annotated[np.ndarray, Saved(("cell", "score"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        terms, sd, cell_sd = self._at(steps)
-        moved = cell_sd * (own := bent(values, terms, self._of_cells))
-        shaped = product(moved, self.weights[:, None])
+        (terms, sd, cell_sd), shape = self._at(steps), Shape(self.restoring)
+        steady = shape.inverse(values, steps)
+        own = bent(steady, terms, self._of_cells)
+        shaped = product(moved := cell_sd * own, self.weights[:, None])
         plain, slope = unbent(shaped / sd, terms, self._of_mean)
         log_slope = np.log(cell_sd * unbent(own, terms, self._of_cells)[1])
-        log_slope -= np.log(sd * slope) / len(self.weights)
+        log_slope -= shape.forward(steady, steps)[1] + np.log(sd * slope) / len(self.weights)
         return moved + (plain - shaped) * self.pattern, log_slope
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return Shape(self.restoring).scores(self.unrestored(values, steps))
+
+    def unrestored(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """As `inverse`, but each cell loses only the sd and the seasons that it has gained."""
         terms, sd, cell_sd = self._at(steps)
         plain = product(values, self.weights[:, None])
         moved = values + (sd * bent(plain, terms, self._of_mean) - plain) * self.pattern
-        return unbent(moved / cell_sd, terms, self._of_cells)[0]
+        moved /= cell_sd
+        return unbent(moved, terms, self._of_cells)[0] if len(self.effects) > 1 else moved
 
     def summary(self) -> dict[str, str]:
         return {"occurrence and amount": "each has its own extent"}
@@ -54,6 +64,7 @@ class Extent(Layer):
     def check(self) -> None:
         fits = self.covariates.fits(self.effects) and self.effects.shape[1] == 3
         require(fits, "the extent has the wrong terms")
+        Shape(self.restoring).check()
         require(abs(self.weights @ self.pattern - 1) < 1e-9, "the extent does not fit its pattern")
 
     def _at(self, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -75,4 +86,5 @@ class Extent(Layer):
         sd = np.exp(self.effects[0, 0])
         correlation = self.pattern.clip(-1, 1) * sd / self._cell_sd(sd)
         shares = correlation ** np.array([[3], [4]])
-        return np.einsum("tk,kp,kc->tpc", self.effects[:, 1:], CHANGES[2:], shares)
+        seasonal = self.effects[:, 1:] * (np.arange(len(self.effects)) > 0)[:, None]
+        return np.einsum("tk,kp,kc->tpc", seasonal, CHANGES[2:], shares)

@@ -32,9 +32,10 @@ def fit_cell_warp(
     thresholds = warp.to_values(knots)
     thresholds[knots >= warp.latent_bounds[1]] = np.nextafter(warp.high, -np.inf)
     ours, real = _shares_below(drawn, knots), _shares_below(values, thresholds)
-    rising = 1e-6 * np.arange(_KNOTS)
-    by_cell = zip(special.ndtri(real), special.ndtri(ours) + rising, knots, strict=True)
-    change = (np.array([np.interp(*each) for each in by_cell]) - knots) / sd[:, None]
+    wanted, found = special.ndtri(real), special.ndtri(ours) + 1e-6 * np.arange(_KNOTS)
+    inside = np.array([np.interp(*each) for each in zip(wanted, found, knots, strict=True)])
+    # Beyond the knots, as beyond a bound, the draws are taken to be normal.
+    change = (inside - knots) / sd[:, None] + wanted - wanted.clip(found[:, :1], found[:, -1:])
 
     noise = 2 * np.pi * ours * (1 - ours) * np.exp(special.ndtri(ours) ** 2)
     noise *= (_UNSHARED + len(values) / len(drawn)) / fields

@@ -1,6 +1,7 @@
 """Log densities and normal scores of the fields passed to a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,8 @@ from xtm.layers.contract import forward, inverse
 from xtm.model.inputs import Inputs, warn_of_ignored
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate, driven
+from xtm.model.order import unordered
+from xtm.model.sampler import Sampler
 from xtm.notices import about, counted
 
 
@@ -44,13 +47,14 @@ def of_fields(inputs: Inputs) -> np.ndarray:
 
 
 def log_prob(whole: Multivariate, all_inputs: Sequence[Inputs]) -> xr.DataArray:
-    by_field = np.sum([*map(of_fields, _scorable(whole, all_inputs))], axis=0)
+    each, by_field = _scorable(whole, all_inputs)
+    by_field = by_field + np.sum([*map(of_fields, each)], axis=0)
     return labelled(all_inputs[0], np.bincount(all_inputs[0].run, by_field))
 
 
 def to_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
     arrays = []
-    for inputs in _scorable(whole, all_inputs):
+    for inputs in _scorable(whole, all_inputs)[0]:
         model = inputs.model
         z, _ = forward(model.layers, inputs.values(), inputs.steps)
         attrs = {"long_name": f"normal score of {model.frame.name or 'the field'}", "units": "1"}
@@ -60,26 +64,40 @@ def to_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
 
 def from_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
     arrays, anomalies = [], list[np.ndarray]()
-    for k, inputs in enumerate(all_inputs):
-        model, steps = inputs.model, inputs.model.driven(anomalies, inputs.steps)
-        with about(whole.layout.subject(k)), np.errstate(over="ignore", invalid="ignore"):
-            anomalies.append(inverse((*model.structure, model.map), inputs.values(), steps))
-            values = model.values_of(anomalies[-1], steps).astype(model.frame.dtype)
+    sampler = Sampler(whole.last, all_inputs[0].steps)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k, inputs in enumerate(all_inputs):
+            model, steps = inputs.model, inputs.model.driven(anomalies, inputs.steps)
+            with about(whole.layout.subject(k)):
+                anomalies.append(inverse((*model.structure, model.map), inputs.values(), steps))
+        drawn = sampler.values_of(anomalies, sampler.steps)
+        drawn = [values.astype(dtype) for values, dtype in zip(drawn, sampler.dtypes, strict=True)]
+    for k, (inputs, values) in enumerate(zip(all_inputs, drawn, strict=True)):
+        with about(whole.layout.subject(k)):
             if not np.isfinite(values).all():
                 raise ValueError(
                     f"z reaches {np.nanmax(abs(inputs.on_grid)):.3g}, too far out for the map. It "
                     "takes standard normal scores, as from to_normal."
                 )
-        da = inputs.to_dataarray(model.cells.spread(values), model.attrs())
-        arrays.append(model.frame.as_input_type(da))
+        da = inputs.to_dataarray(inputs.model.cells.spread(values), inputs.model.attrs())
+        arrays.append(inputs.model.frame.as_input_type(da))
     return whole.join(arrays)
 
 
-def _scorable(whole: Multivariate, all_inputs: Sequence[Inputs]) -> list[Inputs]:
+def _scorable(whole: Multivariate, all_inputs: Sequence[Inputs]) -> tuple[list[Inputs], np.ndarray]:
+    """Before they were put in any order; and the log Jacobian of undoing that, by field."""
     values = []
     for k, inputs in enumerate(all_inputs):
         with about(whole.layout.subject(k)):
             values.append(inputs.values())
             require_off_bounds(inputs.model, values[-1])
             warn_of_ignored(inputs.model, inputs.on_grid, inputs.in_cells, inputs.what)
-    return list(driven(all_inputs, values))
+    values, log_slope = unordered(
+        whole.models, whole.chains, whole.mended(values, all_inputs[0].what)
+    )
+    ordered = {k for chain in whole.chains for k in chain.quantities}
+    each = [
+        replace(inputs, on_grid=inputs.model.cells.spread(values[k])) if k in ordered else inputs
+        for k, inputs in enumerate(all_inputs)
+    ]
+    return list(driven(each, values)), log_slope

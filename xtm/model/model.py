@@ -18,6 +18,7 @@ from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.margins.climatology import Climatology
 from xtm.margins.lattice import Lattice
+from xtm.model.chains import Chain
 from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
 from xtm.notices import option
@@ -77,6 +78,8 @@ class Model:
         Those that tie values to other quantities, to earlier steps, and to the whole field.
     lattice
         The one to which draws are rounded, as the training values were.
+    chains
+        Of ordered variables, among this quantity and the earlier ones.
     """
 
     frame: Frame
@@ -89,6 +92,7 @@ class Model:
     examples: KeptFields | None  # format 1 kept none
     lattice: Lattice | None = None
     earlier: tuple["Model", ...] = ()
+    chains: tuple[Chain, ...] = ()
 
     draws_in_segments: ClassVar[bool] = True  # a run that is long
 
@@ -133,12 +137,12 @@ class Model:
 
     def values_of(self, anomalies: np.ndarray, steps: Steps) -> np.ndarray:
         """In the user's units, and rounded as the training values were."""
-        values = inverse(self.margins, anomalies, steps)
-        return (
-            values
-            if self.lattice is None
-            else self.lattice.rounded(values, *(self.bounds or ())[:2])
-        )
+        return self.rounded(inverse(self.margins, anomalies, steps))
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        if self.lattice is None:
+            return values
+        return self.lattice.rounded(values, *(self.bounds or ())[:2])
 
     @property
     def joint(self) -> Joint:

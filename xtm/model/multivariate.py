@@ -12,6 +12,7 @@ from xtm.labels.attributes import as_emulated
 from xtm.labels.variables.layout import Fields, Layout
 from xtm.labels.variables.selecting import select, select_all
 from xtm.layers.contract import forward
+from xtm.model.chains import Chain, Members, comparable, require_few_crossed, without_crossings
 from xtm.model.inputs import Inputs
 from xtm.model.model import Model
 from xtm.notices import about
@@ -27,6 +28,7 @@ class Multivariate:
 
     layout: Layout
     models: tuple[Model, ...]
+    chains: tuple[Chain, ...] = ()
 
     @classmethod
     def of(cls, model: Model) -> "Multivariate":
@@ -46,7 +48,22 @@ class Multivariate:
     def up_to(self, quantity: int) -> Model:
         """Its model, with those that are drawn before it."""
         own = self.models[quantity]
-        return replace(own, earlier=self.models[:quantity]) if len(self.models) > 1 else own
+        if len(self.models) == 1:
+            return own
+        chains = tuple(chain for chain in self.chains if max(chain.quantities) <= quantity)
+        return replace(own, earlier=self.models[:quantity], chains=chains)
+
+    @property
+    def members(self) -> list[Members]:
+        """Of each chain."""
+        return [Members.of(chain.quantities, self.models) for chain in self.chains]
+
+    def mended(self, tables: Sequence[np.ndarray], what: str) -> list[np.ndarray]:
+        """Each quantity's table (fields, cells), with a few values swapped into order."""
+        found, crossed = without_crossings(self.members, tables, {})
+        order = self.layout.in_words([chain.quantities for chain in self.chains])
+        require_few_crossed(crossed, comparable(self.members, tables), what, order)
+        return found
 
     def given(
         self, data: Fields, what: str, forcing: Forcing | None, *, physical: bool = True

@@ -14,8 +14,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from xtm.labels.time.timeline import Period
+from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
+from xtm.model.order import in_order
 from xtm.seeds import stream
 from xtm.system import threads
 
@@ -66,6 +68,14 @@ class Sampler:
 
     @property
     def dtypes(self) -> list[np.dtype]:
+        """Ordered variables share one, or round-off could cross them."""
+        dtypes = self._least_dtypes()
+        if ordered := {k for chain in self.model.chains for k in chain.quantities}:
+            shared = np.result_type(*(dtypes[k] for k in ordered))
+            dtypes = [shared if k in ordered else dtype for k, dtype in enumerate(dtypes)]
+        return dtypes
+
+    def _least_dtypes(self) -> list[np.dtype]:
         return [model.frame.dtype for model in self.models]
 
     @property
@@ -91,8 +101,16 @@ class Sampler:
 
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """As `anomalies`, in the user's units."""
-        drawn, steps = self.anomalies(generator, runs), self.steps.repeated(runs)
-        return [model.values_of(drawn.pop(0), steps) for model in self.models]
+        return self.values_of(self.anomalies(generator, runs), self.steps.repeated(runs))
+
+    def values_of(self, anomalies: list[np.ndarray], steps: Steps) -> list[np.ndarray]:
+        """It uses up the list."""
+        tables = [inverse(model.margins, anomalies.pop(0), steps) for model in self.models]
+        return in_order(self.models, self.model.chains, tables, self.known(len(steps)))
+
+    def known(self, fields: int) -> dict[int, np.ndarray]:
+        """By quantity, the masks (fields, cells) of the values that are exactly observed."""
+        return {}
 
     def groups_of(self, start: int, stop: int) -> Iterator[Group]:
         """Those that hold the draws from `start` to `stop`."""

@@ -151,6 +151,6 @@ class SegmentedSampler(Sampler):
     def _on_grid(self, quantities: tuple[_Quantity, ...], segment: int) -> np.ndarray:
         steps = self._steps(segment)
         result = np.empty((len(steps), self.columns[-1].stop), self.dtype)
-        for k, model in enumerate(self.models):
-            self.lay_out(k, model.values_of(quantities[k].segment(segment), steps), result)
+        for k, values in enumerate(self.values_of([x.segment(segment) for x in quantities], steps)):
+            self.lay_out(k, values, result)
         return result

@@ -13,7 +13,7 @@ from xtm.layers.contract import forward
 from xtm.model import density
 from xtm.model.inputs import Inputs, warn_of_ignored
 from xtm.model.multivariate import Multivariate
-from xtm.notices import about
+from xtm.notices import about, option
 from xtm.observations.sampler import ConditionalSampler
 
 _IMPUTATIONS, _IMPUTED_VALUES = (4, 64), 2**22
@@ -99,6 +99,11 @@ def _require_density(whole: Multivariate, sampler: ConditionalSampler) -> None:
         raise ValueError(
             "There is no exact density given observations with errors, between cells or over "
             f"regions. Condition on exact values of cells, or {judge}"
+        )
+    if whole.chains:
+        raise ValueError(
+            f"There is no exact density given observations in a model with {option('ordered')}. "
+            f"Fit one without it, or {judge}"
         )
     unobserved: list[set[int]] = []  # by quantity: the unobserved ones that it follows
     for k, model in enumerate(sampler.models):

@@ -9,6 +9,7 @@ import numpy as np
 
 from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
+from xtm.model.chains import Members, without_crossings
 from xtm.model.joint import Joint
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
@@ -24,6 +25,7 @@ from xtm.observations.system import System
 _VALUES, _MOST = 2**18, 100  # in a group of runs
 _VALUES_OF_FIELDS, _FEWEST_FIELDS = 2**16, 10
 _USUAL_SURPRISE, _OWN_DRAWS = 8.0, 4
+_ALTERNATIONS = 50
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,9 @@ class Pinning(Sampler):
     observed: Mapping[int, Observed]
     shares_groups = False  # its algebra has threads of its own
 
-    @property
-    def dtypes(self) -> list[np.dtype]:
+    def _least_dtypes(self) -> list[np.dtype]:
         """The model's, unless that would round the observed values."""
-        dtypes = super().dtypes
+        dtypes = super()._least_dtypes()
         for k, own in self.observed.items():
             if not np.array_equal(own.pinned.values.astype(dtypes[k]), own.pinned.values):
                 dtypes[k] = np.dtype(np.float64)
@@ -118,13 +119,28 @@ class ConditionalSampler(Pinning):
 
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """The solver meets exact observations to a small part of their sd. The rest is made up."""
-        drawn = super().values(generator, runs)
-        for k, (exact, slopes) in self._exact.items():
-            drawn[k] = np.ascontiguousarray(drawn[k]).reshape(runs, -1)
-            exact.impose(drawn[k], slopes)
-            require_met(self.models[k], self.observed[k].seen, drawn[k])
-            warn_of_straying(self.models[k], self.seen[k], drawn[k])
+        drawn, fields = super().values(generator, runs), runs * len(self.steps)
+        chains = [Members.of(chain.quantities, self.models) for chain in self.model.chains]
+        # Meeting a sum can cross ordered variables, and the reverse.
+        for _ in range(_ALTERNATIONS):
+            for k, (exact, slopes) in self._exact.items():
+                drawn[k] = np.ascontiguousarray(drawn[k])
+                exact.impose(drawn[k].reshape(runs, -1), slopes)
+            drawn, crossed = without_crossings(chains, drawn, self.known(fields))
+            if not crossed:
+                break
+        for k in self._exact:
+            require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
+            warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
         return drawn
+
+    def known(self, fields: int) -> dict[int, np.ndarray]:
+        found, steps = {}, len(self.steps)
+        for k, (exact, _) in self._exact.items() if self.model.chains else ():
+            mask = np.zeros((steps, len(self.models[k].cells.points)), bool)
+            mask.flat[exact.pinned] = True
+            found[k] = np.tile(mask, (fields // steps, 1))
+        return found
 
     @cached_property
     def _exact(self) -> dict[int, tuple[Exact, np.ndarray]]:

@@ -11,7 +11,7 @@ import xarray as xr
 from xtm.layers.contract import require
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
-from xtm.storage import layers, layout, quantity
+from xtm.storage import chains, layers, layout, quantity
 from xtm.system import netcdf
 from xtm.system.files import PathLike, replacing
 from xtm.version import __version__
@@ -24,12 +24,13 @@ def write(whole: Multivariate, path: PathLike) -> None:
     packed = [quantity.pack(model) for model in whole.models]
     is_bare = whole.layout.is_plain and whole.layout.of_file is None
     description, arrays = packed[0] if is_bare else layout.pack(whole.layout, packed)
-    file = xr.Dataset(arrays)
+    of_chains, more = chains.pack(whole.chains)
+    file = xr.Dataset({**arrays, **more})
     file.attrs = {
         "format": FORMAT,
         "format_version": np.int32(VERSION),
         "xtm_version": __version__,
-        "description": json.dumps(description),
+        "description": json.dumps(description | of_chains),
     }
     file.attrs["checksum"] = checksum(file)
     # A short record's model is small as it is, and loads faster so.
@@ -109,4 +110,4 @@ def _whole(file: xr.Dataset, device: torch.device, version: int) -> Multivariate
     models: list[Model] = []
     for description, own in packed:
         models.append(quantity.unpack(description, own, models, device, version))
-    return Multivariate(found, tuple(models))
+    return Multivariate(found, tuple(models), chains.unpack(about, arrays, models))

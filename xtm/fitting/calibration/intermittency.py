@@ -21,10 +21,12 @@ from xtm.fitting.state import Fit
 from xtm.intermittency.extent import Extent
 from xtm.intermittency.moments import Correlations
 from xtm.intermittency.persistence import WINDOWS, Persistence
+from xtm.intermittency.restoring import gained_shapes
 from xtm.intermittency.roughness import Roughness
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.covariates import Covariates, orthonormal
 from xtm.layers.steps import Steps
+from xtm.margins.shape import Shape
 from xtm.model.model import grouped
 
 _VALUES, _VALUES_FOR_SLOPES, _FEWEST_RECORDS = 600_000, 150_000, 2
@@ -104,7 +106,7 @@ class _Simulation:
     ) -> tuple[np.ndarray, list[Layer], float]:
         """The `scores` under those effects, the layers that have any, and the coupling's factor."""
         records, layers, factor = len(scores) // len(self.rows), list[Layer](), 1.0
-        steps, sd = self.steps.repeated(records), np.linalg.norm(scores, axis=0)
+        steps, before, sd = self.steps.repeated(records), scores, np.linalg.norm(scores, axis=0)
         if (of_drivers := self.basis @ effects[:, len(_UNITS) :]).any():
             by_record = scores.reshape(records, len(self.rows), -1)
             scores = self._responses.moved(by_record, *np.hsplit(of_drivers, 2)).reshape(
@@ -120,9 +122,11 @@ class _Simulation:
                 scores = (layer := replace(layer, effects=own)).inverse(scores, steps)
                 scores *= (scale := sd / np.linalg.norm(scores, axis=0))
                 layers.insert(0, replace(layer, scale=scale))
-        if of_extent.any():
-            layers.insert(0, replace(self._extent, effects=of_extent))
-            scores = layers[0].inverse(scores, steps)
+        extent = replace(self._extent, effects=of_extent)
+        scores = extent.unrestored(scores, steps)
+        restoring = gained_shapes(before, scores, extent.pattern)
+        layers.insert(0, replace(extent, restoring=restoring))
+        scores = Shape(restoring).scores(scores)
         return scores, layers, factor
 
     @cached_property
@@ -146,7 +150,7 @@ class _Simulation:
         level = self.scores @ weights
         sd = np.sqrt(np.mean(level**2))
         pattern = level @ self.scores / (len(level) * sd)
-        return Extent(self.covariates, weights / sd, pattern, np.zeros((1, 3)))
+        return Extent(self.covariates, weights / sd, pattern, np.zeros((1, 3)), np.empty(0))
 
     @cached_property
     def _roughness(self) -> Roughness:

@@ -93,6 +93,11 @@ class Layout:
         )
         return ", ".join([*[str(variable)] * (variable is not None), *labels])
 
+    def in_words(self, chains: Sequence[Sequence[int]]) -> str:
+        """Such as "tmin ≤ tmax", of quantities that are in order."""
+        each = (" ≤ ".join(str(self.places[k][0].name) for k in chain) for chain in chains)
+        return " and ".join(dict.fromkeys(each))
+
     def subject(self, quantity: int) -> str | None:
         """What messages are to say that they are about."""
         return None if self.is_plain else self.names[quantity]

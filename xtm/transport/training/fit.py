@@ -1,6 +1,6 @@
 """Train a transport map: the searches, then the posterior, then a predictive check."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch

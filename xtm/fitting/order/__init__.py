@@ -1,0 +1,1 @@
+"""``ordered=``: variables that never decrease from one to the next."""

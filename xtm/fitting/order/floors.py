@@ -1,0 +1,99 @@
+"""Compare the steps between variables in the model's draws with the real ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from xtm.fitting.order.training import nearly_ordered, observed_tables
+from xtm.fitting.reading import Data
+from xtm.layers.rising import Floor, crossings
+from xtm.layers.steps import Steps
+from xtm.model.chains import Chain, Members, comparable
+from xtm.model.multivariate import Multivariate
+from xtm.model.sampler import Sampler
+from xtm.notices import option, warn
+from xtm.tables.piece import Piece
+
+_VALUES, _FIELDS = 300_000, (40, 5000)  # that are drawn
+_TIED, _LOW, _KNEES = 0.01, 0.25, (0.02, 1.0)  # shares of the steps; of the usual step
+_STEPS = 50_000
+_TIMES_AS_OFTEN, _FEWEST = 5, 3  # that draws cross; in all
+
+
+def fit_chains(
+    whole: Multivariate, chains: Sequence[tuple[int, ...]], data: Sequence[Data], steps: Steps
+) -> tuple[Chain, ...]:
+    """Each floor gives the draws the real mean step, and the real mean of the lowest steps."""
+    (rows, drawn), tables, found = _drawn(whole, steps), observed_tables(data), []
+    real = [table[rows] for table in tables]
+    for chain in chains:
+        members = Members.of(chain, data)
+
+        def sums(piece: Piece, members: Members = members) -> np.ndarray:
+            rises = np.diff(members.stacked(piece.beside), axis=0)
+            return np.array([np.nansum(rises, axis=1), np.sum(~np.isnan(rises), axis=1)])
+
+        total, count = tables[0].total(sums, beside=tables)
+        overall = total.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True).clip(1)
+        usual = (total + np.where(overall > 0, overall, 1)) / (count + 1)
+        ours, theirs = (np.diff(members.stacked(x), axis=0) / usual[:, None] for x in (drawn, real))
+        is_rounded = any(data[k].lattice for k in chain)
+        floors = (_floor(*each, is_rounded) for each in zip(ours, theirs, strict=True))
+        found.append(Chain(chain, usual, tuple(floors)))
+    return tuple(found)
+
+
+def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool) -> Floor:
+    drawn, real = (np.sort(x[~np.isnan(x)]) for x in (drawn, real))
+    if not len(real) or (np.mean(real <= 0) > _TIED and not is_rounded):
+        return Floor(0.0, 0.0)
+    drawn, low = drawn[:: len(drawn) // _STEPS + 1], np.quantile(real, _LOW)
+
+    def keeping_mean(knee: float) -> Floor:
+        shift = 0.0
+        for _ in range(8):
+            shift += float(Floor(knee, shift).positive(drawn).mean() - drawn.mean())
+        return Floor(knee, min(shift, knee))
+
+    def excess(knee: float) -> float:
+        return keeping_mean(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
+
+    if excess(_KNEES[0]) >= 0 or excess(_KNEES[1]) <= 0:
+        return keeping_mean(min(_KNEES, key=lambda knee: abs(excess(knee))))
+    return keeping_mean(optimize.brentq(excess, *_KNEES, xtol=1e-3))
+
+
+def suggest_order(whole: Multivariate, data: Sequence[Data], steps: Steps) -> None:
+    """Warn of variables that are in order in the training values, but not in the draws."""
+    pairs, broken = nearly_ordered(data, whole.layout), []
+    drawn = _drawn(whole, steps)[1] if pairs else []
+    for lower, upper, chains, real in pairs:
+        each = [Members.of(chain, data) for chain in chains]
+        crossed = sum(np.count_nonzero(crossings(x.stacked(drawn))) for x in each)
+        if (
+            crossed >= _FEWEST
+            and (share := crossed / comparable(each, drawn)) > _TIMES_AS_OFTEN * real
+        ):
+            broken.append((share, lower.name, upper.name, real))
+    if broken:
+        share, lowest, highest, real = max(broken, key=lambda pair: pair[0])
+        below = {(lower.name, upper.name) for lower, upper, *_ in pairs}
+        chain = [lowest, highest]
+        for name in dict.fromkeys(name for pair in broken for name in pair[1:3]):
+            place = sum((other, name) in below for other in chain)
+            if all(((x, name) if k < place else (name, x)) in below for k, x in enumerate(chain)):
+                chain.insert(place, name)
+        warn(
+            f"{lowest!r} is {'hardly ever' if real else 'never'} above {highest!r} in the training "
+            f"values, but it is in {share:.2%} of this model's samples. If it cannot be, pass "
+            f"{option('ordered', tuple(chain))}."
+        )
+
+
+def _drawn(whole: Multivariate, steps: Steps) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Some rows of the record; and draws of each quantity at those, always the same."""
+    sites = sum(len(model.cells.points) for model in whole.models)
+    rows = steps.segments(fields := int(np.clip(_VALUES // sites, *_FIELDS)))
+    sampler = Sampler(whole.last, steps.picked(rows))
+    return rows, sampler.values(np.random.default_rng(0), max(fields // len(rows), 1))
