@@ -34,7 +34,7 @@ def test_a_gauge_that_reports_no_traces_draws_few():
     pr = 3 * (x + 0.5 * np.cos(2 * np.pi * x["time"].dt.dayofyear / 365)).clip(min=0) ** 2
     pr = pr.where((pr["lon"] > 0) | (pr > 1), 0).rename("pr")
     drawn = fit(pr, time="time", bounds=(0, None), forcing=False).sample(10, rng=0)
-    for threshold in (0, 1, 5):
+    for threshold in (0, 0.5, 2, 5):
         ours = (drawn > threshold).mean(["realization", "time"])
         np.testing.assert_allclose(ours, (pr > threshold).mean("time"), atol=0.025)
 

@@ -75,9 +75,10 @@ class Coupling(Linear):
     balance
         If the sum's mean over the map says too much or too little of this quantity's: weights that
         give that mean, and the pattern in which it is added.
-    spread_sources, spread_effects
+    spread_sources, spread_effects, spread_shares
         If the sd follows the drivers, as amounts of rain do the warmth: each cell's nearest cell
-        of each driver, and their effects (the constant and the year's waves, drivers) on its log.
+        of each driver, and their effects (the constant and the year's waves, drivers) on its log,
+        of which each cell has its share.
     """
 
     kind = "coupling"
@@ -96,6 +97,7 @@ class Coupling(Linear):
     balance: Annotated[np.ndarray | None, Saved(("factor", "cell"))] = None
     spread_sources: Annotated[np.ndarray | None, Saved(("driver", "cell"), np.int32)] = None
     spread_effects: Annotated[np.ndarray | None, Saved(("wave", "driver"))] = None
+    spread_shares: Annotated[np.ndarray | None, Saved(("cell",))] = None
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
         return self._at(steps).forward(values, steps)
@@ -120,7 +122,7 @@ class Coupling(Linear):
             waves = cycles(steps.phases, (len(self.spread_effects) // 2, 0))
             by_step = product(waves, self.spread_effects).T[..., None]
             log_sd = np.sum(by_step * read[self.spread_sources].swapaxes(1, 2), axis=0)
-            driven = np.hstack([driven, held_log_sd(log_sd)])
+            driven = np.hstack([driven, held_log_sd(log_sd * self.spread_shares)])
         return replace(steps, driven=driven)
 
     def linearized(self) -> "Coupling":
@@ -184,6 +186,7 @@ class Coupling(Linear):
         of_averages = sources[: starts[self._averages]]
         require(fits and (of_averages < sum(self.sizes)).all(), "'sources' does not index cells")
         if self.spread_sources is not None or self.spread_effects is not None:
+            require(self.spread_shares is not None, "its coupling is invalid")
             read, effects = np.asarray(self.spread_sources), np.asarray(self.spread_effects)
             fits = effects.shape in ((1, len(self.sizes)), (3, len(self.sizes))) and read.ndim == 2
             require(

@@ -27,6 +27,12 @@ class PlainTerms(NamedTuple):
         starts = np.cumsum([0, *coupling.sizes[:-1]])[:, None]
         return cls(coupling, drivers, (nearest + starts).astype(np.int32))
 
+    @property
+    def shares(self) -> np.ndarray:
+        """(cells,): of any change, so that no link arises where there is none."""
+        linked = (1 - self.coupling.sd**2).clip(1e-6)
+        return linked / linked.mean()
+
     def changed(self, of_mean: np.ndarray, of_spread: np.ndarray, factor: float) -> Coupling:
         """By effects (terms, drivers) on the slopes and on the log sd, and all by a `factor`.
 
@@ -35,13 +41,18 @@ class PlainTerms(NamedTuple):
         cells, read = self.sources.shape[1], sum(self.coupling.sizes)
         places = np.tile(np.arange(cells), len(self.sources)), self.sources.ravel()
         by_timing = {
-            timing: sparse.csr_array((own.repeat(cells), places), (cells, read))
+            timing: sparse.csr_array((np.outer(own, self.shares).ravel(), places), (cells, read))
             for timing, own in zip((NOW, *CYCLIC), of_mean, strict=False)
         }
         coupling = self.coupling.adding(by_timing, factor)
         if not of_spread.any():
             return coupling
-        return replace(coupling, spread_sources=self.sources, spread_effects=of_spread)
+        return replace(
+            coupling,
+            spread_sources=self.sources,
+            spread_effects=of_spread,
+            spread_shares=self.shares,
+        )
 
     def at(self, rows: np.ndarray, steps: Steps) -> "Responses":
         """At those `rows` of the record."""
@@ -49,7 +60,7 @@ class PlainTerms(NamedTuple):
         changes = np.eye(len(some) + 1, len(some), -1)[:, None]
         driven = np.array([self.changed(x, 0 * x, 1).drive(some, steps).driven for x in changes])
         values = np.hstack([*some.values()])[:, self.sources].swapaxes(0, 1)
-        return Responses(driven[0], driven[1:] - driven[0], values)
+        return Responses(driven[0], driven[1:] - driven[0], values, self.shares)
 
 
 class Responses(NamedTuple):
@@ -58,11 +69,12 @@ class Responses(NamedTuple):
     driven: np.ndarray
     to_slopes: np.ndarray
     values: np.ndarray
+    shares: np.ndarray
 
     def moved(
         self, anomalies: np.ndarray, of_mean: np.ndarray, of_spread: np.ndarray
     ) -> np.ndarray:
         """`anomalies` (records, rows, cells), as under those effects (rows, drivers)."""
-        log_sd = held_log_sd(np.einsum("rd,drc->rc", of_spread, self.values))
+        log_sd = held_log_sd(np.einsum("rd,drc->rc", of_spread, self.values) * self.shares)
         mean = self.driven + np.einsum("rd,drc->rc", of_mean, self.to_slopes)
         return mean + (anomalies - self.driven) * np.exp(log_sd)

@@ -95,30 +95,35 @@ def shrink_terms(estimates: Sequence[Estimate], parts: Pools | Sequence[Average]
     Berger 2010). So one clear term lends credit to the others, and many terms need more evidence.
     The means fade to exactly 0 as the probability that any is real falls to ½.
     """
-    slabs = threads.shared(lambda each: _Slab.of(each, parts, None, 0.0), estimates)
+    return np.array(_jointly(threads.shared(lambda x: _Slab.of(x, parts, None, 0.0), estimates)))
+
+
+def _jointly(slabs: Sequence["_Slab"]) -> list[np.ndarray]:
     odds = special.logit(_INCLUSION)[:, None] + [slab.log_factor for slab in slabs]
     logs = np.sum(np.logaddexp(0, odds) + np.log1p(-_INCLUSION)[:, None], axis=1)
     any_real = special.expit(special.logsumexp(logs, b=1 / len(logs)))
     real = zip(slabs, special.softmax(logs) @ special.expit(odds), strict=True)
-    return max(2 * any_real - 1, 0) * np.array([slab.posterior(own).mean for slab, own in real])
+    return [max(2 * any_real - 1, 0) * slab.posterior(own).mean for slab, own in real]
 
 
-def shrink_together(
-    estimates: np.ndarray, errors: np.ndarray, parts: Sequence[Average], spike: float
-) -> np.ndarray:
-    """The posterior means of maps (terms, cells) that share each part's gain, as harmonics do.
+def shrink_groups(
+    groups: Sequence[tuple[np.ndarray, np.ndarray]], parts: Sequence[Average]
+) -> list[np.ndarray]:
+    """As `shrink_terms`, where the terms of a group share their gains, as harmonics do.
 
-    Their `errors` are (replicates, terms, cells).
+    Each has estimates (terms, cells) and errors (replicates, terms, cells).
     """
-    if not estimates.size or len(errors) < 2:
-        return 0 * estimates
-    cells = estimates.shape[1]
+    cells = groups[0][0].shape[1]
 
     def of_each(part: Average) -> Average:
         return lambda values: part(values.reshape(cells, -1)).reshape(values.shape)
 
-    stacked = Estimate(estimates.T.ravel(), errors.T.reshape(-1, len(errors)), len(errors) - 1)
-    return shrink(stacked, [*map(of_each, parts)], spike=spike).mean.reshape(cells, -1).T
+    def slab(group: tuple[np.ndarray, np.ndarray]) -> _Slab:
+        estimates, errors = group
+        stacked = Estimate(estimates.T.ravel(), errors.T.reshape(-1, len(errors)), len(errors) - 1)
+        return _Slab.of(stacked, [*map(of_each, parts)], None, 0.0)
+
+    return [mean.reshape(cells, -1).T for mean in _jointly(threads.shared(slab, groups))]
 
 
 def gain(ratio: float, count: float = 1.0, dof: float = _KNOWN) -> float:
@@ -133,6 +138,15 @@ def gains(ratios: np.ndarray, counts: np.ndarray | float, dof: float = _KNOWN) -
     """The `gain` of each."""
     found, _, log_factor = _gain(ratios, counts, dof)
     return found * special.expit(log_factor)
+
+
+def credence(ratios: np.ndarray, counts: np.ndarray, dof: float) -> float:
+    """From 0 to 1, as the probability that any of some groups is real rises from ½.
+
+    Each group is as for `gain`.
+    """
+    log_factor = special.logsumexp(_gain(ratios, counts, dof)[2], b=1 / len(ratios))
+    return max(2 * float(special.expit(log_factor)) - 1, 0)
 
 
 def shrink_by_region(estimate: Estimate, pools: Pools) -> np.ndarray:

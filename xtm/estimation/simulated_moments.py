@@ -7,7 +7,8 @@ import numpy as np
 Moments = Sequence[np.ndarray]  # in groups, each (moments, records, steps)
 
 _PRIOR_SD, _SEASONAL_SD = 0.3, 0.1
-_NUDGE, _ROUNDS, _BLOCKS = -0.05, 3, 20
+_NUDGE, _ROUNDS, _BLOCKS = -0.05, 4, 20
+_RIDGE = 0.05  # on the correlations among moments, which no model matches to the last digit
 _SETTLED = 1.0  # squared standard errors that are left to gain
 
 
@@ -45,18 +46,21 @@ def match_moments(
     def loss(left: np.ndarray, at: np.ndarray) -> float:
         return float(left @ left + precision @ at.ravel() ** 2)
 
-    left = (wanted / errors).ravel()
+    left, length = (wanted / errors).ravel(), 1.0
     for _ in range(_ROUNDS):
         pull = slopes.T @ left - precision * effects.ravel()
         step = np.linalg.solve(slopes.T @ slopes + np.diag(precision), pull)
         if step @ pull < _SETTLED:
             break
+        step *= length
         trial = effects + step.reshape(effects.shape)
         moved = (series(simulate(trial, False)) - start) @ basis / len(basis)
         new = ((wanted - moved) / errors).ravel()
         slopes += np.outer(left - new - slopes @ step, step) / (step @ step)  # Broyden's update
         if loss(new, trial) < loss(left, effects):
             effects, left = trial, new
+        else:
+            length /= 2.5
     return effects
 
 
@@ -66,7 +70,7 @@ def _whitening(moments: np.ndarray) -> np.ndarray:
     flat = flat - flat.mean(axis=1, keepdims=True)
     covariance = flat @ flat.T / flat.shape[1]
     return np.linalg.inv(
-        np.linalg.cholesky(covariance + np.diag(0.02 * covariance.diagonal() + 1e-6))
+        np.linalg.cholesky(covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-6))
     )
 
 

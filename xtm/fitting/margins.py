@@ -68,7 +68,7 @@ def shape(fit: Fit) -> Fit:
 def varying_shape(fit: Fit) -> Fit:
     if fit.plan.timeline is None or not fit.request.is_shaped:
         return fit
-    return fit.then(fit_varying_shape(fit.training, fit.covariates))
+    return fit.then(fit_varying_shape(fit.training, fit.covariates, fit.climatology))
 
 
 def extrapolation(fit: Fit) -> Fit:

@@ -10,7 +10,7 @@ from xtm.intermittency.persistence import WINDOWS
 # Amounts that count as wet, as shares of a cell's mean: for a spell, and for an edge.
 _WET, _TRACE = 0.5, 0.05
 _POWER = 0.75  # of amounts, so that no single storm decides; but the map's total is taken as it is
-_FEW = 0.03  # of the map: with less than this wet, it is dry nearly everywhere
+_FEW = 0.005  # of the map: with less than this wet, it is dry everywhere
 
 
 class Correlations(NamedTuple):
@@ -39,16 +39,18 @@ class Correlations(NamedTuple):
         """From `amounts` (records, steps, cells), series whose local means are the correlations.
 
         Each is (correlations, records, steps): with the map's mean, with the neighbour, with the
-        past, and with the drivers. The first also says whether all the map is dry, or wet.
+        past, and with the drivers. The first also says whether all the map is dry, or wet, and
+        has the third moment of its total.
         """
         amounts = amounts.astype(np.float32)
         relative = amounts / self.usual.astype(np.float32)
         traces, wets = np.tanh(relative / _TRACE), np.tanh(relative / _WET)
         trace, wet, amount = map(self._standardized, (traces, wets, amounts**_POWER))
+        total = self._standardized(amounts)
         both, areas = (wet, amount), self.areas.astype(np.float32)
         windows = WINDOWS * bool(self.history.any())
         products = (
-            [((x @ areas) ** 2, square) for x, square in (wet, self._standardized(amounts))],
+            [((x @ areas) ** 2, square) for x, square in (wet, total)],
             [((x * x[..., self.beside]) @ areas, square) for x, square in (trace, amount)],
             [(self._lagged(x, *lags), square) for lags in windows for x, square in both],
             [((x * other) @ areas, square) for other in self.drivers for x, square in both],
@@ -56,7 +58,7 @@ class Correlations(NamedTuple):
         shape = amounts.shape[:2]
         found = [np.reshape([self._ratio(*x) for x in each], (-1, *shape)) for each in products]
         dry, soaked = np.exp(-(traces @ areas) / _FEW), (wets @ areas) ** 4
-        return [np.vstack([found[0], [dry, soaked]]), *found[1:]]
+        return [np.vstack([found[0], [dry, soaked, (total[0] @ areas) ** 3]]), *found[1:]]
 
     def _standardized(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """About each record's own mean, with one size in all seasons; and their mean squares."""

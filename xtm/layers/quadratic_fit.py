@@ -6,10 +6,11 @@ skewness and tail weight.
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from xtm.estimation.shrinkage import shrink_together
+from xtm.estimation.shrinkage import credence, shrink_groups
 from xtm.geometry.pooling import Average
 from xtm.layers.covariates import Jackknife, orthonormal
 from xtm.layers.quadratic import CHANGES, MEAN_SCORES, PARAMETERS, scores, unbent
@@ -18,7 +19,7 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _BLOCKS, _ROUNDS, _LINEAR, _NEGLIGIBLE = 12, 3, 0.1, 0.02  # the last two are RMS effects
-_SPIKES = (1e-3, 0.2, 0.5)  # prior probabilities of no effect: constant, of cycles, of the forcing
+_SKEWNESS, _TAILS = 2, 3
 
 
 def fit_quadratic(
@@ -27,34 +28,46 @@ def fit_quadratic(
     waves: int,
     parts: Sequence[Average],
     weight: float,
-    keeps_mean: bool = False,
+    trust: float | None = None,
 ) -> np.ndarray | None:
     """Its effects, or None if they are negligible.
 
     The first `waves` of the `terms` are the constant and the cycles, and the rest follow a forcing.
     Only the cycles act on location and scale, which have estimators of their own. Each change is
-    shrunk in these `parts`, but with `keeps_mean` the waves' mean over the columns is not. Their
-    effects are then multiplied by the `weight`.
+    shrunk in these `parts`. The constant and the cycles are then multiplied by the `weight`. Given
+    a `trust`, that share of their means over the columns is not shrunk, or more if they plainly
+    show something. A constant skewness, which has an estimator too, is kept by that share alone.
     """
+    if len(values) < 2:
+        return None
     basis, to_terms = orthonormal(terms)
     cycles = np.count_nonzero(~to_terms[waves:].any(axis=0))
-    kinds = slice(1), slice(1, 1 + cycles), slice(1 + cycles, None)
+    # Each group is some rows of the basis, and a change.
+    constant, of_cycles, of_forcing = (
+        range(1),
+        range(1, 1 + cycles),
+        range(1 + cycles, 1 + len(basis.T)),
+    )
+    groups = [(of_cycles, change) for change in range(_SKEWNESS)]
+    groups += product((constant, of_cycles, of_forcing), (_SKEWNESS, _TAILS))
+    groups = [(rows, change) for rows, change in groups if rows]
     to_terms = np.column_stack([np.eye(len(to_terms), 1), to_terms])
     jackknife = Jackknife.of(np.column_stack([terms[:, 0], basis]), _BLOCKS, np.float32)
     shape = to_terms.shape[1], PARAMETERS, values.shape[1]
-    found, effects = np.zeros(shape), None
-    for _ in range(_ROUNDS):
+    found, effects, kept = np.zeros(shape), None, 0.0
+    for turn in range(_ROUNDS):
         step, errors = jackknife.regression(values, partial(_residual_scores, terms, effects))
         before, estimates = found.copy(), found + step.reshape(shape)
         errors = errors.reshape(-1, *shape)
-        for rows, spike in zip(kinds, _SPIKES, strict=True):
-            for change in range(0 if rows is kinds[1] else 2, PARAMETERS):
-                own, noise = estimates[rows, change], errors[:, rows, change]
-                is_kept = keeps_mean and rows is not kinds[2]
-                mean, shared = (is_kept * x.mean(axis=-1, keepdims=True) for x in (own, noise))
-                found[rows, change] = mean + shrink_together(
-                    own - mean, noise - shared, parts, spike
-                )
+        if trust is not None and not turn:
+            kept = max(trust, _credence(estimates[: 1 + cycles], errors[:, : 1 + cycles]))
+        means = kept * estimates.mean(axis=-1, keepdims=True)
+        means[of_forcing] = 0
+        errors[:, : 1 + cycles] -= kept * errors[:, : 1 + cycles].mean(axis=-1, keepdims=True)
+        each = [((estimates - means)[own], errors[:, *own]) for own in groups]
+        for own, rest in zip(groups, shrink_groups(each, parts), strict=True):
+            found[own] = means[own] + rest
+        found[0, _SKEWNESS] *= kept
         found[: 1 + cycles] *= weight
         if _size(found) < _NEGLIGIBLE:
             return None
@@ -62,6 +75,14 @@ def fit_quadratic(
         if _size(found - before) < _LINEAR:
             break
     return effects
+
+
+def _credence(estimates: np.ndarray, errors: np.ndarray) -> float:
+    """Of the means over the columns. Each change is a group."""
+    ratios = estimates.mean(axis=-1) ** 2 / (np.sum(errors.mean(axis=-1) ** 2, axis=0) + 1e-30)
+    each = [x for x in (*ratios.T[:_TAILS, 1:], ratios.T[_TAILS]) if len(x)]
+    means, counts = np.array([(x.mean(), len(x)) for x in each]).T
+    return credence(means, counts, max(len(errors) - 1, 1))
 
 
 def _residual_scores(terms: np.ndarray, effects: np.ndarray | None, piece: Piece) -> np.ndarray:

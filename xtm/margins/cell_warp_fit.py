@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xtm.estimation.sample_size import own_weight
-from xtm.estimation.shrinkage import gains
+from xtm.estimation.shrinkage import gain
 from xtm.margins.cell_warp import CellWarp
 from xtm.margins.warp import Warp
 from xtm.system.compiled import compiled
@@ -14,7 +14,7 @@ from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _KNOTS, _REACH, _CROWDING = 12, 3.0, 1.5  # in sd; the power by which they crowd toward a bound
-_BEYOND = 4  # a quantile is known while so many values lie beyond it
+_BEYOND, _INDEPENDENT = 3, 3  # values beyond a quantile that make it known; quantiles of a cell
 _UNSHARED = 0.3  # of the noise in a quantile; the rest is in the fitted mean, sd and skew too
 _FLATTEST, _NEGLIGIBLE = 0.1, 0.01  # of a slope; in sd
 
@@ -39,8 +39,9 @@ def fit_cell_warp(
 
     noise = 2 * np.pi * ours * (1 - ours) * np.exp(special.ndtri(ours) ** 2)
     noise *= (_UNSHARED + len(values) / len(drawn)) / fields
-    known = 1 / (1 + (_BEYOND / (np.minimum(ours, 1 - ours) * np.sqrt(fields * len(values)))) ** 4)
-    change *= gains(np.sum(known * change**2 / noise, axis=0) / known.sum(axis=0), cells)
+    beyond = np.maximum(np.minimum(ours, 1 - ours), np.minimum(real, 1 - real))
+    known = 1 / (1 + (_BEYOND / (beyond * np.sqrt(fields * len(values)))) ** 4)
+    change *= gain(np.average(change**2 / noise, weights=known), _INDEPENDENT * cells)
     # A knot with few values beyond it moves with those that are better known.
     nearness = known[:, None] * np.exp(-3 * abs(np.arange(_KNOTS)[:, None] - np.arange(_KNOTS)))
     nearby = np.einsum("cjk,ck->cj", nearness, known * change) / nearness.sum(axis=2)

@@ -1,10 +1,13 @@
 """Estimate how spread and shape change with the season and the forcing."""
 
+import numpy as np
+
 from xtm.estimation.sample_size import own_weight
-from xtm.estimation.shrinkage import scales
+from xtm.estimation.shrinkage import credence, scales
 from xtm.layers.covariates import Covariates, Search
 from xtm.layers.quadratic_fit import fit_quadratic
 from xtm.layers.training import Training
+from xtm.margins.climatology import Climatology
 from xtm.margins.residuals import independent_fields
 from xtm.margins.varying import VaryingShape, VaryingSpread
 from xtm.system.rounding import rounded
@@ -16,8 +19,17 @@ def fit_spread(anomalies: Training, covariates: Covariates) -> VaryingSpread | N
     return None if effects is None else VaryingSpread(covariates, rounded(effects))
 
 
-def fit_varying_shape(anomalies: Training, covariates: Covariates) -> VaryingShape | None:
-    values, steps, parts = anomalies.values, anomalies.steps, scales(anomalies.pools)
-    weight = own_weight(independent_fields(values, steps))
-    effects = fit_quadratic(values, covariates.at(steps), covariates.waves, parts, weight, True)
+def fit_varying_shape(
+    anomalies: Training, covariates: Covariates, climatology: Climatology
+) -> VaryingShape | None:
+    """Where the mean plainly has cycles, so has the shape, and the map's are taken as they are."""
+    values, steps = anomalies.values, anomalies.steps
+    fields, cycles = independent_fields(values, steps), climatology.design.cycles(steps)[:, 1:]
+    trust, count = 0.0, cycles.shape[1]
+    if count:
+        relative = climatology.mean[1 : 1 + count] * np.exp(-climatology.log_sd[0])
+        explained = np.mean(np.sum(relative * (np.cov(cycles.T) @ relative), axis=0))
+        trust = credence(np.array([explained * fields / count]), np.array([count]), fields)
+    terms, parts = covariates.at(steps), scales(anomalies.pools)
+    effects = fit_quadratic(values, terms, covariates.waves, parts, own_weight(fields), trust)
     return None if effects is None else VaryingShape(covariates, effects)

@@ -30,7 +30,9 @@ def fit_mode_shapes(
     if not (count := min(_MODES, len(probes) // _CELLS_A_MODE)):
         return None
     root = np.sqrt(gathered(importance, anomalies.pools.points, probes))
-    weights = root[:, None] * eofs(values[values.some_rows(_FIELDS)][:, probes] * root, count)
+    chosen = np.random.default_rng(0).permutation(len(values)) < _FIELDS
+    some = values.each(lambda piece: piece.values[np.ix_(chosen[piece.rows], probes)])
+    weights = root[:, None] * eofs(some * root, count)
     amplitudes = values.each(lambda piece: product(piece.values[:, probes], weights))
     sd = np.sqrt(np.mean(amplitudes**2, axis=0))
     weights, amplitudes = weights / sd, amplitudes / sd
@@ -46,12 +48,15 @@ def fit_mode_shapes(
         if np.sqrt(np.mean(own**2)) > _NEGLIGIBLE:
             asymmetries[k] = own
             amplitudes = amplitudes - np.outer(size(amplitudes[:, k]), own[probes] @ weights)
-    terms, each = covariates.at(anomalies.steps), groups(np.arange(len(sd)))
-    effects = fit_quadratic(Table.of(amplitudes), terms, covariates.waves, each, own_weight(fields))
-    if effects is None and not asymmetries.any():
+    terms = covariates.at(anomalies.steps)
+    effects = np.zeros((terms.shape[1], PARAMETERS, len(sd)), np.float32)
+    for k, own in enumerate(amplitudes.T[..., None]):
+        # A mode with an asymmetry is plainly nonlinear, and its amplitude is taken as it is.
+        how = groups(np.zeros(1)), own_weight(fields), float(asymmetries[k].any())
+        found = fit_quadratic(Table.of(own), terms, covariates.waves, *how)
+        effects[..., k : k + 1] = 0 if found is None else found
+    if not (effects.any() or asymmetries.any()):
         return None
-    none = np.zeros((terms.shape[1], PARAMETERS, len(sd)), np.float32)
-    effects = none if effects is None else effects
     return ModeShapes(covariates, probes, weights, patterns, asymmetries, effects)
 
 

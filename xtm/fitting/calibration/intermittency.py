@@ -18,7 +18,7 @@ from xtm.estimation.simulated_moments import match_moments
 from xtm.fitting.calibration.draws import draws_of, sample_rows
 from xtm.fitting.dependence import mean_slopes
 from xtm.fitting.state import Fit
-from xtm.intermittency.extent import Extent
+from xtm.intermittency.extent import PIECES, Extent
 from xtm.intermittency.moments import Correlations
 from xtm.intermittency.persistence import WINDOWS, Persistence
 from xtm.intermittency.restoring import gained_shapes
@@ -34,8 +34,8 @@ _LEVELS, _BEYOND, _SORTED = 30, 3, 200_000  # of quantiles; values past the last
 _NEIGHBORS, _REGRESSED_FIELDS = 8, 500
 _NEGLIGIBLE = 0.02  # RMS, of a layer's effects
 # In these units the parameters have like effects: of the extent, the roughness, the persistence.
-_UNITS = np.array([1, 0.5, 0.5, 1, 1, *[0.3, 1] * len(WINDOWS)])
-_EDGES = (3, 5, len(_UNITS))
+_UNITS = np.array([*[1.5] * PIECES, 1, 1, *[0.3, 1] * len(WINDOWS)])
+_EDGES = (PIECES, PIECES + 2, len(_UNITS))
 
 
 def matched_correlations(fit: Fit) -> Fit:
@@ -150,7 +150,7 @@ class _Simulation:
         level = self.scores @ weights
         sd = np.sqrt(np.mean(level**2))
         pattern = level @ self.scores / (len(level) * sd)
-        return Extent(self.covariates, weights / sd, pattern, np.zeros((1, 3)), np.empty(0))
+        return Extent(self.covariates, weights / sd, pattern, np.zeros((1, PIECES)), np.empty(0))
 
     @cached_property
     def _roughness(self) -> Roughness:
