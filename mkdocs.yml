@@ -30,6 +30,7 @@ nav:
       - tutorials/downscaling.md
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
+      - tutorials/daily-weather.md
       - tutorials/compound-events.md
       - tutorials/archive.md
   - Guides:
