@@ -41,7 +41,7 @@ WITHOUT = {
     "noise level": zeros("noise"),
     "modes": [mock.patch.object(dependence, "fit_modes", return_value=None)],
     "amplitude": [mock.patch.object(dependence, "fit_amplitude", return_value=None)],
-    "calibration": [mock.patch.object(calibration, "matched_margins", lambda fit: fit)],
+    "calibration": [mock.patch.object(calibration, "matched_quantiles", lambda fit: fit)],
     "ceiling": [
         mock.patch.object(local_model, "_LOG_CEILING", math.log(1e3)),
         mock.patch.object(posterior.Posterior, "prepare", return_value=None),  # compiled with it

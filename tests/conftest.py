@@ -1,3 +1,4 @@
+import gc
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -15,6 +16,12 @@ from helpers import fit, gaussian_fields, real_data
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Every full collection would otherwise walk through all that has been imported."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,7 @@ Moments = Sequence[np.ndarray]  # in groups, each (moments, records, steps)
 _PRIOR_SD, _SEASONAL_SD = 0.3, 0.1
 _NUDGE, _ROUNDS, _BLOCKS = -0.05, 4, 20
 _RIDGE = 0.05  # on the correlations among moments, which no model matches to the last digit
+_FLOOR = 0.03  # on their variance at one step, or cells that are nearly alike would rule
 _SETTLED = 1.0  # squared standard errors that are left to gain
 
 
@@ -70,7 +71,7 @@ def _whitening(moments: np.ndarray) -> np.ndarray:
     flat = flat - flat.mean(axis=1, keepdims=True)
     covariance = flat @ flat.T / flat.shape[1]
     return np.linalg.inv(
-        np.linalg.cholesky(covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-6))
+        np.linalg.cholesky(covariance + np.diag(_RIDGE * covariance.diagonal() + _FLOOR))
     )
 
 

@@ -124,7 +124,8 @@ class _Fitter(NamedTuple):
         for k in order:
             earlier = tuple(fits[j].anomalies for j in order[: len(models)])
             with about(layout.subject(k)):
-                fit = through(DEPENDENCE, replace(self._reporting(fits[k], k, 2), earlier=earlier))
+                fit = replace(self._reporting(fits[k], k, 2), earlier=earlier, models=(*models,))
+                fit = through(DEPENDENCE, fit)
             assert fit.outcome is not None
             own, record = data[k], _record(data[k], [*fit.request.parameters], fit.outcome)
             values = own.values.taken(np.argsort(self.rows))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xtm.coupling.estimate import Driver
+from xtm.coupling.layer import Coupling
 from xtm.fitting.forced import Plan
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
@@ -15,6 +16,7 @@ from xtm.layers.projection import Tiled
 from xtm.layers.training import Training
 from xtm.margins.climatology import Climatology
 from xtm.margins.warp import Warp
+from xtm.model.model import Model
 from xtm.tables.table import Table
 from xtm.transport.training.estimator import Options
 from xtm.transport.training.fit import Outcome
@@ -32,8 +34,8 @@ class Fit:
         As `training` was after the warp, and after all the margins.
     limits
         The bounds, or else the ends on which the values pile up.
-    earlier
-        The anomalies of the quantities that are drawn before this one.
+    earlier, models
+        The anomalies of the quantities that are drawn before this one, and their models.
     patterns, evolving
         In runs, the weights of the leading amplitudes; and (modes, cells), of those with a memory.
     """
@@ -47,6 +49,7 @@ class Fit:
     anomalies: Training
     limits: tuple[float, float] = (-math.inf, math.inf)
     earlier: tuple[Training, ...] = ()
+    models: tuple[Model, ...] = ()
     patterns: Tiled | None = None
     evolving: np.ndarray | None = None
     outcome: Outcome | None = None
@@ -70,6 +73,10 @@ class Fit:
     @property
     def climatology(self) -> Climatology:
         return next(layer for layer in self.layers if isinstance(layer, Climatology))
+
+    @property
+    def coupling(self) -> Coupling | None:
+        return next((layer for layer in self.layers if isinstance(layer, Coupling)), None)
 
     @property
     def covariates(self) -> Covariates:

@@ -10,6 +10,8 @@ from xtm.fitting.state import Fit
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import grouped
+from xtm.model.sampler import Sampler
+from xtm.seeds import stream
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -34,11 +36,15 @@ def sample_rows(fit: Fit, values: int) -> tuple[np.ndarray, int]:
     return rows, int(np.clip(round(fields / len(rows)), 1, _MOST_RECORDS))
 
 
-def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
-    """At two or more `rows` of the record. Each piece of a long one starts afresh."""
+def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False) -> Draws:
+    """At two or more `rows` of the record. Each piece of a long one starts afresh.
+
+    The quantities that drive it have their training values, unless they are to be drawn too.
+    """
     _, structure, fitted = grouped(fit.layers)
     driven = fit.training.driven
-    steps, is_driven = fit.plan.steps[rows], driven is not None
+    steps, coupling = fit.plan.steps[rows], fit.coupling
+    models = fit.models[: max(coupling.drivers) + 1] if coupling and drawn_drivers else ()
     like = (fit.latent.values if driven is None else driven).taken(rows)
 
     def noise(piece: Piece) -> np.ndarray:
@@ -51,6 +57,11 @@ def draws_of(fit: Fit, rows: np.ndarray) -> Draws:
     def draw(piece: Piece) -> np.ndarray:
         own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
         drawn = fitted.posterior.inverse((noise(piece) - offset) * scale)
-        return inverse(structure, drawn, replace(own, driven=piece.values if is_driven else None))
+        if coupling is not None and models:
+            earlier = Sampler(replace(models[-1], earlier=models[:-1]), own)
+            own = coupling.drive(earlier.anomalies(stream(1, piece.rows.start), 1), own)
+        elif coupling is not None:
+            own = replace(own, driven=piece.values)
+        return inverse(structure, drawn, own)
 
     return Draws(like.mapped(draw, width=len(fit.data.cells.points)), steps)

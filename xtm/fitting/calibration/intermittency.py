@@ -131,8 +131,7 @@ class _Simulation:
 
     @cached_property
     def plain(self) -> PlainTerms | None:
-        coupling = next((x for x in self.fit.layers if isinstance(x, Coupling)), None)
-        points = self.fit.data.cells.points
+        coupling, points = self.fit.coupling, self.fit.data.cells.points
         return None if coupling is None else PlainTerms.of(coupling, self.fit.drivers, points)
 
     @property

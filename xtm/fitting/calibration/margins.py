@@ -30,7 +30,7 @@ def matched_quantiles(fit: Fit) -> Fit:
         return fit
     (_, *margins), structure, transport_map = grouped(fit.layers)
     values, anomalies, steps = fit.data.values, fit.anomalies.values, fit.plan.steps
-    draws = draws_of(fit, _rows(fit))
+    draws = draws_of(fit, _rows(fit), drawn_drivers=True)
     if transport_map.centered:
         margins[0], draws = _without_noise_of_means(fit, draws)
     latent, steady = draws.through(margins), not drifts(values, steps, fit.plan.design or Design())
