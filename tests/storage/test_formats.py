@@ -134,6 +134,14 @@ def test_format_3_keeps_its_rounded_draws_and_their_scores():
     assert_close(model.log_prob(expected["tas"]), expected["log_prob"])
 
 
+def test_format_3_keeps_its_ordered_weather_and_its_scores():
+    model = xtm.load(FIXTURES / "format3_weather.nc")
+    expected = xr.load_dataset(FIXTURES / "format3_weather_results.nc")
+    samples = expected[["tmin", "tmax", "pr"]]
+    xr.testing.assert_allclose(model.sample(2, rng=0, time=samples["time"]), samples, atol=1e-4)
+    assert_close(model.log_prob(samples + 0.1), expected["log_prob"])
+
+
 def test_every_field_of_every_layer_has_a_fixture():
     def names(cls, prefix=""):
         for name, hint, _ in _saved_fields(cls):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from xtm.geometry import local_regression
 from xtm.geometry.pooling import Pool, Pools
 from xtm.geometry.space import local_offsets
 
@@ -45,12 +46,12 @@ def _nearest(pools: Pools) -> Surroundings:
     offsets = local_offsets(points, points[sources])[..., :2]
     distance = np.linalg.norm(points[sources] - points[:, None], axis=-1)
     reach = distance.max(axis=1)
-    if len(points) > _NEAREST + 1:  # so that it does not matter how ties fell
-        weights = (1 - (distance / reach[:, None]) ** 2) ** 2 + 1e-6
-    else:
-        weights = np.ones(distance.shape)
     x, y = np.moveaxis(offsets / pools.nearest(4)(reach)[:, None, None], -1, 0)
-    operator = _least_squares(np.stack([x, y, x * x, y * y, x * y], axis=1), weights, 0)
+    design, weights = (
+        np.stack([x, y, x * x, y * y, x * y], axis=1),
+        local_regression.tapered(pools, distance, 1e-6),
+    )
+    operator = local_regression.operator(design, weights, _RIDGE, 0)
     operator -= operator.sum(axis=2, keepdims=True) * (distance == 0)[:, None]
     return Surroundings(sources, np.zeros(sources.shape), operator, None)
 
@@ -60,16 +61,10 @@ def _patches(pool: Pool, points: np.ndarray) -> Surroundings:
     sources, weights = pool.stencil
     offsets = local_offsets(points, (pool.to_knots @ points)[sources])[..., :2]
     reach = pool(np.sqrt(np.sum(weights * np.sum(offsets**2, axis=-1), axis=1)))
-    x, y = np.moveaxis(offsets / (2 * reach[:, None, None] + 1e-300), -1, 0)
-    operator = _least_squares(np.stack([1 + 0 * x, x, y], axis=1), weights, 1)
+    operator = local_regression.plane(
+        offsets / (2 * reach[:, None, None] + 1e-300), weights, _RIDGE
+    )
     shares = pool.to_knots[sources.ravel(), np.repeat(np.arange(len(points)), sources.shape[1])]
     return Surroundings(
         sources, shares.reshape(sources.shape) * (weights > 0), operator, pool.to_knots
     )
-
-
-def _least_squares(design: np.ndarray, weights: np.ndarray, free: int) -> np.ndarray:
-    """(cells, terms, sources), like `design`. All but the first `free` terms get a ridge."""
-    weighted = design * (weights / weights.sum(axis=1, keepdims=True))[:, None]
-    ridge = np.diag(_RIDGE * (np.arange(design.shape[1]) >= free))
-    return np.linalg.solve(weighted @ design.swapaxes(1, 2) + ridge, weighted)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from xtm.geometry.local_regression import plane, tapered
 from xtm.geometry.pooling import Pools
 from xtm.geometry.space import local_offsets
 
@@ -36,9 +37,7 @@ class Interpolation(NamedTuple):
         cells = pools.nearest_to(places, _NEAREST)
         distance = np.linalg.norm(pools.points[cells] - places[:, None], axis=-1)
         reach = distance.max(axis=1, keepdims=True) + 1e-300
-        # Weights fall to zero at the last cell found, so it does not matter how ties fell.
-        taper = (1 - (distance / reach) ** 2) ** 2 if len(pools.points) > _NEAREST else 1
-        taper = taper + np.full(cells.shape, 1e-9)
+        taper = tapered(pools, distance, 1e-9)
         offsets = local_offsets(places, pools.points[cells])[..., :2] / np.median(reach)
 
         def matrix(weights: np.ndarray) -> sparse.csr_array:
@@ -47,18 +46,14 @@ class Interpolation(NamedTuple):
             return sparse.csr_array(entries, shape=(len(places), len(pools.points)), copy=True)
 
         def slopes(weights: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-            centered = offsets - weights[:, None] @ offsets
-            weighted = (centered * weights[..., None]).swapaxes(1, 2)
-            east, north = np.linalg.solve(
-                weighted @ centered + _RIDGE * np.eye(2), weighted
-            ).swapaxes(0, 1)
+            _, east, north = plane(offsets, weights, _RIDGE).swapaxes(0, 1)
             return matrix(east), matrix(north)
 
         close = _shares(taper / ((distance / reach) ** 2 + 1e-12) ** 2)
         value = matrix(_shares(close * (close > 1e-6)))
         value.eliminate_zeros()
         wide = _shares(taper)
-        return cls(value, slopes(_shares(taper**_SHARP)), matrix(wide), slopes(wide))
+        return cls(value, slopes(taper**_SHARP), matrix(wide), slopes(wide))
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:

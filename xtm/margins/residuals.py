@@ -12,7 +12,7 @@ from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
-_ROUNDS, _ROUNDS_IF_LONG = 6, 2  # on a sample, and then on all
+_ROUNDS = (4, 2)  # on a sample, and then on all
 
 
 class Residuals(NamedTuple):
@@ -68,10 +68,8 @@ def seasonal_spread(
     if len(coefficients) == 1:
         return coefficients
     size, some = np.sqrt(_positive(residuals.mean_square())), residuals.some_rows()
-    rounds = [(residuals.taken(some), regressors[some])] * _ROUNDS
-    for table, terms in rounds + [(residuals, regressors)] * _ROUNDS_IF_LONG * (
-        not residuals.is_whole
-    ):
+    rounds = [(residuals.taken(some), regressors[some])] * _ROUNDS[0]
+    for table, terms in rounds + [(residuals, regressors)] * _ROUNDS[1]:
         # A light ridge keeps part of a year, in which the harmonics look alike, from running wild.
         ridge = np.diag([0.0] + [4 * dependence + 1e-3 * len(terms)] * (len(coefficients) - 1))
         score = table.total(partial(_score, terms, coefficients, size))
