@@ -66,12 +66,21 @@ def test_conditional_samples_are_in_order_and_keep_what_was_observed(model, name
     assert (drawn["tmin"] == drawn["tas"]).mean() < 0.01
 
 
+def test_noisy_observations_are_met_as_closely_as_their_errors_say(model):
+    observed = temperatures(1, seed=5).isel(member=0)[["tmin"]]
+    drawn = model.condition(observed, error=0.01).sample(100, rng=0)
+    assert crossed(drawn) == 0
+    assert 0.005 < (drawn["tmin"] - observed["tmin"]).std() < 0.02
+
+
 def test_exact_means_of_two_variables_are_met_in_order(model, ds):
     weights = xr.ones_like(ds["tas"][0]).drop_attrs() / ds["tas"][0].size
     drawn = model.condition(xr.Dataset({"tmin": -0.5, "tmax": 0.5}), over=weights).sample(50, rng=0)
     assert crossed(drawn) == 0
     np.testing.assert_allclose(drawn["tmin"].mean(["lat", "lon"]), -0.5, atol=1e-4)
     np.testing.assert_allclose(drawn["tmax"].mean(["lat", "lon"]), 0.5, atol=1e-4)
+    with pytest.raises(ValueError, match="contradict the order"):
+        model.condition(xr.Dataset({"tmin": 1, "tmax": 0.5}), over=weights).sample(2, rng=0)
 
 
 def test_fill_is_in_order_and_swaps_a_few_crossed_values(model):
@@ -131,6 +140,15 @@ def test_chains_may_share_a_variable_and_differ_in_masks_layout_and_precision(ds
         crossed(drawn) == crossed(drawn, ("dew", "tmin")) == crossed(drawn, ("tmin", "tmax")) == 0
     )
     assert drawn["tas"].isnull().mean() == pytest.approx(1 / 3)
+
+
+def test_saturation_keeps_its_share_of_ties(ds):
+    dew = ds["tas"] - (ds["tmax"] - ds["tmin"] - 1.4).clip(min=0)
+    drawn = quick_fit(ds[["tas"]].assign(dew=dew), ordered=("dew", "tas")).sample(1000, rng=0)
+    ours, real = (
+        (x == y).values.mean() for x, y in ((drawn["dew"], drawn["tas"]), (dew, ds["tas"]))
+    )
+    assert 0.03 < real == pytest.approx(ours, abs=0.02)
 
 
 def test_a_part_of_a_bounded_total_keeps_its_ties_and_its_zeros():

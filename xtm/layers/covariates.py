@@ -98,15 +98,21 @@ class Covariates:
 
 
 class Jackknife(NamedTuple):
-    """Regressions on an orthonormal `basis` (steps, terms), with errors from leaving blocks out."""
+    """Regressions on an orthonormal `basis` (steps, terms), with errors from leaving blocks out.
+
+    The terms from `apart` on are a regression of their own. One that rests on a single block would
+    otherwise lend its large errors to all.
+    """
 
     basis: np.ndarray
     blocks: list[np.ndarray]
     dtype: type
+    apart: int
 
     @classmethod
-    def of(cls, basis: np.ndarray, blocks: int, dtype: type = float) -> "Jackknife":
-        return cls(basis, np.array_split(np.arange(len(basis)), min(blocks, len(basis))), dtype)
+    def of(cls, basis: np.ndarray, blocks: int, dtype: type = float, apart: int = 0) -> "Jackknife":
+        rows = np.array_split(np.arange(len(basis)), min(blocks, len(basis)))
+        return cls(basis, rows, dtype, apart)
 
     def regression(
         self,
@@ -119,8 +125,9 @@ class Jackknife(NamedTuple):
 
         `relative` is as for `Search.effects`.
         """
-        basis, blocks, dtype = self
+        basis, blocks, dtype, apart = self
         grams = np.array([basis[rows].T @ basis[rows] for rows in blocks]) / len(basis)
+        grams[:, :apart, apart:] = grams[:, apart:, :apart] = 0
         # Leaving a block out moves the estimate by this much of its errors.
         leverage = np.linalg.inv(np.eye(basis.shape[1]) - 0.99 * grams)
         of_each, total = values.total(partial(self._sums, scores), beside=beside)

@@ -41,7 +41,7 @@ def fit_quadratic(
     if len(values) < 2:
         return None
     basis, to_terms = orthonormal(terms)
-    cycles = np.count_nonzero(~to_terms[waves:].any(axis=0))
+    cycles = int(np.sum(~to_terms[waves:].any(axis=0)))
     # Each group is some rows of the basis, and a change.
     constant, of_cycles, of_forcing = (
         range(1),
@@ -52,7 +52,7 @@ def fit_quadratic(
     groups += product((constant, of_cycles, of_forcing), (_SKEWNESS, _TAILS))
     groups = [(rows, change) for rows, change in groups if rows]
     to_terms = np.column_stack([np.eye(len(to_terms), 1), to_terms])
-    jackknife = Jackknife.of(np.column_stack([terms[:, 0], basis]), _BLOCKS, np.float32)
+    jackknife = Jackknife.of(np.column_stack([terms[:, 0], basis]), _BLOCKS, np.float32, 1 + cycles)
     shape = to_terms.shape[1], PARAMETERS, values.shape[1]
     found, effects, kept = np.zeros(shape), None, 0.0
     for turn in range(_ROUNDS):

@@ -10,20 +10,22 @@ from xtm.system.compiled import compiled
 class Floor(NamedTuple):
     """r ↦ r − `shift`; but below the `knee`, an exponential that keeps it positive.
 
-    Without a knee it is held at 0, which gives ties.
+    Then the `cut` is taken off, and what that would make negative is a tie.
     """
 
-    knee: float
-    shift: float
+    knee: float = 0.0
+    shift: float = 0.0
+    cut: float = 0.0
 
     def positive(self, steps: np.ndarray) -> np.ndarray:
         steps = steps - self.shift
-        if not self.knee:
-            return np.maximum(steps, 0)
-        return np.maximum(steps, self.knee * np.exp(np.minimum(steps / self.knee - 1, 0)))
+        if self.knee:
+            steps = np.maximum(steps, self.knee * np.exp(np.minimum(steps / self.knee - 1, 0)))
+        return np.maximum(steps - self.cut, 0)
 
     def unbounded(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse, of positive `steps`, and its log slope."""
+        steps = steps + self.cut
         logs = np.log(np.minimum(steps / self.knee, 1)) if self.knee else 0 * steps
         return np.maximum(steps, self.knee) + self.knee * logs + self.shift, -logs
 

@@ -18,7 +18,7 @@ from xtm.layers.rising import Floor, crossings, uncrossed, with_steps
 from xtm.notices import counted, option, warn
 
 Masks = Mapping[int, np.ndarray]
-_FEW = 0.03  # the share of the values that may be out of order
+_FEW, _ENOUGH = 0.03, 10  # the share of the values that may be out of order; or one, among so many
 
 
 class Placed(Protocol):
@@ -123,7 +123,7 @@ def require_few_crossed(crossed: int, among: int, what: str, order: str) -> None
         return
     places = f"{counted(crossed, 'place')} of {among:,} ({crossed / among:.2%})"
     fault = f"{what} breaks {order} in {places}."
-    if crossed > _FEW * among:
+    if crossed > max(_FEW * among, among >= _ENOUGH):
         raise ValueError(
             f"{fault} That is too many to mend. Check the variables' units, and that "
             f"{option('ordered')} names the lowest first."

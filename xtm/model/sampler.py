@@ -109,7 +109,7 @@ class Sampler:
         return in_order(self.models, self.model.chains, tables, self.known(len(steps)))
 
     def known(self, fields: int) -> dict[int, np.ndarray]:
-        """By quantity, the masks (fields, cells) of the values that are exactly observed."""
+        """By quantity, the masks (fields, cells) of the values that enter an observation."""
         return {}
 
     def groups_of(self, start: int, stop: int) -> Iterator[Group]:

@@ -25,7 +25,7 @@ from xtm.observations.system import System
 _VALUES, _MOST = 2**18, 100  # in a group of runs
 _VALUES_OF_FIELDS, _FEWEST_FIELDS = 2**16, 10
 _USUAL_SURPRISE, _OWN_DRAWS = 8.0, 4
-_ALTERNATIONS = 50
+_ALTERNATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -121,24 +121,35 @@ class ConditionalSampler(Pinning):
         """The solver meets exact observations to a small part of their sd. The rest is made up."""
         drawn, fields = super().values(generator, runs), runs * len(self.steps)
         chains = [Members.of(chain.quantities, self.models) for chain in self.model.chains]
+        pinned = self._masks({k: exact.pinned for k, (exact, _) in self._exact.items()}, fields)
         # Meeting a sum can cross ordered variables, and the reverse.
         for _ in range(_ALTERNATIONS):
             for k, (exact, slopes) in self._exact.items():
                 drawn[k] = np.ascontiguousarray(drawn[k])
                 exact.impose(drawn[k].reshape(runs, -1), slopes)
-            drawn, crossed = without_crossings(chains, drawn, self.known(fields))
+            drawn, crossed = without_crossings(chains, drawn, pinned)
             if not crossed:
                 break
+        else:
+            raise ValueError(
+                f"No draws meet these exact observations and keep {option('ordered')}. "
+                "They contradict the order, or leave it next to no room. Check which variable is "
+                f"which, or give them an {option('error')}."
+            )
         for k in self._exact:
             require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
             warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
         return drawn
 
     def known(self, fields: int) -> dict[int, np.ndarray]:
+        return self._masks({k: seen.sites for k, seen in self.seen.items()}, fields)
+
+    def _masks(self, sites: Mapping[int, np.ndarray], fields: int) -> dict[int, np.ndarray]:
+        """(fields, cells), of those `sites` of each run; only the chains need them."""
         found, steps = {}, len(self.steps)
-        for k, (exact, _) in self._exact.items() if self.model.chains else ():
+        for k, own in sites.items() if self.model.chains else ():
             mask = np.zeros((steps, len(self.models[k].cells.points)), bool)
-            mask.flat[exact.pinned] = True
+            mask.flat[own] = True
             found[k] = np.tile(mask, (fields // steps, 1))
         return found
 

@@ -39,22 +39,27 @@ def fit_chains(
         usual = (total + np.where(overall > 0, overall, 1)) / (count + 1)
         ours, theirs = (np.diff(members.stacked(x), axis=0) / usual[:, None] for x in (drawn, real))
         is_rounded = any(data[k].lattice for k in chain)
-        floors = (_floor(*each, is_rounded) for each in zip(ours, theirs, strict=True))
+        is_bounded = any(whole.models[k].bounds for k in chain)
+        floors = (_floor(*each, is_rounded, is_bounded) for each in zip(ours, theirs, strict=True))
         found.append(Chain(chain, usual, tuple(floors)))
     return tuple(found)
 
 
-def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool) -> Floor:
+def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool, is_bounded: bool) -> Floor:
+    """Rounding makes ties by itself. So does a bound, beside which no step may be shifted."""
     drawn, real = (np.sort(x[~np.isnan(x)]) for x in (drawn, real))
-    if not len(real) or (np.mean(real <= 0) > _TIED and not is_rounded):
-        return Floor(0.0, 0.0)
-    drawn, low = drawn[:: len(drawn) // _STEPS + 1], np.quantile(real, _LOW)
+    tied = 0.0 if is_rounded else np.sum(real <= 0) / max(len(real), 1)
+    if not (real > 0).any() or (is_bounded and tied > _TIED):
+        return Floor()
+    drawn, low = drawn[:: len(drawn) // _STEPS + 1], np.quantile(real[real > 0], _LOW)
 
     def keeping_mean(knee: float) -> Floor:
-        shift = 0.0
+        floor = Floor(knee)
         for _ in range(8):
-            shift += float(Floor(knee, shift).positive(drawn).mean() - drawn.mean())
-        return Floor(knee, min(shift, knee))
+            shift = min(floor.shift + float(floor.positive(drawn).mean() - drawn.mean()), knee)
+            cut = Floor(knee, shift).positive(np.quantile(drawn, [tied]))[0] * (tied > _TIED)
+            floor = Floor(knee, shift, float(cut))
+        return floor
 
     def excess(knee: float) -> float:
         return keeping_mean(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
@@ -71,10 +76,11 @@ def suggest_order(whole: Multivariate, data: Sequence[Data], steps: Steps) -> No
     for lower, upper, chains, real in pairs:
         each = [Members.of(chain, data) for chain in chains]
         crossed = sum(np.count_nonzero(crossings(x.stacked(drawn))) for x in each)
-        if (
-            crossed >= _FEWEST
-            and (share := crossed / comparable(each, drawn)) > _TIMES_AS_OFTEN * real
-        ):
+        share = crossed / comparable(each, drawn)
+        # Without units, only a record that would often have crossed shows that they are alike.
+        has_units = all(data[k].frame.attrs.get("units") for k in chains[0])
+        count = crossed if has_units else min(crossed, share * data[chains[0][0]].values.size)
+        if count >= _FEWEST and share > _TIMES_AS_OFTEN * real:
             broken.append((share, lower.name, upper.name, real))
     if broken:
         share, lowest, highest, real = max(broken, key=lambda pair: pair[0])
