@@ -10,6 +10,7 @@ _PRIOR_SD, _SEASONAL_SD = 0.3, 0.1
 _NUDGE, _ROUNDS, _BLOCKS = -0.05, 4, 20
 _RIDGE = 0.05  # on the correlations among moments, which no model matches to the last digit
 _FLOOR = 0.03  # on their variance at one step, or cells that are nearly alike would rule
+_ROUGHLY = 0.1  # of a difference, as an error of the model: one that is vast must not rule the rest
 _SETTLED = 1.0  # squared standard errors that are left to gain
 
 
@@ -34,6 +35,7 @@ def match_moments(
 
     start = series(base)
     wanted, errors = _regressed(series(real) - start, basis)
+    errors = np.hypot(errors, _ROUGHLY * wanted)
     if np.sum((wanted / errors) ** 2) < _SETTLED:
         return effects
     # A parameter acts at once, so its response to a seasonal term follows from that to a constant.

@@ -10,7 +10,7 @@ from xtm.intermittency.persistence import WINDOWS
 # Amounts that count as wet, as shares of a cell's mean: for a spell, and for an edge.
 _WET, _TRACE = 0.5, 0.05
 _POWER = 0.75  # of amounts, so that no single storm decides; but the map's total is taken as it is
-_FEW = 0.005  # of the map: with less than this wet, it is dry everywhere
+_HIGH, _WEIGHT = (0.5, 1.5, 3.0), 3.0  # in sd of the total; on rare events, whose variance is small
 
 
 class Correlations(NamedTuple):
@@ -38,9 +38,8 @@ class Correlations(NamedTuple):
     def of(self, amounts: np.ndarray) -> list[np.ndarray]:
         """From `amounts` (records, steps, cells), series whose local means are the correlations.
 
-        Each is (correlations, records, steps): with the map's mean, with the neighbour, with the
-        past, and with the drivers. The first also says whether all the map is dry, or wet, and
-        has the third moment of its total.
+        Each is (moments, records, steps): of the map's wet share, of its total, with the
+        neighbour, with the past, and with the drivers. The first two also describe their tails.
         """
         amounts = amounts.astype(np.float32)
         relative = amounts / self.usual.astype(np.float32)
@@ -57,8 +56,12 @@ class Correlations(NamedTuple):
         )
         shape = amounts.shape[:2]
         found = [np.reshape([self._ratio(*x) for x in each], (-1, *shape)) for each in products]
-        dry, soaked = np.exp(-(traces @ areas) / _FEW), (wets @ areas) ** 4
-        return [np.vstack([found[0], [dry, soaked, (total[0] @ areas) ** 3]]), *found[1:]]
+        dry, soaked = np.exp(-2 * len(areas) * (traces @ areas)), (wets @ areas) ** 4
+        level = total[0] @ areas
+        scores = level / np.sqrt(self._seasonal(level**2).clip(0.1 * np.mean(level**2)) + 1e-30)
+        high = [_WEIGHT * np.tanh(2 * (scores - threshold)) for threshold in _HIGH]
+        of_wet, of_total = [found[0][0], _WEIGHT * dry, soaked], [found[0][1], level**3, *high]
+        return [np.array(of_wet), np.array(of_total), *found[1:]]
 
     def _standardized(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """About each record's own mean, with one size in all seasons; and their mean squares."""
@@ -72,14 +75,11 @@ class Correlations(NamedTuple):
 
     def _lagged(self, values: np.ndarray, first: int, last: int) -> np.ndarray:
         weighted = values * self.areas.astype(np.float32)
-        sums, rows = (
-            np.pad(values, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1),
-            np.arange(values.shape[1]),
-        )
+        sums = np.pad(values, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1)
+        rows = np.arange(values.shape[1])
         newest, oldest = (rows - np.minimum(lag, self.history) for lag in (first - 1, last))
-        return np.einsum("rsc,rsc->rs", weighted, sums[:, newest] - sums[:, oldest]) / (
-            last + 1 - first
-        )
+        past = sums[:, newest] - sums[:, oldest]
+        return np.einsum("rsc,rsc->rs", weighted, past) / (last + 1 - first)
 
     def _ratio(self, product: np.ndarray, square: np.ndarray) -> np.ndarray:
         """The linearized ratio, which a chance large value moves less than it does the product."""

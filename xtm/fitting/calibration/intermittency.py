@@ -32,6 +32,7 @@ from xtm.model.model import grouped
 _VALUES, _VALUES_FOR_SLOPES, _FEWEST_RECORDS = 600_000, 150_000, 2
 _LEVELS, _BEYOND, _SORTED = 30, 3, 200_000  # of quantiles; values past the last; values in all
 _NEIGHBORS, _REGRESSED_FIELDS = 8, 500
+_PART_OF_A_YEAR = 3.0  # such a weight on a harmonic says that the record lacks some seasons
 _NEGLIGIBLE = 0.02  # RMS, of a layer's effects
 # In these units the parameters have like effects: of the extent, the roughness, the persistence.
 _UNITS = np.array([*[1.5] * PIECES, 1, 1, *[0.3, 1] * len(WINDOWS)])
@@ -79,9 +80,7 @@ class _Simulation:
         steps, covariates = fit.plan.steps.picked(rows), Covariates.seasons(fit.plan.covariates)
         terms = covariates.at(steps)
         to_terms = np.column_stack([np.eye(terms.shape[1], 1), orthonormal(terms)[1]])
-        if (
-            abs(to_terms).max() > 3
-        ):  # the record covers a part of the year, and says nothing of the rest
+        if abs(to_terms).max() > _PART_OF_A_YEAR:
             covariates, terms, to_terms = Covariates.seasons(None), terms[:, :1], np.ones((1, 1))
         scores = draws_of(fit, np.tile(rows, records)).scores.whole
         return cls(fit, rows, steps, scores, covariates, terms @ to_terms, to_terms)
@@ -109,9 +108,8 @@ class _Simulation:
         steps, before, sd = self.steps.repeated(records), scores, np.linalg.norm(scores, axis=0)
         if (of_drivers := self.basis @ effects[:, len(_UNITS) :]).any():
             by_record = scores.reshape(records, len(self.rows), -1)
-            scores = self._responses.moved(by_record, *np.hsplit(of_drivers, 2)).reshape(
-                scores.shape
-            )
+            moved = self._responses.moved(by_record, *np.hsplit(of_drivers, 2))
+            scores = moved.reshape(scores.shape)
             scores *= (factor := float(np.linalg.norm(sd) / np.linalg.norm(scores)))
         of_extent, of_roughness, of_persistence, _ = np.split(
             self.to_terms @ effects[:, : len(_UNITS)] * _UNITS, _EDGES, axis=1

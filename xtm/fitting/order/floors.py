@@ -17,14 +17,14 @@ from xtm.tables.piece import Piece
 
 _VALUES, _FIELDS = 300_000, (40, 5000)  # that are drawn
 _TIED, _LOW, _KNEES = 0.01, 0.25, (0.02, 1.0)  # shares of the steps; of the usual step
-_STEPS = 50_000
+_STEPS, _ROUNDS, _MOST_SCALE = 20_000, 15, 2.0
 _TIMES_AS_OFTEN, _FEWEST = 5, 3  # that draws cross; in all
 
 
 def fit_chains(
     whole: Multivariate, chains: Sequence[tuple[int, ...]], data: Sequence[Data], steps: Steps
 ) -> tuple[Chain, ...]:
-    """Each floor gives the draws the real mean step, and the real mean of the lowest steps."""
+    """Each floor keeps the mean and sd of the drawn steps, and matches the lowest real ones."""
     (rows, drawn), tables, found = _drawn(whole, steps), observed_tables(data), []
     real = [table[rows] for table in tables]
     for chain in chains:
@@ -53,20 +53,23 @@ def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool, is_bounded: bo
         return Floor()
     drawn, low = drawn[:: len(drawn) // _STEPS + 1], np.quantile(real[real > 0], _LOW)
 
-    def keeping_mean(knee: float) -> Floor:
+    def keeping_moments(knee: float) -> Floor:
+        """The sd too, or the step's links to other variables would weaken."""
         floor = Floor(knee)
-        for _ in range(8):
-            shift = min(floor.shift + float(floor.positive(drawn).mean() - drawn.mean()), knee)
+        for _ in range(_ROUNDS):
+            bent = floor._replace(scale=1.0).positive(drawn)
+            scale = float(np.clip(drawn.std() / (bent.std() + 1e-300), 1, _MOST_SCALE))
+            shift = min(floor.shift + float(bent.mean() - drawn.mean() / scale), 1.0)
             cut = Floor(knee, shift).positive(np.quantile(drawn, [tied]))[0] * (tied > _TIED)
-            floor = Floor(knee, shift, float(cut))
+            floor = Floor(knee, shift, float(cut), scale)
         return floor
 
     def excess(knee: float) -> float:
-        return keeping_mean(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
+        return keeping_moments(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
 
     if excess(_KNEES[0]) >= 0 or excess(_KNEES[1]) <= 0:
-        return keeping_mean(min(_KNEES, key=lambda knee: abs(excess(knee))))
-    return keeping_mean(optimize.brentq(excess, *_KNEES, xtol=1e-3))
+        return keeping_moments(min(_KNEES, key=lambda knee: abs(excess(knee))))
+    return keeping_moments(optimize.brentq(excess, *_KNEES, xtol=1e-3))
 
 
 def suggest_order(whole: Multivariate, data: Sequence[Data], steps: Steps) -> None:
