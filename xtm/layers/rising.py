@@ -28,7 +28,9 @@ class Floor(NamedTuple):
         """The inverse, of positive `steps`, and its log slope."""
         steps = steps / self.scale + self.cut
         logs = np.log(np.minimum(steps / self.knee, 1)) if self.knee else 0 * steps
-        return np.maximum(steps, self.knee) + self.knee * logs + self.shift, -logs - np.log(self.scale)
+        return np.maximum(steps, self.knee) + self.knee * logs + self.shift, -logs - np.log(
+            self.scale
+        )
 
 
 def crossings(values: np.ndarray) -> np.ndarray:

@@ -39,7 +39,10 @@ def unpack(
         fits = (
             fits and usual.shape[1] == len(models[quantities[0]].cells.source) and usual.min() > 0
         )
-        require(fits and all(min(knee, cut) >= 0 < scale for knee, _, cut, scale in floors), "a chain is invalid")
+        require(
+            fits and all(min(knee, cut) >= 0 < scale for knee, _, cut, scale in floors),
+            "a chain is invalid",
+        )
         found.append(Chain((*quantities,), usual, tuple(Floor(*each) for each in floors)))
     return tuple(found)
 

@@ -65,7 +65,9 @@ def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool, is_bounded: bo
         return floor
 
     def excess(knee: float) -> float:
-        return keeping_moments(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
+        return (
+            keeping_moments(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
+        )
 
     if excess(_KNEES[0]) >= 0 or excess(_KNEES[1]) <= 0:
         return keeping_moments(min(_KNEES, key=lambda knee: abs(excess(knee))))
