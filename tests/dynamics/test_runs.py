@@ -224,3 +224,9 @@ def test_memory_is_recovered_though_half_the_values_are_zero():
     latent = runs(np.arange(400), members=1, lag_one=0.8, lat=[0, 30], lon=[0, 30], range_km=50.0)
     model = fit(latent.clip(min=0), time="time", bounds=(0, None), method="gaussian")
     assert layer(model, "dynamics").backcast.mean() == pytest.approx(0.8, abs=0.06)
+
+
+def test_a_run_of_fewer_steps_than_the_dynamics_have_blocks():
+    model = fit(runs(np.arange(11), 1, 0.7, seed=20, lat=[0, 5], lon=[0, 5, 10]), time="time")
+    assert layer(model, "dynamics").vector is not None
+    assert np.isfinite(model.sample(5, rng=0)).all()

@@ -99,7 +99,7 @@ def _modes(values: Table, weights: Tiled) -> Projection:
 
 
 def _blocks(rows: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(rows, _BLOCKS)
+    return np.array_split(rows, min(_BLOCKS, len(rows)))
 
 
 def _lost(basis: np.ndarray, history: np.ndarray) -> np.ndarray:
