@@ -35,7 +35,8 @@ _NEIGHBORS, _REGRESSED_FIELDS = 8, 500
 _PART_OF_A_YEAR = 3.0  # such a weight on a harmonic says that the record lacks some seasons
 _NEGLIGIBLE = 0.02  # RMS, of a layer's effects
 # In these units the parameters have like effects: of the extent, the roughness, the persistence.
-_UNITS = np.array([*[1.5] * PIECES, 1, 1, *[0.3, 1] * len(WINDOWS)])
+# The extent's lowest slopes may be large, since a dry map says little of how low it lies.
+_UNITS = np.array([3, 3, *[1.5] * (PIECES - 2), 1, 1, *[0.3, 1] * len(WINDOWS)])
 _EDGES = (PIECES, PIECES + 2, len(_UNITS))
 
 
