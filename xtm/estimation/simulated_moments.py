@@ -7,7 +7,7 @@ import numpy as np
 Moments = Sequence[np.ndarray]  # in groups, each (moments, records, steps)
 
 _PRIOR_SD, _SEASONAL_SD = 0.3, 0.1
-_NUDGE, _ROUNDS, _BLOCKS = -0.05, 4, 20
+_NUDGE, _ROUNDS, _BLOCKS = -0.05, 8, 20
 _RIDGE = 0.05  # on the correlations among moments, which no model matches to the last digit
 _FLOOR = 0.03  # on their variance at one step, or cells that are nearly alike would rule
 _ROUGHLY = 0.1  # of a difference, as an error of the model: one that is vast must not rule the rest
@@ -18,15 +18,16 @@ def match_moments(
     real: Moments,
     simulate: Callable[[np.ndarray, bool], Moments],
     basis: np.ndarray,
-    parameters: int,
+    acting: np.ndarray,
 ) -> np.ndarray:
     """Effects (terms, parameters) on the `basis` (steps, terms), whose first term is constant.
 
     `simulate(effects, few)` gives the moments of records with fixed random numbers: of all, or of
     the first few. The differences from the real moments are regressed on the basis. Gauss-Newton
-    steps then remove them, as far as a normal prior on the effects allows.
+    steps then remove them, as far as a normal prior on the effects allows. Only the parameters
+    that are `acting` (parameters,) can move the moments.
     """
-    effects = np.zeros((basis.shape[1], parameters))
+    effects = np.zeros((basis.shape[1], parameters := len(acting)))
     base = simulate(effects, False)
     whitenings = [*map(_whitening, base)]
 
@@ -40,7 +41,10 @@ def match_moments(
         return effects
     # A parameter acts at once, so its response to a seasonal term follows from that to a constant.
     few, first = series(simulate(effects, True)), np.eye(basis.shape[1], 1)
-    responses = [series(simulate(_NUDGE * first * x, True)) - few for x in np.eye(parameters)]
+    responses = np.zeros((parameters, *few.shape))
+    responses[acting] = [
+        series(simulate(_NUDGE * first * x, True)) - few for x in np.eye(parameters)[acting]
+    ]
     products = basis[:, :, None] * basis[:, None] / (_NUDGE * len(basis))
     slopes = np.tensordot(responses, products, 1).transpose(1, 2, 3, 0)
     slopes = (slopes / errors[..., None, None]).reshape(wanted.size, -1)

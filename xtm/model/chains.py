@@ -112,6 +112,10 @@ def without_crossings(
     return tables, count
 
 
+def crossed_places(chains: Sequence[Members], tables: Sequence[np.ndarray]) -> int:
+    return sum(np.count_nonzero(crossings(x.stacked(tables))) for x in chains)
+
+
 def comparable(chains: Sequence[Members], tables: Sequence[np.ndarray]) -> int:
     """At how many places two or more members of a chain have values."""
     return sum(int(np.sum((~np.isnan(x.stacked(tables))).sum(axis=0) > 1)) for x in chains)

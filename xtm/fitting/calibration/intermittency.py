@@ -48,8 +48,10 @@ def matched_correlations(fit: Fit) -> Fit:
     if len(rows) <= 2 * len(fit.climatology.mean):
         return fit
     simulation = _Simulation.of(fit, rows, max(records, _FEWEST_RECORDS))
-    real, parameters = fit.data.values[rows][None], len(_UNITS) + 2 * len(simulation.drivers)
-    found = match_moments(simulation.moments(real), simulation, simulation.basis, parameters)
+    acting = np.ones(len(_UNITS) + 2 * len(simulation.drivers), bool)
+    acting[_EDGES[1] : _EDGES[2]] = simulation.steps.history.any()
+    real = simulation.moments(fit.data.values[rows][None])
+    found = match_moments(real, simulation, simulation.basis, acting)
     for effects in np.split(found, _EDGES, axis=1):
         effects *= np.linalg.norm(effects) > _NEGLIGIBLE
     if not found.any():

@@ -7,9 +7,9 @@ from scipy import optimize
 
 from xtm.fitting.order.training import nearly_ordered, observed_tables
 from xtm.fitting.reading import Data
-from xtm.layers.rising import Floor, crossings
+from xtm.layers.rising import Floor
 from xtm.layers.steps import Steps
-from xtm.model.chains import Chain, Members, comparable
+from xtm.model.chains import Chain, Members, comparable, crossed_places
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import option, warn
@@ -80,7 +80,7 @@ def suggest_order(whole: Multivariate, data: Sequence[Data], steps: Steps) -> No
     drawn = _drawn(whole, steps)[1] if pairs else []
     for lower, upper, chains, real in pairs:
         each = [Members.of(chain, data) for chain in chains]
-        crossed = sum(np.count_nonzero(crossings(x.stacked(drawn))) for x in each)
+        crossed = crossed_places(each, drawn)
         share = crossed / comparable(each, drawn)
         # Without units, only a record that would often have crossed shows that they are alike.
         has_units = all(data[k].frame.attrs.get("units") for k in chains[0])

@@ -9,8 +9,13 @@ import numpy as np
 from xtm.fitting.order.naming import difference, level_by_level
 from xtm.fitting.reading import Data
 from xtm.labels.variables.layout import Layout, Variable
-from xtm.layers.rising import crossings
-from xtm.model.chains import Members, comparable, require_few_crossed, without_crossings
+from xtm.model.chains import (
+    Members,
+    comparable,
+    crossed_places,
+    require_few_crossed,
+    without_crossings,
+)
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -19,14 +24,10 @@ _PROBED_FIELDS, _RARE = 50, 0.005
 
 def mended(data: Sequence[Data], chains: Sequence[tuple[int, ...]], layout: Layout) -> list[Data]:
     """With the values that are out of order swapped, if they are few."""
+    if not chains:
+        return [*data]
     each, tables = [Members.of(chain, data) for chain in chains], observed_tables(data)
-
-    def counts(piece: Piece) -> np.ndarray:
-        return np.array(
-            [without_crossings(each, piece.beside, {})[1], comparable(each, piece.beside)]
-        )
-
-    crossed, among = tables[0].total(counts, beside=tables) if chains else (0, 0)
+    crossed, among = _tally(each, tables)
     require_few_crossed(crossed, among, "The input", layout.in_words(chains))
 
     def swapped(quantity: int) -> Data:
@@ -56,13 +57,16 @@ def nearly_ordered(
         if difference(pair[0], pair[1], data) or not (chains := level_by_level(pair)):
             continue
         each = [Members.of(chain, data) for chain in chains]
-
-        def counts(values: Sequence[np.ndarray], each: list[Members] = each) -> np.ndarray:
-            crossed = sum(np.count_nonzero(crossings(x.stacked(values))) for x in each)
-            return np.array([crossed, comparable(each, values)])
-
-        crossed, among = counts(some)
-        if crossed < 4 * _RARE * among:
-            crossed, among = tables[0].total(lambda x: counts(x.beside), beside=tables)
+        if crossed_places(each, some) < 4 * _RARE * comparable(each, some):
+            crossed, among = _tally(each, tables)
             found += [(pair[0], pair[1], chains, crossed / among)] * bool(crossed < _RARE * among)
     return found
+
+
+def _tally(chains: Sequence[Members], tables: Sequence[Table]) -> np.ndarray:
+    """At how many places of the record the members cross, and at how many they could."""
+
+    def counts(piece: Piece) -> np.ndarray:
+        return np.array([count(chains, piece.beside) for count in (crossed_places, comparable)])
+
+    return tables[0].total(counts, beside=tables)
