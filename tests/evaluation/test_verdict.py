@@ -195,3 +195,74 @@ def test_a_region_that_is_constant_in_a_few_draws_is_no_fault():
     rare.values.reshape(40, 16)[np.arange(16), np.arange(16)] = 1
     result = fit(rare, bounds=(0, 1)).evaluate(size=20)
     assert 0.3 < result["area_ratio"].min() < result["area_ratio"].max() < 3
+
+
+def words(result):
+    return " ".join(result.verdict.split())
+
+
+def test_a_response_that_is_not_straight_is_named_on_the_training_runs():
+    years = np.arange(80)
+    forcing = xr.DataArray(years / 79, {"time": years}, name="gmt")
+    straight = runs(years, 2, **SMALL) + 4 * forcing
+    model = quick_fit(straight, time="time", forcing=forcing)
+    assert "forced response (0." in words(model.evaluate(size=40))
+    later = runs(years, 1, seed=1, **SMALL) + 4 * forcing + 12 * (forcing - 0.7).clip(min=0)
+    assert "Do not trust the forced response" in words(model.evaluate(later, size=40))
+    bent = quick_fit(straight + 12 * (forcing - 0.7).clip(min=0), time="time", forcing=forcing)
+    assert "Do not trust the forced response" in words(bent.evaluate(size=40))
+
+
+def test_a_trend_that_the_model_lacks():
+    record = runs(np.arange(80), 2, **SMALL)
+    model = quick_fit(record, time="time", forcing=False)
+    assert "trends" not in flagged(model.evaluate(size=40))
+    assert "Do not trust the trends" in words(model.evaluate(record + record["time"] / 40, size=40))
+
+
+def test_return_levels_of_the_map_that_are_too_high(exact):
+    real = gaussian_fields(300, seed=1, **GRID)
+    result = exact.evaluate(real - (area_mean(real) - 0.7).clip(min=0), size=400)
+    assert result["extreme_ratio"].sel(extreme="highest of the map") > 1.5
+    assert "Do not trust the return levels" in result.verdict
+
+
+def test_spells_and_maxima_that_are_too_short(of_runs):
+    result = of_runs.evaluate(runs(months(10), 12, lag_one=0.9, seed=1, **SMALL), size=60)
+    assert {"spells", "multi-step maxima"} <= flagged(result)
+    assert (result["spell_ratio"] < 0.6).all()
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_five_fold_error_in_spread_is_never_put_down_to_chance(exact, size):
+    for factor in (5, 0.2):
+        assert "spread" in flagged(exact.evaluate(factor * gaussian_fields(size, seed=1, **GRID)))
+
+
+def test_checks_without_power_cannot_be_judged(exact):
+    trusted, _, unjudged = words(exact.evaluate(gaussian_fields(6, seed=1, **GRID))).partition(
+        "cannot"
+    )
+    assert all(x in unjudged and x not in trusted for x in ("return levels", "far correlations"))
+
+
+def test_the_users_own_statistics(exact, of_runs):
+    real = gaussian_fields(40, seed=1, **GRID)
+    real[:, 0, 0] = real[:, -1, -1]
+    statistics = {
+        "corners": lambda x: xr.corr(x[:, 0, 0], x[:, -1, -1], "realization"),
+        "rows": lambda x: x[:, 3:5].std(["realization", "lon"]),
+    }
+    result = exact.evaluate(real, size=60, statistics=statistics)
+    assert result["statistic_standing"].to_series().to_dict() == {"corners": 2, "rows": 0}
+    assert float(result["corners_difference"]) == pytest.approx(-1, abs=0.1)
+    assert result["rows_difference_chance"].shape == (2, 2)
+    assert "Do not trust corners" in result.verdict
+    winters = {"winter": lambda run: run.sel(time=run["time"].dt.month == 1).mean()}
+    warmer = runs(months(10), 2, seed=1, **SMALL) + 2
+    result = of_runs.evaluate(warmer, size=20, statistics=winters)
+    assert float(result["winter_difference"]) == pytest.approx(-2, abs=0.5)
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        exact.evaluate(real, size=20, statistics={"rare": lambda x: x.where(x > 4).mean()})
+    with pytest.raises(TypeError, match="functions by name"):
+        exact.evaluate(real, statistics=[np.max])

@@ -18,13 +18,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _OfGiven(argparse.Action):
-    """Collects each --given with the --error and --over that follow it, or precede the first."""
+    """Collects each --given, --above or --below with the --error and --over that follow it.
+
+    Those may also precede the first. An --above and a --below in a row share their --over.
+    """
 
     def __call__(
         self, parser: Any, given: argparse.Namespace, value: Any, flag: Any = None
     ) -> None:
         sets = given.observations = given.observations or [{}]
-        if self.dest == "given" and "given" in sets[-1]:
+        kinds = {"given", "above", "below"} & sets[-1].keys()
+        pairs = {self.dest, *kinds} == {"above", "below"} and self.dest not in kinds
+        if self.dest in ("given", "above", "below") and kinds and (not pairs or "over" in sets[-1]):
             sets.append({})
         sets[-1].setdefault(self.dest, []).append(value)
 
@@ -68,6 +73,9 @@ def parser() -> argparse.ArgumentParser:
     _add_period(forced)
     _add_fill(
         commands.add_parser("fill", parents=[writing, running], help="draw the gaps of fields")
+    )
+    _add_forecast(
+        commands.add_parser("forecast", parents=[writing, running], help="continue a record")
     )
     _add_evaluate(
         commands.add_parser("evaluate", parents=[running], help="say whether to trust a model")
@@ -175,7 +183,11 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
         help="observations, in NetCDF, Zarr or CSV; may be repeated",
     )
     add("--error", action=_OfGiven, metavar="SD", help=_ERROR)
-    add("--over", action=_OfGiven, metavar="WEIGHTS", help="'cells', a variable or a file")
+    over = "'cells', 'steps' or 'cells,steps'; or weights, in a variable or a file"
+    add("--over", action=_OfGiven, metavar="WEIGHTS", help=over)
+    for side in ("above", "below"):
+        about = f"draw only what lies {side} this: a number with --over, or a file"
+        add(f"--{side}", action=_OfGiven, metavar="LIMIT", help=about)
     add(
         "--var",
         action="append",
@@ -191,6 +203,14 @@ def _add_fill(fill: argparse.ArgumentParser) -> None:
     add("--error", action="append", metavar="SD", help=_ERROR)
     add("--var", action="append", metavar="NAME", help="the variables; default the model's")
     _add_selection(fill)
+
+
+def _add_forecast(forecast: argparse.ArgumentParser) -> None:
+    _add_drawing(forecast)
+    add = forecast.add_argument
+    add("recent", type=Path, metavar="FILE", help="the record, in NetCDF, Zarr or CSV")
+    add("--steps", type=int, required=True, help="how many steps follow it")
+    add("--var", action="append", metavar="NAME", help="the variables; default the model's")
 
 
 def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:

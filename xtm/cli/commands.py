@@ -103,6 +103,9 @@ def sample(given: Namespace) -> None:
     model = xtm.load(given.model, device=given.device)
     source: Any = model
     for own in given.observations or ():
+        if own.keys() & {"above", "below"}:
+            source = source.condition(**sources.limits(own, _variables(model)))
+            continue
         if "given" not in own:
             raise ValueError("--error and --over describe the observations of --given; name that.")
         (path,), names = own["given"], _variables(model)
@@ -110,6 +113,15 @@ def sample(given: Namespace) -> None:
         observed = sources.observed(path, given.var, stations_of(model._whole))
         source = source.condition(observed, error=error, over=over)
     ensemble = source.sample(given.size, _seed(given), chunks="auto", **_period(given, model))
+    _write(ensemble, model, given)
+
+
+def forecast(given: Namespace) -> None:
+    require_free(given.output, given.force or given.split)
+    model = xtm.load(given.model, device=given.device)
+    recent = sources.observed(given.recent, given.var, stations_of(model._whole))
+    forcing = read_forcing(given, model.forcing)
+    ensemble = model.forecast(recent, given.steps, given.size, _seed(given), forcing=forcing)
     _write(ensemble, model, given)
 
 

@@ -1,6 +1,6 @@
 """Read the files named on the command line."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -87,26 +87,30 @@ def _with_only(table: pd.DataFrame, chosen: Sequence[str], modelled: Sequence[An
     return table.drop(columns=[*others]).rename(columns=renamed)
 
 
-def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequence[Any]) -> Any:
-    """--error or --over: a number, "cells", a variable or column of `beside`, or another file.
+def option(
+    key: str, texts: Sequence[str] | None, beside: Path | None, modelled: Sequence[Any]
+) -> Any:
+    """--error or --over: a number, a word, a variable or column of `beside`, or another file.
 
     With a variable's name and "=" before it, it holds for that alone.
     """
 
     def value(text: str, names: Sequence[Any]) -> Any:
-        if key == "over" and text == "cells":
-            return text
-        if _is_table(beside) and key == "error" and not Path(text).exists():
+        if key == "over" and {*(words := tuple(text.split(",")))} <= {"cells", "steps"}:
+            return words
+        if beside and _is_table(beside) and key == "error" and not Path(text).exists():
             return (
                 text if pd.isna(number := pd.to_numeric(text, errors="coerce")) else float(number)
             )
-        ds = xr.Dataset() if _is_table(beside) else open_file(beside, modelled[0])
+        ds = xr.Dataset() if not beside or _is_table(beside) else open_file(beside, modelled[0])
         if text in ds.variables:
             return ds[text]
         try:
             return number_or_field(text, names)
         except FileNotFoundError:
-            usual = "'cells'" if key == "over" else "a number"
+            usual = "'cells', 'steps'" if key == "over" else "a number"
+            if beside is None:
+                raise ValueError(f"--{key} {text} is not {usual} or a file.") from None
             raise ValueError(
                 f"--{key} {text} is not {usual}, a file, or one of the variables of {beside}, "
                 f"{[*ds.data_vars]}."
@@ -121,6 +125,11 @@ def option(key: str, texts: Sequence[str] | None, beside: Path, modelled: Sequen
     if found and isinstance(common, xr.Dataset):
         return {**common, **found}
     return dict.fromkeys(modelled, common) | found if found else common
+
+
+def limits(texts: Mapping[str, Sequence[str]], modelled: Sequence[Any]) -> dict[str, Any]:
+    """--above and --below, with their --over, as the options of `condition`."""
+    return {key: option(key, own, None, modelled) for key, own in texts.items()}
 
 
 def only_or_named(path: Path, name: Hashable | None) -> xr.DataArray:

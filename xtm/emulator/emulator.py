@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xtm.emulator import estimate as estimating
 from xtm.emulator import samples, summary
 from xtm.emulator.conditional import Conditional
 from xtm.emulator.filling import completed, fill
 from xtm.emulator.forced import forced
-from xtm.emulator.observing import Error, Observations, Over
+from xtm.emulator.forecast import forecast
+from xtm.emulator.observing import Error, Limit, Observations, Over
 from xtm.evaluation.evaluate import evaluate
+from xtm.evaluation.own import Statistics
 from xtm.labels import Forcing
 from xtm.labels.forcing.paths import period_and_paths
 from xtm.labels.variables.layout import Fields
@@ -129,9 +132,15 @@ class Emulator:
         return steps_of(period), samples.Along.of(period, {}, paths)
 
     def condition(
-        self, observed: Observations, *, error: Error = None, over: Over = None
+        self,
+        observed: Observations | None = None,
+        *,
+        error: Error = None,
+        over: Over = None,
+        above: Limit = None,
+        below: Limit = None,
     ) -> Conditional:
-        """The distribution given the values of `observed` that are not NaN.
+        """The distribution given the values of `observed` that are not NaN, or given an event.
 
         The result has `sample`, and `condition` to add observations of another kind. Each informs
         every cell, variable and level and, in a run, earlier steps as well as later ones.
@@ -145,12 +154,16 @@ class Emulator:
         error : number, DataArray, or a table's column or its name, optional
             The sd of the observations' errors, which are independent. Giving it, even as 0, also
             admits points between cells, which observe the field interpolated linearly.
-        over : "cells" or DataArray, optional
+        over : "cells", "steps", ("cells", "steps") or DataArray, optional
             With "cells", the values are area means over the cells of their own, coarser grid. With
+            "steps", they are means over the intervals of their own, coarser time axis. With
             weights, each is the sum of weights × field; for a mean, make the weights sum to 1.
-            They have the model's spatial dimensions, and those that tell the values apart.
+            They have the model's spatial dimensions, and those that tell the values apart. If they
+            have its time dimension and the values do not, each sum spans those times.
+        above, below : number, or as `observed`, optional
+            Limits that the cells or sums pass, in place of their values.
 
-        For several variables, `error` and `over` may be mappings by name.
+        For several variables, `error`, `over`, `above` and `below` may be mappings by name.
 
         Examples
         --------
@@ -160,7 +173,77 @@ class Emulator:
         >>> da[1:].tm.fit(progress=False).condition(coarse, over="cells").sample(3, rng=0).sizes
         Frozen({'realization': 3, 'lat': 12, 'lon': 8})
         """
-        return Conditional(self._whole).condition(observed, error=error, over=over)
+        free = Conditional(self._whole)
+        return free.condition(observed, error=error, over=over, above=above, below=below)
+
+    def forecast(
+        self,
+        recent: Observations,
+        steps: int,
+        size: int,
+        rng: Seed = None,
+        *,
+        forcing: Forcing | None = None,
+    ) -> Any:
+        """`size` continuations of one `recent` run, over so many `steps` after its last time.
+
+        `recent` may have gaps, and may lack some variables. The other arguments are as in `sample`.
+        Beyond the training period, the default forcing follows the smoothed area mean of `recent`,
+        and is held at its last value.
+        """
+        return forecast(self._whole, recent, steps, size, rng, forcing)
+
+    def estimate(
+        self,
+        statistic: estimating.Statistic,
+        size: int | None = None,
+        *,
+        level: float = 0.9,
+        rng: Seed = None,
+        time: Any = None,
+        forcing: Forcing | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Any statistic of the ensemble, with an interval for what the training data leave open.
+
+        Parameters
+        ----------
+        statistic : function
+            It takes an ensemble as from `sample`, and returns a DataArray without ``realization``.
+            It is called for this model and for 59 `alternatives`, or more at a higher `level`.
+        size : int, optional
+            Of each ensemble. By default 1,000, or fewer if realizations are large. An ensemble of
+            over 33 million values is a lazy dask array.
+        level : float
+            The probability that the interval holds the truth.
+
+        The other arguments are as in `sample`.
+
+        Returns
+        -------
+        Dataset
+            ``value`` is the statistic of this model's ensemble. ``low`` and ``high`` allow for the
+            limited training data, and for the noise of `size` realizations.
+
+        Examples
+        --------
+        >>> import xtm
+        >>> model = xtm.datasets.skewed_ensemble(10, shape=(12, 8), rng=0).tm.fit(progress=False)
+        >>> found = model.estimate(lambda x: x.mean(["lat", "lon"]).std("realization"), 100, rng=0)
+        >>> bool(found.low < found.value < found.high)
+        True
+        """
+        how = entropy_from(rng), *self._along(time, forcing), progress
+        return estimating.estimate(self._whole, statistic, size, level, *how)
+
+    def alternatives(self, count: int, rng: Seed = None) -> list["Emulator"]:
+        """Models that the training data support as well as this one.
+
+        They differ in their means, spreads, tails, large patterns, memory, links and forced
+        response. Run an impact model on the samples of each, with a seed of its own: the results
+        differ by as much as the training data leave uncertain. Number k depends on the seed and k.
+        """
+        return [*map(Emulator, estimating.alternatives(self._whole, count, entropy_from(rng)))]
 
     def fill(
         self,
@@ -202,6 +285,7 @@ class Emulator:
         size: int = 200,
         rng: Seed = 0,
         forcing: Forcing | None = None,
+        statistics: Statistics | None = None,
     ) -> xr.Dataset:
         """Can the samples be trusted? Compare `size` of them with real fields or runs.
 
@@ -209,14 +293,18 @@ class Emulator:
         which is a weaker test. A model that was fitted with gaps takes fields with gaps, and draws
         those first; that flatters it too.
 
+        `statistics` are functions by name, which join the report and the verdict. Each takes one
+        run, or a set of fields along ``realization``, and returns one number or a few.
+
         Returns
         -------
         Dataset
             Print its attribute ``verdict`` first. ``area_ratio`` is the sd of area means, samples
             ÷ real, over regions that are a ``share`` of the map, and ``mode_ratio`` that of the
             real fields' leading EOFs. Others measure far correlations, tails, skewness, the dry
-            share and, in runs, memory, seasons, the spectrum and how anomalies travel. Each has its
-            ``…_chance``, the range that chance allows.
+            share, extremes and, in runs, memory, spells, seasons, the spectrum, how anomalies
+            travel, trends and the forced response. Each has its ``…_chance``, the range that chance
+            allows. So has ``<name>_difference``, samples − real, of each of the `statistics`.
             ``return_level`` is the value passed once in so many fields, real and emulated.
             For single cells there are ``log_score`` (higher is better; left out if a value sits
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,
@@ -225,7 +313,7 @@ class Emulator:
             they vary together, ``joint_…``, along ``pair``.
         """
         all_inputs = completed(self._whole, self._whole.inputs_or_training(fields, forcing))
-        return evaluate(self._whole, all_inputs, size, entropy_from(rng))
+        return evaluate(self._whole, all_inputs, size, entropy_from(rng), statistics)
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file. An old one is replaced only once the new one is whole."""

@@ -85,7 +85,7 @@ def _in_order(part: Part, sizes: Mapping[Hashable, int]) -> Part:
 def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | None) -> Period:
     """Over every step, unless runs follow forcings of their own: NaN then pads their ends."""
     source = max(range(len(whole.models)), key=lambda k: whole.models[k].gave_forcing)
-    (_, matched, axis), timeline = next(iter(parts.values())), whole.models[source].timeline
+    (_, matched, axis, _), timeline = next(iter(parts.values())), whole.models[source].timeline
     assert axis is not None
     assert timeline is not None
     timeline.require_kind(axis)

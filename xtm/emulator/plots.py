@@ -8,22 +8,24 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from xtm.emulator import joint_plots
+from xtm.emulator import bands, joint_plots
 from xtm.emulator.choice import Choice, of_one
 from xtm.emulator.conditional import OBSERVED, Conditional
 from xtm.emulator.evaluation_plots import EvaluationPlots
 from xtm.emulator.observing import Error, Observations, Over, observed_parts
-from xtm.emulator.run_plots import RunPlots
+from xtm.emulator.run_plots import RunPlots, weights_in
 from xtm.evaluation.evaluate import evaluate_one, of_quantity
 from xtm.labels import Forcing
+from xtm.labels.forcing.paths import period_and_paths
 from xtm.labels.time.stamps import POSITION
+from xtm.labels.time.timeline import Timeline
 from xtm.labels.values import table
 from xtm.labels.variables.layout import Fields
 from xtm.labels.variables.selecting import select_all
 from xtm.model.inputs import Inputs
 from xtm.model.sampler import Sampler
 from xtm.notices import option
-from xtm.plot import diagnostics
+from xtm.plot import diagnostics, series
 from xtm.plot.maps import Panels, quantity
 from xtm.seeds import Seed, entropy_from
 
@@ -94,6 +96,27 @@ class Views(Choice):
         record, the segments that the model has kept.
         """
         return self._of_runs("A plume", fields, forcing, rng, region).plume(size, ax)
+
+    @of_one
+    def forced(
+        self,
+        time: Any = None,
+        forcing: Forcing | None = None,
+        *,
+        rng: Seed = 0,
+        ax: Any = None,
+        **region: slice,
+    ) -> Figure:
+        """The area mean of `Emulator.forced` through time, with its 90% interval.
+
+        `region` is as in `plume`. A run of many years is shown by its annual means.
+        """
+        weights = weights_in(self._model, self._inside("A forced response", region))
+        period, paths = period_and_paths(self._timeline("A forced response"), time, forcing)
+        each = bands.of_forced(self._whole, self._shown, period, paths, weights, entropy_from(rng))
+        axis = period.runs.axis
+        labels = "year" if axis.dated else str(axis.dim), f"area mean of {self._label}"
+        return series.forced(*each, labels, ax)
 
     @of_one
     def hovmoller(
@@ -192,10 +215,12 @@ class Views(Choice):
         each, shown = observed_parts(whole, observed, error, over, OBSERVED), self._shown
         if not each:
             raise ValueError(f"{OBSERVED} is empty. Give some cells.")
-        first, (observations, matched, axis) = (
+        first, (observations, matched, axis, intervals) = (
             (shown, each[shown]) if shown in each else next(iter(each.items()))
         )
         model, others = whole.models[shown], "; ".join(whole.layout.names[k] for k in each)
+        if intervals is not None:
+            raise ValueError("This view shows one step, so it takes no means over steps.")
         if len(matched.values) > 1:
             raise ValueError(f"This view shows one field, but got {matched.sizes}. Select one.")
         if axis is not None:
@@ -230,11 +255,14 @@ class Views(Choice):
     def return_levels(self, scores: Fields, *, tail: str = "upper", ax: Any = None) -> Figure:
         """Of cells, of regions and of the map, from the result of `evaluate` or from real fields.
 
-        `tail` is "upper" or "lower".
+        `tail` is "upper" or "lower". The emulated levels have a 90% interval, as from `estimate`,
+        if the model can give one.
         """
         if tail not in ("upper", "lower"):
             raise ValueError(f'tail= takes "upper" or "lower"; got {tail!r}.')
-        return diagnostics.return_levels(self._scores(scores), [tail], self._label, ax)
+        scores = self._scores(scores)
+        band = bands.of_return_levels(self._whole, self._shown, scores)
+        return diagnostics.return_levels(scores, [tail], self._label, ax, band)
 
     @of_one
     def ordering(self, *, ax: Any = None) -> Figure:
@@ -268,16 +296,23 @@ class Views(Choice):
         rng: Seed,
         region: dict[str, slice],
     ) -> RunPlots:
+        inside = self._inside(what, region)
+        return RunPlots.of(self._inputs(fields, forcing), inside, entropy_from(rng))
+
+    def _timeline(self, what: str) -> Timeline:
         if self._model.timeline is None:
             raise ValueError(f"{what} needs a model of runs; fit one with {option('time')}.")
+        return self._model.timeline
+
+    def _inside(self, what: str, region: dict[str, slice]) -> np.ndarray:
+        """A mask of the grid's cells, for a view of runs."""
+        self._timeline(what)
         if not all(isinstance(span, slice) for span in region.values()):
             raise TypeError(
                 f"Give the region as slices, as in {option('lat', 'slice(30, 60)', str)}; got "
                 f"{region}."
             )
-        inputs = self._inputs(fields, forcing)
-        inside = inputs.model.frame.positions.within(*self._place(region))
-        return RunPlots.of(inputs, inside, entropy_from(rng))
+        return self._model.frame.positions.within(*self._place(region))
 
     def _place(self, place: dict[str, Any]) -> tuple[Any, Any]:
         x, y = self._axes

@@ -11,6 +11,7 @@ from xtm.evaluation.evaluate import require_samples
 from xtm.labels.time.clock import Runs
 from xtm.layers.contract import inverse
 from xtm.model.inputs import Inputs
+from xtm.model.model import Model
 from xtm.model.sampler import Sampler
 from xtm.plot import series
 from xtm.plot.maps import quantity
@@ -33,10 +34,7 @@ class RunPlots:
     def of(cls, inputs: Inputs, inside: np.ndarray, entropy: int) -> "RunPlots":
         """`inside` masks the grid's cells."""
         assert inputs.period is not None
-        weights = inputs.model.cells.areas * inside[inputs.model.cells.home]
-        if not weights.any():
-            raise ValueError("The region holds no modelled cell. Widen it, or check its limits.")
-        return cls(inputs, inputs.period.runs, weights / weights.sum(), entropy)
+        return cls(inputs, inputs.period.runs, weights_in(inputs.model, inside), entropy)
 
     def plume(self, size: int, ax: Any) -> Figure:
         inputs, runs, drawn = self.inputs, self.runs, self._drawn_means(size)
@@ -117,6 +115,14 @@ class RunPlots:
                 f"has {length}. Give longer runs, or use model.plot.plume."
             )
         return length
+
+
+def weights_in(model: Model, inside: np.ndarray) -> np.ndarray:
+    """(cells,), of the area mean over the grid's cells that are `inside`."""
+    weights = model.cells.areas * inside[model.cells.home]
+    if not weights.any():
+        raise ValueError("The region holds no modelled cell. Widen it, or check its limits.")
+    return weights / weights.sum()
 
 
 def _unwrapped(longitudes: np.ndarray) -> np.ndarray:

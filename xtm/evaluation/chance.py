@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, stdtrit
 
+from xtm.evaluation.change import FORCED, TRENDS
 from xtm.evaluation.comparison import SideBySide
 from xtm.evaluation.measures import Measure
 
 _RESAMPLES = 200
 _FAMILYWISE_ERROR_RATE = 0.045  # the chance that any measure of a right model is out of its range
 _LARGEST_USABLE_RATIO = 1.4  # a ratio that is farther off is of no use, whatever explains it
+_BELOW_ALL = 2.0  # a size that is so many times below every resample's is not chance
 _SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
 
 
@@ -61,23 +63,31 @@ def findings(
     resamples = comparison.resamples(_RESAMPLES, generator)
     table = [[np.atleast_1d(m.statistic(resample)) for m in measures] for resample in resamples]
     under_null = [np.array(column) for column in zip(*table, strict=True)]
+    real = [np.atleast_1d(m.statistic(comparison.real)) for m in measures]
+    inflations = comparison.inflation, training_inflation
+    return judged(measures, real, under_null, len(comparison.drawn.sums), inflations, sets)
+
+
+def judged(
+    measures: list[Measure],
+    real: list[np.ndarray],
+    under_null: list[np.ndarray],
+    draws: int,
+    inflations: tuple[float, float],
+    sets: int,
+) -> list[Finding]:
+    """From each one's `real` values, and those (resamples, labels) that so many `draws` gave.
+
+    The `inflations` allow for the number of those, and for that of the training fields.
+    """
     # The null distribution of the largest z-score among all measures.
     largest = np.max(
         [_z_scores(m, x).max(axis=1) for m, x in zip(measures, under_null, strict=True)], axis=0
     )
     beyond = ndtr(-np.quantile(largest, 1 - _FAMILYWISE_ERROR_RATE)) / sets
-    critical = -stdtrit(min(len(comparison.drawn.sums), _RESAMPLES) // 2, min(beyond, 0.02))
-    return [
-        _judged(
-            m,
-            np.atleast_1d(m.statistic(comparison.real)),
-            x,
-            critical,
-            comparison.inflation,
-            training_inflation,
-        )
-        for m, x in zip(measures, under_null, strict=True)
-    ]
+    critical = -stdtrit(min(draws, _RESAMPLES) // 2, min(beyond, 0.02))
+    each = zip(measures, real, under_null, strict=True)
+    return [_judged(*own, critical, *inflations) for own in each]
 
 
 def _power(measure: Measure) -> float:
@@ -110,13 +120,19 @@ def _judged(
 
     def limits(factor: float) -> np.ndarray:
         ends = center + np.array([[-1], [1]]) * critical * factor * sd
-        return ends if power == 1 else np.maximum(ends, 1e-4 * center + 1e-200) ** (1 / power)
+        if power == 1:
+            return ends
+        # Near 0 the normal approximation fails, and would put any ratio down to chance.
+        least = under_null.min(axis=0) / (_BELOW_ALL * factor)
+        return np.maximum(
+            ends.clip(0) ** (1 / power), least + 1e-6 * center ** (1 / power) + 1e-200
+        )
 
     (low, high), (lowest, highest) = limits(1), limits(training_inflation)
     if measure.kind == "error":
         # The sampling error of the training fields' means is expected, and is no fault.
         high, highest = (
-            high * (training_inflation if measure.check == "means" else 1),
+            high * (training_inflation if measure.check in ("means", FORCED, TRENDS) else 1),
             high * training_inflation,
         )
         excess = [np.sqrt(np.maximum(real**2 - x**2, 0)) for x in (high, highest)]

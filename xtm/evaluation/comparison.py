@@ -108,9 +108,10 @@ class SideBySide:
 
 @dataclass(frozen=True)
 class Comparison(SideBySide):
-    """The real fields and the ensemble of one quantity."""
+    """The real fields and the ensemble of one quantity, whose mean is `expected` of those."""
 
     design: Design
+    expected: Sample
 
     @classmethod
     def of(
@@ -135,4 +136,5 @@ class Comparison(SideBySide):
             ),
             Sample((sums - sum_mean) * inflation, anomalies / sd, design.on_bound(ensemble)),
             design,
+            Sample(sum_mean[step], mean[step] / sd, design.on_bound(ensemble).mean(axis=0)[step]),
         )

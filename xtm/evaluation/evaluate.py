@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from xtm.evaluation import chance
+from xtm.evaluation import own as own_statistics
 from xtm.evaluation.basis import Basis
 from xtm.evaluation.pairs import PairTally
 from xtm.evaluation.tally import Tally
-from xtm.evaluation.verdict import joint_verdict, standings, verdict
+from xtm.evaluation.verdict import joint_verdict, standings, verdict, with_own
 from xtm.model import density
 from xtm.model.inputs import Inputs
 from xtm.model.multivariate import Multivariate
@@ -21,9 +22,14 @@ _MOST = 10**5  # samples
 
 
 def evaluate(
-    whole: Multivariate, all_inputs: Sequence[Inputs], size: int, entropy: int
+    whole: Multivariate,
+    all_inputs: Sequence[Inputs],
+    size: int,
+    entropy: int,
+    statistics: own_statistics.Statistics | None = None,
 ) -> xr.Dataset:
     require_samples(size)
+    own_statistics.require_statistics({} if statistics is None else statistics)
     layout, tallies = whole.layout, []
     for k, inputs in enumerate(all_inputs):
         with about(layout.subject(k)):
@@ -48,6 +54,9 @@ def evaluate(
             result["joint_standing"] = _standing(joint).rename(check="joint_check")
         each = {name: (found[k], whole.models[k]) for k, name in layout.names.items()}
         text = joint_verdict(joint, each, basis)
+    if statistics:
+        asked = own_statistics.findings(whole, all_inputs, statistics, size, entropy)
+        result, text = _with_own(result, asked), with_own(text, asked, whole.last, basis)
     if not any(density.censored(inputs.model, inputs.values()) for inputs in all_inputs):
         attrs = {"long_name": "mean log density of a field or run; higher is better"}
         result["log_score"] = ((), float(density.log_prob(whole, all_inputs).mean()), attrs)
@@ -87,6 +96,17 @@ def require_samples(size: int) -> None:
             f"An evaluation takes at most {_MOST:,} samples; got {asked}. A few hundred are "
             "enough, since the real fields limit its precision."
         )
+
+
+def _with_own(result: xr.Dataset, found: list[chance.Finding]) -> xr.Dataset:
+    """With the user's statistics."""
+    variables = {name: v for finding in found for name, v in finding.variables().items()}
+    if clash := variables.keys() & result.variables.keys():
+        raise ValueError(
+            f"The result of evaluate has a variable {min(clash)!r} already. Give that statistic "
+            "another name."
+        )
+    return result.assign(variables, statistic_standing=_standing(found).rename(check="statistic"))
 
 
 def _standing(found: list[chance.Finding]) -> xr.DataArray:

@@ -1,14 +1,17 @@
 """Return levels: the values exceeded once in so many fields, by cells and by area means."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from xtm.evaluation.comparison import Design
+from xtm.evaluation.regions import Regions
 
 _CELLS, _RESAMPLES = 100, 100
 _REGION = 1 / 16  # of the map's area
 _PERIODS = np.outer(10 ** np.arange(8), [2, 5, 10]).ravel()
-_DRAWS_BEYOND = 4
+DRAWS_BEYOND = 4
 _CHANCE = (0.05, 0.95)
 
 
@@ -24,21 +27,14 @@ def return_levels(
     Periods go as far as both the real fields and the samples reach. Each cell and region has its
     own levels, and those are averaged.
     """
-    inputs, share = design.inputs, design.regions.share
-    values, run, step = inputs.values(), inputs.run, inputs.one_of_each[1]
-    some = np.sort(np.random.default_rng(0).permutation(len(cells))[:_CELLS])
-    regions = np.flatnonzero((share == _REGION) | (share == 1))
+    inputs, values = design.inputs, design.inputs.values()
+    run, step, some = inputs.run, inputs.one_of_each[1], some_cells(len(cells))
+    regions = extents_of(design.regions)
     real = np.hstack([values[:, cells[some]], design.sums(values)[:, regions]])
     drawn = np.concatenate([ensemble[..., some], sums[..., regions]], axis=-1)
     every = drawn[:, np.unique(step)].reshape(-1, real.shape[1])
-    periods = _PERIODS[min(len(real) + 1, len(every) / _DRAWS_BEYOND) >= _PERIODS]
-
-    def levels(series: np.ndarray) -> np.ndarray:
-        """(tails, periods, extents)."""
-        found = _quantiles(series, np.stack([1 / periods, 1 - 1 / periods]))
-        parts = np.split(found, [len(some), -1], axis=-1)
-        return np.stack([part.mean(axis=-1) for part in parts], axis=-1)
-
+    periods = _PERIODS[min(len(real) + 1, len(every) / DRAWS_BEYOND) >= _PERIODS]
+    levels = partial(levels_of, periods=periods, cells=len(some))
     picks = generator.integers(len(drawn), size=(_RESAMPLES, run[-1] + 1))
     chance = np.quantile([levels(drawn[pick[run], step]) for pick in picks], _CHANCE, axis=0)
     # These sets come from the ensemble, whose own levels have sampling error too.
@@ -69,6 +65,21 @@ def return_levels(
             attrs={"long_name": allowed, **units},
         ),
     }
+
+
+def some_cells(cells: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(cells)[:_CELLS])
+
+
+def extents_of(regions: Regions) -> np.ndarray:
+    """Those that have return levels; the whole map is the last."""
+    return np.flatnonzero((regions.share == _REGION) | (regions.share == 1))
+
+
+def levels_of(series: np.ndarray, periods: np.ndarray, cells: int) -> np.ndarray:
+    """(tails, periods, extents), from `series` (fields, so many `cells` and then the regions)."""
+    found = _quantiles(series, np.stack([1 / periods, 1 - 1 / periods]))
+    return np.stack([part.mean(axis=-1) for part in np.split(found, [cells, -1], axis=-1)], axis=-1)
 
 
 def _quantiles(series: np.ndarray, levels: np.ndarray) -> np.ndarray:

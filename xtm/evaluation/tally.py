@@ -5,7 +5,9 @@ import xarray as xr
 
 from xtm.evaluation import chance
 from xtm.evaluation.basis import Basis
+from xtm.evaluation.change import measures_of_change
 from xtm.evaluation.comparison import Comparison, Design
+from xtm.evaluation.extremes import measures_of_extremes
 from xtm.evaluation.measures import measures
 from xtm.evaluation.return_levels import return_levels
 from xtm.evaluation.runs import measures_of_runs
@@ -57,7 +59,12 @@ class Tally:
         ensemble.sort(axis=0)
         real, step = inputs.values()[:, scored], inputs.one_of_each[1]
         scores = ensemble_scores(ensemble, real, step, stream(entropy), self._units)
-        asked = [*measures(comparison, basis.in_sample), *measures_of_runs(comparison)]
+        asked = [
+            *measures(comparison, basis.in_sample),
+            *measures_of_extremes(comparison, basis.in_sample),
+            *measures_of_runs(comparison),
+            *measures_of_change(comparison, basis.in_sample),
+        ]
         generator = stream(entropy, 0, 0)
         found = chance.findings(
             comparison, asked, basis.training_inflation, generator, self._quantities

@@ -9,13 +9,16 @@ import numpy as np
 
 from xtm.evaluation.basis import Basis
 from xtm.evaluation.chance import Finding, Standing
+from xtm.evaluation.change import FORCED, TRENDS
 from xtm.model.model import Model
 from xtm.notices import counted, option, phrase
 
-_INCONCLUSIVE = 4.0  # a range this many times the negligible size gives a test no power
+_INCONCLUSIVE = 3.0  # a range this many times the negligible size gives a test no power
 _FEWEST_FIELDS, _FAR_OFF = 5, 1.25
 _OTHER_FIELDS = 5.0  # in sd: an error of the means that makes all else moot
-_ALWAYS = ("leading patterns", "far correlations", "skewness")
+_ALWAYS = ("leading patterns", "far correlations", "skewness", "return levels")
+_OF_RUNS = ("memory", "multi-step maxima", "spells", TRENDS)
+_UNJUDGED = "Too few fields or cells, so these cannot be judged"
 JOINT_CHECKS = ("links within cells", "links of area means", "compound extremes", "seasonal links")
 
 
@@ -38,7 +41,7 @@ def standings(found: list[Finding]) -> dict[str, Standing]:
 
 
 def verdict(found: list[Finding], model: Model, basis: Basis) -> Verdict:
-    return Verdict(_wrapped([basis.in_words, *_sentences(found, model, basis, _ALWAYS)]))
+    return Verdict(_wrapped([basis.in_words, *_sentences(found, model, basis, _always(model))]))
 
 
 def joint_verdict(
@@ -46,12 +49,37 @@ def joint_verdict(
 ) -> Verdict:
     """`joint` is None for a single quantity, and empty if the fields are too few."""
     parts, first = [_wrapped([basis.in_words])], next(iter(each.values()))[1]
-    sections = {f"{name} alone": _sentences(*own, basis, _ALWAYS) for name, own in each.items()}
+    sections = {
+        f"{name} alone": _sentences(*own, basis, _always(own[1])) for name, own in each.items()
+    }
     if joint is not None:
-        lines = _sentences(joint, first, basis, ()) or ["Too few fields to judge."]
+        lines = _sentences(joint, first, basis, ()) or ["Too few fields, so it cannot be judged."]
         sections = {"Joint behaviour": lines, **sections}
     parts += [f"{title}:\n{_wrapped(lines, '  ')}" for title, lines in sections.items()]
     return Verdict("\n".join(parts))
+
+
+def with_own(text: Verdict, found: list[Finding], model: Model, basis: Basis) -> Verdict:
+    """With a section on the user's statistics."""
+    lines, training = [], counted(model.map.fields, "training field")
+    for finding in found:
+        name, standing = finding.measure.check, Standing(finding.standing.max())
+        if standing is Standing.WRONG:
+            lines.append(f"Do not trust {name}. {_fault(finding, standing)}")
+        elif standing is Standing.ROUGH:
+            excuse = f"An error of this size can come from having {training}."
+            lines.append(f"Only roughly right: {name}. {_fault(finding, standing)} {excuse}")
+        elif basis.fields < _FEWEST_FIELDS:
+            lines.append(f"{name} cannot be judged from so few fields.")
+        else:
+            allowed = np.abs([finding.low, finding.high]).max()
+            lines.append(f"No fault shows in {name}; an error under {allowed:.3g} could pass.")
+    return Verdict(f"{text}\nYour statistics:\n{_wrapped(lines, '  ')}")
+
+
+def _always(model: Model) -> tuple[str, ...]:
+    forced = (FORCED,) * bool(model.climatology.design.center)
+    return _ALWAYS if model.timeline is None else (*_ALWAYS, *_OF_RUNS, *forced)
 
 
 def _sentences(
@@ -65,7 +93,8 @@ def _sentences(
     inconclusive = [
         c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_inconclusive, of[c]))
     ]
-    far_off = [c for c in passed if c not in inconclusive and _is_far_off(of[c][0])]
+    far_off = [c for c in passed if _is_far_off(of[c][0])]
+    inconclusive = [c for c in inconclusive if c not in far_off]
     trusted = [_with_range(c, of[c]) for c in passed if c not in (*inconclusive, *far_off)]
     lines = []
     if worst.get("means") is Standing.WRONG and (gap := of["means"][0].value[0]) > _OTHER_FIELDS:
@@ -77,7 +106,7 @@ def _sentences(
         lines.append(f"Can be trusted, as far as these fields show: {_listed(trusted)}.")
     if far_off:
         listed = _listed([_with_range(check, of[check]) for check in far_off])
-        lines.append(f"Off, but by no more than chance allows in so few fields: {listed}.")
+        lines.append(f"These look off, but cannot be judged from so few fields: {listed}.")
     for check in sorted((c for c in worst if worst[c]), key=lambda c: -worst[c]):
         faults = " ".join(_fault(f, worst[check]) for f in of[check] if worst[check] in f.standing)
         if worst[check] is Standing.WRONG:
@@ -89,7 +118,7 @@ def _sentences(
                 f"having {counted(training, 'training field')}; more would help."
             )
     if unjudged := inconclusive + [check for check in always if check not in worst]:
-        lines.append(f"Too few fields or cells to judge: {_listed(unjudged)}.")
+        lines.append(f"{_UNJUDGED}: {_listed(unjudged)}.")
     return lines
 
 
@@ -112,10 +141,12 @@ def _is_far_off(finding: Finding) -> bool:
 
 
 def _with_range(check: str, found: list[Finding]) -> str:
+    if check == FORCED:
+        return f"{check} ({found[0].value[0]:.2f} sd off in the last quarter, which is held out)"
     if check not in ("area means", "leading patterns") and not _is_far_off(found[0]):
         return check
     low, high = (f"{end:.2f}" for end in (found[0].value.min(), found[0].value.max()))
-    size = "reach" if check == "tails" else "sd"
+    size = found[0].measure.long_name.partition(" of ")[0].partition(" relative")[0]
     return f"{check} ({size} {low if low == high else f'{low} to {high}'} times the real one)"
 
 
@@ -136,8 +167,9 @@ def _fault(finding: Finding, standing: Standing) -> str:
         allowed = f"{low:.2f} to {high:.2f}" if high < 100 else f"{low:.2f} or more"
         fault = f"{value[k]:.2f} times the real one, too {'large' if value[k] > 1 else 'small'}"
     else:
-        allowed = f"{max(abs(low), abs(high)):.2f}"
-        fault = f"{abs(value[k]):.2f} too {'high' if value[k] > 0 else 'low'}"
+        digits = ".2f" if measure.negligible else ".3g"  # the user's have units of any size
+        allowed = f"{max(abs(low), abs(high)):{digits}}"
+        fault = f"{abs(value[k]):{digits}} too {'high' if value[k] > 0 else 'low'}"
     return f"In the samples the {subject} is {fault}; chance allows {allowed}."
 
 
@@ -149,6 +181,8 @@ def _where(dim: str, labels: Any, k: int) -> str:
         return f" over {label} steps"
     if dim in ("lag", "lead"):
         return f" after {counted(label, 'step')}"
+    if dim.endswith("_entry"):
+        return f" (entry {label})"
     return {"tail": f" ({label} tail)", "mode": f" (number {label})"}.get(dim, f" ({label})")
 
 
@@ -165,7 +199,7 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
         if model.examples is None:
             return "Fit it again: the release that saved this model did not correct large patterns."
         return "Train on more fields, or take regional statistics from the real ones."
-    if check in ("tails", "skewness"):
+    if check in ("tails", "skewness", "return levels", "multi-step maxima"):
         shape = (
             ""
             if bounded
@@ -181,7 +215,16 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
     if check in ("spectrum", "travel of anomalies"):
         view = "spectrum" if check == "spectrum" else "hovmoller"
         return "Train on a longer record." + phrase(f" In Python, model.plot.{view} shows it.", "")
-    if check == "memory":
+    if check == FORCED and in_sample:
+        return (
+            "The response is not straight, so keep within the forcing's fitted range, or train on "
+            "scenarios that reach further."
+        )
+    if check == FORCED:
+        return f"Check {option('forcing')}, and train on scenarios that reach as far as these runs."
+    if check == TRENDS:
+        return f"Give what drives the change as {option('forcing')}."
+    if check in ("memory", "spells"):
         return (
             "Take the length of spells, and means over time, from the real runs. If the samples "
             f"forget too soon, give slow changes as {option('forcing')}."

@@ -13,7 +13,7 @@ from xtm.fitting.state import Fit
 from xtm.layers.contract import inverse
 from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
-from xtm.layers.training import Training, passed
+from xtm.layers.training import Training, mean_slopes_of, passed
 from xtm.margins.residuals import independent_fields
 from xtm.margins.varying_fit import fit_spread
 from xtm.modes.amplitude_fit import fit_amplitude
@@ -28,7 +28,6 @@ from xtm.transport.training.fit import fit_map
 from xtm.transport.training.rough import fit_vecchia
 
 _DRAWN_VALUES = 2**18
-_WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
 def mode_shapes(fit: Fit) -> Fit:
@@ -120,13 +119,7 @@ def amplitude(fit: Fit) -> Fit:
 
 
 def mean_slopes(anomalies: Training) -> np.ndarray:
-    """(cells,): how far a value moves with its anomaly, ÷ the mean over the cells."""
-    steps = anomalies.steps
-    levels = np.outer([-_WIDE, _WIDE], np.ones(anomalies.values.shape[1]))
-    rows = np.random.default_rng(0).permutation(len(steps))[:_PROBED_STEPS]
-    ranges = (inverse(anomalies.layers, levels, steps[np.array([row, row])]) for row in rows)
-    slopes = np.sum([high - low for low, high in ranges], axis=0)
-    return slopes / (slopes.mean() or 1.0) + _LEAST_SLOPE
+    return mean_slopes_of(anomalies.layers, anomalies.steps, anomalies.values.shape[1])
 
 
 def _homoscedastic(innovations: Training, covariates: Covariates) -> Training:

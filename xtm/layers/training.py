@@ -1,12 +1,17 @@
 """The training fields on their way down, as each layer in turn is fitted to them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from xtm.geometry.ordering import Ordering
 from xtm.geometry.pooling import Pools
-from xtm.layers.contract import Layer
+from xtm.layers.contract import Layer, inverse
 from xtm.layers.steps import Steps
 from xtm.tables.table import Table
+
+_WIDE, _PROBED_STEPS, _LEAST_SLOPE = 2.0, 7, 1e-3  # in sd; through the record; of the mean slope
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,12 @@ def passed(layer: Layer, values: Table, steps: Steps) -> Table:
     return values.mapped(
         lambda piece: layer.forward(piece.values, steps.of(piece))[0], before=before
     )
+
+
+def mean_slopes_of(margins: Sequence[Layer], steps: Steps, cells: int) -> np.ndarray:
+    """(cells,): how far a value moves with its anomaly, ÷ the mean over the cells."""
+    levels = np.outer([-_WIDE, _WIDE], np.ones(cells))
+    rows = np.random.default_rng(0).permutation(len(steps))[:_PROBED_STEPS]
+    ranges = (inverse(margins, levels, steps[np.array([row, row])]) for row in rows)
+    slopes = np.sum([high - low for low, high in ranges], axis=0)
+    return slopes / (slopes.mean() or 1.0) + _LEAST_SLOPE

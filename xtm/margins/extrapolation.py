@@ -17,7 +17,7 @@ from xtm.system.products import product
 
 
 @dataclass(frozen=True)
-class _Beyond:
+class Beyond:
     """`response` (terms, cells) holds the climatology's coefficients of `Design.response`."""
 
     design: Design
@@ -39,7 +39,23 @@ class _Beyond:
 
 
 @dataclass(frozen=True)
-class Extrapolation(_Beyond, Layer):
+class SlopeBeyond(Beyond, Layer):
+    """Adds its own δ to the climatology's. In an alternative, the slopes may change out there."""
+
+    kind = "slope_beyond"
+
+    def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, LogSlope]:
+        return values if (change := self._change(steps)) is None else values - change, 0.0
+
+    def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        return values if (change := self._change(steps)) is None else values + change
+
+    def summary(self) -> dict[str, str]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Extrapolation(Beyond, Layer):
     """Takes δ back from the latent values, and adds `slopes` × δ to the values themselves.
 
     So the distribution keeps the shape that it has at the edge of the range. `values` and `latent`
@@ -75,7 +91,7 @@ class Extrapolation(_Beyond, Layer):
 
 
 @dataclass(frozen=True)
-class BoundedExtrapolation(_Beyond, Layer):
+class BoundedExtrapolation(Beyond, Layer):
     """Away from the one bound, δ gives way to the latent shift that moves the mean as a line would.
 
     Toward the bound δ stays, so that more and more values come to sit on it.

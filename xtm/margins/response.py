@@ -49,7 +49,7 @@ class Regression(NamedTuple):
         waves = _span(cycles - cycles.mean(axis=0))
         added = response - cycles @ (solver(cycles) @ response)
         room = max(len(steps) - 1 - waves.shape[1] - _LEAST_DOF, len(design.center))
-        terms, weights = (x[..., :room] for x in _orthonormalized(added))
+        terms, weights = (x[..., :room] for x in orthonormalized(added))
         basis = np.hstack([np.full((len(steps), 1), len(steps) ** -0.5), added @ weights])
         return cls(design, waves, basis, terms, weights)
 
@@ -147,7 +147,7 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return vectors[:, sizes > 1e-6 * np.sqrt(len(columns))]
 
 
-def _orthonormalized(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def orthonormalized(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those that add to the ones before, and the weights (columns, those) of Gram and Schmidt."""
     kept, weights = list[int](), np.empty((columns.shape[1], 0))
     for k, new in enumerate(np.eye(columns.shape[1])):

@@ -113,7 +113,7 @@ def without_crossings(
 
 
 def crossed_places(chains: Sequence[Members], tables: Sequence[np.ndarray]) -> int:
-    return sum(np.count_nonzero(crossings(x.stacked(tables))) for x in chains)
+    return sum(int(crossings(x.stacked(tables)).sum()) for x in chains)
 
 
 def comparable(chains: Sequence[Members], tables: Sequence[np.ndarray]) -> int:

@@ -217,13 +217,17 @@ def on_model_grid(model: Model, da: xr.DataArray, what: str, *, physical: bool =
 
 
 def time_axis(matched: Matched, timeline: Timeline, what: str) -> Axis:
+    require_time(matched, timeline, what)
+    return timeline.read(matched.given, matched.sizes.get(timeline.dim, 1))
+
+
+def require_time(matched: Matched, timeline: Timeline, what: str) -> None:
     dim = timeline.dim
     if dim not in matched.sizes and matched.labels.keys().isdisjoint([dim, *timeline.axis.labels]):
         raise ValueError(
             f"{what} has no {dim!r}, but the model is of whole runs. Keep that dimension or "
             "coordinate."
         )
-    return timeline.read(matched.given, matched.sizes.get(dim, 1))
 
 
 def in_cells(model: Model, on_grid: np.ndarray) -> np.ndarray:

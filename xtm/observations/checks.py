@@ -23,7 +23,7 @@ def require_agreement(model: Model, observations: LinearObservations, axis: Axis
     if (bounds := model.bounds) is not None:
         start = np.clip(start, bounds.low + bounds.span / 50, bounds.high - bounds.span / 50)
         scale = bounds.span / 10
-    table = np.full((1, steps * exact.weights.shape[1]), start)
+    table = np.full((1, steps * exact.cells), start)
     Exact.of(exact.reduced(bounds), bounds, steps).impose(table, np.full(table.size, scale))
     require_met(model, exact, table, axis)
 
@@ -47,7 +47,7 @@ def warn_of_straying(model: Model, observations: LinearObservations, table: np.n
     if len(noisy) * len(table) < _MANY:
         return
     values = noisy.values if bounds is None else noisy.values.clip(*noisy.limits(*bounds[:2]))
-    found = table @ noisy.over(table.shape[1] // observations.weights.shape[1]).T
+    found = table @ noisy.over(table.shape[1] // observations.cells).T
     if np.sqrt(np.mean(((found - values) / noisy.errors) ** 2)) > _STRAYING:
         warn(
             f"The draws miss the observations by more than {_STRAYING:g} times their "

@@ -95,10 +95,11 @@ def _imputed(sampler: ConditionalSampler, fields: int) -> dict[int, np.ndarray]:
 
 def _require_density(whole: Multivariate, sampler: ConditionalSampler) -> None:
     judge = "judge the draws of sample instead."
-    if not all(own.are_exact_cells for own in sampler.seen.values()):
+    has_limits = any(own.has_limits for own in sampler.observed.values())
+    if has_limits or not all(own.are_exact_cells for own in sampler.seen.values()):
         raise ValueError(
-            "There is no exact density given observations with errors, between cells or over "
-            f"regions. Condition on exact values of cells, or {judge}"
+            "There is no exact density given limits, or observations with errors, between cells or "
+            f"over regions or steps. Condition on exact values of cells, or {judge}"
         )
     if whole.chains:
         raise ValueError(

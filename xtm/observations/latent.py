@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from xtm.observations.limits import Limits
 from xtm.observations.linear import LinearObservations
 from xtm.observations.propagation import Curves
 from xtm.observations.shifts import Margins
@@ -50,9 +51,16 @@ class Latent:
 
     @classmethod
     def of(
-        cls, margins: Margins, observations: LinearObservations, unconditional: np.ndarray
+        cls,
+        margins: Margins,
+        observations: LinearObservations,
+        unconditional: np.ndarray,
+        limits: Limits | None = None,
     ) -> "Latent":
-        """`unconditional` (runs, sites) holds the anomalies of a few draws without observations."""
+        """`unconditional` (runs, sites) holds the anomalies of a few draws without observations.
+
+        The last rows of the `observations` are those of the `limits`.
+        """
         observed, errors = observations.values, observations.errors
         least, most = observations.limits(margins.warp.low, margins.warp.high)
         near = _NEAR_A_BOUND * errors
@@ -77,7 +85,16 @@ class Latent:
                     values,
                 )
         widths = np.full(len(observations), np.inf)
-        if margins.lattice is not None and (exact := levels_of.plain & (errors == 0)).any():
+        limited = np.arange(len(observations)) >= len(observations) - len(
+            limits.rows if limits else ()
+        )
+        if limits is not None:
+            far, sides[limited] = values.copy(), limits.sides
+            is_between = np.isfinite(limits.upper - limits.lower)
+            far[limited] = np.where(is_between, limits.upper, values[limited])
+            widths[limited] = np.where(is_between, (levels_of(far) - levels)[limited], np.inf)
+        exact = levels_of.plain & (errors == 0) & ~limited
+        if margins.lattice is not None and exact.any():
             sides[exact], levels[exact], widths[exact] = _before_rounding(
                 margins, observations[exact], levels[exact], margins.lattice.step
             )
@@ -88,7 +105,7 @@ class Latent:
             damping[sums] = _DAMPING * np.maximum(differences, np.median(differences))
         marginal_z = levels / np.hypot(max(unconditional.std(), 1), sd) * (sides * levels >= 0)
         linear, of_sums = (
-            LinearObservations(levels_of.weights, observations.step, levels, sd),
+            replace(observations, weights=levels_of.weights, values=levels, errors=sd),
             replace(observations[sums], values=values[sums]),
         )
         return cls(

@@ -17,15 +17,27 @@ from xtm.tables.table import Table
 
 _ERRORS_OUT = 6  # how far an error can take a value
 _SINGLE_PRECISION = 2e-7
+_NO_ROWS = np.empty(0, int)
 
 
 @dataclass(frozen=True)
 class Observed:
-    """`pinned` are the exact values of cells of the grid, to which its weights refer."""
+    """`pinned` are the exact values of cells of the grid, to which its weights refer.
+
+    The sums of `above` and `below` are only known to lie on that side of their values.
+    """
 
     seen: LinearObservations
     pinned: LinearObservations
+    above: LinearObservations
+    below: LinearObservations
     count: int
+
+    @classmethod
+    def of_equalities(
+        cls, seen: LinearObservations, pinned: LinearObservations, count: int
+    ) -> "Observed":
+        return cls(seen, pinned, seen[_NO_ROWS], seen[_NO_ROWS], count)
 
     @classmethod
     def of(cls, model: Model, readings: Readings, what: str, packing: float) -> "Observed":
@@ -35,11 +47,11 @@ class Observed:
         weights = weights[(field * table.shape[1] + place) % weights.shape[0]]
         errors = np.broadcast_to(readings.errors, table.shape)[field, place]
         weights = _as_means(weights) if readings.are_means else weights
-        on_grid = LinearObservations(weights, field, table[field, place], errors)
+        on_grid = LinearObservations(weights, field, table[field, place], errors, readings.span)
         exact = on_grid.is_cell & (errors == 0)
         pinned, cells = _of_cells(model, on_grid[exact], len(table), what, packing)
         others = _of_sums(model, on_grid[~exact], readings.are_means, what)
-        return cls(
+        return cls.of_equalities(
             LinearObservations.joined([cells, _within_bounds(model, others, what)]),
             pinned,
             len(on_grid),
@@ -47,17 +59,38 @@ class Observed:
 
     @classmethod
     def joined(cls, parts: Sequence["Observed"]) -> "Observed":
-        seen, pinned = (
-            LinearObservations.joined(x)
-            for x in zip(*((p.seen, p.pinned) for p in parts), strict=True)
-        )
-        return cls(seen, pinned, sum(part.count for part in parts))
+        kinds = zip(*(part._kinds for part in parts), strict=True)
+        seen, pinned, above, below = map(LinearObservations.joined, kinds)
+        return cls(seen, pinned, above, below, sum(part.count for part in parts))
+
+    @property
+    def _kinds(self) -> tuple[LinearObservations, ...]:
+        return self.seen, self.pinned, self.above, self.below
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(len(self.above) or len(self.below))
 
     def at(self, steps: np.ndarray) -> "Observed":
         """With its fields at those `steps`, and without those at −1."""
-        moved = (replace(x, step=steps[x.step]) for x in (self.seen, self.pinned))
-        seen, pinned = (x[x.step >= 0] if (x.step < 0).any() else x for x in moved)
-        return Observed(seen, pinned, self.count)
+        seen, pinned, above, below = (x.at(steps) for x in self._kinds)
+        return Observed(seen, pinned, above, below, self.count)
+
+    def averaged(self, means: sparse.csr_array) -> "Observed":
+        """With each of its fields as a mean over steps, by the weights (fields, steps)."""
+        seen, above, below = (x.spread(means) for x in (self.seen, self.above, self.below))
+        return Observed(seen, self.pinned[_NO_ROWS], above, below, self.count)
+
+    def as_limits(self, model: Model, side: int) -> "Observed":
+        """As lower limits if the `side` is 1, and else as upper ones.
+
+        One on the far bound, as when rain is below 0, says that its cells sit there.
+        """
+        seen, none = self.seen, self.seen[_NO_ROWS]
+        ends = seen.limits(*(model.bounds or (-np.inf, np.inf))[:2])
+        on_bound = seen.values == ends[side > 0]
+        above, below = (seen[~on_bound], none)[::side]
+        return Observed(seen[on_bound], self.pinned[_NO_ROWS], above, below, self.count)
 
     def in_cells(self, steps: int) -> np.ndarray:
         """(steps, cells), roughly: each has the mean of the sums that it enters, or NaN."""
@@ -78,11 +111,10 @@ def described(
     """The first few `rows`, for a message. `axis` has the times of the steps."""
 
     def one(row: LinearObservations) -> str:
-        points, weights = model.cells.points[row.weights.indices], abs(row.weights.data)
+        cells, weights = row.weights.indices % row.cells, abs(row.weights.data)
+        points = model.cells.points[cells]
         apart = np.linalg.norm(points - np.average(points, axis=0, weights=weights), axis=1)
-        where = model.frame.positions.describe(
-            model.cells.home[row.weights.indices[[apart.argmin()]]]
-        )
+        where = model.frame.positions.describe(model.cells.home[cells[[apart.argmin()]]])
         when = "" if axis is None else f" in {axis.label(row.step[0])}"
         return f"{row.values[0]:.6g} {'at' if row.is_cell[0] else 'around'} {where}{when}"
 
@@ -105,8 +137,8 @@ def _of_cells(
     if gaps.any() and (clash := gaps > 1e-5 * np.ptp(exact.values)).any():
         raise ValueError(
             f"{what} gives different values for one cell, at "
-            f"{positions.describe(exact[clash].weights.indices)}. Average them, keep one, or give "
-            f"them an {option('error')}."
+            f"{positions.describe(exact[clash].weights.indices % exact.cells)}. Average them, keep "
+            f"one, or give them an {option('error')}."
         )
     if model.bounds is not None:
         table = within_bounds(Table.of(table), model.bounds, positions, what, packing).whole
@@ -120,9 +152,10 @@ def _of_sums(
 ) -> LinearObservations:
     """Constant cells are taken out of each sum, and masked ones are left out of it."""
     cells, weights, positions = model.cells, on_grid.weights, model.frame.positions
-    masked = abs(weights) @ cells.masked > 0
+    is_masked, fill = (np.tile(x, on_grid.span) for x in (cells.masked, cells.fill))
+    masked = abs(weights) @ is_masked > 0
     if masked.any():
-        weights = sparse.csr_array(weights @ sparse.diags_array(1.0 * ~cells.masked))
+        weights = sparse.csr_array(weights @ sparse.diags_array(1.0 * ~is_masked))
         weights.eliminate_zeros()
         weights = _as_means(weights) if are_means else weights
     shown = np.flatnonzero(cells.source >= 0)
@@ -130,16 +163,15 @@ def _of_sums(
         (np.ones(len(shown)), (shown, cells.source[shown])),
         (len(cells.source), len(cells.points)),
     )
-    values = on_grid.values - weights @ np.nan_to_num(cells.fill)
-    observations = LinearObservations(
-        weights @ sparse.csr_array(entries, shape=shape), on_grid.step, values, on_grid.errors
-    )
+    values = on_grid.values - weights @ np.nan_to_num(fill)
+    to_cells = sparse.kron(sparse.eye_array(on_grid.span), sparse.csr_array(entries, shape), "csr")
+    observations = replace(on_grid, weights=sparse.csr_array(weights @ to_cells), values=values)
     idle, nowhere = np.diff(observations.weights.indptr) == 0, np.diff(weights.indptr) == 0
     unmet = abs(values) > _ERRORS_OUT * observations.errors + 5 * _SINGLE_PRECISION * abs(
         on_grid.values
     )
     if (ignored := nowhere | (idle & unmet)).any():
-        first = on_grid.weights.indices[on_grid.weights.indptr[:-1][ignored]]
+        first = on_grid.weights.indices[on_grid.weights.indptr[:-1][ignored]] % on_grid.cells
         warn(
             f"{what} has {counted(ignored.sum(), 'value')} where the model's cells are masked or "
             f"constant, at {positions.describe(np.unique(first))}. The model says nothing of those "

@@ -67,14 +67,19 @@ class ConditionalSampler(Pinning):
         return size, size
 
     @cached_property
-    def seen(self) -> dict[int, LinearObservations]:
+    def equalities(self) -> dict[int, LinearObservations]:
         """Of the quantities of which some modelled cell is observed."""
         each = ((k, own.seen) for k, own in sorted(self.observed.items()))
         return {k: seen.reduced(self.models[k].bounds) for k, seen in each if len(seen)}
 
     @cached_property
+    def seen(self) -> dict[int, LinearObservations]:
+        """All that the solver is to meet."""
+        return self.equalities
+
+    @cached_property
     def system(self) -> System:
-        return System.of(self.models, self.seen, self.steps)
+        return System.of(self.models, self.seen, self.steps, {})
 
     def prepare(self) -> None:
         super().prepare()
@@ -124,9 +129,9 @@ class ConditionalSampler(Pinning):
         pinned = self._masks({k: exact.pinned for k, (exact, _) in self._exact.items()}, fields)
         # Meeting a sum can cross ordered variables, and the reverse.
         for _ in range(_ALTERNATIONS):
-            for k, (exact, slopes) in self._exact.items():
+            for k in self.seen:
                 drawn[k] = np.ascontiguousarray(drawn[k])
-                exact.impose(drawn[k].reshape(runs, -1), slopes)
+                self.impose(k, drawn[k].reshape(runs, -1))
             drawn, crossed = without_crossings(chains, drawn, pinned)
             if not crossed:
                 break
@@ -140,6 +145,12 @@ class ConditionalSampler(Pinning):
             require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
             warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
         return drawn
+
+    def impose(self, quantity: int, table: np.ndarray) -> None:
+        """Its exact observations, in place, on `table` (runs, steps × cells)."""
+        if quantity in self._exact:
+            exact, slopes = self._exact[quantity]
+            exact.impose(table, slopes)
 
     def known(self, fields: int) -> dict[int, np.ndarray]:
         return self._masks({k: seen.sites for k, seen in self.seen.items()}, fields)
@@ -156,11 +167,8 @@ class ConditionalSampler(Pinning):
     @cached_property
     def _exact(self) -> dict[int, tuple[Exact, np.ndarray]]:
         found, steps = {}, len(self.steps)
-        for k, seen in self.seen.items():
-            exact, sites = (
-                Exact.of(seen, self.models[k].bounds, steps),
-                steps * seen.weights.shape[1],
-            )
+        for k, seen in self.equalities.items():
+            exact, sites = Exact.of(seen, self.models[k].bounds, steps), steps * seen.cells
             margins = Margins.of(self.models[k], self.steps)
             found[k] = exact, margins.slopes(sites) if len(exact.sites) else np.empty(0)
         return found
@@ -171,6 +179,9 @@ def completions(
 ) -> list[np.ndarray]:
     """Of each quantity's table (fields, cells), so many with the NaN drawn; always the same."""
     seen = map(LinearObservations.of_cells, tables)
-    observed = {k: Observed(own, own[np.empty(0, int)], len(own)) for k, own in enumerate(seen)}
+    observed = {
+        k: Observed.of_equalities(own, own[np.empty(0, int)], len(own))
+        for k, own in enumerate(seen)
+    }
     drawn = ConditionalSampler(model, steps, observed).values(np.random.default_rng(0), count)
     return [values.reshape(count, len(steps), -1) for values in drawn]

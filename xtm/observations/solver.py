@@ -91,6 +91,17 @@ class _Draws:
                 overlap = abs(weights) @ (noisy @ abs(weights)) + ~noisy
                 change = (residuals[:, system.rows[k]] * noisy / overlap) @ weights
                 self.anomalies[k] += self._padded(change.reshape(-1, self.anomalies[k].shape[1]))
+            self._shift_onto_sums(k, residuals[:, system.rows[k]])
+
+    def _shift_onto_sums(self, quantity: int, residuals: np.ndarray) -> None:
+        """In the user's units, what a dry month still lacks would come as drizzle on every day."""
+        latent = self.system.latent[quantity]
+        rows = latent.sums[(latent.of_sums.errors == 0) & (latent.sides[latent.sums] == 0)]
+        if len(rows) and latent.margins.warp.bounds is not None:
+            signs = self.system.weights[quantity][rows].sign()
+            change = residuals[:, rows] @ signs / abs(signs).sum(axis=0).clip(1)
+            cells = self.anomalies[quantity].shape[1]
+            self.anomalies[quantity] += self._padded(change.reshape(-1, cells))
 
     def _padded(self, table: np.ndarray) -> np.ndarray:
         """Over all steps, from those of the system."""

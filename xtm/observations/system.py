@@ -14,6 +14,7 @@ from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.observations.imputation import impute
 from xtm.observations.latent import Latent
+from xtm.observations.limits import Limits
 from xtm.observations.linear import LinearObservations
 from xtm.observations.propagation import propagated
 from xtm.observations.shifts import Margins
@@ -36,8 +37,13 @@ class System:
 
     @classmethod
     def of(
-        cls, models: Sequence[Model], observations: Mapping[int, LinearObservations], steps: Steps
+        cls,
+        models: Sequence[Model],
+        observations: Mapping[int, LinearObservations],
+        steps: Steps,
+        limits: Mapping[int, Limits],
     ) -> "System":
+        """The `limits` are as for `Latent.of`."""
         # A quantity may read its drivers a step ahead.
         steps = steps[: max(own.step.max() for own in observations.values()) + len(models)]
         surrogate, first, runs = Surrogate.of(models), 0, steps.repeated(_UNCONDITIONAL_RUNS)
@@ -47,6 +53,7 @@ class System:
                 Margins.of(models[k], steps),
                 observations[k],
                 unconditional[k].reshape(_UNCONDITIONAL_RUNS, -1),
+                limits.get(k),
             )
             for k in sorted(observations)
         }

@@ -15,8 +15,10 @@ from scipy.spatial import KDTree
 from xtm.geometry.ordering import maximin
 from xtm.geometry.space import extent
 from xtm.layers.steps import Steps
+from xtm.notices import counted
 from xtm.observations.linear import LinearObservations
 from xtm.observations.surrogate import Surrogate
+from xtm.system.memory import require_memory
 
 NUGGET = 1e-9  # a variance that keeps observations which repeat one another apart
 _VALUES, _RUNS, _FEWEST_AT_ONCE = 2**21, (150, 1000), 10
@@ -26,7 +28,7 @@ _LONGEST_LAG, _OTHER_QUANTITIES, _ROWS_AT_ONCE = 4, 2, 256
 
 
 class Block(NamedTuple):
-    """The observations of one quantity at one step. `rows` count through all quantities."""
+    """One quantity's observations that end at one step. `rows` count through all quantities."""
 
     quantity: int
     step: int
@@ -52,13 +54,17 @@ class Ensemble(NamedTuple):
         )
         parents = [*_parents(blocks, steps.history * surrogate.has_memory)]
         lags = (b.step - p.step for b, own in zip(blocks, parents, strict=True) for p in own)
-        return cls(
-            blocks, parents, _short_runs(surrogate, observations, steps, 1 + max(lags, default=0))
-        )
+        length = max(own.span for own in observations.values()) + max(lags, default=0)
+        return cls(blocks, parents, _short_runs(surrogate, observations, steps, length))
 
     def drawn(self, block: Block, lag: int = 0) -> np.ndarray:
         """(rows, runs), without errors."""
-        return block.observations.weights @ self.runs[block.quantity][-1 - lag]
+        runs, observations = self.runs[block.quantity], block.observations
+        window = runs[len(runs) - lag - observations.span : len(runs) - lag]
+        entries = observations.weights.tocoo()
+        used, columns = np.unique(entries.col, return_inverse=True)
+        weights = sparse.csr_array((entries.data, (entries.row, columns)))
+        return weights @ window.reshape(-1, runs.shape[2])[used]
 
 
 def whitening(ensemble: Ensemble, errors: np.ndarray) -> sparse.csc_array:
@@ -96,6 +102,7 @@ def _blocks(
         jitter = (
             1e-5 * extent(points) * np.random.default_rng(0).random((len(own), points.shape[1]))
         )
+        points = np.tile(points, (own.span, 1))
         for rows in np.split(order, np.flatnonzero(np.diff(own.step[order])) + 1):
             part = own[rows]
             places = abs(part.weights) @ points + jitter[: len(rows)]
@@ -123,6 +130,11 @@ def _short_runs(
     generator, observed = (
         np.random.default_rng(0),
         np.concatenate([x.step for x in observations.values()]),
+    )
+    require_memory(
+        4.0 * length * count * sum(surrogate.cells[k] for k in observations),
+        f"Conditioning on sums over {counted(length, 'step')}",
+        "Give shorter means, or fit a smaller region.",
     )
     found = {k: np.empty((length, surrogate.cells[k], count), np.float32) for k in observations}
     groups = -(-count * length * sum(surrogate.cells) // _VALUES)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+INTERVAL = "90% interval"
 _EXTENTS = {"cell": "single cells", "region": "regions of 1/16", "map": "the map's mean"}
 
 
@@ -95,8 +96,10 @@ def quantiles(real: np.ndarray, drawn: np.ndarray, names: list[str], label: str,
     ax.legend(fontsize="small")
 
 
-def return_levels(scores: xr.Dataset, tails: list[str], label: str, ax: Any) -> Figure:
-    """A panel for each extent."""
+def return_levels(
+    scores: xr.Dataset, tails: list[str], label: str, ax: Any, band: xr.DataArray | None = None
+) -> Figure:
+    """A panel for each extent. The `band` has the two ends of the emulated levels' interval."""
     if ax is None:
         ax = plt.subplots(1, len(_EXTENTS), figsize=(11, 3.3), layout="constrained")[1]
     if len(axes := np.ravel(ax)) != len(_EXTENTS):
@@ -107,6 +110,9 @@ def return_levels(scores: xr.Dataset, tails: list[str], label: str, ax: Any) -> 
             here = scores.sel(tail=tail, extent=extent)
             (real, drawn), (low, high) = here["return_level"], here["return_level_chance"].T
             each.fill_between(periods, low, high, color="0.85", label="90% of such records")
+            if band is not None:
+                ends = band.sel(tail=tail, extent=extent)
+                each.fill_between(periods, *ends, color="C0", alpha=0.25, lw=0, label=INTERVAL)
             each.plot(periods, drawn, "C0.-", label="emulated")
             each.plot(periods, real, "ko", markersize=4, label="real")
         each.set(xscale="log", xlabel=f"return period [{periods.long_name}]")
@@ -115,5 +121,6 @@ def return_levels(scores: xr.Dataset, tails: list[str], label: str, ax: Any) -> 
         each.minorticks_off()
         each.set_title(f"return levels of {title}", fontsize="medium")
     axes[0].set_ylabel(textwrap.fill(label, 28))
-    axes[0].legend(*(x[:3] for x in axes[0].get_legend_handles_labels()), fontsize="small")
+    listed = (x[: len(x) // len(tails)] for x in axes[0].get_legend_handles_labels())
+    axes[0].legend(*listed, fontsize="small")
     return axes[0].get_figure(root=True)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from xtm.plot.diagnostics import one_axes
+from xtm.plot.diagnostics import INTERVAL, one_axes
 
 _MOST_SEGMENTS, _SHORTEST_SEGMENT, _SPARSE = 10, 8, 0.2  # the last is a share of the time
 
@@ -50,6 +50,20 @@ def plume(
         ax.set_xticks(times[firsts + np.arange(len(firsts))], names)
         ax.set_xlabel(f"segments, by the {labels[0]} of their start")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    return ax.get_figure(root=True)
+
+
+def forced(
+    times: np.ndarray, paths: dict[str, np.ndarray], labels: tuple[str, str], ax: Any
+) -> Figure:
+    """By name, each path's response and the two ends of its interval: (3, steps)."""
+    ax = plt.subplots(figsize=(7, 3.8), layout="constrained")[1] if ax is None else ax
+    for k, (name, (value, low, high)) in enumerate(paths.items()):
+        ax.plot(times, value, f"C{k}", marker="o" * (len(times) == 1), label=name)
+        ax.fill_between(times, low, high, color=f"C{k}", alpha=0.25, label="_" * k + INTERVAL)
+    ax.set(xlabel=labels[0], ylabel=textwrap.fill(labels[1], 40))
+    ax.ticklabel_format(useOffset=False)
+    ax.legend(fontsize="small")
     return ax.get_figure(root=True)
 
 

@@ -31,12 +31,16 @@ class Readings:
     weights : (places, grid), or (fields × places, grid) if they differ from field to field
     are_means
         Whether each is the weighted mean of the cells that have values, rather than their sum.
+    span
+        If each is a sum over so many fields, it stands at the last, and the weights are
+        (places, span × grid).
     """
 
     matched: Matched
     errors: np.ndarray
     weights: sparse.csr_array
     are_means: bool = True
+    span: int = 1
 
     @classmethod
     def on_grid(cls, matched: Matched) -> "Readings":
@@ -52,7 +56,8 @@ def read(
         return _sums(frame, observed, error, over, what, time)
     if not (over is None or (isinstance(over, str) and over == "cells")):
         raise (ValueError if isinstance(over, str) else TypeError)(
-            f'{option("over")} takes "cells", or a DataArray of weights; got {over!r:.60}.'
+            f'{option("over")} takes "cells", "steps", both, or a DataArray of weights; got '
+            f"{over!r:.60}."
         )
     matched, positions, da = tabulate(frame, observed, what, last=time)
     given = ~np.isnan(matched.values).all(axis=0)
@@ -95,7 +100,9 @@ def _sums(
     require_units(frame.attrs if same_units else {}, da.attrs, what)
     over = _alongside(over.astype(float) if over.dtype == bool else over, da, option("over"))
     weights = match(frame, over, option("over"), holds="scores", last=time)
-    if extra := [dim for dim, size in weights.sizes.items() if size > 1 and dim not in da.dims]:
+    spans_time = time in weights.sizes and time not in da.dims
+    lacked = weights.sizes.keys() - {*da.dims, time}
+    if extra := [dim for dim, size in weights.sizes.items() if size > 1 and dim in lacked]:
         raise ValueError(
             f"{option('over')} has the dimension {extra[0]!r}, which the observations lack. Give "
             "one value for each set of weights."
@@ -115,6 +122,8 @@ def _sums(
     if time in weights.sizes and time in da.dims:
         by_time = np.arange(matrix.shape[0]).reshape(-1, weights.sizes[time]).T
         matrix = matrix[np.resize(by_time, values.size)]
+    span = weights.sizes[time] if spans_time else 1
+    matrix = sparse.csr_array(matrix.reshape(-1, span * matrix.shape[1]))
     if (empty := (np.resize(np.diff(matrix.indptr), values.shape) == 0) & ~np.isnan(values)).any():
         raise ValueError(
             f"{option('over')} is 0 or NaN in every cell for "
@@ -122,7 +131,20 @@ def _sums(
             "map."
         )
     scale = frame if same_units else replace(frame, attrs={"units": da.attrs.get("units", "")})
-    return Readings(matched, _errors(scale, error, da, matched), matrix, are_means=False)
+    found = Readings(matched, _errors(scale, error, da, matched), matrix, are_means=False)
+    return _at_last_step(found, weights, time) if spans_time else found
+
+
+def _at_last_step(sums: Readings, weights: Matched, time: Hashable) -> Readings:
+    """With the times of their `weights`, which span those."""
+    span, own = weights.sizes[time], sums.matched
+    values = np.full((len(own.values), span, own.values.shape[1]), np.nan)
+    values[:, -1] = own.values
+    times = {name: v for name, v in weights.given.items() if v.dims == (time,)}
+    sizes, given = {**own.sizes, time: span}, {**own.given, **times}
+    matched = replace(own, values=values.reshape(-1, values.shape[2]), sizes=sizes, given=given)
+    errors = np.broadcast_to(sums.errors, own.values.shape).repeat(span, axis=0)
+    return replace(sums, matched=matched, errors=errors, span=span)
 
 
 def _errors(frame: Frame, error: Any, observed: xr.DataArray, matched: Matched) -> np.ndarray:

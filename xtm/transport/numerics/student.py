@@ -1,11 +1,14 @@
 """Student's t ⇄ the standard normal, from the nearer tail so that extreme scores survive."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicHermiteSpline
 
 _FAR = 35.0  # normal scores beyond this have tail areas that underflow
+_TABULATED, _KNOTS = 5.0, 4096
 
 
 def log_density(t: np.ndarray, dof: float) -> np.ndarray:
@@ -46,10 +49,21 @@ def to_normal(t: np.ndarray, dof: float) -> np.ndarray:
 def from_normal(z: np.ndarray, dof: float) -> np.ndarray:
     if math.isinf(dof):
         return z
-    t = _upper_quantile(np.minimum(abs(z), _FAR), dof)
+    t = np.sinh(_tabulated(dof)(np.minimum(abs(z), _TABULATED)))
+    if (beyond := abs(z) > _TABULATED).any():
+        t[beyond] = _upper_quantile(np.minimum(abs(z[beyond]), _FAR), dof)
     if (far := abs(z) > _FAR).any():
         t[far] = np.sqrt(dof * np.expm1((z[far] ** 2 - _FAR**2) / dof + _edge(dof)))
     return np.copysign(t, z)
+
+
+@lru_cache(64)
+def _tabulated(dof: float) -> CubicHermiteSpline:
+    """asinh t against z, to round-off. The exact quantile costs twenty times as much."""
+    t = np.sinh(np.linspace(0, np.arcsinh(_upper_quantile(np.array(_TABULATED), dof)), _KNOTS))
+    z = to_normal(t, dof)
+    slopes = np.exp(log_density(z, np.inf) - log_density(t, dof)) / np.hypot(1, t)
+    return CubicHermiteSpline(z, np.arcsinh(t), slopes)
 
 
 def _upper_quantile(z: np.ndarray, dof: float) -> np.ndarray:

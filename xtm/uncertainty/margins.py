@@ -1,0 +1,178 @@
+"""The errors of one quantity's margins: each cell's shape, spread, mean and forced response."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from xtm.geometry.pooling import Pool
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.covariates import Covariates
+from xtm.margins.climatology import Climatology
+from xtm.margins.extrapolation import Beyond, SlopeBeyond
+from xtm.margins.response import orthonormalized
+from xtm.margins.shape import SCORES, Shape
+from xtm.margins.varying import VaryingSpread
+from xtm.model.model import Model
+from xtm.system.products import product
+from xtm.uncertainty.dependence import pools_of
+from xtm.uncertainty.simulation import Scores, Simulation, kept, posterior_sd
+
+# Prior sds, of logs: of a cell's sd about those nearby; of its change with a season or a forcing;
+# and of the slope of the quantiles, for each sd from the mean.
+_OF_DETAIL, _OF_CHANGE, _OF_TAILS = 0.3, 0.15, 0.2
+_OF_SLOPE_BEYOND = 0.2  # as a share of the fitted slope
+_NEARBY = 16  # cells a knot
+_PIECES = np.diff(special.ndtr(np.r_[-np.inf, SCORES[1:-1], np.inf]))  # their shares of the values
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Of the `model`, whose anomalies are the last of those in the `simulation`."""
+
+    model: Model
+    simulation: Simulation
+
+    def changed(
+        self, generator: np.random.Generator, multipliers: np.ndarray, anomalies: np.ndarray
+    ) -> tuple[Layer, ...]:
+        """Its margins, above a structure that has changed the simulated ones into `anomalies`."""
+        (*outer, climatology), inner = self._parts
+        assert isinstance(climatology, Climatology)
+        design, steps = climatology.design, self.simulation.steps
+        inner = (*inner, self._shape(generator))
+        of_cycles, of_forcing = self._log_sd(multipliers)
+        errors = self._mean(multipliers) * np.exp(of_cycles[0])
+        # The errors of the shape and the structure are not to count again in the mean and the sd.
+        found = inverse(inner, anomalies, steps)
+        of_cycles[0] += np.log(self._scores.sd / found.std(axis=0) / self._widening)
+        moved = self._values.mean(axis=0) - np.exp(of_cycles[0]) * found.mean(axis=0)
+        errors += np.outer(self._of_sd, moved) * self._usual_sd
+        mean, log_sd = climatology.mean + errors, climatology.log_sd + of_cycles
+        changed: list[Layer] = [replace(climatology, mean=mean, log_sd=log_sd)]
+        if design.center:
+            response = errors[1 + 2 * sum(design.harmonics) :]
+            beyond = SlopeBeyond(design, self._slopes_beyond(generator, len(response)))
+            outer = [_steeper(layer, response + beyond.response) for layer in outer]
+            changed = [beyond, *changed, VaryingSpread(self._covariates, of_forcing)]
+        return *outer, *changed, *inner
+
+    @cached_property
+    def _parts(self) -> tuple[tuple[Layer, ...], tuple[Layer, ...]]:
+        """The margins up to the climatology, and the rest."""
+        margins = self.model.margins
+        at = next(k + 1 for k, layer in enumerate(margins) if isinstance(layer, Climatology))
+        return margins[:at], margins[at:]
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        """What the climatology leaves."""
+        anomalies = self.simulation.anomalies[len(self.model.earlier)]
+        return inverse(self._parts[1], anomalies, self.simulation.steps)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        return Scores.of(self._values, self.simulation)
+
+    def _shape(self, generator: np.random.Generator) -> Shape:
+        """A piece of the quantile function that holds m values has an error of 1 / √m in slope.
+
+        The warp is fitted to all cells together, so part of that error is the whole map's.
+        """
+        scores, prior_sd = self._scores, _OF_TAILS * abs(SCORES[1:] + SCORES[:-1]) / 2
+        values = scores.independent_fields * _PIECES
+        logs = scores.local_errors(generator, len(values)) * posterior_sd(values, prior_sd)[:, None]
+        common = generator.normal(0, posterior_sd(values * scores.independent_cells, prior_sd / 2))
+        rises = np.diff(SCORES)[:, None] * np.exp((logs + common[:, None]).clip(-1, 1))
+        knots = np.pad(rises.cumsum(axis=0), [(1, 0), (0, 0)])
+        return Shape(np.ascontiguousarray((knots - knots[len(knots) // 2]).T, np.float32))
+
+    def _log_sd(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Errors in the climatology's coefficients, and in the effects of the `_covariates`."""
+        basis, to_terms, shares = self._spread_terms
+        errors = product((basis * multipliers[:, None]).T, self._scores.squares) * shares
+        errors[0] += (self._detail - 1) * (errors[0] - self._nearby(errors[0]))
+        of_cycles, of_forcing = np.split(to_terms @ errors, [len(self.model.climatology.log_sd)])
+        return of_cycles, of_forcing.astype(np.float32)
+
+    @cached_property
+    def _spread_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An orthonormal basis at the simulated steps, its terms, and each error's share."""
+        simulation, design = self.simulation, self.model.climatology.design
+        terms = design.of_spread(simulation.training)
+        if design.center:
+            terms = np.hstack([terms, self._covariates.at(simulation.training)])
+        to_terms = orthonormalized(terms)[1] * np.sqrt(len(terms))
+        shares = kept(simulation.variance(self._scores.squares), _OF_CHANGE)
+        shares = np.vstack([np.ones(len(shares)), *[shares] * (to_terms.shape[1] - 1)])
+        return terms[simulation.rows] @ to_terms, to_terms, shares
+
+    @cached_property
+    def _covariates(self) -> Covariates:
+        design = self.model.climatology.design
+        low, high = np.add(design.center, np.outer([-1, 1], design.scale)).tolist()
+        return Covariates((0, 0), tuple(low), tuple(high), curves=1)
+
+    @cached_property
+    def _nearby(self) -> Pool:
+        return pools_of(self.model).nearest(_NEARBY)
+
+    @cached_property
+    def _detail(self) -> np.ndarray:
+        """(cells,): the share of the error of a cell's own sd that pooling leaves."""
+        squares = self._scores.squares
+        return kept(self.simulation.variance(squares - self._nearby(squares.T).T), _OF_DETAIL)
+
+    def _mean(self, multipliers: np.ndarray) -> np.ndarray:
+        """(terms, cells): the errors of the mean's coefficients."""
+        basis, to_terms = self._mean_terms
+        return to_terms @ product((basis * multipliers[:, None]).T, self._departures)
+
+    @cached_property
+    def _mean_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `_spread_terms`. A trend may hide in its noise, so a slope keeps its whole error."""
+        climatology, simulation = self.model.climatology, self.simulation
+        design, terms = climatology.design, climatology.design.of_mean(simulation.training)
+        gains = np.append(np.ones(1 + 2 * sum(design.harmonics)), climatology.gains)
+        gains[: design.linear(simulation.training[:1]).shape[1]] = climatology.source == "cells"
+        present, to_terms = orthonormalized(terms)
+        to_terms = to_terms * np.sqrt(len(terms) * gains[present] ** 0.5)
+        return terms[simulation.rows] @ to_terms, to_terms
+
+    @cached_property
+    def _departures(self) -> np.ndarray:
+        climatology = self.model.climatology
+        sd = climatology.at(self.simulation.steps, climatology.inflation).sd
+        return self._scores.values * self._scores.sd * sd
+
+    @cached_property
+    def _usual_sd(self) -> np.ndarray:
+        climatology = self.model.climatology
+        return np.exp(climatology.log_sd[0]) * climatology.inflation
+
+    @property
+    def _of_sd(self) -> np.ndarray:
+        return np.eye(len(self.model.climatology.mean))[0]
+
+    @cached_property
+    def _widening(self) -> np.ndarray:
+        """The fitted model's spread includes the error of its mean. An alternative's does not."""
+        terms = np.sum(np.mean(self._mean_terms[0] ** 2, axis=0) ** 2)
+        return np.sqrt(1 + np.minimum(terms * self.simulation.variance(self._scores.values), 0.5))
+
+    def _slopes_beyond(self, generator: np.random.Generator, terms: int) -> np.ndarray:
+        """(terms, cells): by how much the slopes change beyond the fitted range."""
+        climatology, values = self.model.climatology, self._scores.values
+        count, first = len(climatology.design.center), len(climatology.mean) - terms
+        squares = climatology.mean[first : first + count] ** 2
+        sizes = _OF_SLOPE_BEYOND * np.sqrt((squares + squares.mean(axis=1, keepdims=True)) / 2)
+        patterns = product(generator.standard_normal((count, len(values))), values)
+        return np.pad(sizes * patterns / np.sqrt(len(values)), [(0, terms - count), (0, 0)])
+
+
+def _steeper(layer: Layer, change: np.ndarray) -> Layer:
+    """A layer that extrapolates under a warp holds the response too."""
+    if isinstance(layer, Beyond) and not isinstance(layer, SlopeBeyond):
+        return replace(layer, response=layer.response + change)
+    return layer
