@@ -1,4 +1,4 @@
-"""Whether the intervals of `estimate` hold the truth; and forecasts, events and days from months."""
+"""Whether intervals hold the truth; and forecasts, events and days from months."""
 
 import time
 import warnings
@@ -82,7 +82,7 @@ def moments():
 
 
 def return_levels():
-    """The value that each of `series` passes once in 5 n fields, of which all stand for the truth."""
+    """The value that each of `series` passes once in 5 n fields. All stand for the truth."""
     heading("Return levels", "fields", "n", "hold the truth", "too low", "too high")
     for name, da, options in independent_sets():
         for size in (20, 50):

@@ -82,6 +82,7 @@ def test_on_the_command_line(steady, record, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     steady.save("model.nc")
     record[0, :9].to_netcdf("recent.nc")
-    assert not main("forecast model.nc recent.nc --steps 4 -n 3 --seed 0 -o out.nc".split())
+    command = "forecast model.nc recent.nc --steps 4 -n 3 --seed 0 -o out.nc"
+    assert not main(command.split())
     expected = steady.forecast(record[0, :9], 4, 3, rng=0)
     np.testing.assert_allclose(xr.load_dataset("out.nc")["tas"], expected)

@@ -69,7 +69,8 @@ def test_coarse_months_become_fine_days_with_dry_ones(days, tmp_path, monkeypatc
     assert float((drawn == 0).mean()) == pytest.approx(float((real == 0).mean()), abs=0.03)
     model.save("model.nc")
     coarse(real).rename("pr").to_netcdf("coarse.nc")
-    assert not main("sample model.nc -n 3 --given coarse.nc --over cells,steps -o out.nc".split())
+    command = "sample model.nc -n 3 --given coarse.nc --over cells,steps -o out.nc"
+    assert not main(command.split())
     drawn = xr.load_dataset("out.nc")["pr"]
     np.testing.assert_allclose(coarse(drawn), [coarse(real)] * 3, rtol=1e-3)
     assert float((drawn == 0).mean()) == pytest.approx(float((real == 0).mean()), abs=0.04)

@@ -8,7 +8,7 @@ from xtm.margins.design import solver
 
 FORCED, TRENDS = "forced response", "trends"
 _FEWEST_STEPS, _HELD_OUT = 8, 0.25  # the last is a share of the times
-_NEGLIGIBLE = 0.3  # in sd; and as a share of the change that is predicted
+_NEGLIGIBLE, _OF_CHANGE = 0.3, 0.15  # in sd; or else as a share of the change that is predicted
 
 
 def measures_of_change(comparison: Comparison, in_sample: bool) -> list[Measure]:
@@ -46,7 +46,7 @@ def _forced(comparison: Comparison, is_late: np.ndarray, in_sample: bool) -> Mea
         weights[~is_late] = -terms[is_late].mean(axis=0) @ solver(terms[~is_late])
         name, misfit = f"{name}, as predicted from the rest", weights @ expected
     change = expected[is_late].mean(axis=0) - expected[~is_late].mean(axis=0)
-    negligible = _NEGLIGIBLE * max(np.sqrt(np.mean(change**2)), 1)
+    negligible = max(_NEGLIGIBLE, _OF_CHANGE * np.sqrt(np.mean(change**2)))
 
     def error(sample: Sample) -> float:
         # Under the null hypothesis the response is straight, and only the weather errs.

@@ -106,7 +106,8 @@ def _with_own(result: xr.Dataset, found: list[chance.Finding]) -> xr.Dataset:
             f"The result of evaluate has a variable {min(clash)!r} already. Give that statistic "
             "another name."
         )
-    return result.assign(variables, statistic_standing=_standing(found).rename(check="statistic"))
+    standing = _standing(found).rename(check="statistic")
+    return result.assign({**variables, "statistic_standing": standing})
 
 
 def _standing(found: list[chance.Finding]) -> xr.DataArray:

@@ -98,8 +98,8 @@ def _require_density(whole: Multivariate, sampler: ConditionalSampler) -> None:
     has_limits = any(own.has_limits for own in sampler.observed.values())
     if has_limits or not all(own.are_exact_cells for own in sampler.seen.values()):
         raise ValueError(
-            "There is no exact density given limits, or observations with errors, between cells or "
-            f"over regions or steps. Condition on exact values of cells, or {judge}"
+            "There is no exact density given observations with errors, between cells or over "
+            f"regions or steps, nor given limits. Condition on exact values of cells, or {judge}"
         )
     if whole.chains:
         raise ValueError(
