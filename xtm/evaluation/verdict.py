@@ -135,9 +135,11 @@ def _is_inconclusive(finding: Finding) -> bool:
 
 
 def _is_far_off(finding: Finding) -> bool:
-    """Whether any ratio is far from 1."""
-    is_ratio = finding.measure.kind == "ratio"
-    return is_ratio and bool(abs(np.log(finding.value)).max() > np.log(_FAR_OFF))
+    """Whether any ratio is far from 1, or the forced response is twice as far off as matters."""
+    measure = finding.measure
+    if measure.check == FORCED:
+        return bool(finding.value[0] > 2 * measure.negligible)
+    return measure.kind == "ratio" and bool(abs(np.log(finding.value)).max() > np.log(_FAR_OFF))
 
 
 def _with_range(check: str, found: list[Finding]) -> str:

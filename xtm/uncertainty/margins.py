@@ -78,12 +78,14 @@ class Margins:
     def _shape(self, generator: np.random.Generator) -> Shape:
         """A piece of the quantile function that holds m values has an error of 1 / √m in slope.
 
-        The warp is fitted to all cells together, so part of that error is the whole map's.
+        The warp is fitted to all cells together, so the map's mean error has a prior of its own.
         """
         scores, prior_sd = self._scores, _OF_TAILS * abs(SCORES[1:] + SCORES[:-1]) / 2
         values = scores.independent_fields * _PIECES
-        logs = scores.local_errors(generator, len(values)) * posterior_sd(values, prior_sd)[:, None]
-        common = generator.normal(0, posterior_sd(values * scores.independent_cells, prior_sd / 2))
+        local, cells = posterior_sd(values, prior_sd), scores.independent_cells
+        logs = scores.local_errors(generator, len(values)) * local[:, None]
+        lacking = posterior_sd(values * cells, prior_sd / 2) ** 2 - local**2 / cells
+        common = generator.normal(0, np.sqrt(lacking.clip(0)))
         rises = np.diff(SCORES)[:, None] * np.exp((logs + common[:, None]).clip(-1, 1))
         knots = np.pad(rises.cumsum(axis=0), [(1, 0), (0, 0)])
         return Shape(np.ascontiguousarray((knots - knots[len(knots) // 2]).T, np.float32))
