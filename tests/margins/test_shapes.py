@@ -141,6 +141,14 @@ def test_warming_past_the_training_values_is_not_bent(bounds):
 
 
 @pytest.mark.filterwarnings("ignore:.*bounds=")
+def test_without_bounds_a_long_record_keeps_its_share_on_a_pile():
+    da = np.log(showers(400, lat=[0, 5, 10], lon=[170, 175, 180]) + 1e-6).drop_attrs()
+    with pytest.warns(UserWarning, match="bounds="):
+        drawn = fit(da).sample(1000, rng=0)
+    shares = [float((x < da.min() + 0.1).mean()) for x in (drawn, da)]
+    assert shares[0] == pytest.approx(shares[1], abs=0.05)
+
+
 def test_without_bounds_draws_stay_close_to_a_pile():
     da = wet(10, 0)
     da = da.where(da > 1, 0)

@@ -31,8 +31,8 @@ _DRAWN_VALUES = 2**18
 
 
 def mode_shapes(fit: Fit) -> Fit:
-    """Of runs. Beside a limit many values are imputed, and the calibration takes its place."""
-    if fit.plan.timeline is None or not fit.request.is_shaped or fit.has_limit:
+    """Of runs. Beside a bound many values are imputed, and the calibration takes its place."""
+    if fit.plan.timeline is None or not fit.request.is_shaped or fit.has_pile or fit.is_censored:
         return fit
     training, seasons = fit.training, Covariates.seasons(fit.plan.covariates)
     importance = fit.data.cells.areas * mean_slopes(fit.anomalies) ** 2

@@ -88,8 +88,15 @@ class Fit:
         return {k: Driver(x.values, x.pools) for k, x in enumerate(self.earlier)}
 
     @property
-    def has_limit(self) -> bool:
-        return bool(np.isfinite(self.limits).any())
+    def has_pile(self) -> bool:
+        """Without bounds. Only a steep warp holds it, so a later small change would undo it."""
+        return self.request.bounds is None and bool(np.isfinite(self.limits).any())
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether some values sit on a bound, and so had their latent ones drawn."""
+        (low, high), (least, most) = self.limits, self.data.values.survey.ends
+        return self.request.bounds is not None and bool(least <= low or most >= high)
 
     @property
     def is_adaptive(self) -> bool:

@@ -1,4 +1,4 @@
-"""Give occurrence and amount each their own correlations, in a quantity that has a limit.
+"""Give occurrence and amount each their own correlations, where values sit on a bound.
 
 The dependence was fitted to latent values, many of them imputed. Here it is the observed values
 whose correlations are matched.
@@ -41,7 +41,7 @@ _EDGES = (PIECES, PIECES + 2, len(_UNITS))
 
 
 def matched_correlations(fit: Fit) -> Fit:
-    if not (fit.has_limit and fit.request.is_shaped) or fit.warp is None:
+    if not (fit.is_censored and fit.request.is_shaped) or fit.warp is None:
         return fit
     margins, structure, transport_map = grouped(fit.layers)
     rows, records = sample_rows(fit, _VALUES)

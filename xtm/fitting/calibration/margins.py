@@ -36,7 +36,7 @@ def matched_quantiles(fit: Fit) -> Fit:
     latent, steady = draws.through(margins), not drifts(values, steps, fit.plan.design or Design())
     warp = matched_warp(warp, latent.thinned(), values.thinned(), fit.limits, steady)
     size = independent_fields(anomalies, steps), independent_cells(anomalies)
-    own = filter(None, [fit_cell_warp(warp, latent, values, *size)])
+    own = () if fit.has_pile else filter(None, [fit_cell_warp(warp, latent, values, *size)])
     return fit.with_layers(warp, *own, *margins, *structure, transport_map)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.time.clock import DAY, MONTH, Axis, is_about, usual_step
-from xtm.notices import duration, warn
+from xtm.notices import duration, option, warn
 
 _PERIODS = {
     "day": DAY,
@@ -64,9 +64,9 @@ def warn_of_longer_means(axis: Axis, days: float | None, step: float, step_in_wo
     if period:
         warn(
             f"The observations {period}, but each is taken as the value of one step of "
-            f"{step_in_words}, from {axis.label(0)} on. To use monthly means, say, fit a model of "
-            "months. If they are values of single steps, reindex them to the model's times, with "
-            "NaN between."
+            f"{step_in_words}, from {axis.label(0)} on. If they are means, pass "
+            f"{option('over', 'steps')}. If they are values of single steps, reindex them to the "
+            "model's times, with NaN between."
         )
 
 
