@@ -140,7 +140,6 @@ def test_warming_past_the_training_values_is_not_bent(bounds):
     assert float(drawn.std() / sea[:, -10:, -1].std()) == pytest.approx(1, abs=0.25)
 
 
-@pytest.mark.filterwarnings("ignore:.*bounds=")
 def test_without_bounds_a_long_record_keeps_its_share_on_a_pile():
     da = np.log(showers(400, lat=[0, 5, 10], lon=[170, 175, 180]) + 1e-6).drop_attrs()
     with pytest.warns(UserWarning, match="bounds="):
@@ -149,6 +148,7 @@ def test_without_bounds_a_long_record_keeps_its_share_on_a_pile():
     assert shares[0] == pytest.approx(shares[1], abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*bounds=")
 def test_without_bounds_draws_stay_close_to_a_pile():
     da = wet(10, 0)
     da = da.where(da > 1, 0)
