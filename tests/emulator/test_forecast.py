@@ -61,8 +61,9 @@ def test_a_forcing_may_cover_the_forecast_alone():
     np.testing.assert_allclose(*both, atol=0.05)
     with pytest.raises(ValueError, match="does not cover.*forcing="):
         model.forecast(record[0, -5:], 3, 30)
-    drawn = quick_fit(record, time="time").forecast(record[0, -5:], 3, 30, rng=0)
-    assert float(drawn.mean()) == pytest.approx(10, abs=1)
+    with pytest.warns(UserWarning, match="outside the fitted range"):
+        drawn = quick_fit(record[:, :35], time="time").forecast(record[0, -5:], 30, 30, rng=0)
+    np.testing.assert_allclose(drawn.mean(["realization", "lat", "lon"])[[0, -1]], [10, 17], 0.2)
 
 
 def test_bad_requests(steady, record, model, fields):
@@ -74,6 +75,8 @@ def test_bad_requests(steady, record, model, fields):
     }.items():
         with pytest.raises(ValueError, match=message):
             attempt()
+    with pytest.warns(UserWarning, match="stamped as means of a year"):
+        steady.forecast(record[0, ::12], 1, 1)
     with pytest.warns(UserWarning, match="Wildly improbable"):
         steady.forecast(record[0, :3] + 273, 1, 1)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from helpers import fit, gaussian_fields, quick_fit, rain, runs, weather
+from helpers import fit, gaussian_fields, quick_fit, rain, runs, temperatures, weather
 from xtm.cli import main
 
 GRID = {"lat": [0, 4, 8, 12], "lon": [0, 4, 8, 12, 16]}
@@ -129,3 +129,9 @@ def test_on_the_command_line(warm, region, tmp_path, monkeypatch):
     assert not main(f"sample model.nc -n 5 --seed 0 {limits} -o out.nc".split())
     expected = warm.condition(above=1, below=1.5, over=region).sample(5, rng=0)
     np.testing.assert_allclose(xr.load_dataset("out.nc")["tas"], expected)
+
+
+def test_limits_that_contradict_the_order(region):
+    model = quick_fit(temperatures(30, **GRID), ordered=("tmin", "tas", "tmax"))
+    with pytest.raises(ValueError, match="contradict the order"):
+        model.condition(above={"tmin": 1.0}, below={"tmax": 0.0}, over=region).sample(1, rng=0)

@@ -116,3 +116,31 @@ def test_means_that_cannot_be_placed(daily, days, model, fields):
         model.condition(fields[0], over="steps")
     with pytest.raises(ValueError, match='takes "cells", "steps"'):
         daily.condition(means, over="months")
+
+
+@pytest.mark.filterwarnings("ignore:.*does not say which steps")
+@pytest.mark.parametrize("rule", ["30D", "28D", "90D", "W", "W-TUE"])
+def test_blocks_of_days_are_no_months(daily, days, rule):
+    real = days.sel(time=slice("2003-03-17", "2004-08-15"))
+    means = real.resample(time=rule).mean()[1:-1]
+    drawn = daily.condition(means, over="steps").sample(1, rng=0, time=real["time"])[0]
+    np.testing.assert_allclose(drawn.resample(time=rule).mean()[1:-1], means, atol=1e-9)
+
+
+def test_days_that_start_at_six_or_are_stamped_at_noon():
+    hours = runs(xr.date_range("2003", periods=160, freq="3h"), 1, lat=[0, 5], lon=[0, 5])[0]
+    model = quick_fit(hours, time="time", forcing=False)
+    for offset, stamp, position in (
+        (6, 0, "start"),
+        (12, 0, "start"),
+        (0, 12, "middle"),
+        (9, 24, "end"),
+    ):
+        means = hours.resample(time="24h", offset=f"{offset}h").mean()[1:-1]
+        stamped = means.assign_coords(time=means["time"] + np.timedelta64(stamp, "h"))
+        stamped["time"].attrs["stamp_position"] = position
+        drawn = model.condition(stamped, over="steps").sample(1, rng=0)[0]
+        found = drawn.resample(time="24h", offset=f"{offset}h").mean()
+        np.testing.assert_allclose(found, means, atol=1e-9)
+    with pytest.warns(UserWarning, match="8 steps, of which that is the first"):
+        model.condition(hours.resample(time="24h", offset="6h").mean()[1:-1], over="steps")

@@ -17,10 +17,9 @@ from xtm.emulator.observing import (
     observed_parts,
     warn_of_outlying,
 )
-from xtm.emulator.placing import covering, placed, require_one
+from xtm.emulator.placing import covering, placed, require_one, warn_of_means
 from xtm.labels import Forcing
-from xtm.labels.time.calendars import middles_on, slots, warn_of_longer_means
-from xtm.labels.time.stamps import LENGTH
+from xtm.labels.time.calendars import middles_on, slots
 from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.model import density
@@ -78,11 +77,7 @@ class Conditional:
             return Conditional(self._whole, (*self._calls, *calls))
         more = observed_parts(self._whole, observed, error, over, OBSERVED)
         given = Conditional(self._whole, (*self._calls, more))
-        part, timeline = next(iter(more.values()), None), self._whole.last.timeline
-        if part is not None and part.axis is not None and timeline is not None:
-            stated = (v.attrs[LENGTH] for v in part.matched.given.values() if LENGTH in v.attrs)
-            days = next(stated, None)
-            warn_of_longer_means(part.axis, days, timeline.step, timeline.step_in_words)
+        warn_of_means(self._whole.last.timeline, more)
         return given
 
     def sample(

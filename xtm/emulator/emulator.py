@@ -189,7 +189,7 @@ class Emulator:
 
         `recent` may have gaps, and may lack some variables. The other arguments are as in `sample`.
         Beyond the training period, the default forcing follows the smoothed area mean of `recent`,
-        and is held at its last value.
+        and then goes on in a straight line.
         """
         return forecast(self._whole, recent, steps, size, rng, forcing)
 

@@ -4,10 +4,11 @@ from contextlib import suppress
 from numbers import Integral
 
 import numpy as np
+import xarray as xr
 
 from xtm.emulator import samples
 from xtm.emulator.observing import Observations, Part, observed_parts, warn_of_outlying
-from xtm.emulator.placing import middles_of, placed, require_one
+from xtm.emulator.placing import middles_of, placed, require_one, warn_of_means
 from xtm.labels import Forcing
 from xtm.labels.time.calendars import middles_on
 from xtm.labels.time.clock import Axis, arrange
@@ -50,9 +51,10 @@ def forecast(
             require_one(timeline, part, phrase("forecast", "xtm forecast"))
     if not (parts := {k: part for k, part in parts.items() if len(part.observed.seen)}):
         raise ValueError(f"{_RECENT} has no value in any modelled cell. Check how it was selected.")
+    warn_of_means(timeline, parts)
     axis, known = _axis(timeline, [*parts.values()], count)
     observed = {k: placed(part, timeline, axis) for k, part in parts.items()}
-    default = _default_forcing(whole, axis, observed) if forcing is None else forcing
+    default = _default_forcing(whole, axis, known, observed) if forcing is None else forcing
     # What lies further back than the model remembers would only cost time.
     last = min(own.seen.step.max() for own in observed.values())
     first = max(last - memory_of(whole.models), 0)
@@ -100,18 +102,27 @@ def _axis(timeline: Timeline, parts: list[Part], count: int) -> tuple[Axis, int]
 
 
 def _default_forcing(
-    whole: Multivariate, axis: Axis, observed: dict[int, Observed]
+    whole: Multivariate, axis: Axis, known: int, observed: dict[int, Observed]
 ) -> Forcing | None:
-    """Beyond training, the record's own smoothed area mean, which is held after its end."""
-    for k, model in enumerate(whole.models):
-        if model.gave_forcing and model.timeline is not None:
-            runs = arrange(axis, np.ones((1, len(axis)), bool), model.timeline.step)
-            means = np.full(len(axis), np.nan)
-            if k in observed:
-                means = area_means(model, observed[k].in_cells(len(axis)))
-            with quietly():
-                return continued(model.timeline, runs, means)
-    return None
+    """Beyond training, the smoothed area mean of the `known` steps; and then on in a line."""
+    k = max(range(len(whole.models)), key=lambda k: whole.models[k].gave_forcing)
+    model, timeline = whole.models[k], whole.models[k].timeline
+    if timeline is None or timeline.smoothing is None:
+        return None
+    ((name, fitted),) = timeline.forcing.items()
+    times, values = timeline.axis.centered(timeline.step), fitted.values
+    wanted, width = axis.centered(timeline.step), max(timeline.smoothing.width, timeline.step)
+    if k in observed:
+        runs = arrange(axis[np.arange(known)], np.ones((1, known), bool), timeline.step)
+        with quietly():
+            more = continued(timeline, runs, area_means(model, observed[k].in_cells(known)))
+        if more is not None:
+            new = abs(wanted[:known] - wanted[:known].clip(*times[[0, -1]])) > timeline.step / 2
+            times, first = np.unique(np.append(times, wanted[:known][new]), return_index=True)
+            values = np.append(values, more[name].values[new])[first]
+    slope = (values[-1] - np.interp(times[-1] - width, times, values)) / width
+    forcing = np.interp(wanted, times, values) + slope * (wanted - times[-1]).clip(0)
+    return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)
 
 
 def _past(timeline: Timeline, axis: Axis, forcing: Forcing | None) -> Period:

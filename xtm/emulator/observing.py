@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xtm.labels.matching import Matched, match
-from xtm.labels.observed.intervals import Intervals, with_time
+from xtm.labels.observed.intervals import Intervals, intervals_of, with_time
 from xtm.labels.observed.readings import Readings, read
 from xtm.labels.observed.tables import Stations
 from xtm.labels.packing import declared_step
@@ -100,7 +100,7 @@ def parts_of(
             axis, intervals, matched = None, None, readings.matched
             if timeline is not None and over_steps:
                 require_time(matched, timeline, what)
-                intervals = Intervals.of(matched.given, matched.sizes.get(time, 1), timeline, what)
+                intervals = intervals_of(matched.given, matched.sizes.get(time, 1), timeline, what)
             elif timeline is not None:
                 axis = time_axis(matched, timeline, what)
             observed = Observed.of(model, readings, what, declared_step(da.encoding))

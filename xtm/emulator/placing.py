@@ -1,13 +1,14 @@
 """Put observations at the steps that have their dates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from xtm.emulator.observing import Part
-from xtm.labels.time.calendars import calendar_name, middles_on, slots
+from xtm.labels.time.calendars import calendar_name, middles_on, slots, warn_of_longer_means
 from xtm.labels.time.clock import Axis, nearest
 from xtm.labels.time.spans import steps_between
+from xtm.labels.time.stamps import LENGTH
 from xtm.labels.time.timeline import Timeline
 from xtm.notices import counted, option, phrase, warn
 from xtm.observations.observed import Observed
@@ -33,6 +34,14 @@ def require_one(timeline: Timeline | None, part: Part, taker: str) -> None:
             raise ValueError(_IN_ONE_STEP)
 
 
+def warn_of_means(timeline: Timeline | None, parts: Mapping[int, Part]) -> None:
+    """If what are taken as single steps look like means over longer ones."""
+    part = next(iter(parts.values()), None)
+    if part is not None and part.axis is not None and timeline is not None:
+        stated = (v.attrs[LENGTH] for v in part.matched.given.values() if LENGTH in v.attrs)
+        warn_of_longer_means(part.axis, next(stated, None), timeline.step, timeline.step_in_words)
+
+
 def middles_of(part: Part, timeline: Timeline) -> np.ndarray:
     """Of the model's steps that it speaks of."""
     step = timeline.step
@@ -41,7 +50,7 @@ def middles_of(part: Part, timeline: Timeline) -> np.ndarray:
         return part.axis.middles(step)[part.informative]
     first, end = part.intervals.span(part.informative)
     around = steps_between(timeline.axis, step, first - step, end + step)
-    inside = part.intervals.members(around, step)[part.informative].indices
+    inside = part.intervals.members(around)[part.informative].indices
     if not len(inside):
         raise ValueError(
             f"The mean at {part.intervals.axis.label(part.informative[0])} is of a season that the "
@@ -63,7 +72,7 @@ def placed(part: Part, timeline: Timeline | None, axis: Axis | None) -> Observed
         return part.observed.at(np.zeros(1, dtype=int))
     step, rows, at = timeline.step, part.informative, np.full(len(part.matched.values), -1)
     if part.intervals is not None:
-        return part.observed.averaged(part.intervals.means(axis, step, rows))
+        return part.observed.averaged(part.intervals.means(axis, rows))
     assert part.axis is not None
     middles = middles_on(axis, part.axis[rows], step)
     if (lacking := np.isnan(middles)).any():

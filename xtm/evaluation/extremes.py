@@ -1,6 +1,7 @@
 """Measures of what impact studies use: return levels, maxima over several steps, and spells."""
 
 import numpy as np
+from scipy import linalg
 
 from xtm.evaluation.comparison import Comparison, Sample
 from xtm.evaluation.measures import Measure
@@ -42,13 +43,21 @@ def measures_of_extremes(comparison: Comparison, in_sample: bool) -> list[Measur
     if len(ends := np.flatnonzero(history >= _WINDOW - 1)) < _FEWEST_STEPS:
         return found
 
+    assert comparison.inputs.period is not None
+    line = linalg.orth(np.vander(comparison.inputs.period.runs.step, 2).astype(float))
+
     def maxima(sample: Sample) -> list[float]:
         totals = np.pad(series(sample).cumsum(axis=1), [(0, 0), (0, 1)])
         return reach(totals[:, ends] - totals[:, ends - _WINDOW], 2 * count)
 
     def spells(sample: Sample) -> list[float]:
         """The length of the spell that a step lies in: twice its mean age, and 1."""
-        above, index = np.ascontiguousarray(sample.z.T > 0), np.arange(len(history), dtype=np.int32)
+        # An error in the mean or the trend would make one long spell, and has checks of its own.
+        departures = sample.z - line @ (line.T @ sample.z)
+        above, index = (
+            np.ascontiguousarray(departures.T > 0),
+            np.arange(len(history), dtype=np.int32),
+        )
         starts = (above != np.roll(above, 1, axis=1)) | (history == 0)
         ages = index - np.maximum.accumulate(starts * index, axis=1)
         return [1 + 2 * np.sum(ages * x) / max(x.sum(), 1) for x in (~above, above)]

@@ -124,27 +124,32 @@ class ConditionalSampler(Pinning):
 
     def values(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         """The solver meets exact observations to a small part of their sd. The rest is made up."""
-        drawn, fields = super().values(generator, runs), runs * len(self.steps)
+        drawn, steps = super().values(generator, runs), len(self.steps)
+        if self.model.chains:  # one run shows a contradiction as well as all, and far sooner
+            self._met([table[:steps].copy() for table in drawn], 1)
+        drawn = self._met(drawn, runs)
+        for k in self._exact:
+            require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
+            warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
+        return drawn
+
+    def _met(self, drawn: list[np.ndarray], runs: int) -> list[np.ndarray]:
+        """Meeting a sum can cross ordered variables, and the reverse."""
         chains = [Members.of(chain.quantities, self.models) for chain in self.model.chains]
-        pinned = self._masks({k: exact.pinned for k, (exact, _) in self._exact.items()}, fields)
-        # Meeting a sum can cross ordered variables, and the reverse.
+        pins = {k: exact.pinned for k, (exact, _) in self._exact.items()}
+        pinned = self._masks(pins, runs * len(self.steps))
         for _ in range(_ALTERNATIONS):
             for k in self.seen:
                 drawn[k] = np.ascontiguousarray(drawn[k])
                 self.impose(k, drawn[k].reshape(runs, -1))
             drawn, crossed = without_crossings(chains, drawn, pinned)
             if not crossed:
-                break
-        else:
-            raise ValueError(
-                f"No draws meet these exact observations and keep {option('ordered')}. "
-                "They contradict the order, or leave it next to no room. Check which variable is "
-                f"which, or give them an {option('error')}."
-            )
-        for k in self._exact:
-            require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
-            warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
-        return drawn
+                return drawn
+        raise ValueError(
+            f"No draws meet these exact observations or limits and keep {option('ordered')}. They "
+            "contradict the order, or leave it next to no room. Check which variable is which, or "
+            f"give observations an {option('error')}."
+        )
 
     def impose(self, quantity: int, table: np.ndarray) -> None:
         """Its exact observations, in place, on `table` (runs, steps × cells)."""

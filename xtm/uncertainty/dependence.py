@@ -19,8 +19,8 @@ from xtm.uncertainty.simulation import Scores, Simulation, kept, posterior_sd
 
 _MODES, _WINDOWS = 24, np.array([0, 1, 2, 4, 8, 16, 32])  # the windows' edges, in lags
 # Prior sds: of a slope on a driver; of a window's effect; of the first mode's relative variance.
-_OF_LINK, _OF_MEMORY, _OF_MODE = 0.3, 0.1, 2.0
-_MOST_MEMORY = 0.7  # of all effects together, which keeps them stable
+_OF_LINK, _OF_MEMORY, _OF_MODE = 0.3, 0.15, 2.0
+_MOST_MEMORY = 0.9  # of all effects together, which keeps them stable
 
 
 @dataclass(frozen=True)
@@ -89,15 +89,28 @@ class Dependence:
         return (nearest + np.cumsum([0, *self._coupling.sizes[:-1]])[:, None]).ravel()
 
     def _memory(self, generator: np.random.Generator) -> AddedMemory | None:
-        """An autoregression on the means over windows of lags, whose true effects are 0."""
+        """An autoregression on the means over windows of lags.
+
+        Fitting each term of the mean took 1 / n from every autocorrelation, and hid a slow memory.
+        """
         edges = _WINDOWS[self.simulation.training.history.max() >= _WINDOWS]
         if not len(widths := np.diff(edges)):
             return None
-        sizes = posterior_sd(self.simulation.count / widths, _OF_MEMORY)
-        effects = self._scores.errors(generator, len(widths)) * sizes[:, None]
+        sizes = posterior_sd(self.simulation.count / widths, _OF_MEMORY)[:, None]
+        effects = self._scores.errors(generator, len(widths)) * sizes + self._mean_terms * sizes**2
         effects /= np.maximum(abs(effects).sum(axis=0) / _MOST_MEMORY, 1)
         own, cells = np.repeat(effects / widths[:, None], widths, axis=0), effects.shape[1]
         return AddedMemory(np.ones((3, cells)), own=own, backcast=np.zeros(cells))
+
+    @cached_property
+    def _mean_terms(self) -> float:
+        """The constant, and the share of each slow term of the response that the fit kept."""
+        climatology = self.model.climatology
+        slow = (
+            len(climatology.design.center) * (1 + climatology.design.bends)
+            + climatology.design.trend
+        )
+        return (climatology.source == "cells") * (1 + sum(climatology.gains[:slow]))
 
     def _patterns(self, multipliers: np.ndarray, values: np.ndarray) -> ChangedModes:
         """It gives the leading amplitudes of the `values` the covariance T Tᵀ, in place of I."""

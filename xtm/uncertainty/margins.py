@@ -43,9 +43,9 @@ class Margins:
         design, steps = climatology.design, self.simulation.steps
         inner = (*inner, self._shape(generator))
         of_cycles, of_forcing = self._log_sd(multipliers)
-        errors = self._mean(multipliers) * np.exp(of_cycles[0])
-        # The errors of the shape and the structure are not to count again in the mean and the sd.
         found = inverse(inner, anomalies, steps)
+        errors = self._mean(multipliers, found) * np.exp(of_cycles[0])
+        # The errors of the shape and the structure are not to count again in the mean and the sd.
         of_cycles[0] += np.log(self._scores.sd / found.std(axis=0) / self._widening)
         moved = self._values.mean(axis=0) - np.exp(of_cycles[0]) * found.mean(axis=0)
         errors += np.outer(self._of_sd, moved) * self._usual_sd
@@ -126,10 +126,13 @@ class Margins:
         squares = self._scores.squares
         return kept(self.simulation.variance(squares - self._nearby(squares.T).T), _OF_DETAIL)
 
-    def _mean(self, multipliers: np.ndarray) -> np.ndarray:
-        """(terms, cells): the errors of the mean's coefficients."""
-        basis, to_terms = self._mean_terms
-        return to_terms @ product((basis * multipliers[:, None]).T, self._departures)
+    def _mean(self, multipliers: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(terms, cells): the errors of its coefficients, if the record was like those `values`.
+
+        So an alternative with a longer memory has a mean that is less sure.
+        """
+        (basis, to_terms), departures = self._mean_terms, Scores.of(values, self.simulation).values
+        return to_terms @ product((basis * multipliers[:, None]).T, departures * self._sd)
 
     @cached_property
     def _mean_terms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,10 +146,10 @@ class Margins:
         return terms[simulation.rows] @ to_terms, to_terms
 
     @cached_property
-    def _departures(self) -> np.ndarray:
+    def _sd(self) -> np.ndarray:
+        """Of the latent values, at the simulated steps."""
         climatology = self.model.climatology
-        sd = climatology.at(self.simulation.steps, climatology.inflation).sd
-        return self._scores.values * self._scores.sd * sd
+        return self._scores.sd * climatology.at(self.simulation.steps, climatology.inflation).sd
 
     @cached_property
     def _usual_sd(self) -> np.ndarray:

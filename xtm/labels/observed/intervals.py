@@ -1,14 +1,16 @@
 """The intervals over which coarse time steps are means, and the model's steps in each."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from xtm.labels import cf
-from xtm.labels.time.calendars import middles_on
+from xtm.labels.time.calendars import calendar_name, middles_on
 from xtm.labels.time.clock import DAY, MONTH, Axis, is_about, usual_step
 from xtm.labels.time.dates import Coords, read_axis
 from xtm.labels.time.spellings import are_whole
@@ -16,101 +18,148 @@ from xtm.labels.time.stamps import LENGTH, POSITION
 from xtm.labels.time.timeline import Timeline
 from xtm.notices import counted, option, warn
 
-_BEFORE = {"start": 0.0, "middle": 0.5, "end": 1.0}  # the share of an interval before its stamp
 _EDGE, _WHOLE = 0.01, 1.2  # in steps: round-off; and the most from an edge to the nearest step
 
 
-class Intervals(NamedTuple):
-    """One for each time of `axis`, from its start until before its end.
-
-    Whole months are counted in months, since calendars agree on those. Others are on the model's
-    clock.
-    """
+@dataclass(frozen=True)
+class Intervals(ABC):
+    """One for each time of `axis`. `step` is the model's."""
 
     axis: Axis
-    starts: np.ndarray
-    length: float
-    in_months: bool
+    step: float
 
-    @classmethod
-    def of(cls, coords: Coords, size: int, timeline: Timeline, what: str) -> "Intervals":
-        """From the stamps' bounds if they had any, and else as xarray's `resample` labels them."""
-        dim, model = timeline.dim, timeline.axis
-        stamps = coords[dim].to_base_variable().set_dims((dim,)) if dim in coords else None
-        along = {name: v for name, v in coords.items() if v.dims == (dim,)}
-        axis = read_axis(dim, along if stamps is None else {**along, dim: stamps}, size)
-        if model.dated and not axis.dated and stamps is not None and are_whole(axis.stamps):
-            return cls(axis, 12 * axis.times, 12, True)._longer(timeline, what)
-        timeline.require_kind(axis)
-        attrs = next((v for v in axis.labels.values() if POSITION in v.attrs), axis.stamps)
-        position = cf.text(attrs, POSITION) or None
-        days = next((v.attrs[LENGTH] for v in coords.values() if LENGTH in v.attrs), None)
-        length, is_sure = _length(axis, days, timeline, what)
-        if model.dated and length > 0.8 * MONTH:
-            found, is_plain = _months(axis, round(12 * length), position)
-        else:
-            found, is_plain = _others(axis, length, position, timeline)
-        found = found._longer(timeline, what)
-        if not (is_sure and is_plain):
-            found._warn_of_guess(timeline, what)
-        return found
-
+    @abstractmethod
     def span(self, rows: np.ndarray) -> tuple[float, float]:
-        """Of those, with a margin, on the model's clock."""
-        first, end = self.starts[rows].min(), self.starts[rows].max() + self.length
-        return (first / 12 - MONTH, end / 12 + MONTH) if self.in_months else (first, end)
+        """Times that enclose those intervals."""
 
-    def members(self, axis: Axis, step: float) -> sparse.csr_array:
+    @abstractmethod
+    def in_words(self) -> str:
+        """The first."""
+
+    @abstractmethod
+    def _edges(self, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each one's first step of the sorted `axis`, that after its last, and if none lacks."""
+
+    def members(self, axis: Axis) -> sparse.csr_array:
         """(intervals, steps of the sorted `axis`): 1 where one holds the other."""
-        clock, step = self._clock(axis, step)
-        edges = self.starts + np.array([[0], [self.length]]) - _EDGE * step
-        first, stop = np.searchsorted(clock, edges)
+        first, stop, _ = self._edges(axis)
         starts = np.append(0, np.cumsum(stop - first))
         steps = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
         return sparse.csr_array((np.ones(len(steps)), steps, starts), (len(first), len(axis)))
 
-    def means(self, axis: Axis, step: float, rows: np.ndarray) -> sparse.csr_array:
+    def means(self, axis: Axis, rows: np.ndarray) -> sparse.csr_array:
         """As `members`, with weights that add to 1. The intervals `rows` must be there in full."""
-        members, (clock, own_step) = self.members(axis, step), self._clock(axis, step)
-        for row in rows:
-            inside = clock[members.indices[members.indptr[row] : members.indptr[row + 1]]]
-            gaps = np.diff([self.starts[row], *inside, self.starts[row] + self.length]) / own_step
-            if not len(inside) or max(gaps[[0, -1]]) > _WHOLE or gaps.max() > 2 * _WHOLE:
-                raise ValueError(
-                    f"The mean at {self.axis.label(row)} covers steps that are not among the times "
-                    f"from {axis.label(0)} to {axis.label(-1)}. Make it NaN, or pass a "
-                    f"{option('time')} that includes them all."
-                )
+        if (partial := rows[~self._edges(axis)[2][rows]]).size:
+            raise ValueError(
+                f"The mean at {self.axis.label(partial[0])} covers steps that are not among the "
+                f"times from {axis.label(0)} to {axis.label(-1)}. Make it NaN, or pass a "
+                f"{option('time')} that includes them all."
+            )
+        members = self.members(axis)
         return sparse.csr_array(sparse.diags_array(1 / members.sum(axis=1).clip(1)) @ members)
 
-    def _clock(self, axis: Axis, step: float) -> tuple[np.ndarray, float]:
-        if not self.in_months:
-            return axis.times, step
-        clock = _in_months(axis)
-        return (np.floor(clock) + 0.5 if step > 0.8 * MONTH else clock), 12 * step
 
-    def _longer(self, timeline: Timeline, what: str) -> "Intervals":
-        if self.length < 1.5 * timeline.step * (12 if self.in_months else 1):
-            raise ValueError(
-                f"{what} has steps no longer than the model's, which are {timeline.step_in_words}, "
-                f"so {option('over', 'steps')} does not apply. Leave it out."
-            )
-        return self
+@dataclass(frozen=True)
+class _Months(Intervals):
+    """`count` calendar months from each of the `starts`, which are months since the year 0."""
 
-    def _warn_of_guess(self, timeline: Timeline, what: str) -> None:
-        if self.in_months:
-            year, month = divmod(round(self.starts[0]), 12)
-            taken = f"{counted(round(self.length), 'month')} from {year}-{month + 1:02} on"
-        else:
-            before = (self.axis.times[0] - self.starts[0]) / self.length
-            where = min(_BEFORE, key=lambda name: abs(_BEFORE[name] - before))
-            taken = f"{round(self.length / timeline.step)} steps, of which that is the {where}"
-        warn(
-            f"{what} does not say which steps its means cover. That at {self.axis.label(0)} is "
-            f"taken to be of {taken}. To be sure, give the Dataset that holds the time bounds; or "
-            "give two or more times in a row, with NaN where nothing is known, and set their "
-            f'attribute {POSITION} to "start", "middle" or "end".'
+    starts: np.ndarray
+    count: int
+
+    def span(self, rows: np.ndarray) -> tuple[float, float]:
+        return (self.starts[rows].min() - 1) / 12, (self.starts[rows].max() + self.count + 1) / 12
+
+    def in_words(self) -> str:
+        year, month = divmod(round(self.starts[0]), 12)
+        return f"{counted(self.count, 'month')} from {year}-{month + 1:02} on"
+
+    def _edges(self, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        clock, step, ends = _in_months(axis), 12 * self.step, self.starts + self.count
+        clock = np.floor(clock) + 0.5 if step > 0.8 else clock
+        first, stop = np.searchsorted(clock, np.array([self.starts, ends]) - _EDGE * step)
+        inside = np.array([first, stop - 1]).clip(0, len(clock) - 1)
+        gaps = np.append(0, np.cumsum(np.diff(clock) > 2 * _WHOLE * step))  # a leap day may lack
+        reach = np.maximum(clock[inside[0]] - self.starts, ends - clock[inside[1]])
+        return (
+            first,
+            stop,
+            (stop > first) & (reach < _WHOLE * step) & ~np.ptp(gaps[inside], 0).astype(bool),
         )
+
+
+@dataclass(frozen=True)
+class _Steps(Intervals):
+    """`count` of the model's steps, of which so many lie `before` each stamp."""
+
+    count: int
+    before: float
+
+    def span(self, rows: np.ndarray) -> tuple[float, float]:
+        times, reach = (
+            self.axis.times[rows],
+            1.1 * self.count * self.step + 2 * DAY * self.axis.dated,
+        )
+        return times.min() - reach, times.max() + reach
+
+    def in_words(self) -> str:
+        where = (
+            "first" if not self.before else "middle" if 2 * self.before == self.count else "last"
+        )
+        return f"{self.count} steps, of which that is the {where}"
+
+    def _edges(self, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        times, stamps = axis.times, np.nan_to_num(middles_on(axis, self.axis, 1e-9))
+        padded = np.r_[times[0] - self.step, times, times[-1] + self.step]
+        places = np.interp(stamps, padded, np.arange(-1, len(times) + 1))
+        first = np.ceil(places - self.before - _EDGE).astype(int)
+        inside = np.array([first, first + self.count - 1]).clip(0, len(times) - 1)
+        # A day of a leap year is a little shorter on this clock.
+        slack, steps = 0.003 * self.count, (times[inside] - stamps) / self.step + self.before
+        is_whole = (abs(steps[0] - 0.5) < 0.6 + slack) & (np.ptp(inside, 0) == self.count - 1)
+        is_whole &= np.ptp(steps, 0) < self.count - 0.5 + slack
+        return first.clip(0, len(times)), (first + self.count).clip(0, len(times)), is_whole
+
+
+def intervals_of(coords: Coords, size: int, timeline: Timeline, what: str) -> Intervals:
+    """From the stamps' bounds if they had any, and else as xarray would have labelled them."""
+    dim, step = timeline.dim, timeline.step
+    along = {name: v for name, v in coords.items() if v.dims == (dim,)}
+    along |= {dim: coords[dim].to_base_variable().set_dims((dim,))} if dim in coords else {}
+    axis = read_axis(dim, along, size)
+    if timeline.axis.dated and not axis.dated and dim in along and are_whole(axis.stamps):
+        _require_longer(1.0, timeline, what)
+        return _Months(axis, step, 12 * axis.times, 12)
+    timeline.require_kind(axis)
+    stated = next((v for v in (*axis.labels.values(), axis.stamps) if POSITION in v.attrs), None)
+    position = None if stated is None else cf.text(stated, POSITION)
+    days = next((v.attrs[LENGTH] for v in along.values() if LENGTH in v.attrs), None)
+    is_guessed = days is None and len(np.unique(axis.times)) < 2
+    length = (
+        _guessed_length(axis, step, what)
+        if is_guessed
+        else days * DAY
+        if days
+        else usual_step(axis)
+    )
+    _require_longer(length, timeline, what)
+    found: Intervals
+    if (
+        axis.dated
+        and length > 0.8 * MONTH
+        and (step > 0.8 * MONTH or _are_months(axis, length, position))
+    ):
+        found, is_plain = _months(axis, step, round(12 * length), position)
+    else:
+        days = length / DAY if is_guessed else days
+        found, is_plain = _steps(axis, timeline, days, position)
+    if is_guessed or not is_plain:
+        warn(
+            f"{what} does not say which steps its means cover. That at {axis.label(0)} is taken "
+            f"to be of {found.in_words()}. To be sure, give the Dataset that holds the time "
+            "bounds; or give two or more times in a row, with NaN where nothing is known, and set "
+            f'their attribute {POSITION} to "start", "middle" or "end".'
+        )
+    return found
 
 
 def with_time(da: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -118,18 +167,22 @@ def with_time(da: xr.DataArray, dim: Hashable) -> xr.DataArray:
     return da.rename(year=dim) if dim not in {*da.dims, *da.coords} and "year" in da.coords else da
 
 
-def _length(axis: Axis, days: float | None, timeline: Timeline, what: str) -> tuple[float, bool]:
-    """On the model's clock, and whether it is known. One mean is of the next longer period."""
-    if days is not None:
-        return days * DAY, True
-    if len(np.unique(axis.times)) > 1:
-        return usual_step(axis), True
-    if not axis.dated or timeline.step > 0.6:
+def _require_longer(length: float, timeline: Timeline, what: str) -> None:
+    if length < 1.5 * timeline.step:
+        raise ValueError(
+            f"{what} has steps no longer than the model's, which are {timeline.step_in_words}, "
+            f"so {option('over', 'steps')} does not apply. Leave it out."
+        )
+
+
+def _guessed_length(axis: Axis, step: float, what: str) -> float:
+    """Of a single mean: the next longer period of the calendar."""
+    if not axis.dated or step > 0.6:
         raise ValueError(
             f"{what} has one time, so the length of its step is unknown. Give two or more in a "
             f"row, with NaN where nothing is known, or give {option('over')} as weights."
         )
-    return next(x for x in (DAY, MONTH, 1.0) if x > 1.5 * timeline.step), False
+    return next(length for length in (DAY, MONTH, 1.0) if length > 1.5 * step)
 
 
 def _in_months(axis: Axis) -> np.ndarray:
@@ -139,11 +192,36 @@ def _in_months(axis: Axis) -> np.ndarray:
     return (12 * date.year + date.month - 1 + days / date.days_in_month).values
 
 
-def _months(axis: Axis, count: int, position: str | None) -> tuple[Intervals, bool]:
+def _elapsed(axis: Axis, origin: Axis) -> np.ndarray:
+    """Since the first time of the `origin`, which has the same calendar; in days, for dates."""
+    if not axis.dated:
+        return axis.times - origin.times[0]
+    since = pd.to_timedelta(axis.stamps.values - origin.stamps.values[0])
+    return (since / pd.Timedelta(days=1)).to_numpy()
+
+
+def _spacing(axis: Axis) -> np.ndarray:
+    return np.diff(np.unique(_elapsed(axis, axis)))
+
+
+def _are_months(axis: Axis, length: float, position: str | None) -> bool:
+    """Whether the stamps follow the calendar, unlike those of blocks of 30 days."""
+    date, spacing = xr.DataArray(axis.stamps).dt, _spacing(axis)
+    if abs(12 * length - round(12 * length)) > 0.1:
+        return False
+    if (date.day == 1).all() or (position != "start" and (date.day == date.days_in_month).all()):
+        return True
+    is_even = len(spacing) > 1 and not np.ptp(spacing) and calendar_name(axis) != "360_day"
+    edges = _in_months(axis) - round(12 * length) / 2
+    is_centered = (abs(edges - edges.round()) < 0.07).all() and position != "start"
+    return bool(is_centered and (not is_even or len(np.unique(date.day)) == 1))
+
+
+def _months(axis: Axis, step: float, count: int, position: str | None) -> tuple[Intervals, bool]:
     """Of so many, and whether the stamps leave no doubt. A stamp at an end has been centred."""
     clock, date = _in_months(axis), xr.DataArray(axis.stamps).dt
     if count == 1:
-        return Intervals(axis, np.floor(clock), 1, True), True
+        return _Months(axis, step, np.floor(clock), 1), True
     if position is None and (date.day == 1).all() and not date.hour.any():
         before = 0.0
     elif position is None and (date.day == date.days_in_month).all():
@@ -153,25 +231,32 @@ def _months(axis: Axis, count: int, position: str | None) -> tuple[Intervals, bo
     starts = np.round(clock - before * count)
     # Every summer's mean, say, is also stamped a year apart.
     is_plain = position is not None or count % 12 > 0 or not (starts % 12).any()
-    return Intervals(axis, starts, count, True), is_plain
+    return _Months(axis, step, starts, count), is_plain
 
 
-def _others(
-    axis: Axis, length: float, position: str | None, timeline: Timeline
+def _steps(
+    axis: Axis, timeline: Timeline, days: float | None, position: str | None
 ) -> tuple[Intervals, bool]:
-    """As `_months`. `resample` stamps the first step, and `coarsen` the middle."""
-    model, step = timeline.axis, timeline.step
-    times, length = middles_on(model, axis, 1e-9), step * round(length / step)
-    if model.dated and is_about(length, DAY):
-        return Intervals(axis, middles_on(model, axis, DAY) - DAY / 2, DAY, False), True
-    middle = (length - step) / 2
+    """As `_months`. `resample` stamps the first step, or a week's last; `coarsen`, the middle."""
+    model, step = timeline.axis, _spacing(timeline.axis).min()
+    length = days or _spacing(axis).min()
+    count = round(length / step)
+
+    def stamped(before: float) -> Intervals:
+        return _Steps(axis, timeline.step, count, before)
+
     if position is not None:
-        return Intervals(axis, times - (0 if position == "start" else middle), length, False), True
-    # The stamps are plain if just one reading puts their intervals in line with the training.
-    offsets = (times[0] - model.times[0] - np.array([0, middle])) / step
-    on_step = abs(offsets - offsets.round()) < 0.25
-    in_line = on_step & (offsets.round() % round(length / step) == 0)
-    is_middle = not on_step[0] or (in_line[1] and not in_line[0])
-    is_weekly = model.dated and is_about(length, 7 * DAY) and not is_middle  # "W" stamps the end
-    is_plain = (not on_step[0] or in_line.any()) and not (is_weekly and not in_line[0])
-    return Intervals(axis, times - is_middle * middle - step / 4, length, False), bool(is_plain)
+        return stamped(0 if position == "start" else count / 2), True
+    if axis.dated and is_about(length, 1) and (hour := axis.phases(DAY)[0, 1]) in (0, 0.5):
+        has_bounds = "bounds" in {**axis.stamps.attrs, **axis.stamps.encoding}
+        return stamped(count * hour), not hour or has_bounds
+    if axis.dated and type(axis.stamps.values[0]) is not type(model.stamps.values[0]):
+        return stamped(0), False
+    # The stamps are plain if their intervals are in line with the first step of training.
+    offset = _elapsed(axis, model)[0] / step
+    as_first, as_middle = abs((offset - np.array([0, count - 1]) / 2 + 0.75) % count - 0.75)
+    if as_middle < 0.25 or as_first < 0.6:
+        return stamped(count / 2 * (as_middle < 0.25)), True
+    if not count % 2 and abs(offset % 1 - 0.5) < 0.25:  # between two steps
+        return stamped(count / 2), not axis.dated
+    return stamped(count - 1 if axis.dated and length == 7 else 0), False

@@ -64,7 +64,7 @@ def warn_of_longer_means(axis: Axis, days: float | None, step: float, step_in_wo
     if period:
         warn(
             f"The observations {period}, but each is taken as the value of one step of "
-            f"{step_in_words}, from {axis.label(0)} on. If they are means, pass "
+            f"{step_in_words}, from {axis.label(0)} on. If they are means, condition on them with "
             f"{option('over', 'steps')}. If they are values of single steps, reindex them to the "
             "model's times, with NaN between."
         )
