@@ -19,7 +19,8 @@ from xtm.uncertainty.simulation import Scores, Simulation, kept, posterior_sd
 
 _MODES, _WINDOWS = 24, np.array([0, 1, 2, 4, 8, 16, 32])  # the windows' edges, in lags
 # Prior sds: of a slope on a driver; of a window's effect; of the first mode's relative variance.
-_OF_LINK, _OF_MEMORY, _OF_MODE = 0.3, 0.15, 2.0
+_OF_LINK, _OF_MEMORY, _OF_MODE = 0.3, 0.2, 2.0
+_CELLS = 200  # whose autocorrelation is averaged
 _MOST_MEMORY = 0.9  # of all effects together, which keeps them stable
 
 
@@ -89,28 +90,38 @@ class Dependence:
         return (nearest + np.cumsum([0, *self._coupling.sizes[:-1]])[:, None]).ravel()
 
     def _memory(self, generator: np.random.Generator) -> AddedMemory | None:
-        """An autoregression on the means over windows of lags.
-
-        Fitting each term of the mean took 1 / n from every autocorrelation, and hid a slow memory.
-        """
+        """An autoregression on the means over windows of lags, from its posterior."""
         edges = _WINDOWS[self.simulation.training.history.max() >= _WINDOWS]
         if not len(widths := np.diff(edges)):
             return None
-        sizes = posterior_sd(self.simulation.count / widths, _OF_MEMORY)[:, None]
-        effects = self._scores.errors(generator, len(widths)) * sizes + self._mean_terms * sizes**2
+        information = self.simulation.count / widths
+        sizes = posterior_sd(information, _OF_MEMORY)
+        mean = np.add.reduceat(self._memory_left[: edges[-1]], edges[:-1]) * information * sizes**2
+        effects = mean[:, None] + self._scores.errors(generator, len(widths)) * sizes[:, None]
         effects /= np.maximum(abs(effects).sum(axis=0) / _MOST_MEMORY, 1)
         own, cells = np.repeat(effects / widths[:, None], widths, axis=0), effects.shape[1]
         return AddedMemory(np.ones((3, cells)), own=own, backcast=np.zeros(cells))
 
     @cached_property
-    def _mean_terms(self) -> float:
-        """The constant, and the share of each slow term of the response that the fit kept."""
-        climatology = self.model.climatology
-        slow = (
-            len(climatology.design.center) * (1 + climatology.design.bends)
-            + climatology.design.trend
-        )
-        return (climatology.source == "cells") * (1 + sum(climatology.gains[:slow]))
+    def _memory_left(self) -> np.ndarray:
+        """By lag: the autocorrelation of the training innovations, which the fit has shrunk away.
+
+        Each slow term of the mean has also taken 1 / n from it.
+        """
+        model, lags = self.model, range(1, _WINDOWS[-1] + 1)
+        climatology, kept, values = model.climatology, model.training_fields(), model.map.anomalies
+        design = climatology.design
+        slow = sum(climatology.gains[: len(design.center) * (1 + design.bends) + design.trend])
+        taken = (climatology.source == "cells") * (1 + slow) / self.simulation.count
+        if model.map.is_abridged or len(values) != len(kept.step):
+            return np.full(len(lags), taken)
+        values = values[:, :: -(-values.shape[1] // _CELLS)]
+        place = kept.step + kept.run.astype(int) * (kept.step.max() + 1 + len(lags))
+        rows = (np.flatnonzero(place[lag:] - place[:-lag] == lag) for lag in lags)
+        sums = [
+            np.vdot(values[own], values[own + lag]) for lag, own in zip(lags, rows, strict=True)
+        ]
+        return taken + np.array(sums) / np.vdot(values, values)
 
     def _patterns(self, multipliers: np.ndarray, values: np.ndarray) -> ChangedModes:
         """It gives the leading amplitudes of the `values` the covariance T Tᵀ, in place of I."""
