@@ -104,7 +104,7 @@ def test_runs_in_different_calendars_with_a_forcing():
 
 BAD = {
     "sample model.nc -n 1 -o out.nc --error 1": "observations of --given",
-    "sample model.nc -n 1 -o out.nc --given in.nc --over blocks": "is not 'cells', a file, or",
+    "sample model.nc -n 1 -o out.nc --given in.nc --over blocks": "is not 'cells', 'steps', a file, or",
     "fit in.nc -o model.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o in.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o . --force": "is a folder",

@@ -67,6 +67,10 @@ def examples(tmp_path_factory):
     far = 3 * warped.forcing.isel(time=slice(-3, None))
     with quietly():
         cases.append((warped, warped.sample(1, rng=0, forcing=far) + 0.1, far))
+        other = xtm.load(FIXTURES / "format3_alternative.nc")
+        cases.append(
+            (other, other.sample(2, rng=0, forcing=(far := other.forcing["gmt"][:4] + 2)), far)
+        )
     for emulator, new, *forcing in cases:
         emulator.save(path := tmp_path_factory.mktemp("layers") / "model.nc")
         with quietly():

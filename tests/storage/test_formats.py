@@ -142,6 +142,15 @@ def test_format_3_keeps_its_ordered_weather_and_its_scores():
     assert_close(model.log_prob(samples + 0.1), expected["log_prob"])
 
 
+def test_an_alternative_of_format_3_keeps_its_draws_and_scores():
+    model = xtm.load(FIXTURES / "format3_alternative.nc")
+    expected = xr.load_dataset(FIXTURES / "format3_alternative_results.nc")
+    with pytest.warns(UserWarning, match="outside the fitted range"):
+        samples = model.sample(2, rng=0, forcing=2 * model.forcing)
+    assert_close(samples, expected["samples"])
+    assert_close(model.log_prob(samples / 2), expected["log_prob"])
+
+
 def test_every_field_of_every_layer_has_a_fixture():
     def names(cls, prefix=""):
         for name, hint, _ in _saved_fields(cls):

@@ -170,13 +170,3 @@ class Dynamics(Linear):
             same = sources.shape == stencil.weights.shape == stencil.shares.shape
             inside = sources.min() >= 0 and sources.max() < 2 * len(sources)
             require(same and inside, "'sources' does not index cells and patches")
-
-
-@dataclass(frozen=True)
-class AddedMemory(Dynamics):
-    """The weak autoregression by which an alternative's memory differs from the fitted one."""
-
-    kind = "added_memory"
-
-    def summary(self) -> dict[str, str]:
-        return {}

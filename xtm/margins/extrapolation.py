@@ -51,7 +51,7 @@ class SlopeBeyond(Beyond, Layer):
         return values if (change := self._change(steps)) is None else values + change
 
     def summary(self) -> dict[str, str]:
-        return {}
+        return {"forcing": "beyond its range, the slopes are this alternative's own"}
 
 
 @dataclass(frozen=True)

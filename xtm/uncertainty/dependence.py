@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xtm.coupling.layer import NOW, TIMINGS, Coupling
-from xtm.dynamics.layer import AddedMemory
+from xtm.dynamics.added import AddedMemory
 from xtm.dynamics.patterns import Tiles
 from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer, forward, inverse
@@ -99,8 +99,8 @@ class Dependence:
         mean = np.add.reduceat(self._memory_left[: edges[-1]], edges[:-1]) * information * sizes**2
         effects = mean[:, None] + self._scores.errors(generator, len(widths)) * sizes[:, None]
         effects /= np.maximum(abs(effects).sum(axis=0) / _MOST_MEMORY, 1)
-        own, cells = np.repeat(effects / widths[:, None], widths, axis=0), effects.shape[1]
-        return AddedMemory(np.ones((3, cells)), own=own, backcast=np.zeros(cells))
+        by_lag = np.repeat(effects / widths[:, None], widths, axis=0)
+        return AddedMemory(np.ones(effects.shape[1]), by_lag)
 
     @cached_property
     def _memory_left(self) -> np.ndarray:
