@@ -117,6 +117,8 @@ def test_impossible_conditions(warm, wet, region):
             attempt()
     with pytest.raises(TypeError, match="limit of a sum"):
         warm.condition(above=1)
+    with pytest.raises(TypeError, match="Give the observed values"):
+        warm.condition(over=region)
     with pytest.raises(TypeError, match="take the place of observed"):
         warm.condition(cells, above=cells)
 

@@ -66,18 +66,18 @@ class Conditional:
         below: Limit = None,
     ) -> "Conditional":
         """Given these observations too; as `Emulator.condition`."""
-        if above is not None or below is not None:
-            if observed is not None or error is not None:
-                raise TypeError(
-                    f"{option('above')} and {option('below')} take the place of observed values, "
-                    f"and have no {option('error')}. To give both kinds, condition on each in turn."
-                )
-            limits = ((x, side) for x, side in ((above, 1), (below, -1)) if x is not None)
-            calls = (limited_parts(self._whole, *each, over) for each in limits)
-            return Conditional(self._whole, (*self._calls, *calls))
-        more = observed_parts(self._whole, observed, error, over, OBSERVED)
-        given = Conditional(self._whole, (*self._calls, more))
-        warn_of_means(self._whole.last.timeline, more)
+        whole, limits = self._whole, [x for x in ((above, 1), (below, -1)) if x[0] is not None]
+        if limits and (observed is not None or error is not None):
+            raise TypeError(
+                f"{option('above')} and {option('below')} take the place of observed values, and "
+                f"have no {option('error')}. To give both kinds, condition on each in turn."
+            )
+        if not limits and observed is None and (over is not None or error is not None):
+            raise TypeError(f"Give the observed values, or {option('above')} or {option('below')}.")
+        calls = [limited_parts(whole, *each, over) for each in limits]
+        calls = calls or [observed_parts(whole, observed, error, over, OBSERVED)]
+        given = Conditional(whole, (*self._calls, *calls))
+        warn_of_means(whole.last.timeline, calls[0])
         return given
 
     def sample(

@@ -26,7 +26,7 @@ _MOST_MEMORY = 0.9  # of all effects together, which keeps them stable
 
 @dataclass(frozen=True)
 class Dependence:
-    """Of the `model`, whose anomalies are the last of those in the `simulation`."""
+    """Of the `model`, which is one of the quantities of the `simulation`."""
 
     model: Model
     simulation: Simulation

@@ -29,7 +29,7 @@ _PIECES = np.diff(special.ndtr(np.r_[-np.inf, SCORES[1:-1], np.inf]))  # their s
 
 @dataclass(frozen=True)
 class Margins:
-    """Of the `model`, whose anomalies are the last of those in the `simulation`."""
+    """Of the `model`, which is one of the quantities of the `simulation`."""
 
     model: Model
     simulation: Simulation
@@ -48,7 +48,7 @@ class Margins:
         # The errors of the shape and the structure are not to count again in the mean and the sd.
         of_cycles[0] += np.log(self._scores.sd / found.std(axis=0) / self._widening)
         moved = self._values.mean(axis=0) - np.exp(of_cycles[0]) * found.mean(axis=0)
-        errors += np.outer(self._of_sd, moved) * self._usual_sd
+        errors[0] += moved * np.exp(climatology.log_sd[0]) * climatology.inflation
         mean, log_sd = climatology.mean + errors, climatology.log_sd + of_cycles
         changed: list[Layer] = [replace(climatology, mean=mean, log_sd=log_sd)]
         if design.center:
@@ -150,15 +150,6 @@ class Margins:
         """Of the latent values, at the simulated steps."""
         climatology = self.model.climatology
         return self._scores.sd * climatology.at(self.simulation.steps, climatology.inflation).sd
-
-    @cached_property
-    def _usual_sd(self) -> np.ndarray:
-        climatology = self.model.climatology
-        return np.exp(climatology.log_sd[0]) * climatology.inflation
-
-    @property
-    def _of_sd(self) -> np.ndarray:
-        return np.eye(len(self.model.climatology.mean))[0]
 
     @cached_property
     def _widening(self) -> np.ndarray:
