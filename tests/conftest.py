@@ -39,6 +39,14 @@ def one_coastline(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
+def _few_resamples(request, monkeypatch):
+    """These folders test what `evaluate` reads and shows, and not how well it judges."""
+    if request.path.parent.name in ("labels", "plot", "storage"):
+        for module in ("chance", "return_levels"):
+            monkeypatch.setattr(f"xtm.evaluation.{module}._RESAMPLES", 20)
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     plt.close("all")

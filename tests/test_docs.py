@@ -57,7 +57,7 @@ def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monke
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * ("tutorials" in page))
+        pytest.param(page, marks=[pytest.mark.slow] * ("tutorials" in page or "trust" in page))
         for page in EXAMPLES
         if page != ARCHIVE
     ],

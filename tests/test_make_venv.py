@@ -15,6 +15,7 @@ make_venv = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(make_venv)
 
 
+@pytest.mark.slow
 def test_a_moved_or_broken_environment_is_not_reused(tmp_path):
     make_venv.create(first := tmp_path / "first")
     assert make_venv.is_sound(first)

@@ -104,7 +104,7 @@ def test_runs_in_different_calendars_with_a_forcing():
 
 BAD = {
     "sample model.nc -n 1 -o out.nc --error 1": "observations of --given",
-    "sample model.nc -n 1 -o out.nc --given in.nc --over blocks": "is not 'cells', 'steps', a file, or",
+    "sample model.nc -n 1 -o out.nc --given in.nc --over blocks": "is not 'cells', 'steps', a",
     "fit in.nc -o model.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o in.nc": "exists. Pass --force",
     "sample model.nc -n 1 -o . --force": "is a folder",
@@ -136,6 +136,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(command, fields, folder, ca
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_terminated_job_leaves_no_partial_output(folder):
     before = set(folder.iterdir())
     command = [

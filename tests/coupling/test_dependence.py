@@ -140,6 +140,7 @@ def test_the_density_is_that_of_the_normal_scores_and_their_jacobian():
     assert float(model.log_prob(ds.isel(member=20))) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_link_may_change_its_sign_with_the_season_and_the_verdict_sees_that():
     p, own = (runs(months(20), members=2, seed=k) for k in range(2))
     truth = 0.6 * np.cos(2 * np.pi * (p["time"].dt.month - 1) / 12)
@@ -182,6 +183,7 @@ def test_variables_that_often_rest_on_a_bound_keep_their_link():
         assert float(drawn[name].mean() / train[name].mean()) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_bounded_variables_get_no_link_where_they_have_none():
     one, own = (gaussian_fields(150, seed=k, **WIDE) for k in range(2))
     slope = 0.9 * (one["lon"] < 38)
@@ -191,6 +193,7 @@ def test_bounded_variables_get_no_link_where_they_have_none():
     assert float(found.sel(lon=slice(46, None)).mean()) == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.slow
 def test_linked_bounded_runs_are_fitted_in_pieces_too():
     real = weather_runs(np.arange(150), members=2).clip(min=0.3)
     with in_short_pieces():
@@ -204,6 +207,7 @@ def parts_and_total(count):
     return xr.concat([*parts, sum(parts)], "part")
 
 
+@pytest.mark.slow
 def test_a_total_follows_each_of_its_five_parts():
     drawn = fit(parts_and_total(5), levels="part").sample(1000, rng=0)
     links = xr.corr(drawn.isel(part=slice(5)), drawn.isel(part=5), "realization")
@@ -229,6 +233,7 @@ def test_a_level_with_a_mask_is_drawn_after_a_whole_one():
     xr.testing.assert_identical(up, down.sortby("level", ascending=False))
 
 
+@pytest.mark.slow
 def test_a_total_that_is_nearly_conserved_does_not_follow_the_driver(tmp_path):
     p, own = (
         gaussian_fields(200, seed=k, **WIDE | {"range_km": km}) for k, km in enumerate((700, 300))

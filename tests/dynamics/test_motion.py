@@ -45,6 +45,7 @@ def test_weather_travels_at_its_speed(speed):
     assert float(drawn.diff("x").std()) == pytest.approx(float(real.diff("x").std()), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_smooth_wave_keeps_its_memory():
     """Its slopes predict so well that a plain fit amplifies ripples."""
     noise = np.random.default_rng(0).standard_normal((260, 20, 48))
@@ -158,6 +159,7 @@ def test_an_explosive_autoregression_is_damped():
     assert 0.95 < abs(np.linalg.eigvals(damped.coefficients[0])).max() < 1
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_plots_see_what_does_not_travel():
     real = advected(400, 1)
     model = fit(real, **PLANE)

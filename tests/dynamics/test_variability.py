@@ -52,6 +52,7 @@ def test_errors_that_accumulate_do_not_widen_a_forecast():
     np.testing.assert_allclose(found, np.sqrt(1 + np.arange(24) + missed), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_range_follows_the_forcing():
     broad, fine = (gaussian_fields(600, seed=k, range_km=km) for k, km in enumerate((4000, 400)))
     broad, fine = (x.values.reshape(2, 300, 6, 7) for x in (broad, fine))

@@ -178,6 +178,7 @@ def test_one_scale_that_is_far_off_is_not_called_trustworthy(exact):
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
 def test_the_width_that_few_fields_call_for_is_no_fault(size):
     results = [fit(gaussian_fields(size, seed=seed)).evaluate() for seed in range(8)]
     assert sum(bool(flagged(result)) for result in results) <= 1

@@ -122,6 +122,7 @@ def test_held_out_fields_may_have_gaps_too(cloudy):
     assert re.search(r"12 held-out fields. [\d.]+% of their values were gaps", verdict)
 
 
+@pytest.mark.slow
 def test_one_variable_fills_the_steps_that_another_lacks():
     truth = weather_runs(np.arange(40)).isel(lat=slice(3), lon=slice(3))
     seen = truth.assign(t=truth["t"].where(truth["time"] % 8 < 4))
@@ -142,6 +143,7 @@ def test_runs_with_forcings_of_their_own_keep_their_padding():
         assert (filled.notnull() == forcing.notnull()).all()
 
 
+@pytest.mark.slow
 def test_the_patterns_of_a_cloudy_record_do_not_hand_its_own_draws_back(monkeypatch):
     truth = gaussian_fields(
         10, lat=np.arange(0, 32, 2), lon=np.arange(0, 32, 2), range_km=2000.0, seed=2

@@ -151,6 +151,7 @@ def test_rain_keeps_its_dry_share_and_its_means():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_persistent_rain_gets_no_bias_and_no_memory_from_its_pieces(seed):
     days = xr.date_range("2001", periods=1500)
     real, truth = (
@@ -255,6 +256,7 @@ def test_a_plume_puts_a_few_short_stretches_side_by_side(record, eager):
     assert gapped.get_xlabel() == "year"
 
 
+@pytest.mark.slow
 def test_a_map_given_some_cells_keeps_what_all_fields_taught_it(monkeypatch):
     monkeypatch.setattr("xtm.transport.training.record._KEPT_VALUES", 1)
     da, generator = gaussian_fields(1020, **GRID), np.random.default_rng(0)

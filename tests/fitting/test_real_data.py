@@ -99,6 +99,7 @@ def test_the_papers_protocol(standardized, size):
     ("data", "size"),
     [*(slow("CESM-LE", size) for size in (2, 3, 10)), ("CanESM2", 3), ("CanESM2", 10)],
 )
+@pytest.mark.slow
 def test_the_users_protocol(americas, data, size):
     da, first = (americas, 80) if data == "CESM-LE" else (real_file("canesm2_le_*")["tasmax"], 30)
     fits = (fit(da[start : start + size]) for start in (0, 10, 20))

@@ -151,6 +151,7 @@ def test_values_that_are_all_on_the_bounds_stay_there():
     assert float(samples.mean()) == pytest.approx(float(da.mean()), abs=0.02)
 
 
+@pytest.mark.slow
 def test_cells_at_the_edge_of_a_desert_are_as_seldom_wet_as_they_were():
     latent = gaussian_fields(1500, lat=np.arange(0, 18, 3), lon=np.arange(0, 48, 3))
     da = (latent + np.linspace(-3.8, 1, 16)).clip(min=0) ** 1.5

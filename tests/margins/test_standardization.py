@@ -11,6 +11,7 @@ WIDE = {"lat": np.arange(-30, 30, 3), "lon": np.arange(0, 60, 3), "range_km": 40
 
 @pytest.mark.parametrize("method", ["adaptive", "shrink", "gaussian"])
 @pytest.mark.parametrize("size", [2, 3, 10])
+@pytest.mark.slow
 def test_intervals_from_few_members_hold_new_values(size, method):
     da = gaussian_fields(size + 30, **WIDE)
     da = 280 + da["lat"] + (1 + da["lon"] / 60) * da

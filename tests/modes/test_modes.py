@@ -54,6 +54,7 @@ def test_a_total_that_is_conserved_stays_narrow():
 
 
 @pytest.mark.usefixtures("americas")
+@pytest.mark.slow
 def test_a_total_of_rain_is_corrected_though_a_few_wet_cells_make_it(monkeypatch):
     da = xtm.datasets.cesm_le_americas(log=False)
     members, rest = np.split(np.random.default_rng(100).permutation(len(da)), [10])

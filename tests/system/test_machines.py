@@ -40,6 +40,7 @@ def python(code, folder, **environment):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_saving_and_loading_from_threads(model, tmp_path):
     model.save(tmp_path / "model.nc")
     code = """

@@ -75,6 +75,7 @@ def test_tiny_grids(method, cells):
     assert float(samples.std()) == pytest.approx(float(da.std()), rel=0.35)
 
 
+@pytest.mark.slow
 def test_the_kernel_learns_a_nonlinearity():
     da, options = xtm.datasets.nr900(70, rng=0), {"standardize": False, "xy": ("x", "y")}
     adaptive, shrink, gaussian = (
@@ -134,6 +135,7 @@ def test_warns_of_samples_that_are_too_wide(fields):
         fit(fields, method="gaussian", parameters={"variance": 25.0, "range": 500.0})
 
 
+@pytest.mark.slow
 def test_many_fields_that_tie_on_a_floor_still_factorize():
     da = gaussian_fields(600, lat=[0, 3, 6], lon=[0, 3, 6, 9]).clip(min=0.4)
     fixed = {"variance": 1e-18, "range": 5000.0, "smoothness": 1.5, "theta_gamma": -3.0}

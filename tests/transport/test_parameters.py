@@ -18,7 +18,7 @@ def score(size, **options):
     return float(model.log_prob(DATA[10:]).sum())
 
 
-@pytest.mark.parametrize("size", [1, 3, 10])
+@pytest.mark.parametrize("size", [1, pytest.param(3, marks=pytest.mark.slow), 10])
 @pytest.mark.parametrize("method", METHODS)
 def test_each_one_changes_the_model(method, size):
     on = EVERYTHING if method == "adaptive" else {}
