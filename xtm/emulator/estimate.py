@@ -20,7 +20,7 @@ from xtm.uncertainty.alternatives import Alternatives
 Statistic = Callable[[Any], Any]
 
 DIM = "realization"
-_VALUES, _MOST, _TIMES_AS_MANY = 2**23, 1000, 10  # of a default ensemble; runs, beside training's
+_VALUES, _MOST, _TIMES_AS_MANY = 2**20, 1000, 10  # of a default ensemble; runs, beside training's
 _HELD_VALUES = 2**25  # a larger ensemble is lazy
 _BEYOND, _ALTERNATIVES = 3, 60  # the fewest: that reach each end of the interval; in all, plus 1
 _HIGHEST_LEVEL = 0.999
