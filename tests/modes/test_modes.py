@@ -150,7 +150,7 @@ def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):
 def test_it_fades_with_few_fields_and_is_absent_from_one():
     sample = np.diag([9.0, 0.1, 1.0])
     few, more, many = (
-        abs(shrunk_covariance(sample, dof, np.arange(3), 3) - np.eye(3)).max()
+        abs(shrunk_covariance(sample, sample, dof, np.arange(3), 3) - np.eye(3)).max()
         for dof in (1, 9, 1e5)
     )
     assert few < more / 2

@@ -1,10 +1,12 @@
 """Empirical-Bayes shrinkage of a sample covariance matrix S toward the identity.
 
-    C = (I − W) D + W^½ S W^½,        W_j = ν / (ν + κ (1 + j / 5))
+    C = blend(W; S, T),        T = blend(W / 2; S_local, D),        W_j = ν / (ν + κ (1 + j / 5))
+    blend(W; X, Y) = W^½ X W^½ + (I − W)^½ Y (I − W)^½
 
-S has ν degrees of freedom, and j is the rank of a mode. With one weight for all modes, C would be
-the posterior mean under an inverse-Wishart prior that counts as κ fields (Haff 1980). The weights
-are averaged over the posterior of κ, so S counts for more where it plainly differs from I.
+S has ν degrees of freedom, and j is the rank of a mode. S_local is S after localization, which
+takes out the chance correlations of far places, and D is diagonal. With one weight for all modes, C
+would be the posterior mean under an inverse-Wishart prior with mean T that counts as κ fields
+(Haff 1980). W is averaged over the posterior of κ, so S counts for more where it is plainly not I.
 """
 
 import numpy as np
@@ -17,7 +19,7 @@ _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
 
 
 def shrunk_covariance(
-    sample: np.ndarray, dof: float, rank: np.ndarray, fixed: int, information: float = 1.0
+    sample: np.ndarray, localized: np.ndarray, dof: float, rank: np.ndarray, fixed: int, information: float = 1.0
 ) -> np.ndarray:
     """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D.
 
@@ -29,7 +31,12 @@ def shrunk_covariance(
     logs = [_log_evidence(scatter, dof, prior[:tested].mean()) for prior in priors]
     weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors / information))
     target = np.append(_variances(np.diag(sample)[:fixed], dof), np.ones(len(rank) - fixed))
-    return np.diag((1 - weights) * target) + np.sqrt(np.outer(weights, weights)) * sample
+    return _blend(weights, sample, _blend(weights / 2, localized, np.diag(target)))
+
+
+def _blend(weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    of_first, of_second = (np.sqrt(np.outer(x, x)) for x in (weights, 1 - weights))
+    return of_first * first + of_second * second
 
 
 def _log_evidence(scatter: np.ndarray, dof: float, prior: float) -> float:

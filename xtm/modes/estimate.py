@@ -8,6 +8,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import special
+from scipy.spatial import distance
 
 from xtm.estimation.algebra import matrix_power
 from xtm.estimation.covariance import shrunk_covariance
@@ -26,6 +28,7 @@ _MODES, _SAMPLE_MODES = 60, 4  # EOFs of the map, and of the training fields
 _CELLS_A_MODE = 12  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
+_WINDOWS, _WINDOW, _WINDOWED_FIELDS = 16, 0.4, 50  # a window's sd, over the map's RMS radius
 _WEIGHT_OF_EVOLVING, _BESIDE_EVOLVING = 0.03, 10  # of each; the fewest other modes
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_LOSS, _TRIAL_VALUES = (0.01, 0.002), 2**15
@@ -77,10 +80,12 @@ def fit_modes(
     honest = found * (1 - np.pad(np.outer(excess, np.ones(len(excess))), [(0, 0), (fixed, 0)]))
     scatter = anomalies.total(products) - found.T @ found + honest.T @ honest
     # New fields lie about an estimated mean, whose error adds 1/n to their variance.
-    sample = scatter * (1 + fitted.centered / fields) / dof
+    factor = (1 + fitted.centered / fields) / dof
+    sample = scatter * factor
+    localized = _localized(head, weights, some, fitted.points[probes]) * fields * factor
     ranks = np.r_[:fixed, : len(excess)]
     # A covariance is informed only by the fields in which both of its cells were observed.
-    covariance = shrunk_covariance(sample, dof, ranks, fixed, observed**2)
+    covariance = shrunk_covariance(sample, localized, dof, ranks, fixed, observed**2)
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
@@ -169,3 +174,22 @@ def _of_sample(
     real = np.logical_and.accumulate(real)  # what follows round-off is no longer orthogonal
     kept = 1 - chance / np.maximum(found[real], max(chance, 1e-300))
     return directions[:, real], loadings[:, real], 1 - np.sqrt(kept.clip(0, 1))
+
+
+def _localized(
+    head: Vecchia, weights: np.ndarray, fields: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The amplitudes' mean products, from the `fields` as seen through each of some windows.
+
+    The windows' squares add up to 1, so this tapers the fields' covariance with distance. A window
+    also makes smooth fields rougher, so no mode may have more variance than 1 under the map.
+    """
+    width = _WINDOW**2 * points.var(axis=0).sum()
+    distances = distance.cdist(points[:_WINDOWS], points, "sqeuclidean")
+    fields, products, variances = fields[:: -(-len(fields) // _WINDOWED_FIELDS)], 0.0, 0.0
+    for window in np.sqrt(special.softmax(-distances / width, axis=0)):
+        amplitudes = product(fields * window, weights)
+        products += product(amplitudes.T, amplitudes) / len(fields)
+        variances += np.sum(head.color_transposed(window[:, None] * weights) ** 2, axis=0)
+    sd = np.sqrt(np.maximum(variances, 1))
+    return products / np.outer(sd, sd)
