@@ -7,9 +7,10 @@ import numpy as np
 from xtm.dynamics.stability import best_stable
 from xtm.dynamics.stencil import Stencil
 from xtm.dynamics.surroundings import Surroundings, surroundings
+from xtm.estimation.local_slopes import local_slopes
 from xtm.estimation.sample_size import independent_cells
 from xtm.geometry.local_products import LocalFeatures
-from xtm.geometry.pooling import Pool, Pools
+from xtm.geometry.pooling import Pools
 from xtm.layers.projection import Projection
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table, piece_length
@@ -17,7 +18,6 @@ from xtm.tables.table import Table, piece_length
 _OWN = ((1,), (2,), (3, 4, 5, 6))  # the lags whose mean is a feature
 LAGS = _OWN[-1][-1]
 _STEPS_A_LAG, _BLOCKS = 4, 8
-_EVIDENCE, _NEGLIGIBLE = 4.0, 1e-4  # twice the nats; of the variance
 _NOISES, _CHECKED_STEPS = (0.0, 0.002, 0.008, 0.03, 0.12), 100
 
 
@@ -49,7 +49,7 @@ def fit_stencil(
 
     def fitted(noise: float) -> Stencil | None:
         noisy = _with_noise(grams, noise, len(own), around) if noise else grams
-        slopes = _slopes(noisy, sizes, pools, independent)
+        slopes = local_slopes(noisy, sizes, pools, independent)
         if not (used := np.flatnonzero(slopes.any(axis=0))).size:
             return None
         lags = [slopes[:, k] / len(of) for k, of in enumerate(own) if k <= used[-1] for _ in of]
@@ -110,7 +110,7 @@ def _tables(
 def _grams(
     values: Table, rows: np.ndarray, own: tuple[tuple[int, ...], ...], around: list[Surroundings]
 ) -> np.ndarray:
-    """(halves, cells, features + 1, features + 1): sums of products, with the target last."""
+    """As `local_slopes` takes them."""
     cells, size = values.shape[1], len(own) + sum(each.operator.shape[1] for each in around) + 1
     # Stretches of unequal length, so that the halves do not beat with a cycle.
     edges = (len(rows) * np.linspace(0, 1, _BLOCKS + 1)[1:-1] ** 1.1).astype(int)
@@ -150,57 +150,3 @@ def _features(cells: int, lags: int, around: list[Surroundings]) -> LocalFeature
     return LocalFeatures.of(
         np.hstack(sources), np.hstack([*weights, one]), [*reads, range(lags, lags + 1)]
     )
-
-
-def _slopes(grams: np.ndarray, sizes: np.ndarray, pools: Pools, independent: float) -> np.ndarray:
-    """(cells, features). The data count as so many `independent` values.
-
-    At each width, from the whole map to the cell, the first features are refined: as many, and as
-    far, as lets each half of the record best predict the other.
-    """
-    grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)]).swapaxes(0, 1)
-    products, slopes = grams[:, :, :-1, :-1], np.zeros((*grams.shape[:2], grams.shape[2] - 1))
-    pull, variance = grams[:, :, :-1, -1].copy(), grams[:, 2, -1, -1].sum()
-    for pool in (*[*pools][::-1], None):
-        pooled = products[..., : sizes[-1], : sizes[-1]]
-        pooled = pooled if pool is None else pool.at_knots(pooled)
-        for choices in (sizes, sizes[:1]):
-            trials = [_trial(products, pooled, pull, slopes, pool, size) for size in choices]
-            # Each further set of features must earn its keep.
-            least = variance * max(_EVIDENCE / independent, _NEGLIGIBLE)
-            best = np.argmax([gain - least * (k + 1) / 2 for k, (gain, _) in enumerate(trials)])
-            gain, change = trials[best]
-            if gain > least:
-                slopes[..., : change.shape[-1]] += change
-                pull -= np.einsum("cgij,cgj->cgi", products[..., : change.shape[-1]], change)
-                variance = max(variance - gain, 1e-6 * variance)
-            if choices is sizes and pool is not None and pool.size <= 64:
-                sizes = sizes[: best + 3]
-    return slopes[:, 2]
-
-
-def _trial(
-    products: np.ndarray,
-    pooled: np.ndarray,
-    pull: np.ndarray,
-    slopes: np.ndarray,
-    pool: Pool | None,
-    size: int,
-) -> tuple[float, np.ndarray]:
-    """What the held-out halves gain, and the change (cells, halves and whole, `size`).
-
-    The `pooled` products are those at the knots.
-    """
-    whole, products, own = products, products[..., :size, :size], pull[..., :size]
-    left, right = pooled[..., :size, :size], own if pool is None else pool.at_knots(own)
-    scale = np.einsum("...ii->...i", left)
-    ridge = 1e-4 * scale + 1e-9 * scale.max(axis=-1, keepdims=True) + 1e-30
-    change = np.linalg.solve(left + ridge[..., None] * np.eye(size), right[..., None])[..., 0]
-    change = change if pool is None else pool.from_knots(change)
-    crossed = change[:, 1::-1]
-    others = np.einsum("cgij,cgj->cgi", whole[:, :2, :size], slopes[:, :2] - slopes[:, 1::-1])
-    agreed = np.sum(crossed * (own[:, :2] + others))
-    cost = np.sum(crossed * np.einsum("cgij,cgj->cgi", products[:, :2], crossed)) + 1e-300
-    share = float(np.clip(agreed / cost, 0, 1))
-    shares = np.array([share, share, 2 * share / (1 + share)])  # the whole has half the noise
-    return share * (2 * agreed - share * cost), change * shares[:, None]
