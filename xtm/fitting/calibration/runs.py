@@ -14,6 +14,7 @@ from xtm.fitting.calibration.draws import draws_of, sample_rows
 from xtm.fitting.state import Fit
 from xtm.layers.contract import inverse
 from xtm.layers.quadratic_fit import fit_quadratic
+from xtm.margins.far_tails_fit import fit_far_tails
 from xtm.margins.residuals import independent_fields
 from xtm.margins.varying import VaryingShape
 from xtm.model.model import grouped
@@ -64,24 +65,27 @@ def matched_shape(fit: Fit) -> Fit:
     """The margins take out the excess tails of the map, and any seasons in its draws."""
     if fit.plan.timeline is None or not fit.request.is_shaped:
         return fit
-    (*margins, last), structure, transport_map = grouped(fit.layers)
+    margins, structure, transport_map = grouped(fit.layers)
     anomalies, covariates = fit.anomalies, fit.covariates
     plain = [layer for layer in structure if not isinstance(layer, ModeShapes)]
     rows, records = sample_rows(fit, _VALUES)
     draws = draws_of(fit.with_layers(*plain, transport_map), np.tile(rows, records))
     weight = own_weight(independent_fields(anomalies.values, anomalies.steps))
-    terms = covariates.at(draws.steps)[:, : covariates.waves]
-    excess = fit_quadratic(draws.scores, terms, covariates.waves, scales(anomalies.pools), 1.0)
-    if excess is None or weight * abs(excess).max() < _NEGLIGIBLE:
-        return fit
-    effects = np.zeros((covariates.at(draws.steps[:1]).shape[1], *excess.shape[1:]))
-    effects[: len(excess)] = -weight * excess
-    if isinstance(last, VaryingShape):
-        effects += last.effects
-    else:
-        margins.append(last)
-    shape = VaryingShape(covariates, rounded(effects))
-    return fit.with_layers(*margins, shape, *structure, transport_map)
+    terms, drawn = covariates.at(draws.steps), draws.scores
+    waves, parts = terms[:, : covariates.waves], scales(anomalies.pools)
+    excess = fit_quadratic(drawn, waves, covariates.waves, parts, 1.0)
+    if excess is not None and weight * abs(excess).max() >= _NEGLIGIBLE:
+        effects = np.zeros((terms.shape[1], *excess.shape[1:]))
+        effects[: len(excess)] = -weight * excess
+        drawn = draws.through([VaryingShape(covariates, rounded(effects))])
+        if isinstance(last := margins[-1], VaryingShape):
+            margins, effects = margins[:-1], effects + last.effects
+        margins = *margins, VaryingShape(covariates, rounded(effects))
+    # Beside a limit one tail is imputed, and the warp is given the other.
+    is_free = np.isinf(fit.limits).all()
+    if is_free and (tails := fit_far_tails(anomalies.values, drawn, weight)) is not None:
+        margins = *margins, tails
+    return fit.with_layers(*margins, *structure, transport_map)
 
 
 def _factor(found: np.ndarray, wanted: float) -> float:
