@@ -64,6 +64,8 @@ def fit_dynamics(training: Training, coarse: Coarse, basis: np.ndarray) -> Dynam
     lost = _lost(basis, steps.history)
     local = stencil_fit.fit_stencil(Table.of(some), some_steps.history, tiles.pools, lost)
     orders = _orders(some, _expected(local, some, some_steps), some_steps, tiles, len(weights))
+    rank = max(len(orders), _unshrunk(coarse, steps, len(weights))[0])
+    orders = np.pad(orders, (0, rank - len(orders)))
     modes, vector, rest, stencil = Projection.empty(values.shape[1]), None, values, None
     if len(orders):
         coarse = coarse._replace(weights=weights[: len(orders)])
@@ -132,15 +134,23 @@ def _innovation_sd(dynamics: Dynamics, training: Training) -> np.ndarray:
     return np.array([np.ones(training.values.shape[1]), sd(1), sd(dynamics.memory)])
 
 
+def _unshrunk(coarse: Coarse, steps: Steps, rank: int) -> np.ndarray:
+    """(windows,): the leading modes that are fitted as they are, if the map's mean persists.
+
+    An oscillation gains little from one step to the next, so cross-validation would miss it.
+    """
+    mean, follows = coarse.some @ coarse.weights[0], np.flatnonzero(coarse.steps.history)
+    persists = np.sum(mean[follows] * mean[follows - 1]) > _SURE * len(follows) ** 0.5
+    return persists * vector_fit.unshrunk(vector_fit.untrained(rank, steps), len(steps))
+
+
 def _vector(
     coarse: Coarse, local: Stencil | None, steps: Steps, orders: np.ndarray, slow_terms: float
 ) -> VectorAutoregression:
     form, weights = vector_fit.untrained(len(orders), steps), coarse.weights
     mean = coarse.values.each(lambda piece: piece.values @ weights[0])
-    follows, free = np.flatnonzero(steps.history), (0, 0)
-    if np.mean(mean[follows] * mean[follows - 1]) * len(follows) ** 0.5 > _SURE:
-        free = vector_fit.affordable(form, len(steps))
-        orders = np.maximum(orders, free[1] * (np.arange(len(orders)) < free[0]))
+    free = _unshrunk(coarse, steps, len(orders))
+    orders = np.maximum(orders, np.sum(free > np.arange(len(orders))[:, None], axis=1))
     # Fitting the climatology took the slowest part of the map's mean. An offset stands in for it.
     slow = np.var([part.mean() for part in _blocks(mean)])
     offset = np.sqrt(min(slow_terms * slow / _BLOCKS, _MOST_LOST))
@@ -153,7 +163,9 @@ def _vector(
         return rows.picked(piece.own).sums(len(form.widths))
 
     record = coarse.values.total(sums, before=int(EDGES[-1]))
-    fitted = vector_fit.with_orders(vector_fit.trained(form, record, free)[1], orders)
+    fitted = vector_fit.with_orders(
+        vector_fit.trained(form, record, free)[1], orders.clip(1, len(form.widths))
+    )
     return vector_fit.stabilized(fitted, coarse.some @ weights.T, coarse.steps)
 
 

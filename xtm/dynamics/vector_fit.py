@@ -10,9 +10,9 @@ from xtm.estimation.shrinkage import gains
 from xtm.layers.steps import Steps
 
 _WHOLE_WINDOWS, _SLOW_MODES = 2, 12  # the others read only the leading modes, as the seasons do
-_STEPS_A_LAG, _STEPS_A_TERM = 8, 4
-_FREE_MODES, _STEPS_A_FREE_TERM = 8, 22
-_SURE = 30  # t², of a prediction that is half believed
+_STEPS_A_LAG, _STEPS_A_TERM, _STEPS_A_SEASONAL_MODE = 8, 4, 64
+_FREE_MODES, _STEPS_A_FREE_MODE = 8, 44  # the last is for each lag
+_SURE = 30  # t², of a prediction that loses half of its bias
 _MOST_VARIANCE = 1.5  # once stationary, over the record's
 _BLOCK, _BLOCKS, _GONE = 256, 16, 1e-10  # of steps; of the variance
 
@@ -54,32 +54,33 @@ def untrained(modes: int, steps: Steps) -> VectorAutoregression:
     pairs, months = np.count_nonzero(steps.history), np.unique(np.floor(steps.phases[:, 0] * 12))
     whole_year = np.diff(months, append=months[0] + 12).max() <= 3
     slow, widths = min(modes, _SLOW_MODES), [modes]
-    seasonal = slow if whole_year and pairs >= 4 * _STEPS_A_TERM * modes else 0
+    seasonal = whole_year * min(slow, pairs // _STEPS_A_SEASONAL_MODE)
     for window in range(1, len(EDGES) - 1):
-        width = modes if window < _WHOLE_WINDOWS else slow
         rows = np.count_nonzero(steps.history > EDGES[window])
-        terms = sum(widths) + width + 2 * seasonal
-        if rows < max(_STEPS_A_LAG * EDGES[window + 1], _STEPS_A_TERM * terms):
+        room = rows // _STEPS_A_TERM - sum(widths) - 2 * seasonal
+        # Half of the room is left for the later windows, in which the leading modes oscillate.
+        width = min(modes if window < _WHOLE_WINDOWS else slow, (room + 1) // 2)
+        if rows < _STEPS_A_LAG * EDGES[window + 1] or width < 1:
             break
         widths.append(width)
     shape = len(widths), modes, sum(widths) + 2 * seasonal
-    return VectorAutoregression(np.zeros(shape), tuple(widths), seasonal)
+    return VectorAutoregression(np.zeros(shape), tuple(map(int, widths)), int(seasonal))
 
 
 def trained(
-    form: VectorAutoregression, record: dict[int, Sums], free: tuple[int, int] = (0, 0)
+    form: VectorAutoregression, record: dict[int, Sums], free: np.ndarray | None = None
 ) -> tuple[VectorAutoregression, VectorAutoregression]:
     """Two of the same `form`: one that mimics the stencil, and one that is drawn toward that.
 
-    Each term is freed of what those before it say, so that the effects have independent errors and
-    can be shrunk apart. `free` is how many modes and windows come first, and are not shrunk.
+    Each term is made orthogonal to those before it, so that the effects have independent errors and
+    can be shrunk apart. In each window so many modes are `free`: they come first, and are not shrunk.
     """
     sizes = [form.widths[0], form.seasonal, form.seasonal, *form.widths[1:]]
     block = np.repeat(np.arange(len(sizes)), sizes)
     cause = np.concatenate([np.arange(size) for size in sizes])
-    first = (cause < free[0]) & (np.maximum(block - 2, 0) < free[1])
-    groups = _groups(block, cause, form.widths[0])
-    groups[first, : free[0]] = -1
+    count = 0 * block if free is None else free[np.maximum(block - 2, 0)]
+    first, groups = cause < count, _groups(block, cause, form.widths[0])
+    groups[first[:, None] & (np.arange(form.widths[0]) < count[:, None])] = -1
     both = np.zeros((2, *form.coefficients.shape))
     for order, end in enumerate(np.cumsum(sizes)[2:]):
         sums, used = record[order], np.argsort(~first[:end], kind="stable")
@@ -89,15 +90,15 @@ def trained(
         gram = sums.gram[np.ix_(used, used)]
         root = np.linalg.cholesky(gram + (1e-9 * np.trace(gram) / end + 1e-30) * np.eye(end))
         # Not scipy's triangular solver: its threads and numpy's, used in turn, stall each other.
-        freeing = np.linalg.inv(root)
-        prior, effects = (freeing @ x[used] for x in (sums.local, sums.real))
+        whitening = np.linalg.inv(root)
+        prior, effects = (whitening @ x[used] for x in (sums.local, sums.real))
         noise = np.maximum(sums.squares - np.sum(effects**2, axis=0), 1e-30) / dof
         kept = prior + (effects - prior) * _shares((effects - prior) ** 2 / noise, groups[used])
         # An error that went with the prediction would change a persistent mode's variance.
         overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)
         kept *= 1 + overlap / (size + _SURE * noise)
         for coefficients, x in zip(both[:, order], (prior, kept), strict=True):
-            coefficients[:, used] = x.T @ freeing
+            coefficients[:, used] = x.T @ whitening
     return replace(form, coefficients=both[0]), replace(form, coefficients=both[1])
 
 
@@ -127,14 +128,14 @@ def with_orders(fitted: VectorAutoregression, orders: np.ndarray) -> VectorAutor
     return replace(fitted, coefficients=coefficients).up_to(orders.max())
 
 
-def affordable(form: VectorAutoregression, steps: int) -> tuple[int, int]:
-    """How many modes and windows so many `steps` can fit without shrinking.
+def unshrunk(form: VectorAutoregression, steps: int) -> np.ndarray:
+    """(windows,): how many leading modes so many `steps` can fit in each without shrinking.
 
-    Oscillations and slow variance rest on many weak terms, which shrinking would take away.
+    Oscillations and slow variance rest on many weak terms, which shrinking would take away. But
+    a long window has few independent values, and their noise would spoil a forecast.
     """
-    windows = int(np.count_nonzero(_STEPS_A_FREE_TERM * EDGES[1 : len(form.widths) + 1] <= steps))
-    modes = steps // (_STEPS_A_FREE_TERM * (windows + 2))
-    return int(np.clip(modes, 1, _FREE_MODES)), windows
+    modes = np.round(steps / _STEPS_A_FREE_MODE / EDGES[1 : len(form.widths) + 1]).astype(int)
+    return np.minimum(modes, form.widths).clip(max=_FREE_MODES)
 
 
 def stabilized(

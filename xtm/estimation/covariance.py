@@ -19,7 +19,12 @@ _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
 
 
 def shrunk_covariance(
-    sample: np.ndarray, localized: np.ndarray, dof: float, rank: np.ndarray, fixed: int, information: float = 1.0
+    sample: np.ndarray,
+    localized: np.ndarray,
+    dof: float,
+    rank: np.ndarray,
+    fixed: int,
+    information: float = 1.0,
 ) -> np.ndarray:
     """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D.
 

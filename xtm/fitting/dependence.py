@@ -36,7 +36,7 @@ def mode_shapes(fit: Fit) -> Fit:
         return fit
     training, seasons = fit.training, Covariates.seasons(fit.plan.covariates)
     importance = fit.data.cells.areas * mean_slopes(fit.anomalies) ** 2
-    fields = independent_fields(training.values, training.steps)
+    fields = independent_fields(training.values, training.steps, moment=3)
     return fit.then(fit_mode_shapes(training, seasons, importance, fields))
 
 

@@ -44,16 +44,24 @@ class Residuals(NamedTuple):
         squares, lagged = residuals.total(sums, before=1)
         square = _positive(squares / len(steps))
         found = lagged / max(np.count_nonzero(steps.history[1:]), 1) / square
-        correlation = np.clip(found, 0, 0.95)
-        # A short segment counts as one step at the least, however persistent.
-        length = len(steps) / np.count_nonzero(steps.history == 0)
-        cut_short = 2 * correlation * (1 - correlation**length) / (length * (1 - correlation) ** 2)
-        return cls(square, found, (1 + correlation) / (1 - correlation) - cut_short)
+        return cls(square, found, _inflation(found, steps))
 
 
-def independent_fields(residuals: Table, steps: Steps) -> float:
-    """The effective sample size of a typical cell's mean."""
-    return len(residuals) / float(np.mean(Residuals.of(residuals, steps).inflation))
+def independent_fields(residuals: Table, steps: Steps, moment: int = 1) -> float:
+    """The effective sample size of a typical cell's mean, or of a higher `moment`.
+
+    The autocorrelation of a normal's k-th Hermite polynomial is the k-th power of its own.
+    """
+    correlation = Residuals.of(residuals, steps).correlation
+    return len(residuals) / float(np.mean(_inflation(correlation, steps, moment)))
+
+
+def _inflation(correlation: np.ndarray, steps: Steps, moment: int = 1) -> np.ndarray:
+    correlation = np.clip(correlation, 0, 0.95) ** moment
+    # A short segment counts as one step at the least, however persistent.
+    length = len(steps) / np.count_nonzero(steps.history == 0)
+    cut_short = 2 * correlation * (1 - correlation**length) / (length * (1 - correlation) ** 2)
+    return (1 + correlation) / (1 - correlation) - cut_short
 
 
 def _positive(square: np.ndarray) -> np.ndarray:
