@@ -69,7 +69,7 @@ def test_a_forcing_may_cover_the_forecast_alone():
 def test_bad_requests(steady, record, model, fields):
     for message, attempt in {
         "model of runs": lambda: model.forecast(fields[0], 1, 1),
-        "steps must be from 1": lambda: steady.forecast(record[0], 0, 1),
+        "steps must be at least 1": lambda: steady.forecast(record[0], 0, 1),
         "forecast takes one run": lambda: steady.forecast(record, 1, 1),
         "no value in any": lambda: steady.forecast(np.nan * record[0, :3], 1, 1),
     }.items():

@@ -1,6 +1,6 @@
 """A coupling's plainest terms, on each driver's value at the same place, for changing them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,11 +9,19 @@ from scipy import sparse
 
 from xtm.coupling.estimate import Driver
 from xtm.coupling.layer import CYCLIC, NOW, Coupling, held_log_sd
+from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
 
 
+def nearest_sources(drivers: Sequence[Pools], points: np.ndarray) -> np.ndarray:
+    """(drivers, points): the nearest cells, counted through those of the `drivers` in turn."""
+    nearest = np.array([pools.nearest_to(points, 1)[:, 0] for pools in drivers])
+    starts = np.cumsum([0, *(len(pools.points) for pools in drivers[:-1])])
+    return (nearest + starts[:, None]).astype(np.int32)
+
+
 class PlainTerms(NamedTuple):
-    """`sources` (drivers, cells) are the nearest cells, counted through the drivers' in turn."""
+    """`sources` are those of `nearest_sources`."""
 
     coupling: Coupling
     drivers: Mapping[int, Driver]
@@ -23,9 +31,8 @@ class PlainTerms(NamedTuple):
     def of(
         cls, coupling: Coupling, drivers: Mapping[int, Driver], points: np.ndarray
     ) -> "PlainTerms":
-        nearest = np.array([drivers[k].pools.nearest_to(points, 1)[:, 0] for k in coupling.drivers])
-        starts = np.cumsum([0, *coupling.sizes[:-1]])[:, None]
-        return cls(coupling, drivers, (nearest + starts).astype(np.int32))
+        pools = [drivers[k].pools for k in coupling.drivers]
+        return cls(coupling, drivers, nearest_sources(pools, points))
 
     @property
     def shares(self) -> np.ndarray:

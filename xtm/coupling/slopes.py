@@ -50,7 +50,7 @@ def fit_slopes(target: np.ndarray, terms: np.ndarray, pools: Pools) -> np.ndarra
 def _grams(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
     """As `local_slopes` takes them.
 
-    The fields are about their mean, so the halves would share their own means. The second gets both.
+    Two halves of centred fields have opposite means. Only the second keeps that contrast.
     """
     whole = np.concatenate([terms, target[None]], dtype=float).swapaxes(0, 1)
     first = whole[..., : (whole.shape[2] + 1) // 2]

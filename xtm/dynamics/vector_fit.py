@@ -73,7 +73,7 @@ def trained(
     """Two of the same `form`: one that mimics the stencil, and one that is drawn toward that.
 
     Each term is made orthogonal to those before it, so that the effects have independent errors and
-    can be shrunk apart. In each window so many modes are `free`: they come first, and are not shrunk.
+    can be shrunk apart. The modes that are `free` in each window come first, and are not shrunk.
     """
     sizes = [form.widths[0], form.seasonal, form.seasonal, *form.widths[1:]]
     block = np.repeat(np.arange(len(sizes)), sizes)

@@ -18,7 +18,6 @@ from xtm.notices import counted, label_of, option
 from xtm.seeds import stream
 from xtm.system import progress
 from xtm.uncertainty.alternatives import why_unknown
-from xtm.uncertainty.simulation import training_steps
 
 _LEVEL = 0.9
 _MOST_STEPS, _STEPS_A_YEAR, _MOST_PATHS = 400, 12, 10
@@ -75,7 +74,7 @@ def of_return_levels(whole: Multivariate, quantity: int, scores: xr.Dataset) -> 
     emulated, fitted = scores["return_level"].sel(source="emulated"), whole.up_to(quantity)
     periods, training, regions = (
         emulated["return_period"].values,
-        training_steps(fitted),
+        fitted.training_steps,
         Regions.of(fitted),
     )
     fields = max(DRAWS_BEYOND * int(periods.max()), _FEWEST_FIELDS)

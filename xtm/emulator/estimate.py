@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,7 @@ _HIGHEST_LEVEL = 0.999
 
 def alternatives(whole: Multivariate, count: int, entropy: int) -> Iterator[Multivariate]:
     """Number k depends on the `entropy` and k alone."""
-    if isinstance(count, bool) or not isinstance(count, Integral):
-        raise TypeError(f"count must be a whole number of models; got {count!r}.")
-    if count < 1:
-        raise ValueError(f"count must be at least 1; got {count}.")
+    samples.require_count(count, "count", "models")
     source = Alternatives.to(whole)
     return (source.draw(stream(entropy, k)) for k in range(count))
 

@@ -15,7 +15,7 @@ from xtm.labels.time.timeline import Period
 from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
 from xtm.model.inputs import Inputs, area_means
-from xtm.model.later_forcing import continued
+from xtm.model.later_forcing import extended_forcing
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once
 from xtm.observations.checks import require_agreement
@@ -84,7 +84,7 @@ def _in_order(part: Part, sizes: Mapping[Hashable, int]) -> Part:
 
 def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | None) -> Period:
     """Over every step, unless runs follow forcings of their own: NaN then pads their ends."""
-    source = max(range(len(whole.models)), key=lambda k: whole.models[k].gave_forcing)
+    source = whole.source_of_forcing
     (_, matched, axis, _), timeline = next(iter(parts.values())), whole.models[source].timeline
     assert axis is not None
     assert timeline is not None
@@ -108,7 +108,7 @@ def _period(whole: Multivariate, parts: Mapping[int, Part], forcing: Forcing | N
         if source in parts:
             model = whole.models[source]
             means = area_means(model, parts[source].observed.in_cells(present.size))
-        forcing = continued(timeline, runs, means[runs.rows])
+        forcing = extended_forcing(timeline, runs, means[runs.rows])
     return timeline.period_of(axis, present, forcing, None, members)
 
 

@@ -1,7 +1,6 @@
 """Continue a record."""
 
 from contextlib import suppress
-from numbers import Integral
 
 import numpy as np
 import xarray as xr
@@ -18,7 +17,7 @@ from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
 from xtm.model.continuation import memory_of
 from xtm.model.inputs import area_means
-from xtm.model.later_forcing import continued
+from xtm.model.later_forcing import extended_forcing
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, each_once, option, phrase, quietly, warn
 from xtm.observations.forecast import ForecastSampler
@@ -43,7 +42,9 @@ def forecast(
 ) -> Fields:
     if (timeline := whole.last.timeline) is None:
         raise ValueError(f"A forecast needs a model of runs; fit one with {option('time')}.")
-    _require_count(count)
+    samples.require_count(count, name := phrase("steps", "--steps"), "the model's steps")
+    if count > _MOST_STEPS:
+        raise ValueError(f"{name} must be at most {_MOST_STEPS:,}; got {count:,}.")
     samples.require_size(size)
     parts = observed_parts(whole, recent, None, None, _RECENT)
     for k, part in parts.items():
@@ -79,14 +80,6 @@ def forecast(
     return samples.sample(whole, sampler, along, size, rng, None, "realization")
 
 
-def _require_count(count: int) -> None:
-    name = phrase("steps", "--steps")
-    if isinstance(count, bool) or not isinstance(count, Integral):
-        raise TypeError(f"{name} must be a whole number of the model's steps; got {count!r:.60}.")
-    if not 1 <= count <= _MOST_STEPS:
-        raise ValueError(f"{name} must be from 1 to {_MOST_STEPS:,}; got {count:,}.")
-
-
 def _axis(timeline: Timeline, parts: list[Part], count: int) -> tuple[Axis, int]:
     """The model's steps over the record and `count` more; and how many are the record's."""
     step, axes = timeline.step, [part.axis for part in parts if part.axis is not None]
@@ -105,7 +98,7 @@ def _default_forcing(
     whole: Multivariate, axis: Axis, known: int, observed: dict[int, Observed]
 ) -> Forcing | None:
     """Beyond training, the smoothed area mean of the `known` steps; and then on in a line."""
-    k = max(range(len(whole.models)), key=lambda k: whole.models[k].gave_forcing)
+    k = whole.source_of_forcing
     model, timeline = whole.models[k], whole.models[k].timeline
     if timeline is None or timeline.smoothing is None:
         return None
@@ -115,7 +108,7 @@ def _default_forcing(
     if k in observed:
         runs = arrange(axis[np.arange(known)], np.ones((1, known), bool), timeline.step)
         with quietly():
-            more = continued(timeline, runs, area_means(model, observed[k].in_cells(known)))
+            more = extended_forcing(timeline, runs, area_means(model, observed[k].in_cells(known)))
         if more is not None:
             new = abs(wanted[:known] - wanted[:known].clip(*times[[0, -1]])) > timeline.step / 2
             times, first = np.unique(np.append(times, wanted[:known][new]), return_index=True)

@@ -60,13 +60,16 @@ class Along(NamedTuple):
         return {} if self.paths is None else self.paths.sizes
 
 
+def require_count(count: int, name: str, of: str) -> None:
+    """Raise unless the argument with that `name` is a positive number `of` things."""
+    if isinstance(count, bool) or not isinstance(count, Integral):
+        raise TypeError(f"{name} must be a whole number of {of}; got {count!r:.60}.")
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1; got {count}.")
+
+
 def require_size(size: int) -> None:
-    if isinstance(size, bool) or not isinstance(size, Integral):
-        raise TypeError(
-            f"{phrase('size', '--size')} must be a whole number of realizations; got {size!r}."
-        )
-    if size < 1:
-        raise ValueError(f"{phrase('size', '--size')} must be at least 1; got {size}.")
+    require_count(size, phrase("size", "--size"), "realizations")
     if size > _MOST:
         raise TooLargeError(
             f"{phrase('size', '--size')} must be at most {_MOST:,}; got {size:,}, which needs "

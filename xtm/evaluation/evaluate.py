@@ -55,7 +55,7 @@ def evaluate(
         each = {name: (found[k], whole.models[k]) for k, name in layout.names.items()}
         text = joint_verdict(joint, each, basis)
     if statistics:
-        asked = own_statistics.findings(whole, all_inputs, statistics, size, entropy)
+        asked = own_statistics.findings(whole, all_inputs, statistics, size, entropy, basis)
         result, text = _with_own(result, asked), with_own(text, asked, whole.last, basis)
     if not any(density.censored(inputs.model, inputs.values()) for inputs in all_inputs):
         attrs = {"long_name": "mean log density of a field or run; higher is better"}

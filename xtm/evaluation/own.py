@@ -38,6 +38,7 @@ def findings(
     statistics: Statistics,
     size: int,
     entropy: int,
+    basis: Basis,
 ) -> list[chance.Finding]:
     """A statistic of runs is averaged over them."""
     inputs = all_inputs[0]
@@ -59,7 +60,7 @@ def findings(
         )
         of_real.append(values.ravel()[kept])
         under_null.append(np.reshape(null, (len(null), -1))[:, kept])
-    inflations = np.sqrt(1 + 1 / len(sets)), Basis.of(inputs).training_inflation
+    inflations = np.sqrt(1 + 1 / len(sets)), basis.training_inflation
     return chance.judged(measures, of_real, under_null, len(sets), inflations, _SHARE_OF_ERRORS)
 
 

@@ -56,11 +56,11 @@ class Correlations(NamedTuple):
         )
         shape = amounts.shape[:2]
         found = [np.reshape([self._ratio(*x) for x in each], (-1, *shape)) for each in products]
-        dry, soaked = np.exp(-2 * len(areas) * (traces @ areas)), (wets @ areas) ** 4
+        all_dry, all_wet = np.exp(-2 * len(areas) * (traces @ areas)), (wets @ areas) ** 4
         level = total[0] @ areas
         scores = level / np.sqrt(self._seasonal(level**2).clip(0.1 * np.mean(level**2)) + 1e-30)
         high = [_WEIGHT * np.tanh(2 * (scores - threshold)) for threshold in _HIGH]
-        of_wet, of_total = [found[0][0], _WEIGHT * dry, soaked], [found[0][1], level**3, *high]
+        of_wet, of_total = [found[0][0], _WEIGHT * all_dry, all_wet], [found[0][1], level**3, *high]
         return [np.array(of_wet), np.array(of_total), *found[1:]]
 
     def _standardized(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,15 +39,15 @@ def _orthogonal() -> tuple[np.ndarray, np.ndarray]:
 CHANGES, MEAN_SCORES = _orthogonal()
 
 
-def bent(plain: np.ndarray, terms: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    return _bent(np.ascontiguousarray(plain, float), *_typed(terms, effects))
+def spline(plain: np.ndarray, terms: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    return _spline(np.ascontiguousarray(plain, float), *_typed(terms, effects))
 
 
-def unbent(
+def inverse_spline(
     values: np.ndarray, terms: np.ndarray, effects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With the slopes of `bent` there."""
-    return _unbent(np.ascontiguousarray(values, float), *_typed(terms, effects))
+    """With the slopes of `spline` there."""
+    return _inverse_spline(np.ascontiguousarray(values, float), *_typed(terms, effects))
 
 
 def _typed(terms: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +70,7 @@ def _parameters(terms: np.ndarray, effects: np.ndarray, found: np.ndarray) -> No
 
 
 @compiled(nogil=True, error_model="numpy")
-def _bent(plain: np.ndarray, terms: np.ndarray, effects: np.ndarray) -> np.ndarray:
+def _spline(plain: np.ndarray, terms: np.ndarray, effects: np.ndarray) -> np.ndarray:
     values, at = np.empty_like(plain), np.empty((PARAMETERS, plain.shape[1]))
     for step in range(len(plain)):
         _parameters(terms[step], effects, at)
@@ -84,7 +84,7 @@ def _bent(plain: np.ndarray, terms: np.ndarray, effects: np.ndarray) -> np.ndarr
 
 
 @compiled(nogil=True, error_model="numpy")
-def _unbent(
+def _inverse_spline(
     values: np.ndarray, terms: np.ndarray, effects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     plain, slopes = np.empty_like(values), np.empty_like(values)

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
-from xtm.estimation.shrinkage import credence, shrink_groups
+from xtm.estimation.shrinkage import evidence_weight, shrink_groups
 from xtm.geometry.pooling import Average
 from xtm.layers.covariates import Jackknife, orthonormal
-from xtm.layers.quadratic import CHANGES, MEAN_SCORES, PARAMETERS, scores, unbent
+from xtm.layers.quadratic import CHANGES, MEAN_SCORES, PARAMETERS, inverse_spline, scores
 from xtm.system.rounding import rounded
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
@@ -28,15 +28,15 @@ def fit_quadratic(
     waves: int,
     parts: Sequence[Average],
     weight: float,
-    trust: float | None = None,
+    unshrunk: float | None = None,
 ) -> np.ndarray | None:
     """Its effects, or None if they are negligible.
 
     The first `waves` of the `terms` are the constant and the cycles, and the rest follow a forcing.
     Only the cycles act on location and scale, which have estimators of their own. Each change is
-    shrunk in these `parts`. The constant and the cycles are then multiplied by the `weight`. Given
-    a `trust`, that share of their means over the columns is not shrunk, or more if they plainly
-    show something. A constant skewness, which has an estimator too, is kept by that share alone.
+    shrunk in these `parts`. The constant and the cycles are then multiplied by the `weight`. Of
+    their means over the columns the share `unshrunk`, if given, is kept as it is, or more if they
+    are clear. A constant skewness, which has an estimator too, is kept by that share alone.
     """
     if len(values) < 2:
         return None
@@ -59,8 +59,8 @@ def fit_quadratic(
         step, errors = jackknife.regression(values, partial(_residual_scores, terms, effects))
         before, estimates = found.copy(), found + step.reshape(shape)
         errors = errors.reshape(-1, *shape)
-        if trust is not None and not turn:
-            kept = max(trust, _credence(estimates[: 1 + cycles], errors[:, : 1 + cycles]))
+        if unshrunk is not None and not turn:
+            kept = max(unshrunk, _evidence_weight(estimates[: 1 + cycles], errors[:, : 1 + cycles]))
         means = kept * estimates.mean(axis=-1, keepdims=True)
         means[of_forcing] = 0
         errors[:, : 1 + cycles] -= kept * errors[:, : 1 + cycles].mean(axis=-1, keepdims=True)
@@ -77,16 +77,20 @@ def fit_quadratic(
     return effects
 
 
-def _credence(estimates: np.ndarray, errors: np.ndarray) -> float:
+def _evidence_weight(estimates: np.ndarray, errors: np.ndarray) -> float:
     """Of the means over the columns. Each change is a group."""
     ratios = estimates.mean(axis=-1) ** 2 / (np.sum(errors.mean(axis=-1) ** 2, axis=0) + 1e-30)
     each = [x for x in (*ratios.T[:_TAILS, 1:], ratios.T[_TAILS]) if len(x)]
     means, counts = np.array([(x.mean(), len(x)) for x in each]).T
-    return credence(means, counts, max(len(errors) - 1, 1))
+    return evidence_weight(means, counts, max(len(errors) - 1, 1))
 
 
 def _residual_scores(terms: np.ndarray, effects: np.ndarray | None, piece: Piece) -> np.ndarray:
-    x = piece.values if effects is None else unbent(piece.values, terms[piece.rows], effects)[0]
+    x = (
+        piece.values
+        if effects is None
+        else inverse_spline(piece.values, terms[piece.rows], effects)[0]
+    )
     found = CHANGES.astype(np.float32) @ scores(x.astype(np.float32))
     found -= MEAN_SCORES[:, None]
     return found.reshape(len(x), -1)

@@ -8,29 +8,30 @@ from xtm.system.compiled import compiled
 
 
 class Floor(NamedTuple):
-    """r ↦ r − `shift`; but below the `knee`, an exponential that keeps it positive.
+    """r ↦ r − `shift`; but below the `threshold`, an exponential that keeps it positive.
 
-    Then the `cut` is taken off, and what that would make negative is a tie. Last comes the `scale`.
+    What is then below the `censoring` point is a tie, and the rest count from there, times `scale`.
     """
 
-    knee: float = 0.0
+    threshold: float = 0.0
     shift: float = 0.0
-    cut: float = 0.0
+    censoring: float = 0.0
     scale: float = 1.0
 
     def positive(self, steps: np.ndarray) -> np.ndarray:
         steps = steps - self.shift
-        if self.knee:
-            steps = np.maximum(steps, self.knee * np.exp(np.minimum(steps / self.knee - 1, 0)))
-        return self.scale * np.maximum(steps - self.cut, 0)
+        if self.threshold:
+            steps = np.maximum(
+                steps, self.threshold * np.exp(np.minimum(steps / self.threshold - 1, 0))
+            )
+        return self.scale * np.maximum(steps - self.censoring, 0)
 
     def unbounded(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse, of positive `steps`, and its log slope."""
-        steps = steps / self.scale + self.cut
-        logs = np.log(np.minimum(steps / self.knee, 1)) if self.knee else 0 * steps
-        return np.maximum(steps, self.knee) + self.knee * logs + self.shift, -logs - np.log(
-            self.scale
-        )
+        steps = steps / self.scale + self.censoring
+        logs = np.log(np.minimum(steps / self.threshold, 1)) if self.threshold else 0 * steps
+        steps = np.maximum(steps, self.threshold) + self.threshold * logs + self.shift
+        return steps, -logs - np.log(self.scale)
 
 
 def crossings(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.covariates import Covariates
-from xtm.layers.quadratic import PARAMETERS, bent, unbent
+from xtm.layers.quadratic import PARAMETERS, inverse_spline, spline
 from xtm.layers.steps import Steps
 from xtm.system.products import product
 
@@ -45,11 +45,11 @@ class VaryingShape(Layer):
     effects: Annotated[np.ndarray, Saved(("term", "parameter", "cell"), np.float32)]
 
     def forward(self, values: np.ndarray, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        plain, slopes = unbent(values, self.covariates.at(steps), self.effects)
+        plain, slopes = inverse_spline(values, self.covariates.at(steps), self.effects)
         return plain, -np.log(slopes)
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        return bent(values, self.covariates.at(steps), self.effects)
+        return spline(values, self.covariates.at(steps), self.effects)
 
     def summary(self) -> dict[str, str]:
         words = self.covariates.in_words(self.effects)

@@ -1,6 +1,6 @@
 """Variables that never decrease from one to the next, as tmin, tas and tmax do.
 
-Each has a model of its own. The steps between their draws are then bent to be positive, and the
+Each has a model of its own. The steps between their draws are then made positive, and the
 variables share the change, so each keeps nearly its own distribution. Tables are (fields, cells),
 and lists of them go by quantity.
 """

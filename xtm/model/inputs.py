@@ -17,7 +17,7 @@ from xtm.labels.screening import within_bounds
 from xtm.labels.time.clock import Axis, arrange
 from xtm.labels.time.timeline import Period, Timeline
 from xtm.layers.steps import Steps
-from xtm.model.later_forcing import continued
+from xtm.model.later_forcing import extended_forcing
 from xtm.model.model import Model
 from xtm.notices import counted, option, phrase, warn
 from xtm.tables.table import Table
@@ -82,7 +82,7 @@ class Inputs:
             timeline.require_kind(axis)
             runs = arrange(axis, present, timeline.step, matched.values)
             means = area_means(model, in_cells(model, matched.values[runs.rows]))
-            forcing = continued(timeline, runs, means)
+            forcing = extended_forcing(timeline, runs, means)
         members = Members.of(sizes, {n: c for n, c in matched.given.items() if n != timeline.dim})
         period = timeline.period_of(axis, present, forcing, matched.values, members)
         on_grid = matched.values[period.runs.rows]

@@ -9,7 +9,7 @@ from xtm.margins.trend import local_linear
 from xtm.notices import option, warn
 
 
-def continued(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset | None:
+def extended_forcing(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset | None:
     """Along `runs`, whose fields have the area `means`. None if not needed, or unknown.
 
     They are smoothed as the training fields were, and together with what those gave. A field

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xtm.coupling.layer import Anomalies, Coupling
+from xtm.geometry.pooling import Pools
 from xtm.labels import Forcing
 from xtm.labels.attributes import as_emulated
 from xtm.labels.frame import Frame
@@ -171,6 +172,20 @@ class Model:
     def training_fields(self) -> KeptFields:
         assert self.examples is not None
         return self.examples
+
+    @property
+    def training_steps(self) -> Steps:
+        """One run of each scenario. Independent fields all have the same step."""
+        if (timeline := self.timeline) is None:
+            return Steps.independent(1)
+        present = np.ones((1, len(timeline.axis)), bool)
+        if len(timeline.forcing):
+            present = ~np.isnan(timeline.predictors.fitted[:, :, 0])
+        return timeline.training_period(present).steps
+
+    @property
+    def pools(self) -> Pools:
+        return Pools(self.cells.points, self.map.ordering.order)
 
     @property
     def gave_forcing(self) -> bool:

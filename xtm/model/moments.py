@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from xtm.estimation.shrinkage import Estimate, shrink
-from xtm.geometry.pooling import Pools
 from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
 from xtm.model.model import Model
@@ -43,12 +42,7 @@ class Anomalies(NamedTuple):
 def anomalies_of(last: Model) -> list[Anomalies]:
     """Of the `last` quantity and those before it, from draws that are always the same."""
     sites = sum(len(model.cells.points) for model in (*last.earlier, last))
-    fields, steps = int(np.clip(_VALUES // sites, *_FIELDS)), Steps.independent(1)
-    if (timeline := last.timeline) is not None:
-        present = np.ones((1, len(timeline.axis)), bool)
-        if len(timeline.forcing):
-            present = ~np.isnan(timeline.predictors.fitted[:1, :, 0])
-        steps = timeline.training_period(present).steps
+    fields, steps = int(np.clip(_VALUES // sites, *_FIELDS)), last.training_steps
     groups, rows = [], []
     for group, start in enumerate(np.linspace(0, max(len(steps) - fields, 0), _GROUPS).astype(int)):
         own = np.arange(start, min(start + fields, len(steps)))
@@ -72,8 +66,7 @@ def _summarized(drawn: np.ndarray, steps: Steps, model: Model) -> Anomalies:
     def agreed(each: np.ndarray, prior_mean: float) -> np.ndarray:
         return shrink(Estimate.of_mean(each), pools, prior_mean=prior_mean).mean
 
-    pools = Pools(model.cells.points, model.map.ordering.order)
-    design = model.climatology.design
+    pools, design = model.pools, model.climatology.design
     of_fields = np.mean(drawn**2, axis=2).ravel()
     seasons = solver(design.of_spread(steps)) @ (of_fields / of_fields.mean())
     drawn = drawn / _sizes(design, seasons, steps).reshape(len(drawn), -1, 1)

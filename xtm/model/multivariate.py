@@ -65,13 +65,17 @@ class Multivariate:
         require_few_crossed(crossed, comparable(self.members, tables), what, order)
         return found
 
+    @property
+    def source_of_forcing(self) -> int:
+        """The quantity that gave the default forcing, and gives it at new times; else the first."""
+        return max(range(len(self.models)), key=lambda k: self.models[k].gave_forcing)
+
     def given(
         self, data: Fields, what: str, forcing: Forcing | None, *, physical: bool = True
     ) -> list[Inputs]:
         """Each quantity of `data`. `physical` is as for `Inputs.of`."""
         arrays = select_all(self.layout, data, what)
-        # The quantity that gave the default forcing gives it at new times too.
-        first = max(range(len(arrays)), key=lambda k: self.models[k].gave_forcing)
+        first = self.source_of_forcing
         with about(self.layout.subject(first)):
             like = Inputs.of(self.up_to(first), arrays[first], what, forcing, physical=physical)
         found = []

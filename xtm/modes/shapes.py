@@ -8,7 +8,7 @@ import numpy as np
 
 from xtm.layers.contract import Layer, Saved, require
 from xtm.layers.covariates import Covariates
-from xtm.layers.quadratic import PARAMETERS, bent, unbent
+from xtm.layers.quadratic import PARAMETERS, inverse_spline, spline
 from xtm.layers.steps import Steps
 from xtm.system.products import product
 
@@ -46,13 +46,13 @@ class ModeShapes(Layer):
         for k, moved in enumerate(self._moves):
             sizes[:, k] = size(shaped[:, k])
             shaped -= np.outer(sizes[:, k], moved)
-        plain, slopes = unbent(shaped, self.covariates.at(steps), self.effects)
+        plain, slopes = inverse_spline(shaped, self.covariates.at(steps), self.effects)
         log_slope = -np.log(slopes).sum(axis=1, keepdims=True) / values.shape[1]
         return self._added(values, plain - shaped, -sizes), log_slope
 
     def inverse(self, values: np.ndarray, steps: Steps) -> np.ndarray:
         plain = product(values[:, self.probes], self.weights)
-        amplitudes = bent(plain, self.covariates.at(steps), self.effects)
+        amplitudes = spline(plain, self.covariates.at(steps), self.effects)
         change, sizes = amplitudes - plain, np.zeros(plain.shape)
         for k, moved in reversed([*enumerate(self._moves)]):
             sizes[:, k] = size(amplitudes[:, k])

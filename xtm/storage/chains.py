@@ -40,7 +40,10 @@ def unpack(
             fits and usual.shape[1] == len(models[quantities[0]].cells.source) and usual.min() > 0
         )
         require(
-            fits and all(min(knee, cut) >= 0 < scale for knee, _, cut, scale in floors),
+            fits
+            and all(
+                min(threshold, censoring) >= 0 < scale for threshold, _, censoring, scale in floors
+            ),
             "a chain is invalid",
         )
         found.append(Chain((*quantities,), usual, tuple(Floor(*each) for each in floors)))

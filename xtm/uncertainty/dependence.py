@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from xtm.coupling.layer import NOW, TIMINGS, Coupling
+from xtm.coupling.plain import nearest_sources
 from xtm.dynamics.added import AddedMemory
 from xtm.dynamics.patterns import Tiles
-from xtm.geometry.pooling import Pools
 from xtm.layers.contract import Layer, forward, inverse
 from xtm.layers.projection import Projection
 from xtm.layers.training import mean_slopes_of
@@ -85,9 +85,8 @@ class Dependence:
 
     @cached_property
     def _nearest(self) -> np.ndarray:
-        drivers = (self.model.earlier[k] for k in self._coupling.drivers)
-        nearest = [pools_of(x).nearest_to(self.model.cells.points, 1)[:, 0] for x in drivers]
-        return (nearest + np.cumsum([0, *self._coupling.sizes[:-1]])[:, None]).ravel()
+        drivers = [self.model.earlier[k].pools for k in self._coupling.drivers]
+        return nearest_sources(drivers, self.model.cells.points).ravel()
 
     def _memory(self, generator: np.random.Generator) -> AddedMemory | None:
         """An autoregression on the means over windows of lags, from its posterior."""
@@ -140,7 +139,7 @@ class Dependence:
         """With their amplitudes' products (fields, modes²), and the share of each one's error."""
         model, values = self.model, self._residuals - self._residuals.mean(axis=0)
         slopes = mean_slopes_of(model.margins, self.simulation.steps, values.shape[1])
-        tiles = Tiles.of(pools_of(model), model.cells.areas, slopes)
+        tiles = Tiles.of(model.pools, model.cells.areas, slopes)
         weights = tiles.on_cells(tiles.leading(tiles.averages(values), _MODES))
         amplitudes, ranks = weights(values), np.arange(1, len(weights) + 1)
         modes = Projection.onto(np.linalg.lstsq(amplitudes, values)[0], weights)
@@ -149,7 +148,3 @@ class Dependence:
         prior_sd = _OF_MODE / np.sqrt(np.outer(ranks, ranks))
         variance = self.simulation.variance(products).reshape(prior_sd.shape)
         return modes, products, kept(variance, prior_sd)
-
-
-def pools_of(model: Model) -> Pools:
-    return Pools(model.cells.points, model.map.ordering.order)

@@ -16,7 +16,6 @@ from xtm.margins.shape import SCORES, Shape
 from xtm.margins.varying import VaryingSpread
 from xtm.model.model import Model
 from xtm.system.products import product
-from xtm.uncertainty.dependence import pools_of
 from xtm.uncertainty.simulation import Scores, Simulation, kept, posterior_sd
 
 # Prior sds, of logs: of a cell's sd about those nearby; of its change with a season or a forcing;
@@ -118,7 +117,7 @@ class Margins:
 
     @cached_property
     def _nearby(self) -> Pool:
-        return pools_of(self.model).nearest(_NEARBY)
+        return self.model.pools.nearest(_NEARBY)
 
     @cached_property
     def _detail(self) -> np.ndarray:

@@ -42,7 +42,7 @@ class Simulation:
     @classmethod
     def of(cls, last: Model) -> "Simulation":
         """Of the `last` quantity and those before it."""
-        models, training = (*last.earlier, last), training_steps(last)
+        models, training = (*last.earlier, last), last.training_steps
         sites = sum(len(model.cells.points) for model in models)
         fields = int(np.clip(_VALUES // sites, *_FIELDS[last.timeline is not None]))
         rows = training.segments(fields, _SEGMENTS)
@@ -120,13 +120,3 @@ def posterior_sd(information: np.ndarray | float, prior_sd: np.ndarray | float) 
 def kept(variance: np.ndarray | float, prior_sd: np.ndarray | float) -> np.ndarray:
     """The factor that gives an error of this sampling `variance` its posterior variance."""
     return prior_sd / np.sqrt(variance + np.square(prior_sd))
-
-
-def training_steps(model: Model) -> Steps:
-    """One run of each scenario. Independent fields all have the same step."""
-    if (timeline := model.timeline) is None:
-        return Steps.independent(1)
-    present = np.ones((1, len(timeline.axis)), bool)
-    if len(timeline.forcing):
-        present = ~np.isnan(timeline.predictors.fitted[:, :, 0])
-    return timeline.training_period(present).steps

@@ -66,7 +66,7 @@ def _iterated(
         if turn < _ROUNDS and any(x.censoring.lattice for x in hiding.values()):
             excess = [model.excess_roughness(k, anomalies, x.quantity) for k, x in parts.items()]
             by_cell = np.repeat(excess, [table.shape[1] for table in values])
-            whitenings = [_cooled(each, by_cell) for each in whitenings]
+            whitenings = [_tempered(each, by_cell) for each in whitenings]
         anomalies = anomalies.mapped(partial(model.drawn, whitenings, turn, sweeps), beside=values)
         options.progress.tick()
         if turn + 1 >= fewest and abs(log_sd - before) < _SETTLED + anomalies.size**-0.5:
@@ -75,7 +75,7 @@ def _iterated(
     return {k: latent(k) for k in hiding}
 
 
-def _cooled(whitening: sparse.csc_array, excess: np.ndarray) -> sparse.csc_array:
+def _tempered(whitening: sparse.csc_array, excess: np.ndarray) -> sparse.csc_array:
     """With less noise in the cells that their neighbours predict, where fields are too rough.
 
     Rounding passes for roughness, of which EM alone would rid the fields very slowly.

@@ -16,7 +16,7 @@ from xtm.notices import option, warn
 from xtm.tables.piece import Piece
 
 _VALUES, _FIELDS = 300_000, (40, 5000)  # that are drawn
-_TIED, _LOW, _KNEES = 0.01, 0.25, (0.02, 1.0)  # shares of the steps; of the usual step
+_TIED, _LOW, _THRESHOLDS = 0.01, 0.25, (0.02, 1.0)  # shares of the steps; of the usual step
 _STEPS, _ROUNDS, _MOST_SCALE = 20_000, 15, 2.0
 _TIMES_AS_OFTEN, _FEWEST = 5, 3  # that draws cross; in all
 
@@ -53,25 +53,28 @@ def _floor(drawn: np.ndarray, real: np.ndarray, is_rounded: bool, is_bounded: bo
         return Floor()
     drawn, low = drawn[:: len(drawn) // _STEPS + 1], np.quantile(real[real > 0], _LOW)
 
-    def keeping_moments(knee: float) -> Floor:
+    def keeping_moments(threshold: float) -> Floor:
         """The sd too, or the step's links to other variables would weaken."""
-        floor = Floor(knee)
+        floor = Floor(threshold)
         for _ in range(_ROUNDS):
-            bent = floor._replace(scale=1.0).positive(drawn)
-            scale = float(np.clip(drawn.std() / (bent.std() + 1e-300), 1, _MOST_SCALE))
-            shift = min(floor.shift + float(bent.mean() - drawn.mean() / scale), 1.0)
-            cut = Floor(knee, shift).positive(np.quantile(drawn, [tied]))[0] * (tied > _TIED)
-            floor = Floor(knee, shift, float(cut), scale)
+            positive = floor._replace(scale=1.0).positive(drawn)
+            scale = float(np.clip(drawn.std() / (positive.std() + 1e-300), 1, _MOST_SCALE))
+            shift = min(floor.shift + float(positive.mean() - drawn.mean() / scale), 1.0)
+            censoring = Floor(threshold, shift).positive(np.quantile(drawn, [tied]))[0] * (
+                tied > _TIED
+            )
+            floor = Floor(threshold, shift, float(censoring), scale)
         return floor
 
-    def excess(knee: float) -> float:
+    def excess(threshold: float) -> float:
         return (
-            keeping_moments(knee).positive(drawn).clip(max=low).mean() - real.clip(max=low).mean()
+            keeping_moments(threshold).positive(drawn).clip(max=low).mean()
+            - real.clip(max=low).mean()
         )
 
-    if excess(_KNEES[0]) >= 0 or excess(_KNEES[1]) <= 0:
-        return keeping_moments(min(_KNEES, key=lambda knee: abs(excess(knee))))
-    return keeping_moments(optimize.brentq(excess, *_KNEES, xtol=1e-3))
+    if excess(_THRESHOLDS[0]) >= 0 or excess(_THRESHOLDS[1]) <= 0:
+        return keeping_moments(min(_THRESHOLDS, key=lambda threshold: abs(excess(threshold))))
+    return keeping_moments(optimize.brentq(excess, *_THRESHOLDS, xtol=1e-3))
 
 
 def suggest_order(whole: Multivariate, data: Sequence[Data], steps: Steps) -> None:

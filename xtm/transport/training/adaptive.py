@@ -104,10 +104,9 @@ class Stages:
             search = self._ridge_search(base, np.arange(count))
             full = self.estimator.improve(full, [], [search])
         gain = self._gain(full, _RIDGE, base, [], search)[0]
-        if not self.record.anomalies.is_whole:  # all of it will gain more than the sample does
-            gain = max(gain, _GAIN_OF_RIDGE)
-        dof = count - self.centered
-        if gain < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE), _BIAS_OF_RIDGE / dof**2):
+        # A weak signal gains in proportion to the fields, and these may be a sample of them.
+        dof, of_record = count - self.centered, gain * len(self.record.anomalies) / count
+        if of_record < max(_GAIN_OF_RIDGE, self._by_chance(_RIDGE), _BIAS_OF_RIDGE / dof**2):
             return base, 0.0
         # The local model explains part of what the ridge finds, so less is better on new fields.
         # And the search saw slopes from one field fewer, which with few fields are far less noisy.
