@@ -12,7 +12,7 @@ from xtm.evaluation.comparison import SideBySide
 from xtm.evaluation.measures import Measure
 
 _RESAMPLES = 200
-_FAMILYWISE_ERROR_RATE = 0.045  # the chance that any measure of a right model is out of its range
+_FAMILYWISE_ERROR_RATE = 0.055  # the chance that any measure of a right model is out of its range
 _LARGEST_USABLE_RATIO = 1.4  # a ratio that is farther off is of no use, whatever explains it
 _BELOW_ALL = 2.0  # a size that is so many times below every resample's is not chance
 _SENSES = {"ratio": ", samples ÷ real", "difference": ", samples − real", "error": ""}
@@ -65,27 +65,33 @@ def findings(
     under_null = [np.array(column) for column in zip(*table, strict=True)]
     real = [np.atleast_1d(m.statistic(comparison.real)) for m in measures]
     inflations = comparison.inflation, training_inflation
-    return judged(measures, real, under_null, len(comparison.drawn.sums), inflations, sets)
+    # Most measures are sums of squares, whose kurtosis in one draw makes their own sd uncertain.
+    draws, steps = comparison.drawn.sums.shape[:2]
+    dof = 1 / ((1 + 6 / steps) / draws + 1 / _RESAMPLES)
+    return judged(measures, real, under_null, dof, inflations, sets)
 
 
 def judged(
     measures: list[Measure],
     real: list[np.ndarray],
     under_null: list[np.ndarray],
-    draws: int,
+    dof: float,
     inflations: tuple[float, float],
     sets: int,
 ) -> list[Finding]:
-    """From each one's `real` values, and those (resamples, labels) that so many `draws` gave.
+    """From each one's `real` values, and those (resamples, labels) whose sd has that `dof`.
 
-    The `inflations` allow for the number of those, and for that of the training fields.
+    The `inflations` allow for the number of draws, and for that of the training fields.
     """
     # The null distribution of the largest z-score among all measures.
     largest = np.max(
         [_z_scores(m, x).max(axis=1) for m, x in zip(measures, under_null, strict=True)], axis=0
     )
-    beyond = ndtr(-np.quantile(largest, 1 - _FAMILYWISE_ERROR_RATE)) / sets
-    critical = -stdtrit(min(draws, _RESAMPLES) // 2, min(beyond, 0.02))
+    # It is skewed, so a normal's tail stands in for it only where the resamples run out.
+    rate = _FAMILYWISE_ERROR_RATE / sets
+    resolved = max(rate, 2 / len(largest))
+    beyond = ndtr(-np.quantile(largest, 1 - resolved)) * rate / resolved
+    critical = -stdtrit(dof, min(beyond, 0.02))
     each = zip(measures, real, under_null, strict=True)
     return [_judged(*own, critical, *inflations) for own in each]
 

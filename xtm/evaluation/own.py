@@ -61,7 +61,7 @@ def findings(
         of_real.append(values.ravel()[kept])
         under_null.append(np.reshape(null, (len(null), -1))[:, kept])
     inflations = np.sqrt(1 + 1 / len(sets)), basis.training_inflation
-    return chance.judged(measures, of_real, under_null, len(sets), inflations, _SHARE_OF_ERRORS)
+    return chance.judged(measures, of_real, under_null, len(sets) / 2, inflations, _SHARE_OF_ERRORS)
 
 
 def _of_set(
