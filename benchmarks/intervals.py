@@ -1,17 +1,19 @@
-"""Whether intervals hold the truth; and forecasts, events and days from months."""
+"""Whether intervals hold the truth and verdicts are fair; forecasts; events; days from months."""
 
 import time
 import warnings
 
 import numpy as np
 import xarray as xr
+from scipy import signal
 
 import xtm
+from benchmarks import joint
 from benchmarks.common import fit, heading, opened, row, run_parts, temperature_members, timed
 from benchmarks.forced import LAST, smoothed
 from benchmarks.tails import RAIN, table
 
-SPLITS = 6
+SPLITS, EVERY_THIRD, PR = 6, slice(None, None, 3), {"bounds": {"pr": (0, None)}}
 
 
 def independent_sets():
@@ -41,7 +43,7 @@ def series(da):
 
 def splits(da, size, options):
     for seed in range(SPLITS):
-        train = da[np.random.default_rng(seed).permutation(len(da))[:size]]
+        train = da.isel(field=np.random.default_rng(seed).permutation(da.sizes["field"])[:size])
         yield train, fit(train, "field", **options)
 
 
@@ -95,6 +97,100 @@ def return_levels():
             found = [model.estimate(level, rng=0) for _, model in splits(da, size, options)]
             low, high = np.mean([[x.high < truth, x.low > truth] for x in found], axis=(0, 2))
             row(name, size, *(f"{x:.2f}" for x in (1 - low - high, low, high)))
+
+
+def variables():
+    """Statistics of two real variables, in each of `series`. All the fields stand for the truth."""
+    columns = "correlation", "both in their upper third", "sd of their sum", "a bootstrap: all"
+    heading("Two variables: how often they hold the truth", "fields", "n", *columns)
+    for name, ds, options, pair in (
+        ("Iberian days", joint.iberia(), PR, ("tas", "pr")),
+        ("ECMWF members", joint.forecasts().isel(level=0, drop=True), {}, ("z", "t")),
+        ("US years", joint.united_states(), {}, ("tas", "pr")),
+    ):
+        ds = ds.isel(dict.fromkeys(set(ds.dims) - {"field"}, EVERY_THIRD))
+        sd = [series(ds[x]).std(axis=0) for x in pair]
+        high = [np.quantile(series(ds[x]), 2 / 3, axis=0) for x in pair]
+
+        def statistic(fields, pair=pair, sd=sd, high=high):
+            x, y = (series(fields[name]) for name in pair)
+            both, total = (x > high[0]) & (y > high[1]), x / sd[0] + y / sd[1]
+            scale = x.std(axis=0) * y.std(axis=0) + 1e-30
+            link = np.mean((x - x.mean(axis=0)) * y, axis=0) / scale
+            return xr.DataArray([link, both.mean(axis=0), total.std(axis=0, ddof=1)])
+
+        truth, picks = statistic(ds).values, np.random.default_rng(0)
+        for size in (10, 30) if ds.sizes["field"] > 300 else (10,):
+            ours, theirs = [], []
+            for train, model in splits(ds, size, options):
+                found = model.estimate(statistic, 200, rng=0)
+                rows = picks.integers(size, size=(200, size))
+                again = [statistic(train.isel(field=x)) for x in rows]
+                ours.append(holds(truth, found.low.values, found.high.values))
+                theirs.append(holds(truth, *np.quantile(again, [0.05, 0.95], axis=0)))
+            row(name, size, *(f"{x:.2f}" for x in (*np.mean(ours, axis=(0, 2)), np.mean(theirs))))
+
+
+def simulated_runs(count, steps, slow, rng):
+    """On 4 × 5 cells, with a lag-one correlation of 0.4. A share is `slow` instead: 0.9."""
+    lat, lon = np.arange(0.0, 20, 5), np.arange(0.0, 25, 5)
+    places = np.dstack(np.meshgrid(lat, lon, indexing="ij")).reshape(-1, 2)
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 15))
+
+    def part(memory):
+        noise = rng.standard_normal((count, steps + 100, len(root))) @ root.T
+        return signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], noise, axis=1)[:, 100:]
+
+    values = (1 - slow) ** 0.5 * part(0.4) + slow**0.5 * part(0.9)
+    coords = {"time": 1900 + np.arange(steps), "lat": lat, "lon": lon}
+    return xr.DataArray(values.reshape(count, steps, 4, 5), coords, ("realization", *coords))
+
+
+def runs():
+    """Of the map's mean and one cell, in 20 simulated records for each row."""
+
+    def statistic(da):
+        x = np.array([da.values.mean(axis=(2, 3)), da.values[..., 1, 2]])
+        decades, anomalies = x.reshape(2, -1, 10).mean(axis=2), x - x.mean((1, 2), keepdims=True)
+        memory = np.mean(anomalies[..., 1:] * anomalies[..., :-1], (1, 2)) / x.var(axis=(1, 2))
+        return xr.DataArray([x.mean(axis=(1, 2)), x.std(axis=(1, 2)), memory, decades.std(axis=1)])
+
+    columns = "mean", "sd", "lag-one correlation", "sd of decadal means"
+    heading("Runs: how often they hold the truth", "slow share", "runs × years", *columns)
+    for slow, count, steps in ((0, 1, 60), (0.3, 1, 60), (0.3, 4, 60), (0.3, 1, 240)):
+        rng, held = np.random.default_rng(0), []
+        truth = statistic(simulated_runs(2000, steps, slow, rng)).values
+        for _ in range(20):
+            model = fit(simulated_runs(count, steps, slow, rng), time="time", forcing=False)
+            found = model.estimate(statistic, 25 * count, rng=0)
+            held.append(holds(truth, found.low.values, found.high.values))
+        row(slow, f"{count} × {steps}", *(f"{x:.2f}" for x in np.mean(held, axis=(0, 2))))
+
+
+def false_flags():
+    """How often 100 sets of a model's own draws get any standing but "can be trusted"."""
+    ds = joint.iberia().isel(lat=EVERY_THIRD, lon=EVERY_THIRD, field=slice(None, None, 30))
+    series = simulated_runs(3, 60, 0.3, np.random.default_rng(0))
+    of_rain = {"wettest": lambda x: x["pr"].max(), "total": lambda x: x["pr"].mean()}
+    of_run = {"range": lambda x: x.max() - x.min(), "steps": lambda x: x.diff("time").std()}
+    heading("False flags", "model", "judged on", "flagged", "with two statistics of one's own")
+    for name, model, size, own in (
+        ("Iberian temperature and rain", fit(ds, "field", **PR), 20, of_rain),
+        ("simulated runs", fit(series, time="time", forcing=False), 2, of_run),
+    ):
+        shares = []
+        for statistics in (None, own):
+            results = (
+                model.evaluate(model.sample(size, rng=100 + k), rng=k, statistics=statistics)
+                for k in range(100)
+            )
+            with warnings.catch_warnings(action="ignore"):  # that rain has no log score
+                shares.append(np.mean([any(map(np.any, standings(x))) for x in results]))
+        row(name, size, *(f"{x:.2f}" for x in shares))
+
+
+def standings(result):
+    return [np.nan_to_num(result[name].values) for name in result if name.endswith("standing")]
 
 
 def forced():
@@ -206,4 +302,5 @@ def days():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, moments, return_levels, forced, forecasts, events, days)
+    of_intervals = moments, return_levels, variables, runs, forced
+    run_parts(__doc__, *of_intervals, false_flags, forecasts, events, days)

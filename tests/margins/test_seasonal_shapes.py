@@ -5,7 +5,9 @@ import pytest
 import xarray as xr
 from scipy.stats import skew
 
-from helpers import fit, kinds, months, runs
+from helpers import correlation, fit, kinds, months, real_file, runs
+from xtm.margins.far_tails_fit import fit_far_tails
+from xtm.tables.table import Table
 
 GRID = {"lat": [0, 5], "lon": [0, 5, 10]}
 
@@ -27,6 +29,30 @@ def test_each_tail_follows_the_seasons():
 
     drawn = fit(weather(8, 0), time="time", forcing=False).sample(10, rng=0)
     np.testing.assert_allclose(tails(drawn), tails(weather(80, 1)), atol=0.33)
+
+
+def test_a_far_tail_that_is_drawn_too_long_is_shortened_and_the_other_is_left():
+    real, normal = np.random.default_rng(0).standard_normal((2, 5000, 20))
+    drawn = normal + 0.6 * (normal - 2.1).clip(min=0)
+    tails = fit_far_tails(Table.of(real), Table.of(drawn), 1.0)
+    ends = (np.quantile(x, [0.0005, 0.9995]) for x in (tails.inverse(drawn, None), real))
+    np.testing.assert_allclose(*ends, atol=0.12)
+    assert [*tails.summary()] == ["far tails"]
+    assert fit_far_tails(Table.of(real), Table.of(drawn), 0.02) is None
+
+
+@pytest.mark.slow
+def test_forty_years_show_the_skew_and_the_spring_barrier_of_el_nino():
+    def nino(sst):
+        east = (sst["lon"] % 360 >= 210) & (sst["lon"] % 360 <= 270) & (abs(sst["lat"]) <= 5)
+        return sst.where(east).mean(["lat", "lon"]).values
+
+    sst = real_file("kaplan_sst_pacific.nc")["sst"][-480:]
+    ours = nino(fit(sst, time="time", forcing=False).sample(30, rng=0))
+    january, july = (np.flatnonzero(sst["time"][:-6].dt.month == month) for month in (1, 7))
+    spring, autumn = (correlation(ours[:, x], ours[:, x + 6]) for x in (january, july))
+    assert skew(ours.ravel()) > 0.6 * skew(nino(sst))
+    assert spring < autumn - 0.25
 
 
 def test_a_gauge_that_reports_no_traces_draws_few():

@@ -158,6 +158,41 @@ def test_it_fades_with_few_fields_and_is_absent_from_one():
     assert not fit(gaussian_fields(1), standardize=False)._model.joint.above
 
 
+def test_localization_lowers_the_error_of_far_correlations(monkeypatch):
+    """A short range in one half and a long one in the other, which a stationary map cannot give."""
+
+    def patchy(size, seed):
+        short = gaussian_fields(size, seed=seed, **{**GRID, "range_km": 250.0})
+        long = gaussian_fields(size, seed=seed + 50, **{**GRID, "range_km": 4000.0})
+        return short.where(short["lon"] < 48, long)
+
+    def regions(da):
+        return np.corrcoef(da.coarsen(lat=4, lon=4).mean().values.reshape(len(da), -1).T)
+
+    def error():
+        drawn = (fit(patchy(10, seed)).sample(1000, rng=0) for seed in range(3))
+        return np.mean([np.std(regions(x) - regions(patchy(3000, 9))) for x in drawn])
+
+    localized = error()
+    monkeypatch.setattr(
+        estimate,
+        "shrunk_covariance",
+        lambda whole, _, *rest: shrunk_covariance(whole, whole, *rest),
+    )
+    assert localized < error()
+
+
+def test_windows_do_not_widen_the_modes_of_a_smooth_field():
+    fitted = fit(
+        gaussian_fields(30, **{**GRID, "range_km": 50_000.0}), method="gaussian"
+    )._model.map
+    gaussian, rng = fitted.linearization, np.random.default_rng(0)
+    weights = gaussian.whiten_transposed(np.eye(len(fitted.order))[:, :20])
+    fields = gaussian.color(rng.standard_normal((len(fitted.order), 50))).T
+    found = estimate._localized(gaussian, weights, fields, fitted.points[fitted.order])
+    assert 0.5 < np.diag(found).mean() < 1.25
+
+
 def test_a_large_grid_is_measured_on_its_first_cells(model, monkeypatch):
     monkeypatch.setattr(estimate, "_PROBES", 70)
     coarse = fit(seesaw(80, 0))

@@ -41,6 +41,8 @@ class Shape(Layer):
         return _from_scores(np.ascontiguousarray(values, float), self.knots)
 
     def summary(self) -> dict[str, str]:
+        if len(self.knots) > 1 and (self.knots == self.knots[0]).all():
+            return {"far tails": "as long as the record's"}
         return {"shape": "each cell has a skew of its own"}
 
     def check(self) -> None:
