@@ -10,6 +10,7 @@ from xtm.geometry.pooling import Pools
 from xtm.layers.projection import Tiled, tile_sums
 
 _TILES = 1024
+_NEGLIGIBLE = 1e-3  # of the variance of all the EOFs
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,16 @@ class Tiles:
     def leading(self, coarse: np.ndarray, count: int) -> np.ndarray:
         """Weights (up to `count`, tiles) of the mean, then of the EOFs of what that leaves.
 
-        In `coarse` (steps, tiles) the amplitudes are uncorrelated, with a mean square of 1.
+        In `coarse` (steps, tiles) the amplitudes are uncorrelated, with a mean square of 1. A
+        regridded or filtered record has EOFs that are next to nothing, and those are left out: a
+        regression on them would magnify whatever a draw gave them.
         """
         level, root = coarse @ self.mean, np.sqrt(self.areas)
         pattern = level @ coarse / (level @ level + 1e-300)
         rest = (coarse - np.outer(level, pattern)) * root
-        others = eofs(rest, count - 1).T * root
+        others = eofs(rest, count - 1)
+        squares = np.sum((rest @ others) ** 2, axis=0)
+        others = others[:, squares > _NEGLIGIBLE * squares.sum()].T * root
         weights = np.vstack([self.mean, others - np.outer(others @ pattern, self.mean)])
         sizes = np.sqrt(np.mean((coarse @ weights.T) ** 2, axis=0))
         real = sizes > 1e-5 * sizes.max()

@@ -4,13 +4,17 @@ import math
 
 import numpy as np
 
-from xtm.fitting.calibration.draws import draws_of
+from xtm.fitting.calibration.draws import Draws, draws_of
 from xtm.fitting.state import Fit
+from xtm.layers.steps import Steps
+from xtm.margins.residuals import Residuals
 from xtm.model.model import grouped
 from xtm.notices import option, phrase, warn
+from xtm.tables.table import Table
 
 _VALUES, _FIELDS, _SEGMENTS = 100_000, (4, 400), 4  # that are drawn
 _MAP_TOO_WIDE, _WILD, _FARTHEST = 1.5, 2.0, 10.0  # times the training values'
+_FORGETS, _BY_CHANCE, _FEWEST_PAIRS = 0.2, 2.0, 20  # of a lag-one correlation; over √n; to judge it
 
 
 def predictive_check(fit: Fit) -> Fit:
@@ -22,9 +26,15 @@ def predictive_check(fit: Fit) -> Fit:
             f"{phrase('model.evaluate and model.plot', 'xtm evaluate')}, or hold an unstable "
             f"parameter with {option('parameters')}."
         )
-    spread, reach = max(fit.outcome.spread, 1.0), 1.0
+    spread, reach, memory = max(fit.outcome.spread, 1.0), 1.0, (0.0, 0.0)
     if spread <= _MAP_TOO_WIDE and fit.data.known is None:
-        spread, reach = _against_training_values(fit)
+        with np.errstate(all="ignore"):
+            draws, rows = _draws(fit)
+            spread, reach = _against_training_values(fit, draws, rows)
+            memory = (
+                _memory(draws.scores, fit.plan.steps.picked(np.resize(rows, len(draws.steps)))),
+                _memory(fit.anomalies.values, fit.plan.steps),
+            )
         spread = 1.0 if 1 / _WILD < spread < _WILD else spread
     compare = phrase("Compare them with model.plot.fields", "Check them with xtm evaluate")
     remedy = "" if fit.is_adaptive else f", and try {option('method', 'adaptive')}"
@@ -44,25 +54,42 @@ def predictive_check(fit: Fit) -> Fit:
             f"Some samples of this model lie {reach:.0f} times as far out as any training value. "
             f"{compare} before use{remedy}."
         )
+    elif memory[1] - memory[0] > _FORGETS + _BY_CHANCE / len(fit.plan.steps) ** 0.5:
+        warn(
+            f"Samples of this model forget too soon: they correlate at {memory[0]:.2f} from one "
+            f"step to the next, and the training runs at {memory[1]:.2f}. Take spells and means "
+            f"over time from the real runs, or give slow changes as {option('forcing')}."
+        )
     return fit
 
 
-def _against_training_values(fit: Fit) -> tuple[float, float]:
-    """The size of the draws' departures from the cells' means, and their reach, ÷ the data's."""
-    values, (count, cells) = fit.data.values, fit.data.values.shape
+def _draws(fit: Fit) -> tuple[Draws, np.ndarray]:
+    """With the rows of the record that they stand for."""
+    count, cells = fit.data.values.shape
     fields = int(np.clip(_VALUES // cells, *_FIELDS))
     rows = fit.plan.steps.segments(fields, min(_SEGMENTS, count))
+    return draws_of(fit, np.tile(rows, max(fields // len(rows), 1))), rows
+
+
+def _memory(anomalies: Table, steps: Steps) -> float:
+    """The cells' mean lag-one correlation; NaN if there are too few pairs of steps."""
+    if np.count_nonzero(steps.history) < _FEWEST_PAIRS:
+        return math.nan
+    return float(Residuals.of(anomalies, steps).correlation.mean())
+
+
+def _against_training_values(fit: Fit, draws: Draws, rows: np.ndarray) -> tuple[float, float]:
+    """The size of the draws' departures from the cells' means, and their reach, ÷ the data's."""
+    values, (count, cells) = fit.data.values, fit.data.values.shape
     mean = values.mean() if count > 1 else np.full(cells, values.mean().mean())
-    with np.errstate(all="ignore"):
-        draws = draws_of(fit, np.tile(rows, max(fields // len(rows), 1)))
-        ours = abs(draws.through(grouped(fit.layers)[0]).whole - mean)
-        # The rows may be from a calm or a wild part of the record. And new fields are further from
-        # an estimated mean than those that it was estimated from.
-        squares = values.total(lambda piece: np.sum((piece.values - mean) ** 2)) / values.size
-        real, allowance = abs(values[rows] - mean), (count + 1) / max(count - 1, 1)
-        wide = np.sqrt(np.mean(ours**2) / max(np.mean(real**2), squares) / allowance)
-        narrow = ours.mean() / real.mean()  # by squares, one wild value would count for too much
-        farthest = max(abs(end - mean).max() for end in (values.survey.low, values.survey.high))
-        return float(narrow if narrow < 1 / _WILD > wide else np.maximum(wide, 1)), float(
-            ours.max() / farthest / allowance
-        )
+    ours = abs(draws.through(grouped(fit.layers)[0]).whole - mean)
+    # The rows may be from a calm or a wild part of the record. And new fields are further from
+    # an estimated mean than those that it was estimated from.
+    squares = values.total(lambda piece: np.sum((piece.values - mean) ** 2)) / values.size
+    real, allowance = abs(values[rows] - mean), (count + 1) / max(count - 1, 1)
+    wide = np.sqrt(np.mean(ours**2) / max(np.mean(real**2), squares) / allowance)
+    narrow = ours.mean() / real.mean()  # by squares, one wild value would count for too much
+    farthest = max(abs(end - mean).max() for end in (values.survey.low, values.survey.high))
+    return float(narrow if narrow < 1 / _WILD > wide else np.maximum(wide, 1)), float(
+        ours.max() / farthest / allowance
+    )
