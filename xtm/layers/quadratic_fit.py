@@ -42,14 +42,11 @@ def fit_quadratic(
         return None
     basis, to_terms = orthonormal(terms)
     cycles = int(np.sum(~to_terms[waves:].any(axis=0)))
-    # Each group is some rows of the basis, and a change.
-    constant, of_cycles, of_forcing = (
-        range(1),
-        range(1, 1 + cycles),
-        range(1 + cycles, 1 + len(basis.T)),
-    )
+    # Each group is some rows of the basis, and a change. A slope is apart from the weaker bends.
+    constant, of_cycles = range(1), range(1, 1 + cycles)
+    of_forcing = range(1 + cycles, 1 + len(basis.T))
     groups = [(of_cycles, change) for change in range(_SKEWNESS)]
-    groups += product((constant, of_cycles, of_forcing), (_SKEWNESS, _TAILS))
+    groups += product((constant, of_cycles, of_forcing[:1], of_forcing[1:]), (_SKEWNESS, _TAILS))
     groups = [(rows, change) for rows, change in groups if rows]
     to_terms = np.column_stack([np.eye(len(to_terms), 1), to_terms])
     jackknife = Jackknife.of(np.column_stack([terms[:, 0], basis]), _BLOCKS, np.float32, 1 + cycles)

@@ -42,7 +42,7 @@ class Shape(Layer):
 
     def summary(self) -> dict[str, str]:
         if len(self.knots) > 1 and (self.knots == self.knots[0]).all():
-            return {"far tails": "as long as the record's"}
+            return {"far tails": "adjusted toward the record's"}
         return {"shape": "each cell has a skew of its own"}
 
     def check(self) -> None:

@@ -17,6 +17,7 @@ from xtm.tables.table import Table
 
 _MODES, _CELLS_A_MODE, _PROBES, _FIELDS = 3, 4, 1024, 1000
 _BLOCKS, _NEGLIGIBLE = 20, 0.02  # RMS
+_BY_CHANCE = 2.0  # t², as in Akaike's criterion
 
 
 def fit_mode_shapes(
@@ -52,12 +53,21 @@ def fit_mode_shapes(
     effects = np.zeros((terms.shape[1], PARAMETERS, len(sd)), np.float32)
     for k, own in enumerate(amplitudes.T[..., None]):
         # A mode with an asymmetry is plainly nonlinear, and its amplitude is taken as it is.
-        how = groups(np.zeros(1)), own_weight(fields), float(asymmetries[k].any())
+        unshrunk = 1.0 if asymmetries[k].any() else _gain_of_skewness(own[:, 0])
+        how = groups(np.zeros(1)), own_weight(fields), unshrunk
         found = fit_quadratic(Table.of(own), terms, covariates.waves, *how)
         effects[..., k : k + 1] = 0 if found is None else found
     if not (effects.any() or asymmetries.any()):
         return None
     return ModeShapes(covariates, probes, weights, patterns, asymmetries, effects)
+
+
+def _gain_of_skewness(amplitude: np.ndarray) -> float:
+    """From 0 to 1, as its third moment stands out from that of the record's blocks."""
+    blocks = np.array_split(amplitude**3 - 3 * amplitude, min(_BLOCKS, len(amplitude)))
+    skewness = Estimate.of_mean(np.array([[block.mean()] for block in blocks]))
+    ratio = skewness.value**2 / (skewness.variance + 1e-300)
+    return float(np.clip(1 - _BY_CHANCE / (ratio[0] + 1e-300), 0, 1))
 
 
 def _asymmetry(values: Table, amplitudes: np.ndarray, parts: list[Average]) -> np.ndarray:
