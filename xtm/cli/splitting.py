@@ -54,7 +54,7 @@ def write_members(
             coord.attrs.pop("axis", None)
     dataset.encoding["unlimited_dims"] = {time} - {None}  # by which CDO knows numbered steps
     labels = [name for name, v in dataset.coords.items() if v.dims and {*v.dims} <= {*dims}]
-    lengths = fields[0].chunksizes[_REALIZATION]
+    lengths = fields[0].chunksizes.get(_REALIZATION, (dataset.sizes[_REALIZATION],))
     with bar(progress, total=count, desc=DOING, unit="file") as shown:
         for start, length in zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False):
             for other in np.ndindex(*sizes[1:]):

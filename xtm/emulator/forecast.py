@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 
 from xtm.emulator import samples
 from xtm.emulator.observing import Observations, Part, observed_parts, warn_of_outlying
@@ -17,9 +17,9 @@ from xtm.labels.variables.layout import Fields
 from xtm.layers.steps import Steps
 from xtm.model.continuation import memory_of
 from xtm.model.inputs import area_means
-from xtm.model.later_forcing import extended_forcing
+from xtm.model.later_forcing import continued_forcing
 from xtm.model.multivariate import Multivariate
-from xtm.notices import about, each_once, option, phrase, quietly, warn
+from xtm.notices import about, each_once, option, phrase, warn
 from xtm.observations.forecast import ForecastSampler
 from xtm.observations.observed import Observed
 from xtm.observations.order import in_their_order
@@ -46,7 +46,8 @@ def forecast(
     if count > _MOST_STEPS:
         raise ValueError(f"{name} must be at most {_MOST_STEPS:,}; got {count:,}.")
     samples.require_size(size)
-    parts = observed_parts(whole, recent, None, None, _RECENT)
+    is_table = isinstance(recent, pd.DataFrame)  # its stations may lie between cells
+    parts = observed_parts(whole, recent, 0.0 if is_table else None, None, _RECENT)
     for k, part in parts.items():
         with about(whole.layout.subject(k)):
             require_one(timeline, part, phrase("forecast", "xtm forecast"))
@@ -97,25 +98,15 @@ def _axis(timeline: Timeline, parts: list[Part], count: int) -> tuple[Axis, int]
 def _default_forcing(
     whole: Multivariate, axis: Axis, known: int, observed: dict[int, Observed]
 ) -> Forcing | None:
-    """Beyond training, the smoothed area mean of the `known` steps; and then on in a line."""
+    """Beyond training it goes on in a line, which the area means of the `known` steps correct."""
     k = whole.source_of_forcing
     model, timeline = whole.models[k], whole.models[k].timeline
     if timeline is None or timeline.smoothing is None:
         return None
-    ((name, fitted),) = timeline.forcing.items()
-    times, values = timeline.axis.centered(timeline.step), fitted.values
-    wanted, width = axis.centered(timeline.step), max(timeline.smoothing.width, timeline.step)
+    means = np.full(len(axis), np.nan)
     if k in observed:
-        runs = arrange(axis[np.arange(known)], np.ones((1, known), bool), timeline.step)
-        with quietly():
-            more = extended_forcing(timeline, runs, area_means(model, observed[k].in_cells(known)))
-        if more is not None:
-            new = abs(wanted[:known] - wanted[:known].clip(*times[[0, -1]])) > timeline.step / 2
-            times, first = np.unique(np.append(times, wanted[:known][new]), return_index=True)
-            values = np.append(values, more[name].values[new])[first]
-    slope = (values[-1] - np.interp(times[-1] - width, times, values)) / width
-    forcing = np.interp(wanted, times, values) + slope * (wanted - times[-1]).clip(0)
-    return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)
+        means[:known] = area_means(model, observed[k].in_cells(known))
+    return continued_forcing(timeline, axis, means)
 
 
 def _past(timeline: Timeline, axis: Axis, forcing: Forcing | None) -> Period:

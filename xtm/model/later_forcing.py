@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from xtm.labels.time.clock import Runs, nearest
+from xtm.labels.time.clock import Axis, Runs, nearest
 from xtm.labels.time.timeline import Timeline
 from xtm.margins.trend import local_linear
-from xtm.notices import option, warn
+from xtm.notices import counted, option, warn
+
+_UNSURE = 0.1  # of the information on the trend that there is at the end of training
 
 
 def extended_forcing(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Dataset | None:
@@ -52,4 +54,38 @@ def extended_forcing(timeline: Timeline, runs: Runs, means: np.ndarray) -> xr.Da
     forcing[unobserved] = np.interp(
         new[unobserved], times[order], np.r_[fitted.values, forcing[observed]][order]
     )
+    return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)
+
+
+def continued_forcing(timeline: Timeline, axis: Axis, means: np.ndarray) -> xr.Dataset:
+    """Along an `axis` that ends in a forecast, and has the area `means` before that, or NaN.
+
+    Beyond training, the trend's level and slope are a local linear regression on the means. Its
+    prior is the line with which training ended, so a few weeks of weather change it little.
+    """
+    smoothing, step, ((name, fitted),) = timeline.smoothing, timeline.step, timeline.forcing.items()
+    assert smoothing is not None
+    times, wanted = timeline.axis.centered(step), axis.centered(step)
+    width = max(smoothing.width, step)
+    forcing = np.interp(wanted, times, fitted.values)
+    side = 1 if wanted[-1] > times[0] else -1
+    end = times[-1 if side > 0 else 0]
+    level, before = np.interp([end, end - side * width], times, fitted.values)
+    ahead = side * (wanted - end) / width
+    if not timeline.predictors.is_flat and (is_new := ahead > step / 2 / width).any():
+        terms = np.column_stack([np.ones(len(axis)), ahead])
+        line, rows = np.array([level, level - before]), np.flatnonzero(is_new & ~np.isnan(means))
+        weights = np.exp(-((ahead[rows] - ahead[rows[-1:]]) ** 2) / 2)
+        trained = np.exp(-(((times - end) / width) ** 2) / 2).sum()
+        information = trained * np.eye(2) + (weights * terms[rows].T) @ terms[rows]
+        errors = (means - smoothing.cycle(axis.phases(step)) - terms @ line)[rows]
+        line += np.linalg.solve(information, (weights * errors) @ terms[rows])
+        forcing[is_new] = terms[is_new] @ line
+        if _UNSURE * trained * terms[-1] @ np.linalg.solve(information, terms[-1]) > 1:
+            warn(
+                "The forecast lies far beyond training, and its trend rests on "
+                f"{counted(len(rows), 'recent step')}, whose weather passes for a change of "
+                "climate. The spread does not show that. Give a longer recent record, or "
+                f"{option('forcing')}."
+            )
     return xr.Dataset({name: (axis.dim, forcing, fitted.attrs)}, axis.labels)
