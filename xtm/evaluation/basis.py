@@ -11,13 +11,15 @@ from xtm.notices import counted
 class Basis(NamedTuple):
     """`trained_on` of the `fields` were among the `training` fields.
 
-    `drawn` is the share of their values that were gaps, and were imputed.
+    `drawn` is the share of their values that were gaps, and were imputed. They `gave_forcing` if
+    it is their own area mean.
     """
 
     fields: int
     trained_on: int
     training: int
     drawn: float = 0.0
+    gave_forcing: bool = False
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Basis":
@@ -27,7 +29,7 @@ class Basis(NamedTuple):
             trained_on = int(examples.include(inputs.values()).sum())
             if 0 < trained_on == np.count_nonzero(examples.digests):  # then so were the plain ones
                 trained_on = min(fields, training)
-        return cls(fields, trained_on, training, inputs.drawn)
+        return cls(fields, trained_on, training, inputs.drawn, inputs.gave_forcing)
 
     @property
     def in_sample(self) -> bool:

@@ -39,7 +39,8 @@ def measures_of_extremes(comparison: Comparison, in_sample: bool) -> list[Measur
         return reach(series(sample), count)
 
     name = "reach of the most extreme values"
-    found = [Measure("extreme_ratio", "return levels", name, "ratio", along, 0.15, levels, wider)]
+    measure = Measure("extreme_ratio", "return levels", name, "ratio", along, 0.15, levels, wider)
+    found = [measure._replace(scope=f"up to 1 in {2 * len(history) // count:,}")]
     if len(ends := np.flatnonzero(history >= _WINDOW - 1)) < _FEWEST_STEPS:
         return found
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from xtm.evaluation.comparison import Comparison, Sample
 from xtm.evaluation.regions import SHARES
@@ -24,6 +25,8 @@ class Measure(NamedTuple):
     along : the name and labels of its dimension, or None
     negligible : the log ratio, difference or excess that would not matter
     expected_ratio : of the samples' statistic to the real fields', if the model is right
+    sensitivity : the share of a real error that shows in it
+    scope : how far it reaches, in words
     """
 
     name: str
@@ -34,6 +37,8 @@ class Measure(NamedTuple):
     negligible: float
     statistic: Callable[[Sample], Any]
     expected_ratio: float = 1.0
+    sensitivity: float = 1.0
+    scope: str = ""
 
 
 def measures(comparison: Comparison, in_sample: bool) -> list[Measure]:
@@ -55,7 +60,8 @@ def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
 
     def tails(sample: Sample) -> np.ndarray:
         z = _centered(sample.z)
-        # Training fields set the model's sd in each cell, so there the samples must too.
+        # Training fields set the model's sd in each cell, so there the samples must too. A far
+        # value then raises its own sd, and hides.
         z = z / np.maximum(
             np.sqrt(np.mean(z**2, axis=0 if in_sample and fields > 3 else None)), 1e-9
         )
@@ -73,6 +79,7 @@ def _of_cells(comparison: Comparison, in_sample: bool) -> list[Measure]:
             ("tail", ["lower", "upper"]),
             0.1,
             tails,
+            sensitivity=max(1 - in_sample * ndtri(_TAIL) ** 2 / max(fields - 1, 1), 0),
         ),
     ]
     if not in_sample:

@@ -89,7 +89,10 @@ def _sentences(
     fields, in_sample = basis.fields, basis.in_sample
     worst, training = standings(found), model.map.fields
     of = {check: [f for f in found if f.measure.check == check] for check in worst}
-    passed = [check for check in worst if not worst[check]]
+    circular = [
+        c for c in (FORCED, TRENDS) if basis.gave_forcing and worst.get(c) is Standing.RIGHT
+    ]
+    passed = [check for check in worst if not worst[check] and check not in circular]
     inconclusive = [
         c for c in passed if fields < _FEWEST_FIELDS or all(map(_is_inconclusive, of[c]))
     ]
@@ -117,6 +120,11 @@ def _sentences(
                 f"Only roughly right: the {check}. {faults} An error of this size can come from "
                 f"having {counted(training, 'training field')}; more would help."
             )
+    if circular:
+        lines.append(
+            f"The {_listed(circular)} cannot be judged, since beyond training the forcing is these "
+            f"fields' own area mean. Fit and judge with {option('forcing')}."
+        )
     if unjudged := inconclusive + [check for check in always if check not in worst]:
         lines.append(f"{_UNJUDGED}: {_listed(unjudged)}.")
     return lines
@@ -131,7 +139,7 @@ def _is_inconclusive(finding: Finding) -> bool:
     measure, low, high = finding.measure, finding.low, finding.high
     width = np.log(high / low) if measure.kind == "ratio" else high - low
     half_width = width if measure.kind == "error" else width / 2
-    return bool((half_width > _INCONCLUSIVE * measure.negligible).all())
+    return bool((half_width > _INCONCLUSIVE * measure.negligible * measure.sensitivity).all())
 
 
 def _is_far_off(finding: Finding) -> bool:
@@ -146,7 +154,7 @@ def _with_range(check: str, found: list[Finding]) -> str:
     if check == FORCED:
         return f"{check} ({found[0].value[0]:.2f} sd off in the last quarter, which is held out)"
     if check not in ("area means", "leading patterns") and not _is_far_off(found[0]):
-        return check
+        return f"{check} ({scope})" if (scope := found[0].measure.scope) else check
     low, high = (f"{end:.2f}" for end in (found[0].value.min(), found[0].value.max()))
     size = found[0].measure.long_name.partition(" of ")[0].partition(" relative")[0]
     return f"{check} ({size} {low if low == high else f'{low} to {high}'} times the real one)"

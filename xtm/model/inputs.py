@@ -39,6 +39,8 @@ class Inputs:
     present : (runs, the input's times), or None
     drawn : float
         The share of the values that were gaps, and that the model has drawn.
+    gave_forcing
+        Whether the forcing beyond training is these fields' own area mean.
     """
 
     model: Model
@@ -52,6 +54,7 @@ class Inputs:
     driven: np.ndarray | None = None
     present: np.ndarray | None = None
     drawn: float = 0.0
+    gave_forcing: bool = False
 
     @classmethod
     def of(
@@ -78,15 +81,19 @@ class Inputs:
             )
         sizes = {dim: size for dim, size in matched.sizes.items() if dim != timeline.dim}
         coords = {n: c for n, c in matched.coords.items() if timeline.dim not in c.dims}
+        gave = False
         if forcing is None and physical and timeline.smoothing is not None:
             timeline.require_kind(axis)
             runs = arrange(axis, present, timeline.step, matched.values)
             means = area_means(model, in_cells(model, matched.values[runs.rows]))
             forcing = extended_forcing(timeline, runs, means)
+            gave = forcing is not None and not timeline.predictors.is_flat
         members = Members.of(sizes, {n: c for n, c in matched.given.items() if n != timeline.dim})
         period = timeline.period_of(axis, present, forcing, matched.values, members)
         on_grid = matched.values[period.runs.rows]
-        return cls(model, what, on_grid, sizes, coords, period, frame, present=present)
+        return cls(
+            model, what, on_grid, sizes, coords, period, frame, present=present, gave_forcing=gave
+        )
 
     def beside(self, model: Model, da: xr.DataArray, physical: bool) -> "Inputs":
         """Another quantity of the same fields, whose `model` that is."""

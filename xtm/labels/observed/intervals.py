@@ -252,11 +252,17 @@ def _steps(
         return stamped(count * hour), not hour or has_bounds
     if axis.dated and type(axis.stamps.values[0]) is not type(model.stamps.values[0]):
         return stamped(0), False
-    # The stamps are plain if their intervals are in line with the first step of training.
     offset = _elapsed(axis, model)[0] / step
+    # `resample` rounds its stamps down to the hour or the day, and `coarsen` does not.
+    is_between = abs(offset % 1 - 0.5) < 0.25
+    is_rounded = axis.dated and abs((axis.phases(DAY)[0, 1] / min(step, 1) + 0.5) % 1 - 0.5) < 0.01
+    may_be_first, may_be_middle = is_rounded or not is_between, is_between != count % 2
+    if may_be_first != may_be_middle and not (axis.dated and length == 7):
+        return stamped(count / 2 * may_be_middle), True
+    # Intervals that start with training's first step leave no doubt. Others line up by chance.
     as_first, as_middle = abs((offset - np.array([0, count - 1]) / 2 + 0.75) % count - 0.75)
     if as_middle < 0.25 or as_first < 0.6:
-        return stamped(count / 2 * (as_middle < 0.25)), True
-    if not count % 2 and abs(offset % 1 - 0.5) < 0.25:  # between two steps
-        return stamped(count / 2), not axis.dated
+        return stamped(count / 2 * (as_middle < 0.25)), -0.75 < offset < count - 0.75
+    if is_between and not count % 2:
+        return stamped(count / 2), False
     return stamped(count - 1 if axis.dated and length == 7 else 0), False
