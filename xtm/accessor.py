@@ -1,6 +1,6 @@
 """The accessors ``da.tm``, ``ds.tm`` and ``tree.tm``. They hold no state, and import little."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -40,6 +40,7 @@ class DatasetAccessor:
         levels: Dims = None,
         time: Hashable | None = None,
         forcing: Forcing | Literal[False] | None = None,
+        prior: "Emulator | Sequence[Emulator] | None" = None,
         neighbors: int = 30,
         device: Any = "cpu",
         progress: bool = True,
@@ -60,6 +61,7 @@ class DatasetAccessor:
             levels=levels,
             time=time,
             forcing=forcing,
+            prior=prior,
             neighbors=neighbors,
             device=device,
             progress=progress,

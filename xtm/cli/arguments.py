@@ -131,6 +131,15 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     add("--time", metavar="DIM", help="a dimension to model rather than pool")
     add("--no-forcing", action="store_true", help="the runs have no forced response")
+    add(
+        "--prior",
+        action="extend",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="MODEL",
+        help="models of related data, to borrow from",
+    )
     add("--neighbors", type=int, default=30)
     add("--client", metavar="ADDRESS", help="a dask scheduler")
 

@@ -24,6 +24,7 @@ from xtm.labels.variables.layout import Fields
 
 def fit(given: Namespace) -> None:
     require_free(given.output, given.force)
+    priors = [xtm.load(path, device=given.device) for path in given.prior]
     named = [name for name in (given.lat, given.lon, *(given.xy or ())) if name]
     chosen = [*dict.fromkeys(given.var or [None])]
     da, files = read_fields(given.inputs, chosen, dict(given.isel), named, given.time)
@@ -58,6 +59,7 @@ def fit(given: Namespace) -> None:
             levels=given.levels,
             time=given.time,
             forcing=False if given.no_forcing else read_forcing(given, None, da, files),
+            prior=priors,
             neighbors=given.neighbors,
             device=given.device,
             progress=not given.quiet,

@@ -38,10 +38,13 @@ class Driver(NamedTuple):
 
 
 def with_coupling(
-    anomalies: Training, candidates: Mapping[int, Driver], spatial: Spatial, weights: np.ndarray
+    anomalies: Training,
+    candidates: Mapping[int, Driver],
+    coupling: Coupling | None,
+    weights: np.ndarray,
 ) -> Training:
-    """The `weights` of the cells give the map's mean."""
-    if (coupling := fit_coupling(anomalies, candidates, spatial)) is None:
+    """With its balance and its sd. The `weights` of the cells give the map's mean."""
+    if coupling is None:
         return anomalies
     values = anomalies.values
 

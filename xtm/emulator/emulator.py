@@ -1,6 +1,7 @@
 """The fitted model that users hold."""
 
 from collections.abc import Hashable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -41,8 +42,8 @@ class Emulator:
     Dataset takes and returns Datasets.
     """
 
-    def __init__(self, whole: Multivariate) -> None:
-        self._whole = whole
+    def __init__(self, whole: Multivariate, file: str = "") -> None:
+        self._whole, self._file = whole, file
 
     @property
     def _model(self) -> Model:
@@ -328,4 +329,4 @@ class Emulator:
 
 def load(path: PathLike, *, device: Any = "cpu") -> Emulator:
     """Open a model written by `Emulator.save`. Nothing in the file is ever run as code."""
-    return Emulator(file.read(path, usable_device(device)))
+    return Emulator(file.read(path, usable_device(device)), Path(path).name)

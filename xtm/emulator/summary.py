@@ -52,6 +52,10 @@ def facts(model: Model) -> dict[str, str]:
     for more in (learned(model), *(layer.summary() for layer in model.layers)):
         for heading, line in more.items():
             lines[heading] = f"{lines[heading]}; {line}" if heading in lines else line
+    for number, origin in enumerate(record.priors):
+        parts = (f"{part} {own[number]:.0%}" for part, own in record.borrowed.items())
+        heading = "prior" if len(record.priors) == 1 else f"prior {number + 1}"
+        lines[heading] = f"{origin}; it lends {', '.join(parts) or 'nothing'}"
     if record.fixed:
         held = (f"{name} = {fitted.parameters.get(name, np.nan):.4g}" for name in record.fixed)
         lines["held fixed"] = ", ".join(held)

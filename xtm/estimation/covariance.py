@@ -25,7 +25,8 @@ def shrunk_covariance(
     rank: np.ndarray,
     fixed: int,
     information: float = 1.0,
-) -> np.ndarray:
+    lent: np.ndarray = np.zeros(0),
+) -> tuple[np.ndarray, np.ndarray]:
     """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D.
 
     A sample that is partly imputed has only that share of the `information`, in W.
@@ -36,7 +37,8 @@ def shrunk_covariance(
     logs = [_log_evidence(scatter, dof, prior[:tested].mean()) for prior in priors]
     weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors / information))
     target = np.append(_variances(np.diag(sample)[:fixed], dof), np.ones(len(rank) - fixed))
-    return _blend(weights, sample, _blend(weights / 2, localized, np.diag(target)))
+    own = _blend(weights, sample, _blend(weights / 2, localized, np.diag(target)))
+    return own, np.zeros(len(lent))
 
 
 def _blend(weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

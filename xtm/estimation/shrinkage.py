@@ -149,6 +149,18 @@ def evidence_weight(ratios: np.ndarray, counts: np.ndarray, dof: float) -> float
     return max(2 * float(special.expit(log_factor)) - 1, 0)
 
 
+def largest_gain(estimate: Estimate, parts: Sequence[Average]) -> float:
+    """The `gain` of whichever of the `parts` stands out most from its errors."""
+    left, found = np.column_stack([estimate.value, estimate.errors]), [0.0]
+    least = _ROUND_OFF * np.einsum("ij,ij", left, left)
+    for part_of in parts:
+        left = left - (part := part_of(left))
+        if np.trace(gram := product(part.T, part)) > least:
+            own, _, log_factor = _gain_of_part(gram, len(part), estimate.dof)
+            found.append(own * special.expit(log_factor))
+    return float(max(found))
+
+
 def shrink_by_region(estimate: Estimate, pools: Pools) -> np.ndarray:
     """(cells,): as from `shrink`, for a map whose detail is far larger in some regions than others.
 

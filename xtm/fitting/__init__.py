@@ -31,6 +31,7 @@ def fit(
     levels: Dims = None,
     time: Hashable | None = None,
     forcing: Forcing | Literal[False] | None = None,
+    prior: "Emulator | Sequence[Emulator] | None" = None,
     neighbors: int = 30,
     device: Any = "cpu",
     progress: bool = True,
@@ -81,6 +82,10 @@ def fit(
         the trend of the area mean, of the variable in which it is clearest. With the runs'
         dimension too, each run follows its own scenario; NaN pads the shorter ones. False gives a
         model that is stationary apart from its cycles, and draws any period.
+    prior : Emulator or list of them, optional
+        Models of related data, on any grid that covers this one. They lend what the data leave
+        open: patterns, shapes, tails, memory, links and the forced response. The data decide how
+        much, and the means stay their own. With a prior, the `forcing` may be constant.
     neighbors : int
         How many nearby cells each cell is regressed on.
     device : str or torch.device
@@ -115,6 +120,7 @@ def fit(
         levels=levels,
         time=time,
         forcing=forcing,
+        prior=prior,
         neighbors=neighbors,
         device=device,
         progress=progress,

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from xtm.coupling.estimate import with_coupling
+from xtm.coupling.estimate import fit_coupling, with_coupling
 from xtm.dynamics.estimate import Coarse, fit_dynamics
 from xtm.dynamics.patterns import Tiles
 from xtm.dynamics.start_fit import fit_start
+from xtm.fitting.priors import pooling
 from xtm.fitting.state import Fit
 from xtm.layers.contract import inverse
 from xtm.layers.covariates import Covariates
@@ -46,7 +47,12 @@ def coupling(fit: Fit) -> Fit:
     training, cells = fit.training, fit.data.cells
     spatial = partial(fit_vecchia, cells.points, training.ordering, options=fit.options)
     weights = cells.areas * mean_slopes(fit.anomalies)
-    return replace(fit, training=with_coupling(training, fit.drivers, spatial, weights))
+    pooled, anomalies, drivers = pooling.for_links(fit)
+    fit, layer = (
+        fit.borrowing("links", pooled.lenders, pooled.shares),
+        fit_coupling(anomalies, drivers, spatial),
+    )
+    return replace(fit, training=with_coupling(training, fit.drivers, layer, weights))
 
 
 def dynamics(fit: Fit) -> Fit:
@@ -56,9 +62,11 @@ def dynamics(fit: Fit) -> Fit:
     fit.options.progress.begin("persistence")
     training, climatology = fit.training, fit.climatology
     tiles = Tiles.of(training.pools, fit.data.cells.areas, np.exp(climatology.log_sd[0]))
-    coarse = Coarse.of(training, tiles)
+    pooled, record = pooling.for_memory(fit)
+    fit, coarse = fit.borrowing("memory", pooled.lenders, pooled.shares), Coarse.of(record, tiles)
+    basis = np.pad(climatology.hat_root(fit.plan.steps), [(0, pooled.counts.sum()), (0, 0)])
     weights = tiles.on_cells(coarse.weights)
-    if (layer := fit_dynamics(training, coarse, climatology.hat_root(fit.plan.steps))) is None:
+    if (layer := fit_dynamics(record, coarse, basis)) is None:
         return replace(fit, patterns=weights)
     training = training.then(layer).then(fit_start(layer, training, weights))
     weights, rank = weights.scaled(layer.sd[-1]), len(layer.modes)
@@ -85,7 +93,9 @@ def transport_map(fit: Fit) -> Fit:
             "The parameter 'boost' has no effect, since new fits have no roughening. Leave it out."
         )
     centered = fit.climatology.source == "cells" and fit.plan.timeline is None
-    layer, outcome = fit_map(fit.training, centered, fit.options)
+    lent = tuple(pooling.passed(fit, loan) for loan in fit.loans)
+    layer, outcome = fit_map(fit.training, centered, fit.options, lent)
+    fit = replace(fit.borrowing("local dependence", fit.lenders, outcome.borrowed), lent=lent)
     return replace(fit.with_layers(*fit.layers, layer), outcome=outcome)
 
 
@@ -99,7 +109,9 @@ def modes(fit: Fit) -> Fit:
     slopes = None if fit.data.known and fit.warp is None else mean_slopes(fit.anomalies)
     data, values = fit.data, fit.training.values
     observed = 1.0 if data.gaps is None else float(np.mean(~data.gaps))
-    layer = fit_modes(fitted, values, data.cells.areas, fit.evolving, slopes, observed)
+    how = data.cells.areas, fit.evolving, slopes, observed, fit.lent
+    layer, weights = fit_modes(fitted, values, *how)
+    fit = fit.borrowing("large patterns", fit.lenders, weights)
     return fit if layer is None else fit.with_layers(*before, layer, fitted)
 
 

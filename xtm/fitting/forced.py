@@ -10,6 +10,7 @@ import xarray as xr
 from xtm.fitting.default_forcing import default_forcing
 from xtm.fitting.reading import Data
 from xtm.labels.attributes import carried
+from xtm.labels.forcing.alignment import require_finite
 from xtm.labels.forcing.predictors import Derived
 from xtm.labels.time.clock import DAY, Runs
 from xtm.labels.time.timeline import Timeline
@@ -46,11 +47,15 @@ class Plan:
 
 
 def plan_time(
-    quantities: Sequence[Data], forcing: xr.Dataset | bool | None, names: Sequence[str | None]
+    quantities: Sequence[Data],
+    forcing: xr.Dataset | bool | None,
+    names: Sequence[str | None],
+    has_prior: bool,
 ) -> list[Plan]:
     """The plan of each quantity. All get the same forcing.
 
-    The default forcing comes from the quantity whose trend explains most of its variance.
+    The default forcing comes from the quantity whose trend explains most of its variance. A
+    forcing may be constant if the fit `has_prior`.
     """
     data = quantities[0]
     timeline, runs = data.timeline, data.runs
@@ -65,7 +70,7 @@ def plan_time(
         )
     most, of_others, source = _most_harmonics(timeline, runs.run[-1] + 1), None, 0
     if isinstance(forcing, xr.Dataset):
-        timeline = _with_forcing(timeline, forcing, data)
+        timeline = _with_forcing(timeline, forcing, data, has_prior)
     elif forcing is None:
         defaults = {
             k: default_forcing(each, most, names[k])
@@ -98,20 +103,25 @@ def _design(timeline: Timeline, steps: Steps) -> Design:
         return Design()
     forcing, derived = steps.forcing[:, : len(timeline.forcing)], timeline.derived
     low, high = forcing.min(axis=0), forcing.max(axis=0)
+    if _are_constant(forcing.T).all():
+        return Design()
     center, scale = (tuple((x / 2).tolist()) for x in (high + low, high - low))
     has_trend = derived.trend is not None and not timeline.predictors.is_flat
     return Design((0, 0), center, scale, BENDS, has_trend, len(derived.lags))
 
 
-def _with_forcing(timeline: Timeline, given: xr.Dataset, data: Data) -> Timeline:
+def _with_forcing(timeline: Timeline, given: xr.Dataset, data: Data, has_prior: bool) -> Timeline:
     runs = data.all_runs
     assert runs is not None
-    if not given.sizes:
-        _require_informative([*given], given.to_dataarray().values[:, None])
-    paths = timeline.paths(given, runs, data.members, data.stamps)
+    paths = timeline.paths(given, runs, data.members, data.stamps) if given.sizes else []
     predictors = np.empty((len(runs.rows), len(given)))
+    if not given.sizes:
+        predictors[:] = given.to_dataarray().values
+        require_finite(predictors[:1], given, runs.axis)
     for rows, steps, path in paths:
         predictors[rows] = path.at(path.wanted)[steps]
+    if has_prior and _are_constant(predictors.T).all():
+        return replace(timeline, forcing=_as_fitted(given, predictors, data, runs))
     _require_informative([*given], predictors[~data.shared].T)
     years = 365 if timeline.axis.stamps.dtype.kind == "m" else 1  # durations are counted in days
     lags = Derived(tuple(years * x for x in _LAGS), (0.0,) * len(_LAGS) * len(given))
@@ -144,9 +154,13 @@ def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     return year, day
 
 
+def _are_constant(columns: np.ndarray) -> np.ndarray:
+    return np.ptp(columns, axis=1) <= 1e-12 * abs(columns).max(axis=1)
+
+
 def _require_informative(names: list[Hashable], columns: np.ndarray) -> None:
-    for name, column in zip(names, columns, strict=True):
-        if np.ptp(column) <= 1e-12 * abs(column).max():
+    for name, is_constant in zip(names, _are_constant(columns), strict=True):
+        if is_constant:
             raise ValueError(
                 f"The forcing {name!r} is constant, so no response to it can be fitted. Leave it "
                 "out."

@@ -4,15 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from xtm.fitting.priors.response import (
+    RESPONSE,
+    borrowed_spread,
+    prior_mean,
+    with_borrowed_response,
+)
+from xtm.fitting.priors.shapes import SHAPES, borrowed_tails, prior_shape
 from xtm.fitting.state import Fit
 from xtm.labels.checks.hints import shares_piled
 from xtm.layers.bounds import Bounds
-from xtm.margins.climatology_fit import fit_climatology
+from xtm.margins.climatology_fit import borrowing_spread
 from xtm.margins.design import Design
 from xtm.margins.extrapolation_fit import fit_extrapolation
 from xtm.margins.shape_fit import fit_shape
 from xtm.margins.varying_fit import fit_spread, fit_varying_shape
 from xtm.margins.warping import choose_warp
+from xtm.model.model import grouped
 from xtm.tables.table import Table
 
 
@@ -36,9 +44,21 @@ def warp(fit: Fit) -> Fit:
 
 def climatology(fit: Fit) -> Fit:
     plan, latent = fit.plan, fit.training
-    layer = fit.data.known or fit_climatology(
-        latent.values, plan.steps, plan.design, latent.pools, plan.unforced
-    )
+    if (layer := fit.data.known) is None:
+        values, lent = latent.values, np.zeros(1)
+        if (responses := fit.responses) is not None and plan.design is not None:
+            weights, lent = prior_mean(responses, latent, plan.design)
+            fit, terms = (
+                fit.borrowing(RESPONSE, responses.lenders, weights),
+                plan.design.of_mean(plan.steps),
+            )
+            values = values.mapped(lambda piece: piece.values - terms[piece.rows] @ lent)
+        how = plan.steps, plan.design, latent.pools, plan.unforced
+        layer, weights = borrowing_spread(values, *how, [loan.log_sd for loan in fit.loans])
+        layer, fit = (
+            replace(layer, mean=layer.mean + lent),
+            fit.borrowing("spread", fit.lenders, weights),
+        )
     # Each run is seen as a new one would be, with its slow variations in full.
     training = latent.then(layer, layer.standardize(latent.values, plan.as_new))
     if plan.timeline is not None:
@@ -47,6 +67,9 @@ def climatology(fit: Fit) -> Fit:
 
 
 def varying_spread(fit: Fit) -> Fit:
+    """The priors' change with the forcing, and then the data's own departure from that."""
+    if (responses := fit.responses) is not None:
+        fit = fit.then(borrowed_spread(responses, fit.weights(RESPONSE, responses.lenders)))
     if fit.plan.covariates is None:
         return fit
     return fit.then(fit_spread(fit.training, fit.plan.covariates))
@@ -57,7 +80,9 @@ def shape(fit: Fit) -> Fit:
         return fit
     anomalies, is_run = fit.training, fit.plan.timeline is not None
     traits = np.column_stack([fit.climatology.mean[0], fit.climatology.log_sd[0]])
-    layer = fit_shape(anomalies.values, traits, anomalies.pools, is_run, fit.warp is not None)
+    weights, lent = prior_shape(anomalies.values, fit.loans)
+    fit, how = fit.borrowing(SHAPES, fit.lenders, weights), (is_run, fit.warp is not None, lent)
+    layer = fit_shape(anomalies.values, traits, anomalies.pools, *how)
     shaped = anomalies.then(layer)
     if shaped is not anomalies and not is_run:  # the map takes them to be about their own mean
         mean = shaped.values.mean()
@@ -68,6 +93,7 @@ def shape(fit: Fit) -> Fit:
 def varying_shape(fit: Fit) -> Fit:
     if fit.plan.timeline is None or not fit.request.is_shaped:
         return fit
+    fit = fit.then(borrowed_tails(fit))
     return fit.then(fit_varying_shape(fit.training, fit.covariates, fit.climatology))
 
 
@@ -81,6 +107,15 @@ def extrapolation(fit: Fit) -> Fit:
         return fit
     layer = fit_extrapolation(warp, fit.climatology, fit.latent.values.sample(), fit.limits)
     return fit if layer is None else fit.with_layers(warp, layer, *fit.layers[1:])
+
+
+def borrowed_response(fit: Fit) -> Fit:
+    """It changes nothing in the data's range, and is fitted once the margins are final."""
+    if (responses := fit.responses) is None:
+        return fit
+    margins, structure, transport_map = grouped(fit.layers)
+    borrowing = with_borrowed_response(margins, responses, fit.weights(RESPONSE, responses.lenders))
+    return fit.with_layers(*borrowing, *structure, transport_map)
 
 
 def _piles(values: Table) -> tuple[float, float]:

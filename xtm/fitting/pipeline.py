@@ -18,6 +18,9 @@ from xtm.fitting.imputation.uncertainty import with_imputation_error
 from xtm.fitting.order.floors import fit_chains, suggest_order
 from xtm.fitting.order.naming import chains_of
 from xtm.fitting.order.training import mended
+from xtm.fitting.priors.lenders import Lender, described, lenders_for, require_response
+from xtm.fitting.priors.loans import loans_of
+from xtm.fitting.priors.response import Responses
 from xtm.fitting.quantities import canonical_order, order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read
 from xtm.fitting.request import Request
@@ -48,7 +51,6 @@ from xtm.tables.table import Table, piece_length
 from xtm.transport.map import memory_needed
 from xtm.transport.numerics.workers import Workers
 from xtm.transport.training.estimator import Options
-from xtm.transport.training.fit import Outcome
 
 _COMPLETIONS = 3
 
@@ -81,11 +83,13 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
             with quietly():
                 drawn = trial.completions(data, trials)
             data = _completed(data, [each[0] for each in drawn])
-        plans = plan_time(data, asked.forcing, subjects)
+        plans = plan_time(data, asked.forcing, subjects, bool(asked.prior))
+        lenders = lenders_for(asked.prior, layout, data, plans)
+        require_response(lenders, plans)
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
                 warn_of_extrapolation(own, plan)
-        whole, order = _Fitter(layout, requests, bar, rows).models(data, plans, not trials)
+        whole, order = _Fitter(layout, requests, bar, rows, lenders).models(data, plans, not trials)
     models = (
         model
         if drawn is None or data[k].gaps is None
@@ -102,12 +106,13 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
 
 
 class _Fitter(NamedTuple):
-    """`rows` are the places that the fields had in the input."""
+    """`rows` are the places that the fields had in the input. `lenders` are by quantity."""
 
     layout: Layout
     requests: Sequence[Request]
     bar: progress.Bar
     rows: np.ndarray
+    lenders: Sequence[Sequence[Lender]] = ()
 
     def models(
         self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool = False
@@ -115,6 +120,7 @@ class _Fitter(NamedTuple):
         """With the order in which the quantities are drawn. `in_gaps` is as for `_latent`."""
         layout, models = self.layout, list[Model]()
         fits, data = self._latent(data, plans, in_gaps)
+        fits = _with_loans(fits, self.lenders) if any(self.lenders) else fits
         for k, fit in enumerate(fits):
             with about(layout.subject(k)):
                 fit = through(MARGINS, self._reporting(fit, k, 1))
@@ -125,21 +131,22 @@ class _Fitter(NamedTuple):
             earlier = tuple(fits[j].anomalies for j in order[: len(models)])
             with about(layout.subject(k)):
                 fit = replace(self._reporting(fits[k], k, 2), earlier=earlier, models=(*models,))
-                fit = through(DEPENDENCE, fit)
-            assert fit.outcome is not None
-            own, record = data[k], _record(data[k], [*fit.request.parameters], fit.outcome)
+                loans = tuple(fits[j].loans for j in order[: len(models)])
+                fit = through(DEPENDENCE, replace(fit, earlier_loans=loans))
+            own, record = data[k], _record(data[k], fit)
             values = own.values.taken(np.argsort(self.rows))
             examples = KeptFields.of(values, plans[k].steps, own.runs, sites)
-            labels = own.frame, own.cells, plans[k].timeline
+            labels = own.frame, own.cells, fit.plan.timeline
             models.append(Model(*labels, *grouped(fit.layers), record, examples, own.lattice))
         return Multivariate(layout.reordered(order), tuple(models)), order
 
     def completions(self, data: Sequence[Data], trials: int) -> list[np.ndarray]:
         """Of each quantity, from a model of fields whose gaps were drawn roughly."""
         names = [*map(self.layout.subject, range(len(data)))]
-        _, data = self._latent(data, plan_time(data, self.requests[0].forcing, names), True)
+        how = self.requests[0].forcing, names, bool(self.requests[0].prior)
+        _, data = self._latent(data, plan_time(data, *how), True)
         for _ in range(trials):
-            plans = plan_time(data, self.requests[0].forcing, names)
+            plans = plan_time(data, *how)
             whole, order = self.models(data, plans)
             drawn = completions(
                 whole.last, [data[k].observed for k in order], plans[0].steps, _COMPLETIONS
@@ -189,6 +196,19 @@ class _Fitter(NamedTuple):
         # Of a long record only a sample is searched on, which costs more to send than to use.
         workers = Workers(own.client if values.is_whole else None)
         return Options(own.method, own.parameters, own.device, workers, bar)
+
+
+def _with_loans(fits: Sequence[Fit], lenders: Sequence[Sequence[Lender]]) -> list[Fit]:
+    loans, found = loans_of(lenders, fits[0].plan, [fit.warp is not None for fit in fits]), []
+    for fit, own in zip(fits, loans, strict=True):
+        fit, timeline, design = replace(fit, loans=own), fit.plan.timeline, fit.plan.design
+        if (forced := [x for x in fit.lenders if x.translation]) and timeline and design:
+            how = fit.plan.steps, fit.limits, len(timeline.forcing), bool(design.harmonics[0])
+            responses = Responses(forced, *how)
+            timeline = replace(timeline, borrowed=tuple(map(tuple, responses.ends.tolist())))
+            fit = replace(fit, responses=responses, plan=replace(fit.plan, timeline=timeline))
+        found.append(fit)
+    return found
 
 
 def _in_units(fit: Fit) -> Table:
@@ -245,15 +265,22 @@ def _read(
     return data
 
 
-def _record(data: Data, fixed: Sequence[str], outcome: Outcome) -> Record:
+def _record(data: Data, fit: Fit) -> Record:
+    outcome, priors = fit.outcome, fit.request.prior
+    assert outcome is not None
     return Record(
         replicates={str(dim): size for dim, size in data.members.sizes.items()},
         dropped=data.dropped,
-        fixed=tuple(fixed),
+        fixed=tuple(fit.request.parameters),
         converged=outcome.converged,
         log_marginal_likelihood=outcome.log_likelihood,
         curve=outcome.curve,
         filled=0.0 if data.gaps is None else float(data.gaps.mean()),
+        priors=tuple(map(described, priors)),
+        borrowed={
+            part: tuple(round(own.get(k, 0.0), 3) for k in range(len(priors)))
+            for part, own in fit.borrowed.items()
+        },
     )
 
 

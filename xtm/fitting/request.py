@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xtm.fitting.priors.lenders import checked_priors
 from xtm.labels import Dims
 from xtm.labels.values import ONE_DAY
 from xtm.labels.variables.layout import Layout
@@ -36,6 +37,7 @@ class Request:
     levels: Dims
     time: Hashable | None
     forcing: Any
+    prior: Any
     neighbors: int
     device: Any
     progress: bool
@@ -47,6 +49,7 @@ class Request:
         methods.checked(given.method, None if _is_nested(given.parameters) else given.parameters)
         neighbors, device = _neighbors(given.neighbors), usable_device(given.device)
         request = replace(given, neighbors=neighbors, device=device, ordered=_chains(given.ordered))
+        request = replace(request, prior=checked_priors(given.prior, given.method))
         if request.client is not None and not hasattr(request.client, "nthreads"):
             raise TypeError(
                 f"{option('client')} takes a dask.distributed.Client, not "

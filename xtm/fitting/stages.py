@@ -39,6 +39,7 @@ DEPENDENCE = [
     Stage(dependence.amplitude),
     Stage(calibration),
     Stage(margins.extrapolation),
+    Stage(margins.borrowed_response),
     Stage(predictive_check),
 ]
 

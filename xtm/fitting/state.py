@@ -1,13 +1,17 @@
 """One quantity on its way through the stages of a fit."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xtm.coupling.estimate import Driver
 from xtm.coupling.layer import Coupling
 from xtm.fitting.forced import Plan
+from xtm.fitting.priors.lenders import Lender
+from xtm.fitting.priors.loans import Loan
+from xtm.fitting.priors.response import Responses
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.layers.contract import Layer
@@ -38,6 +42,12 @@ class Fit:
         The anomalies of the quantities that are drawn before this one, and their models.
     patterns, evolving
         In runs, the weights of the leading amplitudes; and (modes, cells), of those with a memory.
+    loans, earlier_loans, responses
+        What priors lend to this quantity and to the earlier ones, and their forced responses.
+    lent
+        The loans' fields, as the map would see them.
+    borrowed
+        By part of the model, the weight of each prior by its number.
     """
 
     data: Data
@@ -53,6 +63,22 @@ class Fit:
     patterns: Tiled | None = None
     evolving: np.ndarray | None = None
     outcome: Outcome | None = None
+    loans: tuple[Loan, ...] = ()
+    earlier_loans: tuple[tuple[Loan, ...], ...] = ()
+    responses: Responses | None = None
+    lent: tuple[np.ndarray, ...] = ()
+    borrowed: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+
+    def borrowing(self, part: str, lenders: Iterable[Lender], weights: np.ndarray) -> "Fit":
+        own = {x.number: float(weight) for x, weight in zip(lenders, weights, strict=True)}
+        return replace(self, borrowed={**self.borrowed, part: own}) if own else self
+
+    def weights(self, part: str, lenders: Iterable[Lender]) -> np.ndarray:
+        return np.array([self.borrowed.get(part, {}).get(x.number, 0.0) for x in lenders])
+
+    @property
+    def lenders(self) -> list[Lender]:
+        return [loan.lender for loan in self.loans]
 
     def then(self, layer: Layer | None, values: Table | None = None) -> "Fit":
         """As `Training.then`."""

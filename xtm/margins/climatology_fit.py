@@ -1,5 +1,6 @@
 """Estimate each cell's mean and spread, with their cycles and their forced response."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,15 +29,28 @@ def fit_climatology(
 
     `unforced` is as for `fit_mean`.
     """
+    return borrowing_spread(values, steps, design, pools, unforced, ())[0]
+
+
+def borrowing_spread(
+    values: Table,
+    steps: Steps,
+    design: Design | None,
+    pools: Pools,
+    unforced: np.ndarray | None,
+    patterns: Sequence[np.ndarray],
+) -> tuple[Climatology, np.ndarray]:
+    """As `fit_climatology`, with the weights that the priors' `patterns` of log sd have in it."""
     if design is not None:
-        return _of_runs(values, steps, design, pools, unforced)
+        return _of_runs(values, steps, design, pools, unforced, patterns)
     if len(values) == 1:
         field = values.whole
         mean, log_sd = (np.full(field.shape, x) for x in (field.mean(), np.log(field.std())))
-        return Climatology(mean, log_sd, "map")
+        return Climatology(mean, log_sd, "map"), np.zeros(len(patterns))
     mean = values.mean()
-    sd, inflation = pooled_sd(values.mapped(lambda piece: piece.values - mean), pools, mean)
-    return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation))
+    errors = values.mapped(lambda piece: piece.values - mean)
+    sd, inflation, borrowed = pooled_sd(errors, pools, mean, patterns)
+    return Climatology(mean[None], np.log(sd)[None], "cells", float(inflation)), borrowed
 
 
 def with_harmonics(design: Design, values: Table, steps: Steps, most: tuple[int, int]) -> Design:
@@ -62,8 +76,13 @@ def with_harmonics(design: Design, values: Table, steps: Steps, most: tuple[int,
 
 
 def _of_runs(
-    values: Table, steps: Steps, design: Design, pools: Pools, unforced: np.ndarray | None
-) -> Climatology:
+    values: Table,
+    steps: Steps,
+    design: Design,
+    pools: Pools,
+    unforced: np.ndarray | None,
+    patterns: Sequence[np.ndarray],
+) -> tuple[Climatology, np.ndarray]:
     regression, of_mean = Regression.of(design, steps), design.of_mean(steps)
     mean, gains = fit_mean(values, steps, regression, pools, unforced)
     departures = values.mapped(lambda x: product(-of_mean[x.rows], mean, plus=x.values))
@@ -75,9 +94,10 @@ def _of_runs(
         departures = departures.mapped(
             lambda x: x.values / np.exp(product(of_spread[x.rows], log_sd))
         )
-    log_sd[0] += np.log(pooled_sd(departures, pools)[0])
-    inflation = np.sqrt((1 + lost) / (1 - lost))
-    return Climatology(mean, log_sd, "cells", float(inflation), design, tuple(gains.tolist()))
+    sd, _, borrowed = pooled_sd(departures, pools, patterns=patterns)
+    log_sd[0] += np.log(sd)
+    inflation = float(np.sqrt((1 + lost) / (1 - lost)))
+    return Climatology(mean, log_sd, "cells", inflation, design, tuple(gains.tolist())), borrowed
 
 
 def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ from xtm.margins.design import Design
 from xtm.margins.warp import Warp
 from xtm.system.products import product
 
+CHANGE_OF_SLOPE = 0.2  # its prior sd beyond the fitted range, as a share of the fitted slope
+
 
 @dataclass(frozen=True)
 class Beyond:

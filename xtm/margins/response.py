@@ -68,17 +68,12 @@ def fit_mean(
 
     `unforced` (cells,) weights a mean over the map that is known to have no trend.
     """
-    design, _, basis, terms, weights = regression
-    cycles, response = design.cycles(steps), design.response(steps)
-    to_cycles, level = solver(cycles), values[[0]][0]
-    operator = np.vstack([to_cycles, basis[:, 1:].T])
-    found = values.total(lambda piece: product(operator[:, piece.rows], piece.values - level))
-    found[0] += level
+    design, *_, terms, weights = regression
+    to_cycles, response = solver(design.cycles(steps)), design.response(steps)
+    found = _least_squares(values, steps, regression)
     (of_cycles, of_basis), gains = np.split(found, [len(to_cycles)]), np.zeros(len(weights))
     if len(terms):
-        regressors = np.hstack([cycles, basis[:, 1:]])
-        residuals = values.mapped(lambda x: product(-regressors[x.rows], found, plus=x.values))
-        jackknife, sd = _jackknife(residuals, steps, regression)
+        jackknife, sd = _jackknife(_residuals(values, steps, regression, found), steps, regression)
         of_basis, gains[terms] = _shrunk(of_basis, jackknife, sd, pools, regression)
         if unforced is not None:
             # A change in the seasons has no part in the trend of that mean, and is left free.
@@ -87,6 +82,35 @@ def fit_mean(
     of_response = product(weights, of_basis)
     of_cycles = product(-to_cycles @ response, of_response, plus=of_cycles)
     return np.vstack([of_cycles, of_response]), gains
+
+
+def slopes_of(
+    values: Table, steps: Steps, regression: Regression, count: int
+) -> tuple[list[Estimate], np.ndarray]:
+    """The unshrunk slopes on each predictor's part of the basis; and `count` scaled residuals."""
+    found = _least_squares(values, steps, regression)
+    residuals = _residuals(values, steps, regression, found)
+    jackknife, sd = _jackknife(residuals, steps, regression)
+    of_basis = found[len(found) - len(regression.terms) :]
+    estimates = [
+        jackknife.estimate(k + 1, of_basis[k], of_basis[k + 1 :])
+        for k in np.flatnonzero(regression.terms < len(regression.design.center))
+    ]
+    return estimates, residuals[residuals.some_rows(count)] / sd
+
+
+def _least_squares(values: Table, steps: Steps, regression: Regression) -> np.ndarray:
+    """The coefficients (terms, cells) of the cycles, and then of the basis."""
+    level = values[[0]][0]
+    operator = np.vstack([solver(regression.design.cycles(steps)), regression.basis[:, 1:].T])
+    found = values.total(lambda piece: product(operator[:, piece.rows], piece.values - level))
+    found[0] += level
+    return found
+
+
+def _residuals(values: Table, steps: Steps, regression: Regression, found: np.ndarray) -> Table:
+    regressors = np.hstack([regression.design.cycles(steps), regression.basis[:, 1:]])
+    return values.mapped(lambda x: product(-regressors[x.rows], found, plus=x.values))
 
 
 def _jackknife(

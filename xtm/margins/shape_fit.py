@@ -10,6 +10,7 @@ from xtm.system.compiled import compiled
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
+FEWEST_FIELDS = 4  # L-skewness needs three values, and the jackknife one more
 _GROUPS = 10
 _NEGLIGIBLE = 0.01  # RMS, of an L-moment ratio
 _MOST = 0.7  # of the skew, and of the flatness
@@ -24,18 +25,24 @@ _CORRELATION = np.average(_NODES**2 / _HYPERBOLA, weights=_WEIGHTS) / _SIGMOID_S
 
 
 def fit_shape(
-    anomalies: Table, traits: np.ndarray, pools: Pools, run: bool, warped: bool
+    anomalies: Table,
+    traits: np.ndarray,
+    pools: Pools,
+    run: bool,
+    warped: bool,
+    lent: np.ndarray | float = 0.0,
 ) -> Shape | None:
     """Cells are alike if their `traits` (cells, traits) are. None if no shape stands out.
 
     Tails are only made lighter, since the map fits heavy ones; and only if `warped`, where a tail
     that is too heavy makes a cell too wide. A memory makes those of a `run` look light.
+    `lent` (2, cells) is the prior mean of the two `l_moments`.
     """
-    if len(anomalies) < 4:  # L-skewness needs three values, and the jackknife one more
+    if len(anomalies) < FEWEST_FIELDS:
         return None
-    of_skewness, of_excess = _estimates(anomalies)
-    skewness = _shrunk(of_skewness, traits, pools)
-    excess = _shrunk(of_excess, traits, pools).clip(max=0) if warped and not run else 0 * skewness
+    of_skewness, of_excess = zip(l_moments(anomalies), np.ones((2, 1)) * lent, strict=True)
+    skewness = _shrunk(*of_skewness, traits, pools)
+    excess = _shrunk(*of_excess, traits, pools).clip(max=0) if warped and not run else 0 * skewness
     if np.sqrt(np.mean(skewness**2 + excess**2)) < _NEGLIGIBLE:
         return None
     skew = (skewness / (_OF_A_RUN if run else _OF_DRAWS)).clip(-_MOST, _MOST)
@@ -58,7 +65,7 @@ def _shape(scores: np.ndarray, skew: np.ndarray, flatness: np.ndarray) -> Shape:
     return Shape(np.ascontiguousarray(knots.T, np.float32))
 
 
-def _estimates(anomalies: Table) -> list[Estimate]:
+def l_moments(anomalies: Table) -> list[Estimate]:
     """Of each cell's L-skewness, and of its L-kurtosis less a normal's.
 
     Leaving out whole fields shows their noise, however the cells are correlated. A long record
@@ -76,13 +83,17 @@ def _estimates(anomalies: Table) -> list[Estimate]:
     return [Estimate(x[:, 0], x[:, 1:], groups - 1) for x in left]
 
 
-def _shrunk(estimate: Estimate, traits: np.ndarray, pools: Pools) -> np.ndarray:
+def _shrunk(
+    estimate: Estimate, prior_mean: np.ndarray, traits: np.ndarray, pools: Pools
+) -> np.ndarray:
     """(cells,). The parts are the map's mean, a regression on `traits`, and ever finer detail."""
     traits = traits - traits.mean(axis=0)
     traits /= traits.std(axis=0) + 1e-300
     whole, *local = scales(pools)
     parts = whole, lambda x: traits @ (solver(traits) @ x), *local
-    return shrink_terms([estimate], parts)[0]
+    return (
+        prior_mean + shrink_terms([estimate._replace(value=estimate.value - prior_mean)], parts)[0]
+    )
 
 
 @compiled(nogil=True)

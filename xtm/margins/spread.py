@@ -1,5 +1,8 @@
 """Each cell's standard deviation from few fields, borrowing from nearby cells."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special
 
@@ -17,19 +20,32 @@ _WIDE_POOL = 128
 _STENCIL = 5  # a cell and its nearest
 # Two fields leave nothing to cross-validate with. Pools are in cells a knot.
 _DEFAULT_POOLS = (16, 64)
+_LENT_POOLS = (16, 2**30)  # the last is the whole map
 _SD_ERROR = 0.07  # how much the error of a pooled sd from two fields widens new anomalies
 _EXCEPTIONS, _EXCEPTION_WIDTH = 0.01, 2.0  # how many cells are unlike the rest; how far, in log
 _CALM_PER_FIELD = 0.25
 
 
+class Spread(NamedTuple):
+    """Each cell's `sd`; how much wider new errors are; and the weight of each prior's pattern."""
+
+    sd: np.ndarray
+    inflation: float
+    borrowed: np.ndarray
+
+
 def pooled_sd(
-    errors: Table, pools: Pools, means: np.ndarray | None = None
-) -> tuple[np.ndarray, float]:
-    """The sd (cells,) of `errors` (fields, cells) about 0, and how much wider new errors are.
+    errors: Table,
+    pools: Pools,
+    means: np.ndarray | None = None,
+    patterns: Sequence[np.ndarray] = (),
+) -> Spread:
+    """Of `errors` (fields, cells) about 0.
 
     log sd is a weighted mean of the cell's own and of its pools', with the weights that best
     predict held-out errors. If the errors are about their own `means`, that takes a degree of
-    freedom, and one pool allows for how the sd goes with the mean.
+    freedom, and one pool allows for how the sd goes with the mean. Further pools average the ratio
+    to each of the `patterns` of log sd that priors lend.
     """
     fields, centered = len(errors), means is not None
     folds, count = np.array_split(np.arange(fields), min(_FOLDS, fields)), fields - centered
@@ -41,7 +57,7 @@ def pooled_sd(
 
     sums, squares = errors.total(by_fold)
     own = np.sqrt(squares.sum(axis=1) / count)
-    inflation = 1 + _SD_ERROR / count**2
+    inflation, borrowed = 1 + _SD_ERROR / count**2, np.zeros((len(_LENT_POOLS), len(patterns)))
     if count == 1:
         wide = [np.log(pools.nearest(size)(own) + 0.02 * own.mean()) for size in _DEFAULT_POOLS]
         sd = np.exp(np.mean(wide, axis=0))
@@ -53,10 +69,13 @@ def pooled_sd(
         averages: list[Average] = [*pools]
         if means is not None and len(own) >= _FEWEST_CELLS and np.ptp(means) > 1e-5 * own.mean():
             averages.insert(1, _among_like_cells(means, pools))
+        lent = [_along(x, pools.nearest(size)) for size in _LENT_POOLS for x in patterns]
+        averages[1:1] = lent
         logs = _candidates(np.sqrt(rest), averages, count)
         held = errors[[rows[0] for rows in folds]].T + shift
         held = np.ascontiguousarray(held / np.sqrt(1 + centered / others))
         weights = _best_weights(logs, held, pools)
+        borrowed = weights[2 : 2 + len(lent)].reshape(borrowed.shape)
         sd = np.exp(_candidates(own[:, None], averages, count)[:, 0] @ weights)
         of_folds = np.exp(logs @ weights)
         floor = own.mean() * _best_floor(of_folds / own.mean(), held / own.mean())
@@ -65,8 +84,20 @@ def pooled_sd(
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
     # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
-    sd *= np.sqrt(np.clip(pools.nearest(_WIDE_POOL)((own / sd) ** 2), 0.5, 2))
-    return sd * np.sqrt(np.mean((own / sd) ** 2)), inflation
+    sd *= np.clip(pools.nearest(_WIDE_POOL)((own / sd) ** 2), 0.5, 2) ** (0.5 - borrowed.sum() / 2)
+    return Spread(sd * np.sqrt(np.mean((own / sd) ** 2)), inflation, borrowed.sum(axis=0))
+
+
+def _along(log_pattern: np.ndarray, pool: Average) -> Average:
+    """The pattern, times the local mean of the ratio to it. Where it is NaN, the plain mean."""
+    known = ~np.isnan(log_pattern[:, None])
+    logs = np.nan_to_num(log_pattern - np.nanmean(log_pattern))[:, None]
+    pattern = np.exp(logs) * known
+
+    def average(own: np.ndarray) -> np.ndarray:
+        return np.where(known, pattern * pool(own * known) / (pool(pattern) + 1e-300), pool(own))
+
+    return average
 
 
 def _among_like_cells(means: np.ndarray, pools: Pools) -> Average:

@@ -1,7 +1,7 @@
 """Everything that a fit produces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Any, ClassVar
 
@@ -46,6 +46,8 @@ class Record:
         The search's number, and its loss in nats a value.
     filled : float
         The share of the values that were missing, and were drawn.
+    priors, borrowed
+        Where each prior came from; and by part of the model, the weight of each.
     """
 
     replicates: dict[str, int]
@@ -55,6 +57,8 @@ class Record:
     log_marginal_likelihood: float
     curve: np.ndarray
     filled: float = 0.0
+    priors: tuple[str, ...] = ()
+    borrowed: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
 
 def grouped(layers: Sequence[Layer]) -> tuple[tuple[Layer, ...], tuple[Layer, ...], TransportMap]:

@@ -4,7 +4,7 @@ A likelihood counts thousands of fine details and a handful of large patterns on
 that is fitted by it can be far off in the handful, which is what regional means are made of.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,7 @@ from xtm.tables.table import Table
 from xtm.transport.map import TransportMap
 from xtm.transport.numerics.vecchia import Vecchia
 
-_MODES, _SAMPLE_MODES = 60, 4  # EOFs of the map, and of the training fields
+_MODES, _SAMPLE_MODES, _LENT_MODES = 60, 4, 8  # EOFs of the map, the training fields and priors
 _CELLS_A_MODE = 12  # on a small grid, the map's own regressions reach what more modes would
 _PROBES = 4096  # the first cells of the order, a closed model of the large scales
 _REGIONS, _REGION_SHARE = 32, 1 / 16  # of the map's area
@@ -42,8 +42,11 @@ def fit_modes(
     evolving: np.ndarray | None = None,
     slopes: np.ndarray | None = None,
     observed: float = 1.0,
-) -> Modes | None:
-    """One field has no covariance, and gives None. So does a map whose draws overflow.
+    lent: Sequence[np.ndarray] = (),
+) -> tuple[Modes | None, np.ndarray]:
+    """With the weights of the priors that have `lent` fields.
+
+    One field has no covariance, and gives None. So does a map whose draws overflow.
 
     `evolving` (sums, cells) are the weights of more sums to get right, since a memory would build
     on their errors. With `slopes` (cells,), by which the values move with their anomalies, area
@@ -52,7 +55,7 @@ def fit_modes(
     gaussian = fitted.linearization
     fields, probes = len(anomalies), fitted.order[:_PROBES]
     if fields < 2 or len(probes) < 2 or not np.isfinite(gaussian.sd).all():
-        return None
+        return None, np.zeros(len(lent))
     head, dof = gaussian.head(len(probes)), fields - fitted.centered
     gather = partial(gathered, points=fitted.points, probes=probes)
     units = [np.ones(len(probes))]
@@ -66,7 +69,9 @@ def fit_modes(
         sums *= np.sqrt(_WEIGHT_OF_EVOLVING) / np.linalg.norm(head.color_transposed(sums), axis=0)
         means, count = np.hstack([means, sums]), max(count, len(evolving) + _BESIDE_EVOLVING)
     of_map = _of_map(head, areas / anomalies.mean_square().mean(), means, count)
-    some = anomalies.sample()[:, probes]
+    some, lent = anomalies.sample()[:, probes], [_completed(head, x[:, probes]) for x in lent]
+    if lent:
+        of_map = np.hstack([of_map, _of_priors(head, of_map, lent, areas)])
     of_sample, loadings, excess = _of_sample(head, of_map, some, areas)
     directions, fixed = np.hstack([of_map, of_sample]), of_map.shape[1]
     weights = head.whiten_transposed(directions)
@@ -85,7 +90,10 @@ def fit_modes(
     localized = _localized(head, weights, some, fitted.points[probes]) * fields * factor
     ranks = np.r_[:fixed, : len(excess)]
     # A covariance is informed only by the fields in which both of its cells were observed.
-    covariance = shrunk_covariance(sample, localized, dof, ranks, fixed, observed**2)
+    priors = np.array([np.cov(product(x, weights).T) for x in lent]).reshape(-1, *sample.shape)
+    covariance, borrowed = shrunk_covariance(
+        sample, localized, dof, ranks, fixed, observed**2, priors
+    )
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
@@ -100,7 +108,7 @@ def fit_modes(
             len(change) ** 0.5 + _MARGIN,
         )
 
-    return _tolerable(layer, fitted)
+    return _tolerable(layer, fitted), borrowed
 
 
 def _tolerable(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:
@@ -152,6 +160,25 @@ def _of_map(head: Vecchia, areas: np.ndarray, means: np.ndarray, count: int) -> 
         return head.color_transposed(weights)
 
     return leading(times, len(areas), count)[1]
+
+
+def _completed(head: Vecchia, fields: np.ndarray) -> np.ndarray:
+    """The map's own draws stand in where a prior has no cells."""
+    if not (lacking := np.isnan(fields)).any():
+        return fields
+    drawn = head.color(np.random.default_rng(0).standard_normal(fields.shape[::-1])).T
+    return np.where(lacking, drawn, fields)
+
+
+def _of_priors(
+    head: Vecchia, known: np.ndarray, lent: Sequence[np.ndarray], areas: np.ndarray
+) -> np.ndarray:
+    """What the leading EOFs of the `lent` fields add to the directions that are `known`."""
+    fields = np.vstack([x[:: len(lent)] for x in lent]) * np.sqrt(areas)
+    whole = head.color_transposed(np.sqrt(areas)[:, None] * eofs(fields, _LENT_MODES))
+    directions, triangle = np.linalg.qr(whole - product(known, product(known.T, whole)))
+    real = abs(np.diag(triangle)) > 1e-4 * np.linalg.norm(whole, axis=0)
+    return directions[:, np.logical_and.accumulate(real)]
 
 
 def _of_sample(

@@ -43,6 +43,7 @@ class _Time(TypedDict):
     smoothing: NotRequired[Smoothing | None]
     lags: NotRequired[tuple[float, ...]]
     first_lags: NotRequired[tuple[float, ...]]
+    borrowed: NotRequired[tuple[tuple[float, ...], ...]]
 
 
 class _Labels(TypedDict):
@@ -78,6 +79,7 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
             "smoothing": timeline.smoothing and asdict(timeline.smoothing),
             "lags": timeline.derived.lags,
             "first_lags": timeline.derived.first_lags,
+            "borrowed": timeline.borrowed,
         },
     }
     xy = np.stack([positions.x.values.ravel(), positions.y.values.ravel()])
@@ -133,7 +135,9 @@ def unpack(
             fits = len(smoothing.cycles) == 2 * sum(smoothing.harmonics) and len(forcing) == 1
             require(fits and smoothing.width > 0, "its default forcing is invalid")
         derived = _derived(time, _optional("time_trend", arrays, _TREND), axis, len(forcing))
-        timeline = Timeline(axis, time["step"], forcing, old or time["literal"], smoothing, derived)
+        literal, borrowed = old or time["literal"], time.get("borrowed", ())
+        require([*map(len, borrowed)] in ([], [len(forcing)] * 2), "its borrowed range is invalid")
+        timeline = Timeline(axis, time["step"], forcing, literal, smoothing, derived, borrowed)
     areas = _optional("grid_area", arrays, _AREAS)
     require(areas is None or (areas[source >= 0] > 0).all(), "a modelled cell has no area")
     return frame, Cells(source, fill, points, areas), timeline

@@ -9,8 +9,9 @@ from scipy import special
 from xtm.geometry.pooling import Pool
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.covariates import Covariates
+from xtm.margins.borrowed import BorrowedResponse
 from xtm.margins.climatology import Climatology
-from xtm.margins.extrapolation import Beyond, SlopeBeyond
+from xtm.margins.extrapolation import CHANGE_OF_SLOPE, Beyond, SlopeBeyond
 from xtm.margins.response import orthonormalized
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.varying import VaryingSpread
@@ -21,7 +22,6 @@ from xtm.uncertainty.simulation import Scores, Simulation, kept, posterior_sd
 # Prior sds, of logs: of a cell's sd about those nearby; of its change with a season or a forcing;
 # and of the slope of the quantiles, for each sd from the mean.
 _OF_DETAIL, _OF_CHANGE, _OF_TAILS = 0.3, 0.15, 0.2
-_OF_SLOPE_BEYOND = 0.2  # as a share of the fitted slope
 _NEARBY = 16  # cells a knot
 _PIECES = np.diff(special.ndtr(np.r_[-np.inf, SCORES[1:-1], np.inf]))  # their shares of the values
 
@@ -52,10 +52,13 @@ class Margins:
         changed: list[Layer] = [replace(climatology, mean=mean, log_sd=log_sd)]
         if design.center:
             response = errors[1 + 2 * sum(design.harmonics) :]
-            beyond = SlopeBeyond(design, self._slopes_beyond(generator, len(response)))
+            # What is borrowed out there does not rest on the data's slopes.
+            share = sum(layer.share for layer in outer if isinstance(layer, BorrowedResponse))
+            slopes = self._slopes_beyond(generator, len(response))
+            beyond = SlopeBeyond(design, (1 - share) * slopes - share * response)
             outer = [_steeper(layer, response + beyond.response) for layer in outer]
             changed = [beyond, *changed, VaryingSpread(self._covariates, of_forcing)]
-        return *outer, *changed, *inner
+        return *(_moved(layer, generator) for layer in outer), *changed, *inner
 
     @cached_property
     def _parts(self) -> tuple[tuple[Layer, ...], tuple[Layer, ...]]:
@@ -161,9 +164,17 @@ class Margins:
         climatology, values = self.model.climatology, self._scores.values
         count, first = len(climatology.design.center), len(climatology.mean) - terms
         squares = climatology.mean[first : first + count] ** 2
-        sizes = _OF_SLOPE_BEYOND * np.sqrt((squares + squares.mean(axis=1, keepdims=True)) / 2)
+        sizes = CHANGE_OF_SLOPE * np.sqrt((squares + squares.mean(axis=1, keepdims=True)) / 2)
         patterns = product(generator.standard_normal((count, len(values))), values)
         return np.pad(sizes * patterns / np.sqrt(len(values)), [(0, terms - count), (0, 0)])
+
+
+def _moved(layer: Layer, generator: np.random.Generator) -> Layer:
+    """A borrowed response, by as much as the priors disagree."""
+    if not isinstance(layer, BorrowedResponse):
+        return layer
+    error = np.tensordot(generator.standard_normal(len(layer.errors)), layer.errors, 1)
+    return replace(layer, response=layer.response + error)
 
 
 def _steeper(layer: Layer, change: np.ndarray) -> Layer:

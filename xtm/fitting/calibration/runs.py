@@ -78,7 +78,7 @@ def matched_shape(fit: Fit) -> Fit:
         effects = np.zeros((terms.shape[1], *excess.shape[1:]))
         effects[: len(excess)] = -weight * excess
         drawn = draws.through([VaryingShape(covariates, rounded(effects))])
-        if isinstance(last := margins[-1], VaryingShape):
+        if isinstance(last := margins[-1], VaryingShape) and last.covariates == covariates:
             margins, effects = margins[:-1], effects + last.effects
         margins = *margins, VaryingShape(covariates, rounded(effects))
     # Beside a limit one tail is imputed, and the warp is given the other.

@@ -91,6 +91,8 @@ class Timeline:
     smoothing : Smoothing or None
         How the default forcing was made.
     derived : Derived
+    borrowed : (low, high), or empty
+        The range of the predictors in which the response is known, if priors have widened it.
     literal : bool
         Whether times are taken from the index as they stand, as models of format 1 take them.
     """
@@ -101,6 +103,7 @@ class Timeline:
     literal: bool = False
     smoothing: Smoothing | None = None
     derived: Derived = field(default_factory=Derived)
+    borrowed: tuple[tuple[float, ...], ...] = ()
 
     @property
     def dim(self) -> Hashable:
@@ -143,6 +146,12 @@ class Timeline:
         table = np.stack(tables, axis=-1)
         runs = table[~np.isnan(table).all(axis=(1, 2))]
         return Predictors(self.axis.centered(self.step), runs, self.derived)
+
+    @property
+    def known_range(self) -> np.ndarray:
+        """(2, predictors): where the response was fitted, or borrowed."""
+        own = [[end(x.values) for x in self.forcing.values()] for end in (np.nanmin, np.nanmax)]
+        return np.array(self.borrowed or own)
 
     @property
     def columns(self) -> int:
@@ -306,8 +315,7 @@ class Timeline:
 
     def warn_outside(self, values: np.ndarray) -> None:
         """If any of the `values` (any, predictors) is far from those that were fitted."""
-        for (name, fitted), new in zip(self.forcing.items(), values.T, strict=True):
-            low, high = np.nanmin(fitted.values), np.nanmax(fitted.values)
+        for name, low, high, new in zip(self.forcing, *self.known_range, values.T, strict=True):
             if not (abs(new - new.clip(low, high)) > _FAR * (high - low) + 1e-6 * abs(high)).any():
                 continue
             outcome = "The response there is an extrapolation."

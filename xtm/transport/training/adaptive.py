@@ -1,7 +1,7 @@
 """The stages in which the adaptive method is trained, on top of its base."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from xtm.geometry.pooling import Pools
+from xtm.tables.table import Table
 from xtm.transport.adaptive.local_features import Covariates, Features
 from xtm.transport.adaptive.ridge import RidgeRegressions
 from xtm.transport.conditional import LocalConditional
@@ -25,7 +26,7 @@ from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over
 from xtm.transport.training_fields import TrainingFields
 
 _KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
-_LOCAL_VALUES = 60_000
+_LOCAL_VALUES, _LENT_FIELDS = 60_000, 60
 # What a part must gain, in nats a value, to repay its noise and its time.
 _GAIN_OF_RIDGE, _GAIN_OF_KERNEL = 0.004, 0.002
 # Over ν². A ridge makes a cell's few errors alike, which lowers the log of their mean size.
@@ -37,11 +38,12 @@ _NOISE = parameter_names("adaptive", "noise_prior", "noise_level")
 
 
 class Trained(NamedTuple):
-    """An estimate, the training fields under it, and the spatial effects by cell."""
+    """An estimate, the training fields under it, the spatial effects, and the priors' weights."""
 
     estimate: Estimate
     training: TrainingFields
     effects: np.ndarray | None = None
+    borrowed: np.ndarray = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Stages:
     record: TrainingRecord
     pools: Pools
     mean_dof: int = 0
+    lent: Sequence[np.ndarray] = ()  # fields of each prior
 
     @property
     def graph(self) -> Graph:
@@ -148,11 +151,27 @@ class Stages:
         gain, zero = self._gain(estimate, _LOCAL, start.at(dict.fromkeys(_LOCAL, 0.0)), [], first)
         kept = gain == math.inf or (allowed and gain >= self._by_chance(_LOCAL))
         estimate = estimate if kept else zero
-        effects = estimate_effects(under(estimate, None), self.pools)
+        lent = [self._effects_of(fields, estimate) for fields in self.lent]
+        effects, borrowed = estimate_effects(under(estimate, None), self.pools, lent)
         if kept and effects is not None:
             again = search(under(estimate, effects))
             estimate = self.estimator.improve(estimate, _LOCAL, [again], curvature=None)
-        return Trained(estimate, under(estimate, effects), effects)
+        return Trained(estimate, under(estimate, effects), effects, borrowed)
+
+    def _effects_of(self, fields: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Those of a prior's fields under the data's parameters, less their means over the map."""
+        count = max(_LENT_FIELDS // len(self.lent), _LENT_FIELDS // 5)
+        some = fields[:: -(-len(fields) // count)]
+        others = np.resize(self.anomalies, some.shape)  # where the prior has no cells
+        own = TrainingRecord(
+            self.graph,
+            Table.of(x := np.where(np.isnan(some), others, some)),
+            x,
+            False,
+            self.record.workers,
+        )
+        effects = estimate_effects(own.under(estimate.parts), self.pools)[0] + 0 * some[0, :, None]
+        return effects - np.nanmean(effects, axis=0)
 
     def _kernel(self, before: Trained, allowed: bool = True) -> tuple[Trained, float]:
         """The regression's noise, and its kernel."""

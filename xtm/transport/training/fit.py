@@ -1,5 +1,6 @@
 """Train a transport map: the searches, then the posterior, then a predictive check."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,12 +33,15 @@ class Outcome:
         The search's number, and its loss in nats a value.
     spread : float
         The size of a typical sample, over that of the training fields.
+    borrowed : (priors,)
+        Their weights in the spatial effects.
     """
 
     curve: np.ndarray
     converged: bool
     log_likelihood: float
     spread: float
+    borrowed: np.ndarray
 
 
 def stages(method: str) -> list[str]:
@@ -47,8 +51,10 @@ def stages(method: str) -> list[str]:
 
 
 @torch.inference_mode(False)  # in a caller's inference mode, tensors could never be trained
-def fit_map(data: Training, centered: bool, options: Options) -> tuple[TransportMap, Outcome]:
-    """`centered` says that the values are anomalies about their own mean."""
+def fit_map(
+    data: Training, centered: bool, options: Options, lent: Sequence[np.ndarray] = ()
+) -> tuple[TransportMap, Outcome]:
+    """`centered` says that the values are about their own mean. Priors have `lent` fields."""
     method, pools, points, ordering = options.method, data.pools, data.pools.points, data.ordering
     anomalies, is_whole = np.ascontiguousarray(data.values.sample()), data.values.is_whole
     centered = centered and is_whole  # a long record's mean is as good as known
@@ -58,7 +64,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
     record = TrainingRecord(graph, data.values, anomalies, centered, options.workers)
     if method == "adaptive":
         base = estimator.improve(estimator.first("base"), parameter_names(method, "base"), searches)
-        candidates = Stages(estimator, record, pools, data.mean_dof).train(base)
+        candidates = Stages(estimator, record, pools, data.mean_dof, lent).train(base)
     else:
         estimate = estimator.first(*parts_allowed(method, options.fixed))
         starts: list[dict[str, float]] = [{}]
@@ -69,7 +75,7 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
 
     for trained in candidates:
         options.progress.begin("every cell")
-        estimate, training, effects = trained
+        estimate, training, effects, borrowed = trained
         posterior = record.posterior(training, estimate.parts)
         if not (check := PredictiveCheck.of(posterior, training)).runs_away():
             break
@@ -92,5 +98,5 @@ def fit_map(data: Training, centered: bool, options: Options) -> tuple[Transport
         device=options.device,
     )
     curve = np.reshape(estimator.curve, (-1, 2))
-    outcome = Outcome(curve, estimate.converged, posterior.log_likelihood, check.spread())
+    outcome = Outcome(curve, estimate.converged, posterior.log_likelihood, check.spread(), borrowed)
     return fitted.with_posterior(posterior) if follows else fitted, outcome

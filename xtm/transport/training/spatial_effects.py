@@ -3,9 +3,14 @@
 Going from wide pools to narrow ones, each adds as much as helps to predict left-out fields.
 """
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 import torch
 
+from xtm.estimation.borrowing import blended, by_regression, weights_by
+from xtm.estimation.shrinkage import Estimate
 from xtm.geometry.pooling import Pools
 from xtm.transport.adaptive.local_features import EFFECTS
 from xtm.transport.numerics.graph import block_size
@@ -19,13 +24,33 @@ _LIMIT = 1.5
 _STEP = 1e-5  # of the difference quotient
 
 
-def estimate_effects(training: TrainingFields, pools: Pools) -> np.ndarray | None:
-    """(cells, EFFECTS), or None from too few fields to tell a place from one day's weather."""
-    if training.count - training.centered < _FEWEST_FIELDS:
-        return None
+def estimate_effects(
+    training: TrainingFields, pools: Pools, lent: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """(cells, EFFECTS), and the weights in their prior mean of those that are `lent`.
+
+    There are none of its own from too few fields to tell a place from one day's weather.
+    """
+    has_own, weights = training.count - training.centered >= _FEWEST_FIELDS, np.zeros(len(lent))
+    if not has_own and (not lent or training.count < _FEWEST_FIELDS):
+        return None, weights
     scores, information = _scores(training)
-    effects = [_pooled(scores[:, k], information[:, k], pools) for k in range(EFFECTS)]
-    return np.stack(effects, axis=1).clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float)
+    effects = np.zeros(scores.shape[:2])
+    if lent:
+        said = np.swapaxes(lent, 1, 2)
+        weights = weights_by(partial(_credit, scores, information), said)
+        effects = weights.sum() * np.nan_to_num(blended(weights, said)).T
+    for k in range(EFFECTS * has_own):
+        effects[:, k] = _pooled(scores[:, k], information[:, k], pools, effects[:, k])
+    return effects.clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float), weights
+
+
+def _credit(scores: np.ndarray, information: np.ndarray, said: np.ndarray) -> float:
+    """From the slope of each fold's likelihood along a prior's effects (EFFECTS, cells)."""
+    said = np.nan_to_num(said.T)
+    size = np.einsum("ce,cef->", said**2, information) / scores.shape[2] + 1e-300
+    slopes = np.einsum("ce,cef->f", said, scores) / size
+    return by_regression(Estimate.of_mean(slopes[:, None]), np.ones(1))
 
 
 def _scores(training: TrainingFields) -> tuple[np.ndarray, np.ndarray]:
@@ -56,13 +81,15 @@ def _scores(training: TrainingFields) -> tuple[np.ndarray, np.ndarray]:
     return scores, information
 
 
-def _pooled(score: np.ndarray, information: np.ndarray, pools: Pools) -> np.ndarray:
-    """One effect (cells,), from its slope and curvature (cells, folds)."""
+def _pooled(
+    score: np.ndarray, information: np.ndarray, pools: Pools, start: np.ndarray
+) -> np.ndarray:
+    """One effect (cells,), from its slope and curvature (cells, folds), and its prior mean."""
     folds = score.shape[1]
     # Column f is fitted without fold f, and the last column with all.
     use = np.column_stack([1 - np.eye(folds), np.ones(folds)])
     slope, curvature = score @ use, information @ use
-    effect = np.zeros_like(slope)
+    effect = np.zeros_like(slope) + start[:, None]
 
     def held_out_gain(trial: np.ndarray) -> float:
         return float(np.sum(trial[:, :-1] * (score - information * trial[:, :-1] / 2)))

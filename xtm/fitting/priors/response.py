@@ -1,0 +1,244 @@
+"""The priors' forced response: a prior mean within the data's range, and the change beyond it.
+
+A change is measured on the scale of a link: as it is, as a ratio of the distance from one limit, or
+as a ratio of the odds between two.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from xtm.estimation.borrowing import blended, by_agreement, weights_by
+from xtm.estimation.shrinkage import Estimate, scales
+from xtm.fitting.priors.forcing import Translation
+from xtm.fitting.priors.lenders import Lender
+from xtm.fitting.priors.loans import departures
+from xtm.layers.contract import Layer, inverse
+from xtm.layers.covariates import Covariates
+from xtm.layers.steps import Steps
+from xtm.layers.training import Training
+from xtm.margins.borrowed import BorrowedResponse, beyond, held
+from xtm.margins.climatology import Climatology
+from xtm.margins.design import BENDS, Design, solver
+from xtm.margins.extrapolation import CHANGE_OF_SLOPE
+from xtm.margins.response import Regression, slopes_of
+from xtm.margins.varying import VaryingSpread
+from xtm.system.rounding import rounded
+
+RESPONSE = "forced response"
+_POINTS, _PHASES, _PATTERNS = 16, 12, 16  # for each predictor; of a year; of a change of slope
+_EDGES = np.r_[-np.inf, np.linspace(-2.5, 2.5, 11), np.inf]  # of the quadrature's bins
+_MASSES = np.diff(special.ndtr(_EDGES))
+_NODES = -np.diff(stats.norm.pdf(_EDGES)) / _MASSES
+_NEAR_LIMIT = 0.01  # of the map's mean distance from it; it keeps a desert's ratio finite
+_SECANTS, _FARTHEST = 3, 8.0  # in sd
+_OF_ONE_PRIOR = 0.25  # the error of its change, as a share of that
+_NEGLIGIBLE = 0.02  # RMS, of log sd
+
+Limits = tuple[float, float]
+
+
+class Link(NamedTuple):
+    limits: Limits
+    floors: tuple[float, float]
+
+    @classmethod
+    def of(cls, limits: Limits, means: np.ndarray) -> "Link":
+        low, high = (_NEAR_LIMIT * abs(means - x).mean() + 1e-300 for x in limits)
+        return cls(limits, (low, high))
+
+    def __call__(self, means: np.ndarray) -> np.ndarray:
+        each = zip((1, -1), self.limits, self.floors, strict=True)
+        logs = [s * np.log(floor + abs(means - x)) for s, x, floor in each if np.isfinite(x)]
+        return np.sum(logs, axis=0) if logs else means
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Those of some `lenders`, to a record that has these `steps` and `limits`."""
+
+    lenders: Sequence[Lender]
+    steps: Steps
+    limits: Limits
+    predictors: int
+    has_seasons: bool
+
+    @cached_property
+    def seen(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The data's range."""
+        forcing = self.steps.forcing[:, : self.predictors]
+        return tuple(forcing.min(axis=0).tolist()), tuple(forcing.max(axis=0).tolist())
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """(2, predictors): the range of the data and the priors together."""
+        ends = np.array(self.seen)
+        for columns, own in ((x.columns, x.ends) for x in self._translations):
+            ends[:, columns] = np.sort([*ends[:, columns], *own], axis=0)[[0, -1]]
+        return ends
+
+    @cached_property
+    def design(self) -> Design:
+        low, high = self.ends
+        center, scale = (high + low) / 2, np.where(high > low, (high - low) / 2, 1)
+        return Design((int(self.has_seasons), 0), (*center.tolist(),), (*scale.tolist(),), BENDS)
+
+    @cached_property
+    def points(self) -> Steps:
+        """Steps all over that range, in the data's seasons."""
+        count = _POINTS * self.predictors * (1 + self.has_seasons)
+        shares = stats.qmc.Halton(self.predictors + 1, scramble=False).random(count)
+        by_season = np.argsort(self.steps.phases[:, 0], kind="stable")
+        points = self.steps[by_season[(shares[:, -1] * len(by_season)).astype(int)]].remembering(0)
+        shares = shares[:, :-1] / shares[:, :-1].max(axis=0)
+        forcing = np.tile(self.steps.forcing.mean(axis=0), (count, 1))
+        forcing[:, : self.predictors] = self.ends[0] + shares * np.diff(self.ends, axis=0)
+        return replace(points, forcing=forcing)
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """(2, priors, terms, cells): the coefficients of the linked mean, and of the log sd."""
+        usual = replace(self.points, forcing=0 * self.points.forcing + self.steps.forcing.mean(0))
+        operator, found = solver(beyond(self.design, self.points, usual)), []
+        for lender in self.lenders:
+            limits = self.limits
+            if np.isfinite(limits).any() and (own := lender.model.bounds) is not None:
+                limits = np.where(np.isfinite(limits), own[:2], limits)
+            (mean, sd), (before, sd_before) = (
+                self._moments(lender, x) for x in (self.points, usual)
+            )
+            link, scale = Link.of(limits, before), lender.scale or 1.0
+            change = (link(mean) - link(before)) * (1 if np.isfinite(limits).any() else scale)
+            found.append([lender.regridding(operator @ x) for x in (change, sd - sd_before)])
+        return np.swapaxes(found, 0, 1)
+
+    @property
+    def _translations(self) -> list[Translation]:
+        return [lender.translation for lender in self.lenders if lender.translation]
+
+    def _moments(self, lender: Lender, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        """(steps, its cells): its mean and log sd. Data without seasons get those of its year."""
+        model, translation = lender.model, lender.translation
+        assert translation is not None
+        own, count = replace(steps, forcing=translation(steps.forcing)), 1
+        if not self.has_seasons and any(model.climatology.design.harmonics):
+            phases = model.training_steps.phases
+            phases = phases[np.argsort(phases[:, 0])[:: -(-len(phases) // _PHASES)]]
+            count = len(phases)
+            own = replace(own.repeated(count), phases=np.repeat(phases, len(own), axis=0))
+        ones, is_latent = (
+            np.ones((len(own), len(model.cells.points))),
+            np.isfinite(self.limits).any(),
+        )
+        low, high = (departures(model, x * ones, own, is_latent) for x in (-1.5, 1.5))
+        moments = _mean(model.margins, own, ones.shape[1]), np.log(high - low + 1e-300)
+        mean, log_sd = (x.reshape(count, len(steps), -1).mean(axis=0) for x in moments)
+        return mean, log_sd
+
+
+def prior_mean(
+    responses: Responses, latent: Training, design: Design
+) -> tuple[np.ndarray, np.ndarray]:
+    """The priors' weights, and their coefficients (terms, cells) of `Design.of_mean`."""
+    steps, changes = latent.steps, responses.changes[0]
+    if not design.center:
+        return np.full(len(changes), 1 / len(changes)), np.zeros(
+            (design.of_mean(steps[:1]).size, 1)
+        )
+    terms = responses.design.response(steps)
+    terms, some = terms - terms.mean(axis=0), latent.values.sample()
+    # The latent change for each unit of the linked one.
+    step = some.std(axis=0) / 4
+    means = [inverse(latent.layers, some + x, Steps.independent(0)).mean(0) for x in (-step, step)]
+    link = Link.of(responses.limits, means[0])
+    slopes = (link(means[1]) - link(means[0])) / (2 * step + 1e-300)
+    changes = changes / np.maximum(slopes, 0.1 * np.median(slopes[slopes > 0]))
+    regression = Regression.of(design, steps)
+    estimates, residuals = slopes_of(latent.values, steps, regression, _PATTERNS)
+    to_slopes = regression.basis[:, 1 : 1 + len(estimates)].T @ terms
+    weights = weights_by(partial(_credit, estimates, residuals, to_slopes, latent), changes)
+    mean = weights.sum() * np.nan_to_num(blended(weights, changes))
+    return weights, solver(design.of_mean(steps)) @ terms @ mean
+
+
+def _credit(
+    estimates: list[Estimate],
+    residuals: np.ndarray,
+    to_slopes: np.ndarray,
+    latent: Training,
+    said: np.ndarray,
+) -> float:
+    """The data's slopes err by chance, and by how they may change under a stronger forcing."""
+    differences = []
+    for (value, errors, dof), theirs in zip(estimates, to_slopes @ said, strict=True):
+        sizes = CHANGE_OF_SLOPE * np.sqrt((value**2 + np.mean(value**2)) / 2)
+        errors = np.hstack([errors, sizes[:, None] * residuals.T / np.sqrt(len(residuals))])
+        differences.append(Estimate(value - theirs, errors, dof + len(residuals) / 2))
+    return by_agreement(differences, scales(latent.pools))
+
+
+def borrowed_spread(responses: Responses, weights: np.ndarray) -> VaryingSpread | None:
+    """The priors' change of log sd, about that of the training steps."""
+    low, high = np.add(responses.design.center, np.outer([-1, 1], responses.design.scale)).tolist()
+    covariates = Covariates(responses.design.harmonics, tuple(low), tuple(high), curves=2)
+    change = weights.sum() * np.nan_to_num(blended(weights, responses.changes[1]))
+    terms = responses.design.response(responses.points)
+    effects = solver(covariates.at(responses.points)) @ terms @ change
+    effects[0] -= covariates.at(responses.steps).mean(axis=0) @ effects
+    size = np.sqrt(np.mean((covariates.at(responses.points) @ effects) ** 2))
+    return VaryingSpread(covariates, rounded(effects)) if size > _NEGLIGIBLE else None
+
+
+def with_borrowed_response(
+    margins: Sequence[Layer], responses: Responses, weights: np.ndarray
+) -> list[Layer]:
+    """Without limits it acts on the values themselves, and else just before the climatology."""
+    points, (low, high) = responses.points, responses.seen
+    edge, changes = held(points, low, high), responses.changes[0]
+    terms, cells = beyond(responses.design, points, edge), changes.shape[-1]
+    if not terms.any():
+        return [*margins]
+    at = next(k for k, layer in enumerate(margins) if isinstance(layer, Climatology))
+    climatology = margins[at]
+    assert isinstance(climatology, Climatology)
+    at, sd = at * bool(np.isfinite(responses.limits).any()), np.exp(climatology.log_sd[0])
+    before = _mean(margins, edge, cells)
+    link, theirs = Link.of(responses.limits, before), blended(weights, changes)
+
+    def linked(shifts: np.ndarray | float) -> np.ndarray:
+        return link(_mean(margins, points, cells, at, shifts))
+
+    own, share = linked(0.0), weights.sum()
+    wanted = own + share * np.nan_to_num(link(before) + terms @ theirs - own)
+    shifts, slopes = wanted - own, np.ones(own.shape)
+    if at:
+        shifts, found = 0 * own + sd / 4, linked(sd / 4)
+        for _ in range(_SECANTS):
+            moved = abs(shifts) > 1e-6 * sd
+            slopes = np.where(moved, (found - own) / np.where(moved, shifts, 1), slopes)
+            slopes = np.maximum(slopes, abs(wanted - own) / (_FARTHEST * sd) + 1e-300)
+            found = linked(shifts := (wanted - own) / slopes)
+    # The truth is taken to be one more like the priors, and one prior as a share of its change off.
+    shares = (weights + 1e-12) / (weights + 1e-12).sum()
+    count = 1 / np.sum(shares**2)
+    errors = [*(np.sqrt(shares * (1 + 1 / count))[:, None, None] * (changes - theirs))]
+    errors.append(_OF_ONE_PRIOR / np.sqrt(count) * theirs)
+    operator = solver(terms)
+    errors = [operator @ (share * (terms @ np.nan_to_num(x)) / slopes) for x in errors]
+    layer = BorrowedResponse(
+        responses.design, low, high, share, operator @ shifts, np.array(errors, np.float32)
+    )
+    return [*margins[:at], layer, *margins[at:]]
+
+
+def _mean(
+    margins: Sequence[Layer], steps: Steps, cells: int, at: int = 0, shifts: np.ndarray | float = 0
+) -> np.ndarray:
+    """(steps, cells), of normal anomalies, with `shifts` added `at` that place among the layers."""
+    inner = (inverse(margins[at:], np.full((len(steps), cells), x), steps) for x in _NODES)
+    each = zip(_MASSES, inner, strict=True)
+    return sum(mass * inverse(margins[:at], x + shifts, steps) for mass, x in each)
