@@ -1,11 +1,11 @@
 """Empirical-Bayes shrinkage of a sample covariance matrix S toward the identity.
 
-    C = blend(W; S, T),        T = blend(W / 2; S_local, D),        W_j = ν / (ν + κ (1 + j / 5))
+    C = blend(W; S, C₀),        C₀ = blend(W / 2; S_local, D),        W_j = ν / (ν + κ (1 + j / 5))
     blend(W; X, Y) = W^½ X W^½ + (I − W)^½ Y (I − W)^½
 
 S has ν degrees of freedom, and j is the rank of a mode. S_local is S after localization, which
 takes out the chance correlations of far places, and D is diagonal. With one weight for all modes, C
-would be the posterior mean under an inverse-Wishart prior with mean T that counts as κ fields
+would be the posterior mean under an inverse-Wishart prior with mean C₀ that counts as κ fields
 (Haff 1980). W is averaged over the posterior of κ, so S counts for more where it is plainly not I.
 """
 
