@@ -21,8 +21,8 @@ def zeros(*prefixes):
     return {name: 0.0 for name in parameter_names("adaptive") if name.startswith(prefixes)}
 
 
-def no_effects(fields, _):
-    return np.zeros((len(fields.graph), EFFECTS))
+def no_effects(fields, *_):
+    return np.zeros((len(fields.graph), EFFECTS)), np.zeros(0)
 
 
 # For each stage, the parameters that leave it out, or else patches that do.
@@ -39,7 +39,7 @@ WITHOUT = {
     "kernel": {"theta_sigma1": -100.0, "sigma0_sq": 0.0},
     "noise prior": {"c_d": 1e-3},
     "noise level": zeros("noise"),
-    "modes": [mock.patch.object(dependence, "fit_modes", return_value=None)],
+    "modes": [mock.patch.object(dependence, "fit_modes", return_value=(None, []))],
     "amplitude": [mock.patch.object(dependence, "fit_amplitude", return_value=None)],
     "calibration": [mock.patch.object(calibration, "matched_quantiles", lambda fit: fit)],
     "ceiling": [

@@ -156,5 +156,5 @@ def test_the_patterns_of_a_cloudy_record_do_not_hand_its_own_draws_back(monkeypa
         return float(((filled - truth) ** 2).where(hidden).mean()) ** 0.5
 
     ours = error()
-    monkeypatch.setattr("xtm.fitting.dependence.fit_modes", lambda *_: None)
+    monkeypatch.setattr("xtm.fitting.dependence.fit_modes", lambda *_: (None, []))
     assert ours < 1.04 * error()

@@ -29,7 +29,7 @@ def weights_by(credit: Callable[[np.ndarray], float], said: np.ndarray) -> np.nd
 
 
 def by_agreement(differences: Sequence[Estimate], parts: Sequence[Average]) -> float:
-    """The share of the data's `differences` from a prior that is chance, in the part where least is.
+    """The share of the `differences` from a prior that is chance, in the part where it is least.
 
     It suits what the prior is to stand in for. Cells without a difference are left out.
     """

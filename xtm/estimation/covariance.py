@@ -7,15 +7,23 @@ S has ν degrees of freedom, and j is the rank of a mode. S_local is S after loc
 takes out the chance correlations of far places, and D is diagonal. With one weight for all modes, C
 would be the posterior mean under an inverse-Wishart prior with mean C₀ that counts as κ fields
 (Haff 1980). W is averaged over the posterior of κ, so S counts for more where it is plainly not I.
+
+Prior models count as K further fields, under the same inverse Wishart: a power prior.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy import special
+from scipy import linalg, special
+
+from xtm.estimation.borrowing import blended, weights_by
 
 _KAPPA, _NODES = 2.0, np.linspace(-2.5, 2.5, 11)  # log κ is normal about log 2, with sd 1
 _HALF_RANK = 5  # at which the prior counts double
 _TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
 _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
+_JUDGED = 12  # leading modes, on which that of K is computed
+_LENT_FIELDS = np.geomspace(0.25, 128, 19)  # the values of K, which are equally likely
 
 
 def shrunk_covariance(
@@ -25,8 +33,7 @@ def shrunk_covariance(
     rank: np.ndarray,
     fixed: int,
     information: float = 1.0,
-    lent: np.ndarray = np.zeros(0),
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """C. Only the first `fixed` modes were chosen without regard to the sample, and inform D.
 
     A sample that is partly imputed has only that share of the `information`, in W.
@@ -37,8 +44,34 @@ def shrunk_covariance(
     logs = [_log_evidence(scatter, dof, prior[:tested].mean()) for prior in priors]
     weights = special.softmax(np.array(logs) - _NODES**2 / 2) @ (dof / (dof + priors / information))
     target = np.append(_variances(np.diag(sample)[:fixed], dof), np.ones(len(rank) - fixed))
-    own = _blend(weights, sample, _blend(weights / 2, localized, np.diag(target)))
-    return own, np.zeros(len(lent))
+    return _blend(weights, sample, _blend(weights / 2, localized, np.diag(target)))
+
+
+def borrowed_covariance(
+    own: np.ndarray, sample: np.ndarray, dof: float, rank: np.ndarray, lent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The data's `own` C, blended with those that priors have `lent`; and their weights in it.
+
+    The `sample` is S, of the modes that were chosen without regard to it.
+    """
+    judged = slice(min(_JUDGED, len(sample)))
+    kappa = _KAPPA * (1 + rank / _HALF_RANK)
+    credit = partial(_credit, dof * sample[judged, judged], dof, kappa[judged].mean())
+    weights = weights_by(credit, lent[:, judged, judged])
+    fields = (dof + kappa[judged].mean()) * weights.sum() / (1 - weights.sum())
+    return _blend(fields / (fields + dof + kappa), blended(weights, lent), own), weights
+
+
+def _credit(scatter: np.ndarray, dof: float, kappa: float, lent: np.ndarray) -> float:
+    """The posterior mean of K / (K + ν + κ)."""
+    logs = []
+    for fields in _LENT_FIELDS:
+        mean = (kappa * np.eye(len(lent)) + fields * lent) / (kappa + fields)
+        relative = linalg.eigvalsh(scatter, mean).clip(0)
+        logs.append(
+            _log_evidence(relative, dof, kappa + fields) - dof / 2 * np.linalg.slogdet(mean)[1]
+        )
+    return float(special.softmax(logs) @ (_LENT_FIELDS / (_LENT_FIELDS + dof + kappa)))
 
 
 def _blend(weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

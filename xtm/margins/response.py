@@ -94,7 +94,7 @@ def slopes_of(
     of_basis = found[len(found) - len(regression.terms) :]
     estimates = [
         jackknife.estimate(k + 1, of_basis[k], of_basis[k + 1 :])
-        for k in np.flatnonzero(regression.terms < len(regression.design.center))
+        for k in np.flatnonzero(regression.terms < len(regression.design.center)).tolist()
     ]
     return estimates, residuals[residuals.some_rows(count)] / sd
 

@@ -12,7 +12,7 @@ from scipy import special
 from scipy.spatial import distance
 
 from xtm.estimation.algebra import matrix_power
-from xtm.estimation.covariance import shrunk_covariance
+from xtm.estimation.covariance import borrowed_covariance, shrunk_covariance
 from xtm.estimation.eofs import eofs, leading
 from xtm.geometry.area import gathered, round_regions
 from xtm.layers.steps import Steps
@@ -90,10 +90,12 @@ def fit_modes(
     localized = _localized(head, weights, some, fitted.points[probes]) * fields * factor
     ranks = np.r_[:fixed, : len(excess)]
     # A covariance is informed only by the fields in which both of its cells were observed.
-    priors = np.array([np.cov(product(x, weights).T) for x in lent]).reshape(-1, *sample.shape)
-    covariance, borrowed = shrunk_covariance(
-        sample, localized, dof, ranks, fixed, observed**2, priors
-    )
+    covariance = shrunk_covariance(sample, localized, dof, ranks, fixed, observed**2)
+    borrowed = np.zeros(0)
+    if lent:
+        theirs = np.array([np.atleast_2d(np.cov(product(x, weights).T)) for x in lent])
+        how = sample[:fixed, :fixed], dof * observed**2, ranks, theirs * factor * dof
+        covariance, borrowed = borrowed_covariance(covariance, *how)
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))

@@ -189,7 +189,8 @@ def require_response(lenders: Sequence[Sequence[Lender]], plans: Sequence[Plan])
         return
     if not any(lender.translation for each in lenders for lender in each):
         raise ValueError(
-            f"The forcing {[*timeline.forcing][0]!r} is constant, and no prior lends a response to "
-            f"it. Fit the prior with a {option('forcing')} of that name, which varies; or "
+            f"The forcing {next(iter(timeline.forcing))!r} is constant, and no prior lends a "
+            f"response to it. Fit the prior with a {option('forcing')} of that name, which varies; "
+            "or "
             f"{phrase('use forcing=False', 'use --no-forcing')}."
         )

@@ -34,7 +34,7 @@ class Pooled(NamedTuple):
 
     @classmethod
     def of(cls, loans: Sequence[Loan], weights: np.ndarray, own: int) -> "Pooled":
-        """Priors that have the weight w count as n w / (1 − w) fields, if they have seen as many."""
+        """Priors with the weight w count as n w / (1 − w) fields, if they have seen as many."""
         most = np.array([loan.fields for loan in loans])
         counts = np.minimum(own * weights / max(1 - weights.sum(), 1e-9), most)
         return cls(loans, (counts * (counts.sum() > _NEGLIGIBLE * own)).astype(int), own)

@@ -107,7 +107,8 @@ class Responses:
         for lender in self.lenders:
             limits = self.limits
             if np.isfinite(limits).any() and (own := lender.model.bounds) is not None:
-                limits = np.where(np.isfinite(limits), own[:2], limits)
+                low, high = np.where(np.isfinite(limits), own[:2], limits)
+                limits = low, high
             (mean, sd), (before, sd_before) = (
                 self._moments(lender, x) for x in (self.points, usual)
             )
@@ -130,10 +131,8 @@ class Responses:
             phases = phases[np.argsort(phases[:, 0])[:: -(-len(phases) // _PHASES)]]
             count = len(phases)
             own = replace(own.repeated(count), phases=np.repeat(phases, len(own), axis=0))
-        ones, is_latent = (
-            np.ones((len(own), len(model.cells.points))),
-            np.isfinite(self.limits).any(),
-        )
+        ones = np.ones((len(own), len(model.cells.points)))
+        is_latent = bool(np.isfinite(self.limits).any())
         low, high = (departures(model, x * ones, own, is_latent) for x in (-1.5, 1.5))
         moments = _mean(model.margins, own, ones.shape[1]), np.log(high - low + 1e-300)
         mean, log_sd = (x.reshape(count, len(steps), -1).mean(axis=0) for x in moments)
@@ -240,5 +239,7 @@ def _mean(
 ) -> np.ndarray:
     """(steps, cells), of normal anomalies, with `shifts` added `at` that place among the layers."""
     inner = (inverse(margins[at:], np.full((len(steps), cells), x), steps) for x in _NODES)
-    each = zip(_MASSES, inner, strict=True)
-    return sum(mass * inverse(margins[:at], x + shifts, steps) for mass, x in each)
+    total = np.zeros((len(steps), cells))
+    for mass, values in zip(_MASSES, inner, strict=True):
+        total += mass * inverse(margins[:at], values + shifts, steps)
+    return total
