@@ -181,3 +181,18 @@ def test_the_verdict_and_the_plots_see_what_does_not_travel():
         model.plot.spectrum(advected(5, 1))
     with pytest.raises(ValueError, match="along="):
         model.plot.hovmoller(along="lat")
+
+
+def test_a_regridded_record_keeps_its_memory_and_its_size():
+    """Its 288 cells hold only 20 patterns."""
+    coarse = runs(np.arange(500), 1, 0.8, lat=np.arange(4) * 5, lon=np.arange(5) * 5)[0]
+    da = coarse.interp(lat=np.linspace(0, 15, 16), lon=np.linspace(0, 20, 18))
+    drawn = fit(da, time="time", forcing=False).sample(4, rng=0)
+    assert correlation(drawn[:, 1:], drawn[:, :-1]) == pytest.approx(0.8, abs=0.06)
+    assert float(drawn.std() / da.std()) == pytest.approx(1, abs=0.15)
+
+
+def test_samples_that_forget_too_soon_get_a_warning(monkeypatch):
+    monkeypatch.setattr("xtm.fitting.dependence.fit_dynamics", lambda *_: None)
+    with pytest.warns(UserWarning, match="forget too soon.*training runs at 0.[78]"):
+        fit(runs(np.arange(200), 1, 0.8, lat=[0, 5], lon=[0, 5]), time="time", forcing=False)

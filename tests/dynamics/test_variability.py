@@ -90,3 +90,13 @@ def test_summers_showers_differ_from_winters_fronts():
 def test_a_forcing_of_the_mean_alone_changes_no_variability():
     model = fit(runs(YEARS, members=2) + 4 * FORCING, time="time", forcing=FORCING)
     assert not any(kind.startswith("varying") for kind in kinds(model))
+
+
+def test_a_skew_that_grows_with_the_forcing():
+    x = runs(np.arange(900), 1, 0.2, range_km=300.0, lat=[0, 5, 10], lon=[0, 5, 10, 15])[0]
+    forcing = x["time"] / 900
+    bend = 0.2 * forcing
+    da = (x + bend * (x**2 - 1)) / np.sqrt(1 + 2 * bend**2)
+    drawn = fit(da, time="time", forcing=forcing).sample(20, rng=0)
+    early, late = (skew(drawn[:, part].values.ravel()) for part in (slice(200), slice(700, None)))
+    assert late > early + 0.25  # the truth goes from 0.1 to 1.1, and so weak a sign is shrunk

@@ -61,7 +61,7 @@ def test_a_forcing_may_cover_the_forecast_alone():
     np.testing.assert_allclose(*both, atol=0.05)
     with pytest.raises(ValueError, match="does not cover.*forcing="):
         model.forecast(record[0, -5:], 3, 30)
-    with pytest.warns(UserWarning, match="outside the fitted range"):
+    with pytest.warns(UserWarning, match="outside the fitted range|rests on 5 recent steps"):
         drawn = quick_fit(record[:, :35], time="time").forecast(record[0, -5:], 30, 30, rng=0)
     np.testing.assert_allclose(drawn.mean(["realization", "lat", "lon"])[[0, -1]], [10, 17], 0.2)
 
@@ -89,3 +89,24 @@ def test_on_the_command_line(steady, record, tmp_path, monkeypatch):
     assert not main(command.split())
     expected = steady.forecast(record[0, :9], 4, 3, rng=0)
     np.testing.assert_allclose(xr.load_dataset("out.nc")["tas"], expected)
+    assert not main([*command.split()[:-1], "each.nc", "--split"])
+    np.testing.assert_allclose(xr.load_dataset("each_r3.nc")["tas"].squeeze(), expected[2])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+def test_a_warm_spell_does_not_bend_the_default_forcing():
+    record = runs(months(30), 2, 0.3, **SMALL)
+    record += xr.DataArray(np.arange(360) / 120, dims="time")
+    model, recent = quick_fit(record[:, :-12], time="time"), record[0, -12:]
+    calm, warm = (model.forecast(recent + x, 24, 40, rng=0)[:, 12:].mean() for x in (0, 1))
+    assert float(calm) == pytest.approx(3.15, abs=0.4)
+    assert 0 < float(warm - calm) < 0.4
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+def test_a_short_record_far_beyond_training_gets_a_warning():
+    record = runs(months(30), 2, 0.3, **SMALL)
+    record += xr.DataArray(np.arange(360) / 120, dims="time")
+    recent = record[0, -2:].assign_coords(time=months(1, "2150")[:2]) + 12
+    with pytest.warns(UserWarning, match="trend rests on 2 recent steps"):
+        quick_fit(record, time="time").forecast(recent, 2, 2)

@@ -267,3 +267,17 @@ def test_the_users_own_statistics(exact, of_runs):
         exact.evaluate(real, size=20, statistics={"rare": lambda x: x.where(x > 4).mean()})
     with pytest.raises(TypeError, match="functions by name"):
         exact.evaluate(real, statistics=[np.max])
+
+
+@pytest.mark.filterwarnings("ignore:.*(outside the fitted range|did not cover)")
+def test_runs_that_give_their_own_forcing_do_not_confirm_the_response():
+    record = runs(np.arange(120), 3, **SMALL)
+    record += record["time"] / 40
+    said = words(quick_fit(record[:, :80], time="time").evaluate(record[:, 80:], size=40))
+    assert "cannot be judged, since beyond training the forcing is these fields' own" in said
+
+
+def test_a_few_training_fields_do_not_vouch_for_the_tails():
+    da = gaussian_fields(8, **GRID)
+    heavy = da.copy(data=t.ppf(norm.cdf(da), 3))
+    assert "tails" not in words(quick_fit(heavy).evaluate()).partition("cannot")[0]

@@ -104,6 +104,8 @@ def test_stamps_that_leave_a_doubt_say_how_they_are_read(daily, days):
         daily.condition(means[5], over="steps")
     with pytest.warns(UserWarning, match="12 months from 2003-06 on"):
         daily.condition(means[5::12], over="steps")
+    with pytest.warns(UserWarning, match="does not say which steps"):
+        daily.condition(days[102:122].coarsen(time=5).mean(), over="steps")
 
 
 def test_means_that_cannot_be_placed(daily, days, model, fields):

@@ -140,7 +140,7 @@ def gains(ratios: np.ndarray, counts: np.ndarray | float, dof: float = _KNOWN) -
     return found * special.expit(log_factor)
 
 
-def evidence_weight(ratios: np.ndarray, counts: np.ndarray, dof: float) -> float:
+def evidence_weight(ratios: np.ndarray, counts: np.ndarray, dof: float = _KNOWN) -> float:
     """From 0 to 1, as the probability that any of some groups is real rises from ½.
 
     Each group is as for `gain`.
