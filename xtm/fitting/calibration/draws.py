@@ -36,10 +36,11 @@ def sample_rows(fit: Fit, values: int) -> tuple[np.ndarray, int]:
     return rows, int(np.clip(round(fields / len(rows)), 1, _MOST_RECORDS))
 
 
-def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False) -> Draws:
+def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False, runs: int = 1) -> Draws:
     """At two or more `rows` of the record. Each piece of a long one starts afresh.
 
-    The quantities that drive it have their training values, unless they are to be drawn too.
+    The quantities that drive it have their training values, unless they are to be drawn too. The
+    steps come from so many `runs` in turn, which makes them less dependent.
     """
     _, structure, fitted = grouped(fit.layers)
     driven = fit.training.driven
@@ -47,19 +48,27 @@ def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False) -> Draws:
     models = fit.models[: max(coupling.drivers) + 1] if coupling and drawn_drivers else ()
     like = (fit.latent.values if driven is None else driven).taken(rows)
 
-    def noise(piece: Piece) -> np.ndarray:
-        return fitted.noise(np.random.default_rng(piece.rows.start), len(piece.values))
+    def noise(piece: Piece, run: int) -> np.ndarray:
+        seed = piece.rows.start + run * len(rows)
+        return fitted.noise(np.random.default_rng(seed), len(piece.values))
 
     # A chance offset of the draws would stay in the model, as a wet or a dry bias.
-    offset = like.total(lambda x: noise(x).sum(axis=1, keepdims=True)) / len(rows)
+    sums = like.total(lambda x: np.array([noise(x, run).sum(axis=1) for run in range(runs)]))
+    offsets = sums[..., None] / len(rows)
     scale = np.sqrt(len(rows) / (len(rows) - 1))
 
     def draw(piece: Piece) -> np.ndarray:
+        found = of_run(piece, 0)
+        for run in range(1, runs):
+            found[run::runs] = of_run(piece, run)[run::runs]
+        return found
+
+    def of_run(piece: Piece, run: int) -> np.ndarray:
         own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
-        drawn = fitted.posterior.inverse((noise(piece) - offset) * scale)
+        drawn = fitted.posterior.inverse((noise(piece, run) - offsets[run]) * scale)
         if coupling is not None and models:
             earlier = Sampler(replace(models[-1], earlier=models[:-1]), own)
-            own = coupling.drive(earlier.anomalies(stream(1, piece.rows.start), 1), own)
+            own = coupling.drive(earlier.anomalies(stream(1 + run, piece.rows.start), 1), own)
         elif coupling is not None:
             own = replace(own, driven=piece.values)
         return inverse(structure, drawn, own)

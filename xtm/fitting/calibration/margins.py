@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xtm.dynamics.layer import Dynamics
 from xtm.estimation.sample_size import independent_cells
 from xtm.estimation.shrinkage import Estimate, shrink_by_region
 from xtm.fitting.calibration.draws import Draws, draws_of
@@ -21,7 +22,7 @@ from xtm.margins.warping import drifts
 from xtm.model.model import grouped
 
 _VALUES, _FIELDS = (400_000, 3_000_000), (4, 2000, 60_000)  # drawn: see `_rows`
-_DRAWS_A_FIELD = 5
+_DRAWS_A_FIELD, _RUNS = 5, 4
 
 
 def matched_quantiles(fit: Fit) -> Fit:
@@ -30,7 +31,8 @@ def matched_quantiles(fit: Fit) -> Fit:
         return fit
     (_, *margins), structure, transport_map = grouped(fit.layers)
     values, anomalies, steps = fit.data.values, fit.anomalies.values, fit.plan.steps
-    draws = draws_of(fit, _rows(fit), drawn_drivers=True)
+    remembers = any(isinstance(layer, Dynamics) for layer in structure)
+    draws = draws_of(fit, _rows(fit), drawn_drivers=True, runs=_RUNS if remembers else 1)
     if transport_map.centered:
         margins[0], draws = _without_noise_of_means(fit, draws)
     latent, steady = draws.through(margins), not drifts(values, steps, fit.plan.design or Design())
