@@ -32,7 +32,10 @@ def learned(model: Model) -> dict[str, str]:
     if (timeline := model.timeline) is not None and len(timeline.forcing):
         ends = timeline.predictors.fitted.reshape(-1, timeline.columns)
         span = "first step to last"
-        if timeline.has_scenarios:
+        if timeline.borrowed:
+            ends, span = model.training_steps.forcing[[0, 0]], "least to most, the priors' included"
+            ends[:, : len(timeline.forcing)] = timeline.borrowed
+        elif timeline.has_scenarios:
             ends, span = ends[[np.nanargmin(ends[:, 0]), np.nanargmax(ends[:, 0])]], "least to most"
         first, last = (
             _moments(model, replace(steps, forcing=0 * steps.forcing + end))[0]

@@ -51,7 +51,8 @@ def facts(model: Model) -> dict[str, str]:
         lines["forcing"] = ", ".join(names) or "none"
     for more in (learned(model), *(layer.summary() for layer in model.layers)):
         for heading, line in more.items():
-            lines[heading] = f"{lines[heading]}; {line}" if heading in lines else line
+            if line not in lines.setdefault(heading, line):
+                lines[heading] += f"; {line}"
     for number, origin in enumerate(record.priors):
         parts = (f"{part} {own[number]:.0%}" for part, own in record.borrowed.items())
         heading = "prior" if len(record.priors) == 1 else f"prior {number + 1}"

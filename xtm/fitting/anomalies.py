@@ -33,7 +33,7 @@ def standardized(da: xr.DataArray, dim: Dims, where: dict[str, Any], missing: st
     cells, frame = data.cells, data.frame
     steps = Steps.independent(len(data.values))
     pools = Pools(cells.points, maximin(cells.points, 1).order)
-    climatology = fit_climatology(data.distinct().values, steps, None, pools)
+    climatology, _ = fit_climatology(data.distinct().values, steps, None, pools)
     anomalies = climatology.standardize(data.values, steps).whole
     shape = *(da.sizes[d] for d in replicates), *frame.shape
     on_grid = cells.spread(anomalies.astype(frame.dtype), 0 * cells.fill).reshape(shape)

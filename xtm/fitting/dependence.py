@@ -48,10 +48,8 @@ def coupling(fit: Fit) -> Fit:
     spatial = partial(fit_vecchia, cells.points, training.ordering, options=fit.options)
     weights = cells.areas * mean_slopes(fit.anomalies)
     pooled, anomalies, drivers = pooling.for_links(fit)
-    fit, layer = (
-        fit.borrowing("links", pooled.lenders, pooled.shares),
-        fit_coupling(anomalies, drivers, spatial),
-    )
+    fit = fit.borrowing("links", pooled.lenders, pooled.shares)
+    layer = fit_coupling(anomalies, drivers, spatial)
     return replace(fit, training=with_coupling(training, fit.drivers, layer, weights))
 
 

@@ -14,7 +14,7 @@ from xtm.fitting.priors.shapes import SHAPES, borrowed_tails, prior_shape
 from xtm.fitting.state import Fit
 from xtm.labels.checks.hints import shares_piled
 from xtm.layers.bounds import Bounds
-from xtm.margins.climatology_fit import borrowing_spread
+from xtm.margins.climatology_fit import fit_climatology
 from xtm.margins.design import Design
 from xtm.margins.extrapolation_fit import fit_extrapolation
 from xtm.margins.shape_fit import fit_shape
@@ -48,17 +48,13 @@ def climatology(fit: Fit) -> Fit:
         values, lent = latent.values, np.zeros(1)
         if (responses := fit.responses) is not None and plan.design is not None:
             weights, lent = prior_mean(responses, latent, plan.design)
-            fit, terms = (
-                fit.borrowing(RESPONSE, responses.lenders, weights),
-                plan.design.of_mean(plan.steps),
-            )
+            fit = fit.borrowing(RESPONSE, responses.lenders, weights)
+            terms = plan.design.of_mean(plan.steps)
             values = values.mapped(lambda piece: piece.values - terms[piece.rows] @ lent)
         how = plan.steps, plan.design, latent.pools, plan.unforced
-        layer, weights = borrowing_spread(values, *how, [loan.log_sd for loan in fit.loans])
-        layer, fit = (
-            replace(layer, mean=layer.mean + lent),
-            fit.borrowing("spread", fit.lenders, weights),
-        )
+        layer, weights = fit_climatology(values, *how, [loan.log_sd for loan in fit.loans])
+        layer = replace(layer, mean=layer.mean + lent)
+        fit = fit.borrowing("spread", fit.lenders, weights)
     # Each run is seen as a new one would be, with its slow variations in full.
     training = latent.then(layer, layer.standardize(latent.values, plan.as_new))
     if plan.timeline is not None:

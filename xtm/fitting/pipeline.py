@@ -84,8 +84,8 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
                 drawn = trial.completions(data, trials)
             data = _completed(data, [each[0] for each in drawn])
         plans = plan_time(data, asked.forcing, subjects, bool(asked.prior))
-        lenders = lenders_for(asked.prior, layout, data, plans)
-        require_response(lenders, plans)
+        lenders = lenders_for(asked.prior, layout, data, plans, [x.bounds for x in requests])
+        require_response(lenders, plans, layout)
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
                 warn_of_extrapolation(own, plan)

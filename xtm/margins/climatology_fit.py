@@ -24,23 +24,13 @@ def fit_climatology(
     design: Design | None,
     pools: Pools,
     unforced: np.ndarray | None = None,
-) -> Climatology:
-    """Without a `design`, the fields are independent. One gives a single mean and sd for all.
+    patterns: Sequence[np.ndarray] = (),
+) -> tuple[Climatology, np.ndarray]:
+    """With the weights that priors' `patterns` of log sd have in it.
 
+    Without a `design`, the fields are independent. One gives a single mean and sd for all.
     `unforced` is as for `fit_mean`.
     """
-    return borrowing_spread(values, steps, design, pools, unforced, ())[0]
-
-
-def borrowing_spread(
-    values: Table,
-    steps: Steps,
-    design: Design | None,
-    pools: Pools,
-    unforced: np.ndarray | None,
-    patterns: Sequence[np.ndarray],
-) -> tuple[Climatology, np.ndarray]:
-    """As `fit_climatology`, with the weights that the priors' `patterns` of log sd have in it."""
     if design is not None:
         return _of_runs(values, steps, design, pools, unforced, patterns)
     if len(values) == 1:

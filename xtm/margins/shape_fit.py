@@ -91,9 +91,8 @@ def _shrunk(
     traits /= traits.std(axis=0) + 1e-300
     whole, *local = scales(pools)
     parts = whole, lambda x: traits @ (solver(traits) @ x), *local
-    return (
-        prior_mean + shrink_terms([estimate._replace(value=estimate.value - prior_mean)], parts)[0]
-    )
+    departure = estimate._replace(value=estimate.value - prior_mean)
+    return prior_mean + shrink_terms([departure], parts)[0]
 
 
 @compiled(nogil=True)

@@ -44,9 +44,8 @@ class Standardized(NamedTuple):
     @classmethod
     def of(cls, quantity: Incomplete, latent: Table) -> "Standardized":
         plan, pools = quantity.plan, quantity.training.pools
-        climatology = quantity.known or fit_climatology(
-            latent, plan.steps, plan.design, pools, plan.unforced
-        )
+        if (climatology := quantity.known) is None:
+            climatology, _ = fit_climatology(latent, plan.steps, plan.design, pools, plan.unforced)
         anomalies = quantity.training.then(climatology, climatology.standardize(latent, plan.steps))
         return cls(quantity, climatology, anomalies, lag_one(anomalies.values, plan.steps, pools))
 

@@ -13,13 +13,16 @@ from xtm.geometry.regridding import Regridding
 from xtm.labels.time.clock import is_about
 from xtm.labels.time.spans import in_seasons
 from xtm.labels.time.timeline import Timeline
-from xtm.labels.units import conversion
+from xtm.labels.units import Conversion, conversion
 from xtm.labels.variables.layout import Layout
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
 from xtm.notices import about, counted, label_of, option, phrase, warn
 
 _ORIGIN = ("source_id", "model_id", "experiment_id", "title", "source")  # attributes
+_NO_LIMITS = -np.inf, np.inf
+
+Limits = tuple[float, float]
 
 
 class Lender(NamedTuple):
@@ -27,8 +30,8 @@ class Lender(NamedTuple):
 
     Attributes
     ----------
-    scale
-        Takes its differences to the data's units, if that can be done.
+    to_data
+        Takes its values to the data's units, if that can be done.
     in_step, in_season
         Whether its steps are as far apart as the data's, and have all their seasons.
     translation
@@ -39,7 +42,7 @@ class Lender(NamedTuple):
     whole: Multivariate
     quantity: int
     regridding: Regridding
-    scale: float | None
+    to_data: Conversion | None
     in_step: bool = False
     in_season: bool = False
     translation: Translation | None = None
@@ -47,6 +50,18 @@ class Lender(NamedTuple):
     @property
     def model(self) -> Model:
         return self.whole.models[self.quantity]
+
+    def limits(self, of_data: Limits) -> Limits | None:
+        """Its own where the data have one, or else theirs. None if no change can be translated."""
+        own, wanted = np.array((self.model.bounds or _NO_LIMITS)[:2]), np.isfinite(of_data)
+        if self.to_data is not None:
+            own = np.where(
+                np.isinf(own), (np.array(of_data) - self.to_data[1]) / self.to_data[0], own
+            )
+        elif not wanted.any() or np.isinf(own[wanted]).any():
+            return None
+        low, high = np.where(wanted, own, of_data)
+        return low, high
 
 
 def checked_priors(given: Any, method: str) -> list[Emulator]:
@@ -78,7 +93,11 @@ def described(prior: Emulator) -> str:
 
 
 def lenders_for(
-    priors: Sequence[Emulator], layout: Layout, data: Sequence[Data], plans: Sequence[Plan]
+    priors: Sequence[Emulator],
+    layout: Layout,
+    data: Sequence[Data],
+    plans: Sequence[Plan],
+    bounds: Sequence[Limits | None],
 ) -> list[list[Lender]]:
     """By quantity. What a prior cannot lend gets a warning, and one that lends nothing an error."""
     found: list[list[Lender]] = [[] for _ in data]
@@ -87,8 +106,8 @@ def lenders_for(
         whole, causes = prior._whole, {}
         for k, own in enumerate(data):
             lender, causes[k] = _lender(number, whole, _counterpart(whole, layout, k, own), own)
-            if lender is not None and plans[k].timeline is not None:
-                lender, more = _in_time(lender, plans[k].timeline)
+            if lender is not None and (timeline := plans[k].timeline) is not None:
+                lender, more = _in_time(lender, timeline, bounds[k] or _NO_LIMITS)
                 causes[k] += more
             found[k] += [] if lender is None else [lender]
         if not any(lender.number == number for each in found for lender in each):
@@ -134,18 +153,22 @@ def _lender(
     if not regridding.covered.any():
         return None, ["lends nothing, as it covers none of the cells."]
     units = [str(x.frame.attrs.get("units", "")).strip() for x in (model, data)]
-    scale = (conversion(*units) or (None,))[0] if all(units) else 1.0
+    to_data = conversion(*units) if all(units) else Conversion(1.0, 0.0)
     lacking = np.flatnonzero(~regridding.covered)
     causes = [
         f"does not cover {len(lacking):,} of {counted(len(places), 'cell')}, at "
         f"{data.frame.positions.describe(data.cells.home[lacking])}. It lends nothing there."
         for _ in lacking[:1]
     ]
-    return Lender(number, whole, quantity, regridding, scale), causes
+    if to_data is None and model.frame.name != data.frame.name:
+        causes.append(
+            f"is of {model.frame.name!r} in {units[0]}, and the data are of {data.frame.name!r} in "
+            f"{units[1]}. It lends as if they were one variable; give them one name if they are."
+        )
+    return Lender(number, whole, quantity, regridding, to_data), causes
 
 
-def _in_time(lender: Lender, ours: Timeline | None) -> tuple[Lender, list[str]]:
-    assert ours is not None
+def _in_time(lender: Lender, ours: Timeline, bounds: Limits) -> tuple[Lender, list[str]]:
     if (theirs := lender.model.timeline) is None:
         remedy = f"Fit it with {option('time')} to lend those."
         return lender, [f"is of independent fields, and lends no memory or response. {remedy}"]
@@ -166,7 +189,7 @@ def _in_time(lender: Lender, ours: Timeline | None) -> tuple[Lender, list[str]]:
     found: Translation | str = "lacks some of the data's seasons"
     if in_season:
         found = translation(theirs, ours, _is_same_map(lender))
-    if isinstance(found, Translation) and lender.scale is None and lender.model.bounds is None:
+    if isinstance(found, Translation) and lender.limits(bounds) is None:
         found = (
             f"is in {lender.model.frame.attrs['units']!r}, which cannot be converted to the data's "
             f"units. Convert it, or fit both with {option('bounds')}"
@@ -182,7 +205,9 @@ def _is_same_map(lender: Lender) -> bool:
     return bool(min(covered.mean(), np.mean(weights.sum(axis=0) > 0)) > 0.9)
 
 
-def require_response(lenders: Sequence[Sequence[Lender]], plans: Sequence[Plan]) -> None:
+def require_response(
+    lenders: Sequence[Sequence[Lender]], plans: Sequence[Plan], layout: Layout
+) -> None:
     """A forcing that is constant is of use only with a prior's response to it."""
     timeline, design = plans[0].timeline, plans[0].design
     if timeline is None or design is None or design.center or not len(timeline.forcing):
@@ -190,7 +215,15 @@ def require_response(lenders: Sequence[Sequence[Lender]], plans: Sequence[Plan])
     if not any(lender.translation for each in lenders for lender in each):
         raise ValueError(
             f"The forcing {next(iter(timeline.forcing))!r} is constant, and no prior lends a "
-            f"response to it. Fit the prior with a {option('forcing')} of that name, which varies; "
-            "or "
-            f"{phrase('use forcing=False', 'use --no-forcing')}."
+            f"response to it. Fit the prior with a {option('forcing')} that varies; "
+            f"or {phrase('use forcing=False', 'use --no-forcing')}."
         )
+    for k, each in enumerate(lenders):
+        covered = np.any([x.regridding.covered for x in each if x.translation], axis=0)
+        if not covered.all():
+            cells = counted(int(np.sum(~covered)), "cell") if covered.any() else "any cell"
+            with about(layout.subject(k)):
+                warn(
+                    f"The forcing is constant, and no prior lends a response in {cells}. Samples "
+                    "there keep the training climate under every forcing. Add a prior that does."
+                )

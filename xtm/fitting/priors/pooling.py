@@ -16,6 +16,7 @@ from xtm.fitting.state import Fit
 from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
 from xtm.layers.training import Training
+from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
 _BLOCKS, _VALUES, _FEWEST_FIELDS = 10, 2**21, 100  # of the data, by which the priors are judged
@@ -51,12 +52,15 @@ class Pooled(NamedTuple):
         """The data's own fields stand in where a prior has no cells."""
         if not self.counts.any():
             return own
-        whole = own.whole
-        size, parts = np.sqrt(np.mean(whole**2)), [whole]
-        for values, count in zip(lent, self.counts, strict=True):
-            others = np.resize(whole, (count, whole.shape[1]))
-            parts.append(np.where(np.isnan(values[:count]), others, size * values[:count]))
-        return Table.of(np.vstack(parts))
+        more = np.vstack([x[:count] for x, count in zip(lent, self.counts, strict=True)])
+        more, first = more * np.sqrt(own.mean_square().mean()), len(own)
+
+        def replaced(piece: Piece) -> np.ndarray:
+            rows = np.arange(piece.rows.start, piece.rows.stop) - first
+            theirs = more[rows.clip(0)]
+            return np.where((rows < 0)[:, None] | np.isnan(theirs), piece.values, theirs)
+
+        return own.taken(np.arange(first + len(more)) % first).mapped(replaced)
 
     def training(self, own: Training, lent: Sequence[np.ndarray]) -> Training:
         each = own.steps, *(x.steps[:n] for x, n in zip(self.loans, self.counts, strict=True))

@@ -15,7 +15,7 @@ from scipy import special, stats
 from xtm.estimation.borrowing import blended, by_agreement, weights_by
 from xtm.estimation.shrinkage import Estimate, scales
 from xtm.fitting.priors.forcing import Translation
-from xtm.fitting.priors.lenders import Lender
+from xtm.fitting.priors.lenders import Lender, Limits
 from xtm.fitting.priors.loans import departures
 from xtm.layers.contract import Layer, inverse
 from xtm.layers.covariates import Covariates
@@ -38,8 +38,6 @@ _NEAR_LIMIT = 0.01  # of the map's mean distance from it; it keeps a desert's ra
 _SECANTS, _FARTHEST = 3, 8.0  # in sd
 _OF_ONE_PRIOR = 0.25  # the error of its change, as a share of that
 _NEGLIGIBLE = 0.02  # RMS, of log sd
-
-Limits = tuple[float, float]
 
 
 class Link(NamedTuple):
@@ -105,15 +103,12 @@ class Responses:
         usual = replace(self.points, forcing=0 * self.points.forcing + self.steps.forcing.mean(0))
         operator, found = solver(beyond(self.design, self.points, usual)), []
         for lender in self.lenders:
-            limits = self.limits
-            if np.isfinite(limits).any() and (own := lender.model.bounds) is not None:
-                low, high = np.where(np.isfinite(limits), own[:2], limits)
-                limits = low, high
-            (mean, sd), (before, sd_before) = (
-                self._moments(lender, x) for x in (self.points, usual)
-            )
-            link, scale = Link.of(limits, before), lender.scale or 1.0
-            change = (link(mean) - link(before)) * (1 if np.isfinite(limits).any() else scale)
+            mean, sd = self._moments(lender, self.points)
+            before, sd_before = self._moments(lender, usual)
+            link = Link.of(lender.limits(self.limits) or self.limits, before)
+            change = link(mean) - link(before)
+            if lender.to_data is not None and np.isinf(self.limits).all():
+                change *= lender.to_data[0]
             found.append([lender.regridding(operator @ x) for x in (change, sd - sd_before)])
         return np.swapaxes(found, 0, 1)
 
@@ -145,9 +140,8 @@ def prior_mean(
     """The priors' weights, and their coefficients (terms, cells) of `Design.of_mean`."""
     steps, changes = latent.steps, responses.changes[0]
     if not design.center:
-        return np.full(len(changes), 1 / len(changes)), np.zeros(
-            (design.of_mean(steps[:1]).size, 1)
-        )
+        nothing = np.zeros((design.of_mean(steps[:1]).size, 1))
+        return np.full(len(changes), 1 / len(changes)), nothing
     terms = responses.design.response(steps)
     terms, some = terms - terms.mean(axis=0), latent.values.sample()
     # The latent change for each unit of the linked one.

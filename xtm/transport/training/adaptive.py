@@ -162,14 +162,9 @@ class Stages:
         """Those of a prior's fields under the data's parameters, less their means over the map."""
         count = max(_LENT_FIELDS // len(self.lent), _LENT_FIELDS // 5)
         some = fields[:: -(-len(fields) // count)]
-        others = np.resize(self.anomalies, some.shape)  # where the prior has no cells
-        own = TrainingRecord(
-            self.graph,
-            Table.of(x := np.where(np.isnan(some), others, some)),
-            x,
-            False,
-            self.record.workers,
-        )
+        # The data stand in where the prior has no cells.
+        whole = np.where(np.isnan(some), np.resize(self.anomalies, some.shape), some)
+        own = TrainingRecord(self.graph, Table.of(whole), whole, False, self.record.workers)
         effects = estimate_effects(own.under(estimate.parts), self.pools)[0] + 0 * some[0, :, None]
         return effects - np.nanmean(effects, axis=0)
 
