@@ -39,8 +39,9 @@ def sample_rows(fit: Fit, values: int) -> tuple[np.ndarray, int]:
 def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False, runs: int = 1) -> Draws:
     """At two or more `rows` of the record. Each piece of a long one starts afresh.
 
-    The quantities that drive it have their training values, unless they are to be drawn too. The
-    steps come from so many `runs` in turn, which makes them less dependent.
+    The quantities that drive it have their training values, unless they are to be drawn too. With
+    several `runs`, the steps come from each in turn, and are given the mean
+    and the sd of all.
     """
     _, structure, fitted = grouped(fit.layers)
     driven = fit.training.driven
@@ -58,10 +59,14 @@ def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False, runs: int 
     scale = np.sqrt(len(rows) / (len(rows) - 1))
 
     def draw(piece: Piece) -> np.ndarray:
-        found = of_run(piece, 0)
-        for run in range(1, runs):
-            found[run::runs] = of_run(piece, run)[run::runs]
-        return found
+        if runs == 1:
+            return of_run(piece, 0)
+        found, moments = np.empty((len(piece.values), len(fitted.points))), np.zeros(2)
+        for run in range(runs):
+            found[run::runs] = (own := of_run(piece, run))[run::runs]
+            moments += own.mean() / runs, np.mean(own**2) / runs
+        mean, square = moments
+        return mean + (found - found.mean()) * np.sqrt(square - mean**2) / (found.std() + 1e-300)
 
     def of_run(piece: Piece, run: int) -> np.ndarray:
         own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
