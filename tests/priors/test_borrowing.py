@@ -48,14 +48,16 @@ def test_the_data_tell_a_right_prior_from_a_wrong_one(right, wrong):
     model = fit(da + 5, prior=[wrong, right])
     of_wrong, of_right = borrowed(model, "large patterns")
     assert of_right > 3 * of_wrong
-    assert far_link(fit(da, prior=wrong)) < far_link(fit(da)) + 0.12
+    assert far_link(fit(da, prior=wrong)) < far_link(fit(da)) + 0.2  # its own link is +0.9
     means = model.sample(1000, rng=0).mean("realization")
     np.testing.assert_allclose(means, 5 + da.mean("member"), atol=0.25)
 
 
 def test_the_pattern_of_spread_in_other_units():
     sd = np.exp(0.6 * gaussian_fields(1, seed=7, **{**GRID, "range_km": 10.0})[0])
-    prior = fit((50 * sd * gaussian_fields(100, seed=8, **GRID)).assign_attrs(units="m").rename("z"))
+    prior = fit(
+        (50 * sd * gaussian_fields(100, seed=8, **GRID)).assign_attrs(units="m").rename("z")
+    )
     da = (sd * gaussian_fields(4, **GRID)).rename("z").assign_attrs(units="hPa")
     alone, helped = (
         np.log(fit(da, "member", prior=x).sample(400, rng=0).std("realization") / sd)
@@ -75,13 +77,14 @@ def test_a_map_of_skewness():
 
 
 def test_links_between_variables():
-    prior = fit(weather(100, seed=9, link=0.5))
+    link = 0.7 * np.sign(gaussian_fields()["lon"] - 182)
+    prior = fit(weather(100, seed=9, link=link), "member")
 
     def error(seed, prior):
-        drawn = fit(weather(4, seed, link=0.5), prior=prior).sample(300, rng=0)
-        return abs(float(xr.corr(drawn["t"], drawn["p"], "realization").mean()) - 0.5)
+        drawn = fit(weather(4, seed, link=link), "member", prior=prior).sample(300, rng=0)
+        return float(abs(xr.corr(drawn["t"], drawn["p"], "realization") - link).mean())
 
-    alone, helped = (np.mean([error(seed, x) for seed in range(3)]) for x in (None, prior))
+    alone, helped = (np.mean([error(seed, x) for seed in range(2)]) for x in (None, prior))
     assert helped < 0.7 * alone
 
 

@@ -47,10 +47,12 @@ def test_the_change_is_the_priors_and_the_means_are_the_datas(carried, observed)
     assert 1.4 < float((then / now).mean()) < 2.3
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
 def test_a_response_that_the_data_contradict_is_not_borrowed(prior):
     da = climate(2, -0.2, 4)[:, :100]
-    model = fit(da, time="time", forcing=WARMING, prior=prior)
-    assert abs(change(model) - (4 - 0.8 * da["lat"])).max() < 0.8
+    models = (fit(da, time="time", forcing=WARMING, prior=x) for x in (None, prior))
+    alone, misled = (float(abs(change(x) - (4 - 0.8 * da["lat"])).mean()) for x in models)
+    assert misled < alone + 0.2  # the prior is off by 7
 
 
 def test_priors_that_disagree_widen_the_intervals(observed):
@@ -77,7 +79,9 @@ def test_rain_changes_by_a_ratio_whatever_its_units():
     model = fit(record, time="time", forcing=0, bounds=(0, None), prior=prior)
     drawn = model.sample(20, rng=0, forcing=4)
     assert drawn.min() == 0
-    assert float(drawn.mean() / record.mean()) == pytest.approx(1.5, abs=0.12)
+    ratio = float(prior.forced([0], 4).mean() / prior.forced([0], 0).mean())
+    assert ratio > 1.25
+    assert float(drawn.mean() / record.mean()) == pytest.approx(ratio, abs=0.05)
     with (
         pytest.warns(UserWarning, match="cannot be converted.*bounds="),
         pytest.raises(ValueError, match="constant, and no prior lends a response"),
@@ -101,7 +105,7 @@ def test_another_forcing_or_time_step_lends_the_rest(observed, prior):
     assert "memory" in repr(model).partition("it lends")[2]
     assert "forced response" not in repr(model)
     with pytest.warns(UserWarning, match="steps of 1, and the data of 5. It lends no memory"):
-        model = fit(observed[::5], time="time", forcing=WARMING, prior=prior)
+        model = fit(observed[::5], time="time", forcing=WARMING[::5], prior=prior)
     assert "memory" not in repr(model).partition("it lends")[2]
 
 

@@ -51,7 +51,7 @@ def test_a_level_finds_its_own():
 
 def test_a_file_of_format_2_serves():
     prior = xtm.load(FIXTURES / "format2_long.nc")
-    record, far = prior.sample(1, rng=0)[0, :40], float(prior.forcing.max())
-    model = fit(record, time="time", forcing=prior.forcing, prior=prior)
-    ours, theirs = (x.forced(record["time"], far).mean() - x.forced(record["time"]).mean() for x in (model, prior))
-    assert float(ours) == pytest.approx(float(theirs), rel=0.3)
+    model = fit(prior.sample(1, rng=0)[0, :30], time="time", forcing=0, prior=prior)
+    ours, theirs = (x.forced([0], 1) - x.forced([0], 0) for x in (model, prior))
+    assert theirs.max() > 0.5
+    np.testing.assert_allclose(ours, theirs, atol=0.02)

@@ -151,6 +151,14 @@ def test_an_alternative_of_format_3_keeps_its_draws_and_scores():
     assert_close(model.log_prob(samples / 2), expected["log_prob"])
 
 
+def test_format_3_keeps_its_borrowed_response():
+    model = xtm.load(FIXTURES / "format3_borrowed.nc")
+    expected = xr.load_dataset(FIXTURES / "format3_borrowed_results.nc")
+    samples = model.sample(2, rng=0, time=[0, 1, 2], forcing=3)
+    np.testing.assert_allclose(samples, expected["samples"], atol=1e-4)
+    assert_close(model.log_prob(expected["samples"] / 2 + 1, forcing=3), expected["log_prob"])
+
+
 def test_every_field_of_every_layer_has_a_fixture():
     def names(cls, prefix=""):
         for name, hint, _ in _saved_fields(cls):

@@ -68,10 +68,11 @@ def translation(theirs: Timeline, ours: Timeline, is_same_map: bool) -> Translat
 def _bias(plain: Translation, ours: Timeline) -> np.ndarray | float:
     """How far its predictors lie above the data's, in the earlier half of the times that both have.
 
-    So they may have other baselines, as the models' global mean temperatures do.
+    So they may have other baselines, as the models' global mean temperatures do. A constant is
+    taken to be in its terms.
     """
     theirs = plain.timeline
-    if not (theirs.has_calendar and ours.has_calendar):
+    if not (theirs.has_calendar and ours.has_calendar and np.ptp(ours.known_range, axis=0).any()):
         return 0.0
     times, wanted = theirs.predictors.times, ours.predictors.times
     after = np.searchsorted(times, wanted).clip(1, len(times) - 1)

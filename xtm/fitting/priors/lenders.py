@@ -160,7 +160,7 @@ def _lender(
         f"{data.frame.positions.describe(data.cells.home[lacking])}. It lends nothing there."
         for _ in lacking[:1]
     ]
-    if to_data is None and model.frame.name != data.frame.name:
+    if to_data is None and len({model.frame.name, data.frame.name} - {None}) > 1:
         causes.append(
             f"is of {model.frame.name!r} in {units[0]}, and the data are of {data.frame.name!r} in "
             f"{units[1]}. It lends as if they were one variable; give them one name if they are."

@@ -154,7 +154,7 @@ def prior_mean(
     estimates, residuals = slopes_of(latent.values, steps, regression, _PATTERNS)
     to_slopes = regression.basis[:, 1 : 1 + len(estimates)].T @ terms
     weights = weights_by(partial(_credit, estimates, residuals, to_slopes, latent), changes)
-    mean = weights.sum() * np.nan_to_num(blended(weights, changes))
+    mean = np.nan_to_num(blended(weights, changes))
     return weights, solver(design.of_mean(steps)) @ terms @ mean
 
 
