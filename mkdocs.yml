@@ -30,6 +30,7 @@ nav:
       - tutorials/downscaling.md
       - tutorials/precipitation.md
       - tutorials/whole-runs.md
+      - tutorials/observed-climate.md
       - tutorials/daily-weather.md
       - tutorials/compound-events.md
       - tutorials/archive.md
@@ -37,6 +38,7 @@ nav:
       - trust.md
       - preparing-data.md
       - forcings.md
+      - priors.md
       - observations.md
       - command-line.md
       - method.md

@@ -64,7 +64,7 @@ def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monke
 )
 def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setenv("XTM_DATA_DIR", str(real_data() / "registry"))
-    for member in (real_data() / "files").glob("tas_ann_IPSL*"):
-        (tmp_path / member.name).symlink_to(member.resolve())
+    for file in (real_data() / "files").iterdir():
+        (tmp_path / file.name).symlink_to(file.resolve())
     monkeypatch.chdir(tmp_path)
     run(page)
