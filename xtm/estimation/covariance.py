@@ -23,7 +23,8 @@ _HALF_RANK = 5  # at which the prior counts double
 _TESTED = 5  # leading modes, on which the marginal likelihood of κ is computed
 _SD_OF_LOG_VARIANCE = 0.3  # of the first mode, under the prior of D
 _JUDGED = 12  # leading modes, on which that of K is computed
-_LENT_FIELDS = np.geomspace(0.25, 128, 19)  # the values of K, which are equally likely
+_LENT_FIELDS = np.geomspace(0.25, 32, 15)  # the values of K, which are equally likely
+_SD_OF_LOG_SCALE = 0.3  # of the factor by which all of a prior's modes are too strong
 
 
 def shrunk_covariance(
@@ -52,8 +53,12 @@ def borrowed_covariance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The data's `own` C, blended with those that priors have `lent`; and their weights in it.
 
-    The `sample` is S, of the modes that were chosen without regard to it.
+    The `sample` is S, of the modes that were chosen without regard to it. Each prior is first
+    scaled to that, since a smoother grid puts more of its variance in all the modes.
     """
+    ratios = np.diag(sample) / np.diagonal(lent, axis1=1, axis2=2)[:, : len(sample)].clip(1e-12)
+    gain = 1 / (1 + 2 / (len(sample) * dof * _SD_OF_LOG_SCALE**2))
+    lent = lent * ratios.mean(axis=1).clip(1e-12)[:, None, None] ** gain
     judged = slice(min(_JUDGED, len(sample)))
     kappa = _KAPPA * (1 + rank / _HALF_RANK)
     credit = partial(_credit, dof * sample[judged, judged], dof, kappa[judged].mean())
