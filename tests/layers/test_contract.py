@@ -71,6 +71,8 @@ def examples(tmp_path_factory):
         cases.append(
             (other, other.sample(2, rng=0, forcing=(far := other.forcing["gmt"][:4] + 2)), far)
         )
+    borrowed = xtm.load(FIXTURES / "format3_borrowed.nc")
+    cases.append((borrowed, borrowed.sample(2, rng=0, time=[0, 1], forcing=3), 3))
     for emulator, new, *forcing in cases:
         emulator.save(path := tmp_path_factory.mktemp("layers") / "model.nc")
         with quietly():

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xtm
-from helpers import fit, runs
+from helpers import fit, months, quick_fit, runs
 from xtm.cli import main
 
 YEARS, SEEN = np.arange(1960, 2100), slice(50)
@@ -47,11 +47,12 @@ def test_the_change_is_the_priors_and_the_means_are_the_datas(carried, observed)
     assert 1.4 < float((then / now).mean()) < 2.3
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
 def test_a_response_that_the_data_contradict_is_not_borrowed(prior):
     da = climate(2, -0.2, 4)[:, :100]
     models = (fit(da, time="time", forcing=WARMING, prior=x) for x in (None, prior))
-    alone, misled = (float(abs(change(x) - (4 - 0.8 * da["lat"])).mean()) for x in models)
+    with pytest.warns(UserWarning, match="outside the fitted range") as said:
+        alone, misled = (float(abs(change(x) - (4 - 0.8 * da["lat"])).mean()) for x in models)
+    assert len(said) == 2
     assert misled < alone + 0.2  # the prior is off by 7
 
 
@@ -95,8 +96,9 @@ def test_cells_that_get_no_change_are_named(prior):
         pytest.warns(UserWarning, match=r"does not cover 2 of 6 cells, at \(lat 0, lon 60"),
         pytest.warns(UserWarning, match="no prior lends a response in 2 cells"),
     ):
-        model = fit(record, time="time", forcing=0, prior=prior)
-    np.testing.assert_allclose(change(model)[0], [4, 4, 0], atol=0.6)
+        model = fit(record, time="time", forcing=14, prior=prior)
+    found = model.forced([0], 18) - model.forced([0], 14)
+    np.testing.assert_allclose(found[0, 0], [4, 4, 0], atol=0.6)
 
 
 def test_another_forcing_or_time_step_lends_the_rest(observed, prior):
@@ -107,6 +109,65 @@ def test_another_forcing_or_time_step_lends_the_rest(observed, prior):
     with pytest.warns(UserWarning, match="steps of 1, and the data of 5. It lends no memory"):
         model = fit(observed[::5], time="time", forcing=WARMING[::5], prior=prior)
     assert "memory" not in repr(model).partition("it lends")[2]
+
+
+@pytest.fixture(scope="module")
+def still():
+    return runs(YEARS[:20], 1, **COARSE)
+
+
+def lent(da, forcing=WARMING, **options):
+    return quick_fit(da, time="time", forcing=forcing, **options)
+
+
+def test_a_warming_in_degrees_is_not_taken_for_a_temperature(still):
+    prior = lent(climate(1) + WARMING**2, WARMING.assign_attrs(units="K"))
+    model = fit(still, time="time", forcing=xr.DataArray(0, attrs={"units": "degC"}), prior=prior)
+    np.testing.assert_allclose(change(model), change(prior), rtol=0.05)
+
+
+def test_priors_of_other_forcings_or_of_little_forcing_do_not_dilute(still):
+    good, short = lent(climate(1)), lent(runs(YEARS[:40], 1, seed=2, **COARSE))
+    others = lent(climate(2), (40 * WARMING).rename("co2")), lent(climate(2), None)
+    with (
+        pytest.warns(UserWarning, match=r"Prior 3 .* and an earlier prior follow \['co2', 'gmt"),
+        pytest.warns(UserWarning, match=r"Prior 4 .* follows \['area_mean"),
+    ):
+        model = fit(still, time="time", forcing=0, prior=[good, short, *others])
+    np.testing.assert_allclose(change(model), change(good), rtol=0.05)
+    with (
+        pytest.warns(UserWarning, match="has a forcing of 0 to 3.94, and the data of 400 to 400"),
+        pytest.raises(ValueError, match="no prior lends a response"),
+    ):
+        fit(still, time="time", forcing=400, prior=good)
+
+
+def test_unstated_units_must_be_of_a_size(observed):
+    prior = lent((climate(1) / 86400).drop_attrs())
+    with pytest.warns(UserWarning, match="no forced response, as it is in unknown units"):
+        fit(observed, time="time", forcing=WARMING, prior=prior)
+
+
+def test_seasons_that_may_not_match_get_a_warning():
+    da = runs(months(12), 1, lat=[0, 6], lon=[0, 6])
+    da["time"] = da.indexes["time"].shift(15, "D")
+    trend = xr.DataArray(np.arange(144) / 144, {"time": da["time"]}, name="gmt")
+    monthly, january = (lent((da + 3 * trend)[:, ::k], trend[::k]) for k in (1, 12))
+    for data, prior, words in (
+        (da[:, 6::12], monthly, "averaged over all its steps of the year"),
+        (da[:, 6::12], january, "in another month than the data"),
+        (da[:, :36], january, "same response to all of the data's"),
+    ):
+        with pytest.warns(UserWarning, match=f"{words}|lends no memory") as said:
+            fit(data, time="time", forcing=0, prior=prior)
+        assert any(words in str(x.message) for x in said)
+
+
+def test_a_mean_that_rests_on_a_bound_gets_a_warning():
+    ice = (1.4 - 0.1 * climate(1) - climate(1)["lat"] / 12).clip(0, 1)
+    prior = lent(ice, bounds=(0, 1), method="adaptive")
+    with pytest.warns(UserWarning, match="all but rests on a bound"):
+        fit(ice[:, :80], time="time", forcing=0, bounds=(0, 1), prior=prior)
 
 
 def test_the_file_stands_alone_and_names_its_prior(observed, prior, carried, tmp_path, monkeypatch):

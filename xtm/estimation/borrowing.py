@@ -4,6 +4,7 @@ What a prior says is an array whose last axis is the cells, with NaN in those th
 """
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 from scipy import special
@@ -28,16 +29,19 @@ def weights_by(credit: Callable[[np.ndarray], float], said: np.ndarray) -> np.nd
     return each / each.sum() * credit(blended(each, said))
 
 
-def by_agreement(differences: Sequence[Estimate], parts: Sequence[Average]) -> float:
+def by_agreement(
+    differences: Sequence[Estimate], parts: Sequence[Average], sizes: Sequence[np.ndarray] = ()
+) -> float:
     """The share of the `differences` from a prior that is chance, in the part where it is least.
 
-    It suits what the prior is to stand in for. Cells without a difference are left out.
+    It suits what the prior is to stand in for. Cells without a difference are left out. Each
+    may come with a map of the `sizes` that it is not expected to pass.
     """
     known = (
         Estimate(np.nan_to_num(x.value), np.nan_to_num(x.errors + 0 * x.value[:, None]), x.dof)
         for x in differences
     )
-    return 1 - max(largest_gain(x, parts) for x in known)
+    return 1 - max(largest_gain(x, parts, like) for x, like in zip_longest(known, sizes))
 
 
 def by_regression(estimate: Estimate, pattern: np.ndarray) -> float:

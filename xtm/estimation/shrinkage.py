@@ -24,6 +24,7 @@ _NOISE_SHARES = ((np.arange(400) + 0.5) / 400) ** 3
 _LOG_SHARES = np.log(_NOISE_SHARES)
 _INCLUSION = (np.arange(50) + 0.5) / 50  # equally likely shares of the terms that are real
 _OUTLIERS = 100  # times the number of cells: the odds against one that is at its shrunk value
+_SURPRISE = np.log(20)  # the odds against a θ that is larger than expected
 _REGION = 64  # cells a knot
 _ROUND_OFF, _KNOWN = 1e-24, 1e6  # the degrees of freedom of a variance that is known
 
@@ -149,15 +150,24 @@ def evidence_weight(ratios: np.ndarray, counts: np.ndarray, dof: float = _KNOWN)
     return max(2 * float(special.expit(log_factor)) - 1, 0)
 
 
-def largest_gain(estimate: Estimate, parts: Sequence[Average]) -> float:
-    """The `gain` of whichever of the `parts` stands out most from its errors."""
-    left, found = np.column_stack([estimate.value, estimate.errors]), [0.0]
+def largest_gain(
+    estimate: Estimate, parts: Sequence[Average], like: np.ndarray | None = None
+) -> float:
+    """The `gain` of whichever of the `parts` stands out most from its errors.
+
+    If θ is expected to be no larger than a map `like` it, a higher gain needs strong evidence.
+    """
+    columns = estimate.value, estimate.errors, 0 * estimate.value if like is None else like
+    left, found = np.column_stack(columns), [0.0]
     least = _ROUND_OFF * np.einsum("ij,ij", left, left)
     for part_of in parts:
         left = left - (part := part_of(left))
-        if np.trace(gram := product(part.T, part)) > least:
+        gram, signal = product(part[:, :-1].T, part[:, :-1]), part[:, -1] @ part[:, -1]
+        if np.trace(gram) > least:
             own, _, log_factor = _gain_of_part(gram, len(part), estimate.dof)
-            found.append(own * special.expit(log_factor))
+            own *= special.expit(log_factor)
+            most = 1.0 if like is None else signal / (signal + np.trace(gram[1:, 1:]) + least)
+            found.append(own - max(own - most, 0) * special.expit(_SURPRISE - log_factor))
     return float(max(found))
 
 

@@ -110,7 +110,10 @@ def borrowed_response(fit: Fit) -> Fit:
     if (responses := fit.responses) is None:
         return fit
     margins, structure, transport_map = grouped(fit.layers)
-    borrowing = with_borrowed_response(margins, responses, fit.weights(RESPONSE, responses.lenders))
+    weights, timeline = fit.weights(RESPONSE, responses.lenders), fit.plan.timeline
+    if timeline is not None and weights.sum() < 0.5:  # mostly an extrapolation, to be warned of
+        fit = replace(fit, plan=replace(fit.plan, timeline=replace(timeline, borrowed=())))
+    borrowing = with_borrowed_response(margins, responses, weights)
     return fit.with_layers(*borrowing, *structure, transport_map)
 
 

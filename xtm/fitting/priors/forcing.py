@@ -1,5 +1,6 @@
 """The data's forcing in a prior's terms."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from xtm.labels.units import conversion
 from xtm.margins.design import solver
 from xtm.notices import option
 
-_UNNAMED = "forcing"
+UNNAMED = "forcing"
 
 
 class Translation(NamedTuple):
@@ -47,11 +48,12 @@ def translation(theirs: Timeline, ours: Timeline, is_same_map: bool) -> Translat
         return f"has none. {remedy}"
     if ours.predictors.is_flat:
         return f"has a trend, and the data show none to serve as their forcing. {remedy}"
-    if len(names) == len(own) == 1 and _UNNAMED in (*names, *own):
+    are_default = [x.derived.trend is not None or x.smoothing is not None for x in (theirs, ours)]
+    if len(names) == len(own) == 1 and UNNAMED in (*names, *own) and not any(are_default):
         own = names
     if not {*names} <= {*own}:
         return f"follows {names}, and the data {own}. {remedy}"
-    if any(x.derived.trend is not None or x.smoothing for x in (theirs, ours)) and not is_same_map:
+    if any(are_default) and not is_same_map:
         return f"follows the area mean of another map. {remedy}"
     columns, scales, offsets = [*map(own.index, names)], [], []
     for name, column in zip(names, columns, strict=True):
@@ -62,7 +64,24 @@ def translation(theirs: Timeline, ours: Timeline, is_same_map: bool) -> Translat
         scales.append(found[0])
         offsets.append(found[1])
     plain = Translation(theirs, columns, np.array(scales), np.array(offsets))
-    return plain._replace(offset=plain.offset + _bias(plain, ours))
+    # A change of temperature is the same in K and in °C, though a temperature is not.
+    plain = min(plain, plain._replace(offset=0 * plain.offset), key=partial(_distance, ours))
+    aligned = plain._replace(offset=plain.offset + _bias(plain, ours))
+    if _distance(ours, aligned) > 1:
+        ranges = (
+            " and ".join(f"{low:.3g} to {high:.3g}" for low, high in x.T)
+            for x in (theirs.known_range, ours.known_range[:, columns])
+        )
+        return f"has a forcing of {next(ranges)}, and the data of {next(ranges)}. {remedy}"
+    return aligned
+
+
+def _distance(ours: Timeline, translation: Translation) -> float:
+    """How far the data's range lies from the prior's, in widths of the wider."""
+    (low, high), (least, most) = translation.ends, ours.known_range[:, translation.columns]
+    return float(
+        np.max(np.maximum(low - most, least - high) / np.maximum(high - low, most - least))
+    )
 
 
 def _bias(plain: Translation, ours: Timeline) -> np.ndarray | float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xtm.emulator import Emulator
 from xtm.fitting.forced import Plan
-from xtm.fitting.priors.forcing import Translation, translation
+from xtm.fitting.priors.forcing import UNNAMED, Translation, translation
 from xtm.fitting.reading import Data
 from xtm.geometry.regridding import Regridding
 from xtm.labels.time.clock import is_about
@@ -20,6 +20,8 @@ from xtm.model.multivariate import Multivariate
 from xtm.notices import about, counted, label_of, option, phrase, warn
 
 _ORIGIN = ("source_id", "model_id", "experiment_id", "title", "source")  # attributes
+_SEASONAL = 0.6  # years: the longest step that shows seasons
+_UNLIKE = 5  # a ratio of sds that no two fields in the same units are likely to have
 _NO_LIMITS = -np.inf, np.inf
 
 Limits = tuple[float, float]
@@ -107,7 +109,7 @@ def lenders_for(
         for k, own in enumerate(data):
             lender, causes[k] = _lender(number, whole, _counterpart(whole, layout, k, own), own)
             if lender is not None and (timeline := plans[k].timeline) is not None:
-                lender, more = _in_time(lender, timeline, bounds[k] or _NO_LIMITS)
+                lender, more = _in_time(lender, timeline, bounds[k] or _NO_LIMITS, found[k])
                 causes[k] += more
             found[k] += [] if lender is None else [lender]
         if not any(lender.number == number for each in found for lender in each):
@@ -153,7 +155,7 @@ def _lender(
     if not regridding.covered.any():
         return None, ["lends nothing, as it covers none of the cells."]
     units = [str(x.frame.attrs.get("units", "")).strip() for x in (model, data)]
-    to_data = conversion(*units) if all(units) else Conversion(1.0, 0.0)
+    to_data = conversion(*units) if all(units) else None
     lacking = np.flatnonzero(~regridding.covered)
     causes = [
         f"does not cover {len(lacking):,} of {counted(len(places), 'cell')}, at "
@@ -161,14 +163,30 @@ def _lender(
         for _ in lacking[:1]
     ]
     if to_data is None and len({model.frame.name, data.frame.name} - {None}) > 1:
-        causes.append(
-            f"is of {model.frame.name!r} in {units[0]}, and the data are of {data.frame.name!r} in "
-            f"{units[1]}. It lends as if they were one variable; give them one name if they are."
+        first, second = (
+            f"{x.name!r} in {y or 'unknown units'}"
+            for x, y in zip((model.frame, data.frame), units, strict=True)
         )
+        causes.append(
+            f"is of {first}, and the data are of {second}. It lends as if they were one variable; "
+            "give them one name if they are."
+        )
+    if not all(units) and _are_of_a_size(model, data, regridding):
+        to_data = Conversion(1.0, 0.0)
     return Lender(number, whole, quantity, regridding, to_data), causes
 
 
-def _in_time(lender: Lender, ours: Timeline, bounds: Limits) -> tuple[Lender, list[str]]:
+def _are_of_a_size(model: Model, data: Data, regridding: Regridding) -> bool:
+    """Whether their sds are near enough for unstated units to be the same."""
+    steps, ones = model.training_steps[:1], np.ones((1, len(model.cells.points)))
+    theirs = regridding(model.values_of(2 * ones, steps) - model.values_of(-2 * ones, steps)) / 4
+    ours = np.ma.masked_invalid(data.values.sample()[:, regridding.covered]).std(axis=0).mean()
+    return bool(ours / _UNLIKE <= np.nanmean(theirs) <= ours * _UNLIKE)
+
+
+def _in_time(
+    lender: Lender, ours: Timeline, bounds: Limits, earlier: Sequence[Lender]
+) -> tuple[Lender, list[str]]:
     if (theirs := lender.model.timeline) is None:
         remedy = f"Fit it with {option('time')} to lend those."
         return lender, [f"is of independent fields, and lends no memory or response. {remedy}"]
@@ -176,7 +194,7 @@ def _in_time(lender: Lender, ours: Timeline, bounds: Limits) -> tuple[Lender, li
         ours.axis.dated or theirs.axis.dated
     )
     in_step, causes = is_comparable and is_about(theirs.step, ours.step), []
-    in_season = not ours.axis.dated or ours.step > 0.6
+    in_season = not ours.axis.dated or ours.step > _SEASONAL
     in_season = in_season or bool(in_seasons(theirs.axis, theirs.step, ours.axis).all())
     if not in_step:
         causes.append(
@@ -191,12 +209,38 @@ def _in_time(lender: Lender, ours: Timeline, bounds: Limits) -> tuple[Lender, li
         found = translation(theirs, ours, _is_same_map(lender))
     if isinstance(found, Translation) and lender.limits(bounds) is None:
         found = (
-            f"is in {lender.model.frame.attrs['units']!r}, which cannot be converted to the data's "
-            f"units. Convert it, or fit both with {option('bounds')}"
+            f"is in {lender.model.frame.attrs.get('units') or 'unknown units'}, which cannot be "
+            "converted to the data's. Convert it and give both the attribute `units`, or fit both "
+            f"with {option('bounds')}"
         )
+    others = {name for x in earlier if x.translation for name in x.translation.timeline.forcing}
+    if isinstance(found, Translation) and len(
+        names := (others | {*theirs.forcing}) - {UNNAMED}
+    ) > len(ours.forcing):
+        found = f"and an earlier prior follow {sorted(map(str, names))}. Name the data's forcing"
     if isinstance(found, str):
         return lender, [*causes, f"lends no forced response, as it {found}."]
-    return lender._replace(translation=found), causes
+    return lender._replace(translation=found), [*causes, *_of_seasons(theirs, ours)]
+
+
+def _of_seasons(theirs: Timeline, ours: Timeline) -> list[str]:
+    """A yearly step may be a year's mean or one season's, and its stamp does not say which."""
+    is_yearly = [not x.axis.dated or x.step > _SEASONAL for x in (theirs, ours)]
+    if is_yearly == [True, False]:
+        return ["has no seasons, and lends the same response to all of the data's."]
+    if is_yearly == [False, True]:
+        return [
+            "lends its response averaged over all its steps of the year, as the data have no "
+            "seasons. If they are of another part of the year, fit the prior to that part alone."
+        ]
+    if not all(is_yearly) or not (theirs.axis.dated and ours.axis.dated):
+        return []
+    months = np.array([x.axis.times[0] % 1 * 12 for x in (theirs, ours)])
+    if np.all(abs(months % 1 - 0.5) < 0.2) and np.ptp(months.astype(int)):
+        return [
+            "has its yearly steps in another month than the data. It lends that month's response."
+        ]
+    return []
 
 
 def _is_same_map(lender: Lender) -> bool:
@@ -225,5 +269,5 @@ def require_response(
             with about(layout.subject(k)):
                 warn(
                     f"The forcing is constant, and no prior lends a response in {cells}. Samples "
-                    "there keep the training climate under every forcing. Add a prior that does."
+                    "there get no change of their own under any forcing. Add a prior that does."
                 )

@@ -27,6 +27,7 @@ from xtm.margins.design import BENDS, Design, solver
 from xtm.margins.extrapolation import CHANGE_OF_SLOPE
 from xtm.margins.response import Regression, slopes_of
 from xtm.margins.varying import VaryingSpread
+from xtm.notices import warn
 from xtm.system.rounding import rounded
 
 RESPONSE = "forced response"
@@ -35,7 +36,8 @@ _EDGES = np.r_[-np.inf, np.linspace(-2.5, 2.5, 11), np.inf]  # of the quadrature
 _MASSES = np.diff(special.ndtr(_EDGES))
 _NODES = -np.diff(stats.norm.pdf(_EDGES)) / _MASSES
 _NEAR_LIMIT = 0.01  # of the map's mean distance from it; it keeps a desert's ratio finite
-_SECANTS, _FARTHEST = 3, 8.0  # in sd
+_SECANTS, _FARTHEST = 6, 30.0  # in sd
+_SATURATED = 0.1  # of the means
 _OF_ONE_PRIOR = 0.25  # the error of its change, as a share of that
 _NEGLIGIBLE = 0.02  # RMS, of log sd
 
@@ -78,6 +80,15 @@ class Responses:
         for columns, own in ((x.columns, x.ends) for x in self._translations):
             ends[:, columns] = np.sort([*ends[:, columns], *own], axis=0)[[0, -1]]
         return ends
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """(priors,): 1, but less for one that has seen under half of the widest's forcing."""
+        widths = np.ptp(self.ends, axis=0)
+        seen = np.array(
+            [min(np.ptp(x.ends, axis=0) / widths[x.columns]) for x in self._translations]
+        )
+        return np.minimum(2 * seen / seen.max(), 1) ** 2
 
     @cached_property
     def design(self) -> Design:
@@ -141,7 +152,7 @@ def prior_mean(
     steps, changes = latent.steps, responses.changes[0]
     if not design.center:
         nothing = np.zeros((design.of_mean(steps[:1]).size, 1))
-        return np.full(len(changes), 1 / len(changes)), nothing
+        return responses.reach / responses.reach.sum(), nothing
     terms = responses.design.response(steps)
     terms, some = terms - terms.mean(axis=0), latent.values.sample()
     # The latent change for each unit of the linked one.
@@ -154,6 +165,7 @@ def prior_mean(
     estimates, residuals = slopes_of(latent.values, steps, regression, _PATTERNS)
     to_slopes = regression.basis[:, 1 : 1 + len(estimates)].T @ terms
     weights = weights_by(partial(_credit, estimates, residuals, to_slopes, latent), changes)
+    weights *= responses.reach * weights.sum() / (weights @ responses.reach + 1e-300)
     mean = np.nan_to_num(blended(weights, changes))
     return weights, solver(design.of_mean(steps)) @ terms @ mean
 
@@ -165,13 +177,16 @@ def _credit(
     latent: Training,
     said: np.ndarray,
 ) -> float:
-    """The data's slopes err by chance, and by how they may change under a stronger forcing."""
+    """The data's slopes err by chance, and by how they may change under a stronger forcing.
+
+    A prior is expected to be off by half of its response at most, however noisy the data are.
+    """
     differences = []
     for (value, errors, dof), theirs in zip(estimates, to_slopes @ said, strict=True):
         sizes = CHANGE_OF_SLOPE * np.sqrt((value**2 + np.mean(value**2)) / 2)
         errors = np.hstack([errors, sizes[:, None] * residuals.T / np.sqrt(len(residuals))])
         differences.append(Estimate(value - theirs, errors, dof + len(residuals) / 2))
-    return by_agreement(differences, scales(latent.pools))
+    return by_agreement(differences, scales(latent.pools), [*np.nan_to_num(to_slopes @ said) / 2])
 
 
 def borrowed_spread(responses: Responses, weights: np.ndarray) -> VaryingSpread | None:
@@ -201,6 +216,7 @@ def with_borrowed_response(
     at, sd = at * bool(np.isfinite(responses.limits).any()), np.exp(climatology.log_sd[0])
     before = _mean(margins, edge, cells)
     link, theirs = Link.of(responses.limits, before), blended(weights, changes)
+    _warn_of_saturation(before, responses.limits)
 
     def linked(shifts: np.ndarray | float) -> np.ndarray:
         return link(_mean(margins, points, cells, at, shifts))
@@ -226,6 +242,17 @@ def with_borrowed_response(
         responses.design, low, high, share, operator @ shifts, np.array(errors, np.float32)
     )
     return [*margins[:at], layer, *margins[at:]]
+
+
+def _warn_of_saturation(means: np.ndarray, limits: Limits) -> None:
+    width = limits[1] - limits[0]
+    gaps = np.minimum(means - limits[0], limits[1] - means)
+    if np.isfinite(width) and (share := np.mean(gaps < _NEAR_LIMIT * width)) > _SATURATED:
+        warn(
+            f"In {share:.0%} of the cells and seasons the mean all but rests on a bound, as that "
+            "of solid ice does. A borrowed change comes out too small there. Compare forced() "
+            "with the prior's."
+        )
 
 
 def _mean(
