@@ -98,7 +98,7 @@ def test_cells_that_get_no_change_are_named(prior):
     ):
         model = fit(record, time="time", forcing=14, prior=prior)
     found = model.forced([0], 18) - model.forced([0], 14)
-    np.testing.assert_allclose(found[0, 0], [4, 4, 0], atol=0.6)
+    np.testing.assert_allclose(found.sel(lat=0).squeeze(), [4, 4, 0], atol=0.6)
 
 
 def test_another_forcing_or_time_step_lends_the_rest(observed, prior):
