@@ -257,7 +257,9 @@ def _steps(
     is_between = abs(offset % 1 - 0.5) < 0.25
     is_rounded = axis.dated and abs((axis.phases(DAY)[0, 1] / min(step, 1) + 0.5) % 1 - 0.5) < 0.01
     may_be_first, may_be_middle = is_rounded or not is_between, is_between != count % 2
-    if may_be_first != may_be_middle and not (axis.dated and length == 7):
+    # Weeks, and a gauge's days, are often stamped at their end.
+    may_be_last = axis.dated and (length == 7 or (may_be_first and is_about(length, 1)))
+    if may_be_first != may_be_middle and not may_be_last:
         return stamped(count / 2 * may_be_middle), True
     # Intervals that start with training's first step leave no doubt. Others line up by chance.
     as_first, as_middle = abs((offset - np.array([0, count - 1]) / 2 + 0.75) % count - 0.75)
