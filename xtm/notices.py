@@ -66,6 +66,12 @@ def phrase(python: str, command_line: str) -> str:
     return _front_ends[-1].phrase(python, command_line)
 
 
+def require_flag(given: Any, name: str) -> None:
+    """Text such as "no" would pass for True."""
+    if given not in (True, False):
+        raise TypeError(f"{option(name)} takes True or False; got {given!r:.60}.")
+
+
 def xarray_note() -> str:
     """For the end of a message whose remedy is xarray code, which a shell cannot run."""
     return phrase("", " (That is a step for xarray; write its result to a new file.)")

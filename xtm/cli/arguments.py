@@ -140,6 +140,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help="models of related data, to borrow from",
     )
+    add("--texture", action="store_true", help="also learn fronts and filaments; takes minutes")
     add("--neighbors", type=int, default=30)
     add("--client", metavar="ADDRESS", help="a dask scheduler")
 
@@ -184,6 +185,7 @@ def _add_sample(sample: argparse.ArgumentParser) -> None:
     _add_period(sample)
     add = sample.add_argument
     sample.set_defaults(observations=None)
+    add("--no-texture", action="store_true", help="leave out the texture that a model has")
     add(
         "--given",
         action=_OfGiven,

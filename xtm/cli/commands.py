@@ -60,6 +60,7 @@ def fit(given: Namespace) -> None:
             time=given.time,
             forcing=False if given.no_forcing else read_forcing(given, None, da, files),
             prior=priors,
+            texture=given.texture,
             neighbors=given.neighbors,
             device=given.device,
             progress=not given.quiet,
@@ -114,7 +115,8 @@ def sample(given: Namespace) -> None:
         error, over = (sources.option(key, own.get(key), path, names) for key in ("error", "over"))
         observed = sources.observed(path, given.var, stations_of(model._whole))
         source = source.condition(observed, error=error, over=over)
-    ensemble = source.sample(given.size, _seed(given), chunks="auto", **_period(given, model))
+    how = {"chunks": "auto", "texture": not given.no_texture, **_period(given, model)}
+    ensemble = source.sample(given.size, _seed(given), **how)
     _write(ensemble, model, given)
 
 

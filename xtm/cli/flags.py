@@ -9,7 +9,8 @@ from xtm.notices import NO_VALUE, FrontEnd
 
 class CommandLine(FrontEnd):
     def option(self, name: str, value: Any, show: Callable[[Any], str]) -> str:
-        values = [] if value is NO_VALUE else value if isinstance(value, tuple | list) else [value]
+        is_bare = value is NO_VALUE or value is True
+        values = [] if is_bare else value if isinstance(value, tuple | list) else [value]
         return " ".join([f"--{name}", *map(_word, values)])
 
     def phrase(self, python: str, command_line: str) -> str:

@@ -1,6 +1,7 @@
 """The model given some observations."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from xtm.model import density
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler, steps_of
 from xtm.model.segments import sampler_for
-from xtm.notices import about, counted, each_once, option, phrase, quietly
+from xtm.notices import about, counted, each_once, option, phrase, quietly, require_flag
 from xtm.observations import density as given_some
 from xtm.observations.checks import require_agreement
 from xtm.observations.events import EventSampler
@@ -89,17 +90,21 @@ class Conditional:
         dim: Hashable = "realization",
         time: Any = None,
         forcing: Forcing | None = None,
+        texture: bool = True,
     ) -> Any:
         """As `Emulator.sample`. Each draw meets the exact observations, and is made whole.
 
         Given means over steps, `time` is by default what the observations cover.
         """
+        require_flag(texture, "texture")
         parts = [part for call in self._calls for part in call.values()]
         timeline, informative = self._whole.last.timeline, [x for x in parts if x.observed.count]
         if time is None and timeline is not None and any(x.intervals for x in informative):
             time = covering(timeline, informative)
         period = self._whole.last.period(time, forcing)
         sampler = self._of_one_field or self._sampler(period)
+        if not texture and any(model.texture is not None for model in sampler.models):
+            sampler = replace(sampler, model=self._whole.plain.last)
         labels = {name: label for part in parts for name, label in part.matched.labels.items()}
         along = samples.Along.of(period, labels)
         return samples.sample(self._whole, sampler, along, size, rng, chunks, dim)
@@ -108,7 +113,7 @@ class Conditional:
         """The log density of the unobserved cells of each field or run, given exact cell values.
 
         The observed cells are taken as observed, whatever `fields` holds there. In a run, each
-        step is scored given the past and its own observations.
+        step is scored given the past and its own observations. Texture is left out.
         """
         whole, all_inputs = self._whole, self._whole.given(fields, "The input", forcing)
         if not self._parts:

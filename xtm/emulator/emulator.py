@@ -24,6 +24,7 @@ from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import steps_of
 from xtm.model.segments import sampler_for
+from xtm.notices import require_flag
 from xtm.seeds import Seed, entropy_from
 from xtm.storage import file
 from xtm.system.files import PathLike
@@ -89,6 +90,7 @@ class Emulator:
         dim: Hashable = "realization",
         time: Any = None,
         forcing: Forcing | None = None,
+        texture: bool = True,
     ) -> Any:
         """Draw new fields, or new runs, in the input's units: a DataArray, or a Dataset.
 
@@ -112,9 +114,12 @@ class Emulator:
             training runs followed different ones. A number, or a mapping of one for each
             predictor, has stood at that value for long. Dimensions besides time hold paths: they
             follow `dim` in the result, and each path has weather of its own.
+        texture : bool
+            For a model that was fitted with texture, False gives the same draws without it.
         """
+        require_flag(texture, "texture")
         steps, along = self._along(time, forcing)
-        sampler = sampler_for(self._model, steps)
+        sampler = sampler_for((self._whole if texture else self._whole.plain).last, steps)
         return samples.sample(self._whole, sampler, along, size, rng, chunks, dim)
 
     def forced(self, time: Any = None, forcing: Forcing | None = None) -> Any:
@@ -265,18 +270,21 @@ class Emulator:
         return fill(self._whole, fields, size, rng, error, chunks, dim, forcing)
 
     def log_prob(self, fields: Fields, *, forcing: Forcing | None = None) -> xr.DataArray:
-        """The log density of each field or run, in the input's units, over the modelled cells."""
+        """The log density of each field or run, in the input's units, over the modelled cells.
+
+        It is that of the model beneath any texture.
+        """
         return density.log_prob(self._whole, self._whole.given(fields, "The input", forcing))
 
     def to_normal(self, fields: Fields, *, forcing: Forcing | None = None) -> Any:
         """The transport map: independent standard normal scores, if the model is right.
 
-        Constant cells get 0.
+        Constant cells get 0. The map is that of the model beneath any texture.
         """
         return density.to_normal(self._whole, self._whole.given(fields, "The input", forcing))
 
     def from_normal(self, z: Fields, *, forcing: Forcing | None = None) -> Any:
-        """The inverse of `to_normal`."""
+        """The inverse of `to_normal`, and so without texture."""
         return density.from_normal(self._whole, self._whole.given(z, "z", forcing, physical=False))
 
     def evaluate(
@@ -306,6 +314,7 @@ class Emulator:
             share, extremes and, in runs, memory, spells, seasons, the spectrum, how anomalies
             travel, trends and the forced response. Each has its ``…_chance``, the range that chance
             allows. So has ``<name>_difference``, samples − real, of each of the `statistics`.
+            On a grid, ``texture_ratio`` compares how sharp and how aligned the slopes are.
             ``return_level`` is the value passed once in so many fields, real and emulated.
             For single cells there are ``log_score`` (higher is better; left out if a value sits
             on a bound), ``crps`` (lower is better), ``coverage`` of 90% intervals,

@@ -53,6 +53,8 @@ def facts(model: Model) -> dict[str, str]:
         for heading, line in more.items():
             if line not in lines.setdefault(heading, line):
                 lines[heading] += f"; {line}"
+    if model.texture is not None:
+        lines |= model.texture.summary()
     for number, origin in enumerate(record.priors):
         parts = (f"{part} {own[number]:.0%}" for part, own in record.borrowed.items())
         heading = "prior" if len(record.priors) == 1 else f"prior {number + 1}"

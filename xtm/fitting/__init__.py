@@ -32,6 +32,7 @@ def fit(
     time: Hashable | None = None,
     forcing: Forcing | Literal[False] | None = None,
     prior: "Emulator | Sequence[Emulator] | None" = None,
+    texture: bool = False,
     neighbors: int = 30,
     device: Any = "cpu",
     progress: bool = True,
@@ -86,6 +87,9 @@ def fit(
         Models of related data, on any grid that covers this one. They lend what the data leave
         open: patterns, shapes, tails, memory, links and the forced response. The data decide how
         much, and the means stay their own. With a prior, the `forcing` may be constant.
+    texture : bool
+        Whether to learn fronts, bands and sharp edges too, with a small neural flow. It needs a
+        grid with two spatial dimensions, and a few minutes for each variable and level.
     neighbors : int
         How many nearby cells each cell is regressed on.
     device : str or torch.device
@@ -121,6 +125,7 @@ def fit(
         time=time,
         forcing=forcing,
         prior=prior,
+        texture=texture,
         neighbors=neighbors,
         device=device,
         progress=progress,

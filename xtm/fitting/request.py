@@ -14,7 +14,7 @@ from xtm.labels import Dims
 from xtm.labels.values import ONE_DAY
 from xtm.labels.variables.layout import Layout
 from xtm.labels.variables.selecting import part_of
-from xtm.notices import about, option, phrase
+from xtm.notices import about, option, phrase, require_flag
 from xtm.transport import methods
 from xtm.transport.numerics.workers import usable_device
 
@@ -38,6 +38,7 @@ class Request:
     time: Hashable | None
     forcing: Any
     prior: Any
+    texture: bool
     neighbors: int
     device: Any
     progress: bool
@@ -50,6 +51,7 @@ class Request:
         neighbors, device = _neighbors(given.neighbors), usable_device(given.device)
         request = replace(given, neighbors=neighbors, device=device, ordered=_chains(given.ordered))
         request = replace(request, prior=checked_priors(given.prior, given.method))
+        require_flag(given.texture, "texture")
         if request.client is not None and not hasattr(request.client, "nthreads"):
             raise TypeError(
                 f"{option('client')} takes a dask.distributed.Client, not "

@@ -64,7 +64,7 @@ def to_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
 
 def from_normal(whole: Multivariate, all_inputs: Sequence[Inputs]) -> Fields:
     arrays, anomalies = [], list[np.ndarray]()
-    sampler = Sampler(whole.last, all_inputs[0].steps)
+    sampler = Sampler(whole.plain.last, all_inputs[0].steps)
     with np.errstate(over="ignore", invalid="ignore"):
         for k, inputs in enumerate(all_inputs):
             model, steps = inputs.model, inputs.model.driven(anomalies, inputs.steps)

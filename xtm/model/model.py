@@ -24,6 +24,7 @@ from xtm.model.joint import Joint
 from xtm.model.kept_fields import KeptFields
 from xtm.notices import option
 from xtm.system.lanes import WIDTH
+from xtm.texture.flow import Texture
 from xtm.transport.map import TransportMap
 from xtm.version import __version__
 
@@ -83,6 +84,8 @@ class Model:
         Those that tie values to other quantities, to earlier steps, and to the whole field.
     lattice
         The one to which draws are rounded, as the training values were.
+    texture
+        What then acts on the anomalies of a draw. The density is that of the model without it.
     chains
         Of ordered variables, among this quantity and the earlier ones.
     """
@@ -96,6 +99,7 @@ class Model:
     record: Record
     examples: KeptFields | None  # format 1 kept none
     lattice: Lattice | None = None
+    texture: Texture | None = None
     earlier: tuple["Model", ...] = ()
     chains: tuple[Chain, ...] = ()
 

@@ -40,6 +40,11 @@ class Multivariate:
         return self.up_to(len(self.models) - 1)
 
     @property
+    def plain(self) -> "Multivariate":
+        """Without texture."""
+        return replace(self, models=tuple(replace(x, texture=None) for x in self.models))
+
+    @property
     def dims(self) -> tuple[Hashable, ...]:
         """Of one field of every variable, with its levels."""
         of_variables = [dim for variable in self.layout.variables for dim in variable.dims]

@@ -85,7 +85,7 @@ class Sampler:
     @property
     def provenance(self) -> dict[str, Any]:
         """What the samples' attributes say besides the model's."""
-        return {}
+        return {"texture": "flow"} if any(x.texture is not None for x in self.models) else {}
 
     def prepare(self) -> None:
         """Work out the posteriors now, so that threads and lazy tasks share them."""
@@ -105,8 +105,15 @@ class Sampler:
 
     def values_of(self, anomalies: list[np.ndarray], steps: Steps) -> list[np.ndarray]:
         """It uses up the list."""
-        tables = [inverse(model.margins, anomalies.pop(0), steps) for model in self.models]
+        tables = [
+            inverse(model.margins, self.textured(k, anomalies.pop(0)), steps)
+            for k, model in enumerate(self.models)
+        ]
         return in_order(self.models, self.model.chains, tables, self.known(len(steps)))
+
+    def textured(self, quantity: int, anomalies: np.ndarray) -> np.ndarray:
+        texture = self.models[quantity].texture
+        return anomalies if texture is None else texture(anomalies)
 
     def known(self, fields: int) -> dict[int, np.ndarray]:
         """By quantity, the masks (fields, cells) of the values that enter an observation."""

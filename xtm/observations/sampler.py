@@ -16,6 +16,7 @@ from xtm.model.sampler import Sampler
 from xtm.notices import option, warn
 from xtm.observations.checks import require_met, warn_of_straying
 from xtm.observations.exact import Exact
+from xtm.observations.holding import Holding
 from xtm.observations.linear import LinearObservations
 from xtm.observations.observed import Observed
 from xtm.observations.shifts import Margins
@@ -45,7 +46,8 @@ class Pinning(Sampler):
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"observed_values": np.int32(sum(own.count for own in self.observed.values()))}
+        count = sum(own.count for own in self.observed.values())
+        return {**super().provenance, "observed_values": np.int32(count)}
 
     def on_grid(self, entropy: int, start: int, stop: int) -> np.ndarray:
         draws = super().on_grid(entropy, start, stop)
@@ -132,6 +134,13 @@ class ConditionalSampler(Pinning):
             require_met(self.models[k], self.observed[k].seen, drawn[k].reshape(runs, -1))
             warn_of_straying(self.models[k], self.seen[k], drawn[k].reshape(runs, -1))
         return drawn
+
+    def textured(self, quantity: int, anomalies: np.ndarray) -> np.ndarray:
+        model = self.models[quantity]
+        if model.texture is None or quantity not in self.seen:
+            return super().textured(quantity, anomalies)
+        margins, seen = Margins.of(model, self.steps), self.seen[quantity]
+        return model.texture(anomalies, Holding(model.texture, margins, seen, anomalies))
 
     def _met(self, drawn: list[np.ndarray], runs: int) -> list[np.ndarray]:
         """Meeting a sum can cross ordered variables, and the reverse."""

@@ -1,10 +1,10 @@
 """Any layer ⇄ its kind, settings and arrays. No layer is known here by name."""
 
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from importlib import import_module
-from typing import Any, get_args, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import msgspec
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 
 from xtm.layers.contract import Layer, NotSaved, Saved, require
 from xtm.model.stored import StoredLayer
+from xtm.texture.flow import Texture
 
 # Where layers are found.
 _HOMES = (
@@ -23,6 +24,8 @@ _HOMES = (
     "xtm.transport",
     "xtm.legacy",
 )
+
+Part = TypeVar("Part", Layer, Texture)
 
 
 class UnknownLayerError(Exception):
@@ -37,7 +40,7 @@ def layer_classes() -> dict[str, type[Layer]]:
     return {cls.kind: cls for cls in _descendants(Layer) if "kind" in vars(cls)}
 
 
-def pack(layer: Layer) -> StoredLayer:
+def pack(layer: Layer | Texture) -> StoredLayer:
     stored = StoredLayer(layer.kind, {}, {})
     _pack(layer, "", stored)
     return stored
@@ -55,11 +58,11 @@ def _pack(whole: Any, prefix: str, stored: StoredLayer) -> None:
             stored.arrays[name] = xr.Variable(dims, np.asarray(value, saved.dtype))
 
 
-def unpack(stored: StoredLayer, cells: int, classes: dict[str, type[Layer]]) -> Layer:
+def unpack(stored: StoredLayer, cells: int, classes: Mapping[str, type[Part]]) -> Part:
     """Raises ValueError, saying what is wrong, unless the layer can be trusted."""
     if stored.kind not in classes:
         raise UnknownLayerError(stored.kind)
-    left = StoredLayer(stored.kind, {**stored.settings}, {**stored.arrays})
+    left: StoredLayer = StoredLayer(stored.kind, {**stored.settings}, {**stored.arrays})
     layer = _unpack(classes[stored.kind], "", left, cells)
     unknown = {*left.settings, *left.arrays}
     require(not unknown, f"the layer {stored.kind!r} has no use for {sorted(unknown)}")

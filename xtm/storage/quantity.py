@@ -18,6 +18,7 @@ from xtm.model.kept_fields import KeptFields
 from xtm.model.model import Model, Record, grouped
 from xtm.model.stored import StoredLayer
 from xtm.storage import labels, layers
+from xtm.texture.flow import Texture
 from xtm.transport.map import TransportMap
 
 Packed = tuple[dict[str, Any], dict[str, xr.Variable]]
@@ -43,7 +44,8 @@ def pack(model: Model) -> Packed:
     if model.lattice is not None:
         description["lattice"] = asdict(model.lattice)
     description["layers"] = []
-    for k, layer in enumerate(map(layers.pack, model.layers)):
+    texture = [] if model.texture is None else [layers.pack(model.texture)]
+    for k, layer in enumerate([*map(layers.pack, model.layers), *texture]):
         description["layers"].append({"kind": layer.kind, "settings": layer.settings})
         for name, variable in layer.arrays.items():
             dims = [dim if dim == "cell" else f"layer{k}_{dim}_size" for dim in variable.dims]
@@ -59,10 +61,13 @@ def unpack(
     version: int,
 ) -> Model:
     old = version == 1
-    stored = format1.layers(about, arrays) if old else _stored_layers(about, arrays)
-    stored = stored if version > 2 else map(format2.migrated, stored)
+    found = format1.layers(about, arrays) if old else _stored_layers(about, arrays)
+    stored = [*found] if version > 2 else [*map(format2.migrated, found)]
     classes = layers.layer_classes()
     size = {dim: n for variable in arrays.values() for dim, n in variable.sizes.items()}["cell"]
+    texture = None
+    if stored and stored[-1].kind == Texture.kind:
+        texture = replace(layers.unpack(stored.pop(), size, {Texture.kind: Texture}), device=device)
     before_map = [layers.unpack(layer, size, classes) for layer in stored]
     if not before_map or not isinstance(last := before_map.pop(), TransportMap):
         raise ValueError("its last layer is not a transport map")
@@ -92,7 +97,7 @@ def unpack(
     )
     lattice = layers.typed(about["lattice"], Lattice, "lattice") if "lattice" in about else None
     require(lattice is None or 0 < lattice.step < np.inf, "its lattice has no step")
-    return kind(frame, cells, timeline, *grouped(fitted), known, examples, lattice)
+    return kind(frame, cells, timeline, *grouped(fitted), known, examples, lattice, texture)
 
 
 def _examples(about: Mapping[str, Any], arrays: labels.Arrays, steps: int) -> KeptFields | None:

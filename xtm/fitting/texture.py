@@ -1,0 +1,96 @@
+"""With ``texture=True``, each quantity of the finished model gets its flow."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xtm.fitting.priors.lenders import Lender
+from xtm.fitting.reading import Data
+from xtm.fitting.request import Request
+from xtm.layers.contract import inverse
+from xtm.layers.training import Training
+from xtm.model.model import Model
+from xtm.model.multivariate import Multivariate
+from xtm.model.sampler import Sampler
+from xtm.notices import about, counted, option, warn
+from xtm.seeds import stream
+from xtm.texture.estimate import Examples, Learned, fit_texture
+from xtm.texture.raster import Raster
+
+_REAL_VALUES, _DRAWN_VALUES, _DRAWS = 4_000_000, 4_000_000, (32, 800)
+_FEWEST_REAL, _STEPS_OF_CONTEXT = 8, 24
+_NARROWEST = 6  # cells
+_LEAST_SLOPE = 1e-3  # of the map's mean; a desert's is 0
+
+
+def raster_of(data: Data) -> Raster | None:
+    """None if the grid is too narrow to show any texture."""
+    positions = data.frame.positions
+    sizes = {dim: size for dim, size in positions.x.sizes.items() if size > 1}
+    if len(sizes) != 2:
+        raise ValueError(
+            f"{option('texture', True)} reads each field as an image, and so needs a grid with two "
+            f"spatial dimensions; these cells lie along {[*sizes]}, as those of stations or of a "
+            "mesh do. Regrid the fields, or leave it out."
+        )
+    if min(shape := [*sizes.values()]) < _NARROWEST:
+        return None
+    raster = Raster.of(data.cells.source.reshape(shape), positions.points.reshape(*shape, -1))
+    if raster is None:
+        raise ValueError(
+            f"{option('texture', True)} reads each field as an image, but cells that are adjacent "
+            f"along {[*sizes]} are not always adjacent on the map. Sort the grid by its "
+            "coordinates, fit each separate region on its own, or leave it out."
+        )
+    return raster
+
+
+def with_textures(
+    whole: Multivariate,
+    data: Sequence[Data],
+    anomalies: Sequence[Training],
+    lenders: Sequence[Sequence[Lender]],
+    request: Request,
+) -> Multivariate:
+    """The sequences are in the order of the models."""
+    models = []
+    for k, model in enumerate(whole.models):
+        priors = {x.number: x.model.texture for x in lenders[k] if x.model.texture is not None}
+        learned = Learned(None, 0)
+        if (raster := raster_of(data[k])) is not None:
+            examples = _examples(whole.up_to(k), anomalies[k], data[k].gaps)
+            how = [*priors.values()], request.device, request.progress
+            learned = fit_texture(raster, examples, model.pools, *how)
+        if learned.texture is None:
+            with about(whole.layout.subject(k)):
+                warn(
+                    f"No texture was learned, since none shows clearly in "
+                    f"{counted(learned.tiles, 'held-out tile')}. The samples "
+                    f"are as they would be without {option('texture', True)}. If real fields look "
+                    f"different, give more or larger ones, or a {option('prior')} with texture."
+                )
+        elif learned.start is not None:
+            chosen, record = [*priors][learned.start], model.record
+            shares = tuple(float(number == chosen) for number in range(len(record.priors)))
+            record = replace(record, borrowed={**record.borrowed, "texture": shares})
+            model = replace(model, record=record)
+        models.append(replace(model, texture=learned.texture))
+    return replace(whole, models=tuple(models))
+
+
+def _examples(model: Model, anomalies: Training, gaps: np.ndarray | None) -> Examples:
+    generator, (fields, cells) = stream(0), anomalies.values.shape
+    count = min(max(_REAL_VALUES // cells, _FEWEST_REAL), fields)
+    rows = np.sort(generator.choice(fields, count, replace=False))
+    known = np.ones((count, cells), bool) if gaps is None else ~gaps[rows]
+    draws = int(np.clip(_DRAWN_VALUES // cells, *_DRAWS))
+    steps = anomalies.steps[np.resize(generator.permutation(rows), draws)].remembering(0)
+    drawn, some = Sampler(model, steps).anomalies(generator, 1)[-1], steps[:_STEPS_OF_CONTEXT]
+    levels = [np.full((len(some), cells), x) for x in (-2.0, 2.0)]
+    low, high = (model.climatology.inverse(x, some).mean(axis=0) for x in levels)
+    slopes = np.diff([inverse(model.margins, x, some).mean(axis=0) for x in levels], axis=0)[0]
+    importance = model.cells.areas * np.maximum(slopes / slopes.mean(), _LEAST_SLOPE)
+    importance = importance.clip(1e-6 * importance.mean())
+    moments = (low + high) / 2, (high - low) / 4
+    return Examples(anomalies.values[rows], known, drawn, *moments, importance)
