@@ -10,7 +10,8 @@ from xtm.evaluation import own as own_statistics
 from xtm.evaluation.basis import Basis
 from xtm.evaluation.pairs import PairTally
 from xtm.evaluation.tally import Tally
-from xtm.evaluation.verdict import joint_verdict, standings, verdict, with_own
+from xtm.evaluation.texture import in_words
+from xtm.evaluation.verdict import joint_verdict, standings, verdict, with_own, with_remarks
 from xtm.model import density
 from xtm.model.inputs import Inputs
 from xtm.model.multivariate import Multivariate
@@ -54,6 +55,8 @@ def evaluate(
             result["joint_standing"] = _standing(joint).rename(check="joint_check")
         each = {name: (found[k], whole.models[k]) for k, name in layout.names.items()}
         text = joint_verdict(joint, each, basis)
+    names = {0: None} if layout.is_plain else layout.names
+    text = with_remarks(text, [in_words(scores[k], whole.models[k], x) for k, x in names.items()])
     if statistics:
         asked = own_statistics.findings(whole, all_inputs, statistics, size, entropy, basis)
         result, text = _with_own(result, asked), with_own(text, asked, whole.last, basis)

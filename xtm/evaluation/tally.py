@@ -12,6 +12,7 @@ from xtm.evaluation.measures import measures
 from xtm.evaluation.return_levels import return_levels
 from xtm.evaluation.runs import measures_of_runs
 from xtm.evaluation.scores import ensemble_scores
+from xtm.evaluation.texture import TextureTally
 from xtm.evaluation.variogram import pairs_of_cells, variogram
 from xtm.geometry.space import surface_distance
 from xtm.model.inputs import Inputs
@@ -40,12 +41,14 @@ class Tally:
             f"Give a smaller {option('size')}.",
         )
         self._pairs, self._design = pairs_of_cells(inputs.model.map.ordering), Design.of(inputs)
+        self._texture = TextureTally(inputs)
         self._draws, self._sums = list[np.ndarray](), list[np.ndarray]()
         self._mean, self._differences = np.zeros((steps, cells)), np.zeros(len(self._pairs[0]))
 
     def add(self, group: np.ndarray) -> None:
         """(draws, steps, cells)."""
         self._draws.append(group[..., self.scored])
+        self._texture.add(group)
         self._sums.append(self._design.sums(group))
         self._mean += group.sum(axis=0) / self._size
         self._differences += self._squared_differences(group).sum(axis=0) / self._size
@@ -70,6 +73,7 @@ class Tally:
             comparison, asked, basis.training_inflation, generator, self._quantities
         )
         judged = {name: v for finding in found for name, v in finding.variables().items()}
+        judged |= self._texture.variables()
         return scores.assign({"variogram": self._variogram(), **judged, **extremes}), found
 
     @property

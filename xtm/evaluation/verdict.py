@@ -59,6 +59,10 @@ def joint_verdict(
     return Verdict("\n".join(parts))
 
 
+def with_remarks(text: Verdict, remarks: list[str | None]) -> Verdict:
+    return Verdict("\n".join([text, *(_wrapped([line]) for line in remarks if line)]))
+
+
 def with_own(text: Verdict, found: list[Finding], model: Model, basis: Basis) -> Verdict:
     """With a section on the user's statistics."""
     lines, training = [], counted(model.map.fields, "training field")

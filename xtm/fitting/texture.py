@@ -16,11 +16,10 @@ from xtm.model.sampler import Sampler
 from xtm.notices import about, counted, option, warn
 from xtm.seeds import stream
 from xtm.texture.estimate import Examples, Learned, fit_texture
-from xtm.texture.raster import Raster
+from xtm.texture.raster import NARROWEST, Raster
 
 _REAL_VALUES, _DRAWN_VALUES, _DRAWS = 4_000_000, 4_000_000, (32, 800)
 _FEWEST_REAL, _STEPS_OF_CONTEXT = 8, 24
-_NARROWEST = 6  # cells
 _LEAST_SLOPE = 1e-3  # of the map's mean; a desert's is 0
 
 
@@ -34,10 +33,7 @@ def raster_of(data: Data) -> Raster | None:
             f"spatial dimensions; these cells lie along {[*sizes]}, as those of stations or of a "
             "mesh do. Regrid the fields, or leave it out."
         )
-    if min(shape := [*sizes.values()]) < _NARROWEST:
-        return None
-    raster = Raster.of(data.cells.source.reshape(shape), positions.points.reshape(*shape, -1))
-    if raster is None:
+    if (raster := data.cells.raster(positions)) is None and min(sizes.values()) >= NARROWEST:
         raise ValueError(
             f"{option('texture', True)} reads each field as an image, but cells that are adjacent "
             f"along {[*sizes]} are not always adjacent on the map. Sort the grid by its "

@@ -22,14 +22,14 @@ from xtm.texture.network import Network, curvature_of
 from xtm.texture.patches import Patches, Split
 
 _RATE, _WARM_UP, _AVERAGED = 3e-3, 50, 150  # Adam's; in steps; steps whose weights are averaged
-_ROUND, _ROUNDS, _PATIENCE = 250, 13, 4  # steps between validations; the most; without a gain
+_ROUND, _ROUNDS, _PATIENCE = 250, 11, 4  # steps between validations; the most; without a clear gain
 _OF_VALUES = 0.1  # their weight in the loss, beside that of differences
-_FALSE_ALARMS, _LEAST_GAIN = 0.002, 0.01
+_FALSE_ALARMS, _LEAST_GAIN = 0.005, 0.01
 _AT_ONCE = 16  # patches
 
 
 class Gain(NamedTuple):
-    """The share of the held-out loss that a network removes, and its standard error."""
+    """The mean share of a held-out tile's loss that a network removes, and its standard error."""
 
     share: float
     error: float
@@ -90,9 +90,8 @@ class Validation:
 
     def gain(self, network: Network) -> Gain:
         before, after = (np.bincount(self.tile, x) for x in self._losses(network, (0, 1)))
-        share = 1 - after.sum() / before.sum()
-        variance = np.var(before * (1 - share) - after, ddof=1) * len(before)
-        return Gain(float(share), float(np.sqrt(variance) / before.sum()), len(before))
+        shares, tiles = 1 - after / before, len(before)
+        return Gain(float(shares.mean()), float(shares.std(ddof=1) / np.sqrt(tiles)), tiles)
 
     def contrast(self, network: Network) -> float:
         """How far the `network` tells the real from the drawn; 0 if they are alike.
@@ -120,18 +119,23 @@ class Validation:
 def trained(
     network: Network, split: Split, validation: Validation, shows_progress: bool
 ) -> tuple[np.ndarray, Gain]:
-    """The weights that did best on the held-out tiles, which may be those that it starts with."""
-    best, idle = (network.weights, validation.gain(network)), 0
+    """The last weights whose held-out gain is within a standard error of the best; and that best.
+
+    They may be those that it starts with.
+    """
+    weights = network.weights
+    best = validation.gain(network)
     with progress.bar(shows_progress, total=_ROUND * _ROUNDS, desc="Learning texture") as bar:
         for step, averaged in enumerate(_descent(deepcopy(network), split, validation.pairs), 1):
             bar.update()
-            if step % _ROUND == 0:
-                gain, idle = validation.gain(averaged), idle + 1
-                if gain.share > best[1].share:
-                    best, idle = (averaged.weights, gain), 0
-                if idle == _PATIENCE:
-                    break
-    return best
+            if step % _ROUND:
+                continue
+            best = max(best, gain := validation.gain(averaged))
+            if is_good := gain.share >= best.share - best.error:
+                weights = averaged.weights
+            if step >= _ROUND * _PATIENCE and not (is_good and best.is_clear):
+                break
+    return weights, best
 
 
 def _descent(network: Network, split: Split, pairs: Pairs) -> Iterator[Network]:

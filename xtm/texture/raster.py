@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 
 from xtm.layers.contract import Saved
 
+NARROWEST = 6  # pixels; a narrower grid shows no texture
 _JUMP = 3.0  # times the steps beside it: a step that is an edge of the map
 _LEAST_GROWTH = 1.3  # of the distance, from the next pixel to the one after
 _REPEATED = 2  # the most columns that a global grid has twice

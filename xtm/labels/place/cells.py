@@ -11,6 +11,7 @@ from xtm.geometry.locations import Locations
 from xtm.geometry.space import EARTH_RADIUS, compass
 from xtm.labels.place.coordinates import Positions
 from xtm.tables.table import Table
+from xtm.texture.raster import NARROWEST, Raster
 
 _NEGLIGIBLE = 1e-10  # of the largest range of any cell
 _SAME_VALUES = 3e-3  # RMS difference over a cell's range; models' pole rows agree about so well
@@ -64,6 +65,13 @@ class Cells:
             return means
         areas, values = self.grid_areas[self.constant], self.fill[self.constant]
         return (1 - areas.sum()) * means + areas @ values
+
+    def raster(self, positions: Positions) -> Raster | None:
+        """If they lie on a grid with two dimensions, and are in order of place along both."""
+        shape = [size for size in positions.x.shape if size > 1]
+        if len(shape) != 2 or min(shape) < NARROWEST:
+            return None
+        return Raster.of(self.source.reshape(shape), positions.points.reshape(*shape, -1))
 
     def spread(self, values: np.ndarray, fill: np.ndarray | None = None) -> np.ndarray:
         """(..., grid) from (..., cells)."""
