@@ -77,11 +77,11 @@ def fields():
     heading("Fields", *COLUMNS)
     rain = xtm.datasets.cesm_le_americas(log=False)
     model, both = compared("CESM-LE rain, 10 fields", rain[:10], rain[50:], 1000, **RAIN)
-    panels = rain[:9].copy(data=np.concatenate([x[:3] for x in (rain[50:], *both)]))
+    panels = rain[:6].copy(data=np.concatenate([x[:2] for x in (rain[50:], *both)]))
     panels = panels.where(panels > 0).assign_attrs(long_name="precipitation; white is dry")
-    figure = panels.tm.plot(col_wrap=9, norm="log", vmin=0.1, vmax=100, cmap="YlGnBu")
-    for k, ax in enumerate(figure.axes[:9]):
-        ax.set_title(("real", "plain", "texture=True")[k // 3])
+    figure = panels.tm.plot(col_wrap=6, norm="log", vmin=0.03, vmax=100, cmap="YlGnBu")
+    for k, ax in enumerate(figure.axes[:6]):
+        ax.set_title(("real", "plain", "texture=True")[k // 2])
     figure.savefig(FIGURES / "fields.png", dpi=80)
     globe = log_rain(xtm.datasets.cesm_le_global())[1:, 20:172]
     compared("global log rain, 9 days", globe, globe, 128)
@@ -89,6 +89,7 @@ def fields():
     real = rain[50:70, :72, :36]
     weights = np.cos(np.radians(real["lat"])).broadcast_like(real[0])
     coarse = (real * weights).coarsen(lat=4, lon=4).sum() / weights.coarsen(lat=4, lon=4).sum()
+    coarse.attrs = rain.attrs
     heading("Given 4 × 4 means of rain", "", "sharpness ÷ real", "alignment ÷ real")
     for name, flag in (("plain", False), ("textured", True)):
         given = (model.condition(x, over="cells") for x in coarse)

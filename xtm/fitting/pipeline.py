@@ -92,8 +92,7 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
         for own, plan, subject in zip(data, plans, subjects, strict=True):
             with about(subject):
                 warn_of_extrapolation(own, plan)
-        fitter = _Fitter(layout, requests, bar, rows, lenders)
-        whole, order, anomalies = fitter.models(data, plans, not trials)
+        whole, order = _Fitter(layout, requests, bar, rows, lenders).models(data, plans, not trials)
     models = (
         model
         if drawn is None or data[k].gaps is None
@@ -107,7 +106,7 @@ def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     if len(layout.variables) > 1:
         suggest_order(whole, data, plans[0].steps)
     if asked.texture:
-        whole = with_textures(whole, data, anomalies, [lenders[k] for k in order], asked)
+        whole = with_textures(whole, data, plans[0].steps, [lenders[k] for k in order], asked)
     return Emulator(whole)
 
 
@@ -122,11 +121,8 @@ class _Fitter(NamedTuple):
 
     def models(
         self, data: Sequence[Data], plans: Sequence[Plan], in_gaps: bool = False
-    ) -> tuple[Multivariate, list[int], list[Training]]:
-        """With the order in which the quantities are drawn, and their anomalies in that order.
-
-        `in_gaps` is as for `_latent`.
-        """
+    ) -> tuple[Multivariate, list[int]]:
+        """With the order in which the quantities are drawn. `in_gaps` is as for `_latent`."""
         layout, models = self.layout, list[Model]()
         fits, data = self._latent(data, plans, in_gaps)
         fits = _with_loans(fits, self.lenders) if any(self.lenders) else fits
@@ -147,8 +143,7 @@ class _Fitter(NamedTuple):
             examples = KeptFields.of(values, plans[k].steps, own.runs, sites)
             labels = own.frame, own.cells, fit.plan.timeline
             models.append(Model(*labels, *grouped(fit.layers), record, examples, own.lattice))
-        whole = Multivariate(layout.reordered(order), tuple(models))
-        return whole, order, [fits[k].anomalies for k in order]
+        return Multivariate(layout.reordered(order), tuple(models)), order
 
     def completions(self, data: Sequence[Data], trials: int) -> list[np.ndarray]:
         """Of each quantity, from a model of fields whose gaps were drawn roughly."""
@@ -157,7 +152,7 @@ class _Fitter(NamedTuple):
         _, data = self._latent(data, plan_time(data, *how), True)
         for _ in range(trials):
             plans = plan_time(data, *how)
-            whole, order, _ = self.models(data, plans)
+            whole, order = self.models(data, plans)
             drawn = completions(
                 whole.last, [data[k].observed for k in order], plans[0].steps, _COMPLETIONS
             )

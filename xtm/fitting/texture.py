@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from xtm.fitting.imputation.rereading import Reader
 from xtm.fitting.priors.lenders import Lender
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.layers.contract import inverse
-from xtm.layers.training import Training
+from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
@@ -45,7 +47,7 @@ def raster_of(data: Data) -> Raster | None:
 def with_textures(
     whole: Multivariate,
     data: Sequence[Data],
-    anomalies: Sequence[Training],
+    steps: Steps,
     lenders: Sequence[Sequence[Lender]],
     request: Request,
 ) -> Multivariate:
@@ -55,7 +57,7 @@ def with_textures(
         priors = {x.number: x.model.texture for x in lenders[k] if x.model.texture is not None}
         learned = Learned(None, 0)
         if (raster := raster_of(data[k])) is not None:
-            examples = _examples(whole.up_to(k), anomalies[k], data[k].gaps)
+            examples = _examples(whole.up_to(k), data[k], steps)
             how = [*priors.values()], request.device, request.progress
             learned = fit_texture(raster, examples, model.pools, *how)
         if learned.texture is None:
@@ -75,13 +77,13 @@ def with_textures(
     return replace(whole, models=tuple(models))
 
 
-def _examples(model: Model, anomalies: Training, gaps: np.ndarray | None) -> Examples:
-    generator, (fields, cells) = stream(0), anomalies.values.shape
+def _examples(model: Model, data: Data, of_data: Steps) -> Examples:
+    generator, (fields, cells) = stream(0), data.values.shape
     count = min(max(_REAL_VALUES // cells, _FEWEST_REAL), fields)
     rows = np.sort(generator.choice(fields, count, replace=False))
-    known = np.ones((count, cells), bool) if gaps is None else ~gaps[rows]
+    known = np.ones((count, cells), bool) if data.gaps is None else ~data.gaps[rows]
     draws = int(np.clip(_DRAWN_VALUES // cells, *_DRAWS))
-    steps = anomalies.steps[np.resize(generator.permutation(rows), draws)].remembering(0)
+    steps = of_data[np.resize(generator.permutation(rows), draws)].remembering(0)
     drawn, some = Sampler(model, steps).anomalies(generator, 1)[-1], steps[:_STEPS_OF_CONTEXT]
     levels = [np.full((len(some), cells), x) for x in (-2.0, 2.0)]
     low, high = (model.climatology.inverse(x, some).mean(axis=0) for x in levels)
@@ -89,4 +91,6 @@ def _examples(model: Model, anomalies: Training, gaps: np.ndarray | None) -> Exa
     importance = model.cells.areas * np.maximum(slopes / slopes.mean(), _LEAST_SLOPE)
     importance = importance.clip(1e-6 * importance.mean())
     moments = (low + high) / 2, (high - low) / 4
-    return Examples(anomalies.values[rows], known, drawn, *moments, importance)
+    reader = Reader(model, data.values.survey.span, drawn)
+    real = reader.anomalies(data.values[rows], of_data[rows])
+    return Examples(real, known, drawn, partial(reader.again, steps=steps), *moments, importance)

@@ -9,7 +9,7 @@ import torch
 
 from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.geometry.pooling import Pools
-from xtm.texture.flow import FUNCTIONS, STAGES, Texture, drift_of, functions_of, integrated
+from xtm.texture.flow import FUNCTIONS, STAGES, Field, Texture, drift_of, functions_of, integrated
 from xtm.texture.matching import Pairs, Validation, trained
 from xtm.texture.network import curvature_of, first_weights
 from xtm.texture.patches import Split
@@ -29,6 +29,8 @@ class Examples(NamedTuple):
     ----------
     known
         False where a real value was a gap.
+    as_read
+        Takes the `drawn` to what could be told from their values, as the real ones were.
     mean, sd : (cells,)
         Of the warped values.
     importance : (cells,)
@@ -38,6 +40,7 @@ class Examples(NamedTuple):
     real: np.ndarray
     known: np.ndarray
     drawn: np.ndarray
+    as_read: Field
     mean: np.ndarray
     sd: np.ndarray
     importance: np.ndarray
@@ -79,7 +82,8 @@ def fit_texture(
         0.0,
         device,
     )
-    pairs = Pairs(fresh, drawn, _distributed_as(examples.real, drawn), step)
+    read = examples.as_read(drawn)
+    pairs = Pairs(fresh, read, _distributed_as(examples.real, read), step)
     validation = Validation(pairs, *split.validation())
     starts = [fresh, *(replace(fresh, widths=x.widths, weights=x.weights) for x in priors)]
     start = int(np.argmax([validation.gain(x.network).share for x in starts]))
@@ -90,7 +94,7 @@ def fit_texture(
     texture, textured = _with_drift(texture, drawn, pools)
     before, after = (
         replace(validation, pairs=replace(pairs, drawn=x)).contrast(texture.network)
-        for x in (drawn, textured)
+        for x in (read, examples.as_read(textured))
     )
     if after < 0 < before:  # it has gone past the real fields
         weaker = replace(texture, strength=texture.strength * before / (before - after))
