@@ -39,6 +39,7 @@ nav:
       - preparing-data.md
       - forcings.md
       - priors.md
+      - texture.md
       - observations.md
       - command-line.md
       - method.md

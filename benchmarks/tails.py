@@ -1,10 +1,11 @@
 """Rain in its own units, a long record of rain, and how far beyond a record the tails hold."""
 
 import numpy as np
-from scipy.stats import skew
+from scipy.special import gamma
+from scipy.stats import genextreme, skew
 
 import xtm
-from benchmarks.common import fit, heading, opened, row, temperature_members, timed
+from benchmarks.common import fit, heading, opened, row, run_parts, temperature_members, timed
 
 RAIN = {"bounds": (0, None)}
 SPLITS, SAMPLES, FACTORS = 6, 3000, (1, 3, 10)
@@ -47,7 +48,7 @@ def logarithms():
         )
 
 
-def long_record(da):
+def long_record():
     def statistics(fields):
         values, pairs = table(fields), (fields.values[:, 1:], fields.values[:, :-1])
         gaps = (np.log(f(values) / f(real)) for f in (_cell_means, _cell_tails))
@@ -58,6 +59,7 @@ def long_record(da):
             np.mean(((pairs[0] > 0) != (pairs[1] > 0))[np.isfinite(sum(pairs))]),
         ]
 
+    da = iberian_rain()
     real, model, count = table(da), fit(da, "time", **RAIN), len(da)
     picks = np.random.default_rng(0).integers(count, size=(10, count))
     records = {
@@ -98,7 +100,7 @@ def passed(da, size, options):
     return np.array(cells), np.array(means), np.divide(*np.mean(records, axis=0))
 
 
-def beyond(iberia):
+def beyond():
     first, second, third, fourth = (run[:, ::3, ::3] for run in temperature_members())
     members = first[np.tile(np.arange(len(first)), 2)].copy(
         data=np.concatenate([first.values - second.values, third.values - fourth.values])
@@ -106,7 +108,7 @@ def beyond(iberia):
     pressure, warmth = opened("ncep_slp_*.nc", "slp"), opened("eobs_iberia_winters.nc", "tas")
     cases = [
         ("CESM-LE rain", xtm.datasets.cesm_le_americas(log=False), RAIN, (10, 30)),
-        ("Iberian rain", iberia, RAIN, (30, 200)),
+        ("Iberian rain", iberian_rain(), RAIN, (30, 200)),
         ("Iberian temperature", warmth.where(warmth.notnull().all("time")), {}, (10, 30)),
         ("Atlantic pressure", pressure[pressure["time"].dt.season == "DJF"], {}, (10, 30)),
         ("global temperature", members, {}, (10, 30)),
@@ -124,13 +126,52 @@ def beyond(iberia):
             row(name, size, f"{records:.2f}", *entries[0], *entries[1])
 
 
-def main():
-    iberia = opened("eobs_iberia_winters.nc", "pr")
-    iberia = iberia.where(iberia.notnull().all("time"))
-    logarithms()
-    long_record(iberia)
-    beyond(iberia)
+def regional_gev(maxima, chances):
+    """The index-flood method, by L-moments (Hosking and Wallis 1997): one growth curve for all."""
+    means, count = maxima.mean(axis=0), len(maxima)
+    ordered, rank = np.sort(maxima / means, axis=0).mean(axis=1), np.arange(count)
+    first = np.mean(ordered * rank / (count - 1))
+    second = np.mean(ordered * rank * (rank - 1) / ((count - 1) * (count - 2)))
+    spread = 2 * first - 1
+    c = 2 / (3 + (6 * second - 6 * first + 1) / spread) - np.log(2) / np.log(3)
+    shape = 7.859 * c + 2.9554 * c**2
+    scale = spread * shape / ((1 - 2**-shape) * gamma(1 + shape))
+    growth = genextreme.ppf(chances, shape, 1 - scale * (1 - gamma(1 + shape)) / shape, scale)
+    return np.outer(growth, means)
+
+
+def maxima():
+    """Return levels from 50 fields of block maxima, against those of all the other fields."""
+    warmth = opened("eobs_iberia_winters.nc", "tas")
+    cases = {
+        "Iberian rain, highest of 5 days": (iberian_rain().coarsen(time=5).max(), RAIN),
+        "Iberian temperature, the same": (
+            warmth.where(warmth.notnull().all("time")).coarsen(time=5).max() + 273.15,
+            {},
+        ),
+        "Matapedia's rain, highest of 30 days": (
+            opened("matapedia_daily.nc", "pr").coarsen(time=30, boundary="trim").max(),
+            RAIN,
+        ),
+    }
+    chances, columns = 1 - 1 / np.array([20, 50, 100]), ("xtm", "regional GEV", "the 50 fields")
+    heading("Return levels from 50 fields", "RMS error ÷ the cell's sd", *columns)
+    for name, (da, options) in cases.items():
+        errors = []
+        for split in range(SPLITS):
+            order = np.random.default_rng(split).permutation(len(da))
+            train, real = da[order[:50]], table(da[order[50:]])
+            drawn = table(fit(train, "time", **options).sample(SAMPLES, rng=0))
+            ours, own, true = (np.quantile(x, chances, axis=0) for x in (drawn, table(train), real))
+            found = np.array([ours, regional_gev(table(train), chances), own])
+            errors.append(np.mean(((found - true) / real.std(axis=0)) ** 2, axis=(1, 2)))
+        row(name, *(f"{x:.2f}" for x in np.sqrt(np.mean(errors, axis=0))))
+
+
+def iberian_rain():
+    rain = opened("eobs_iberia_winters.nc", "pr")
+    return rain.where(rain.notnull().all("time"))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, logarithms, long_record, beyond, maxima)

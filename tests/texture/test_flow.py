@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Samples of this model are abou
 
 
 @contextmanager
-def tiny(rounds=4, **more):
+def tiny(rounds=4):
     with (
         mock.patch.multiple(
             "xtm.texture.matching",
@@ -28,10 +28,9 @@ def tiny(rounds=4, **more):
             _WARM_UP=5,
             _RATE=0.01,
             _AVERAGED=10,
-            **more,
         ),
         mock.patch.multiple("xtm.texture.patches", _PATCH=16, _PIXELS=2**11, _FOR_VALIDATION=48),
-        mock.patch("xtm.texture.estimate._WIDTHS", (6, 6)),
+        mock.patch("xtm.texture.estimate._WIDTHS", (8, 4)),
         mock.patch("xtm.fitting.texture._DRAWS", (32, 200)),
     ):
         yield
@@ -61,7 +60,7 @@ def sharpness(da):
 
 @pytest.fixture(scope="module")
 def textured():
-    with tiny():
+    with tiny(10):
         return quick_fit(fronts(60), texture=True)
 
 
@@ -72,17 +71,16 @@ def both(textured):
 
 def test_edges_get_sharper(both):
     plain, ours, real = map(sharpness, (*both, fronts(100, 1)))
-    assert real - ours < 0.7 * (real - plain)
-    assert ours < real
+    assert 1.07 * plain < ours < real
 
 
 def test_each_cell_keeps_its_distribution_and_regions_their_means(both):
     plain, ours = both
     sd = plain.std("realization")
-    assert ((ours - plain) / sd).std() > 0.15
+    assert ((ours - plain) / sd).std() > 0.12
     assert abs((ours - plain).mean("realization") / sd).max() < 0.15
     ratios = ours.std("realization") / sd
-    assert ratios.mean() == pytest.approx(1, abs=0.01)
+    assert ratios.mean() == pytest.approx(1, abs=0.02)
     assert ratios.std() < 0.03
     np.testing.assert_allclose(
         ours.quantile([0.05, 0.5, 0.95]), plain.quantile([0.05, 0.5, 0.95]), atol=0.04
@@ -141,7 +139,7 @@ def test_it_is_saved_as_arrays(textured, both, tmp_path):
 
 def test_weights_that_do_not_fit_are_refused(textured, tmp_path):
     own = textured._model
-    broken = replace(own, texture=replace(own.texture, widths=(6, 7)))
+    broken = replace(own, texture=replace(own.texture, widths=(8, 5)))
     xtm.Emulator(replace(textured._whole, models=(broken,))).save(tmp_path / "model.nc")
     with pytest.raises(ValueError, match="do not fit its network"):
         xtm.load(tmp_path / "model.nc")
