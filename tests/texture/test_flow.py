@@ -103,7 +103,7 @@ def test_the_model_beneath_is_that_of_a_plain_fit(textured, both):
 
 def test_draws_depend_on_neither_chunks_nor_tiles(textured, both):
     np.testing.assert_array_equal(textured.sample(20, rng=0, chunks=7), both[1][:20])
-    with mock.patch.multiple("xtm.texture.flow", _TILE=8, _HALO=10):
+    with mock.patch.multiple("xtm.texture.flow", _TILE=8, _HALO=12):
         np.testing.assert_allclose(textured.sample(2, rng=0), both[1][:2], atol=1e-4)
 
 

@@ -33,5 +33,5 @@ def test_two_separate_regions_are_no_image():
 
 
 @pytest.mark.parametrize("lon", [range(0, 360, 30), range(0, 100, 10)])
-def test_the_hats_add_up_to_one(lon):
-    np.testing.assert_allclose(raster(LAT, np.array(lon, float)).hats(4).sum(axis=1), 1)
+def test_the_splines_add_up_to_one(lon):
+    np.testing.assert_allclose(raster(LAT, np.array(lon, float)).splines(4).sum(axis=1), 1)

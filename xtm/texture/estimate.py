@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse.linalg import LinearOperator, cg
 
 from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.geometry.pooling import Pools
@@ -18,7 +19,7 @@ from xtm.texture.raster import Raster
 _WIDTHS = 16, 24, 32
 _STRENGTH = 1.5  # a network that is stopped early learns only a part of the velocity
 _FEWEST_TILES = 4
-_GROUPS, _ITERATIONS, _RIDGE = 8, 4, 0.05  # of draws, for the drift's errors; of its equations
+_GROUPS, _ITERATIONS, _RIDGE = 8, 6, 0.005  # of draws, for the drift's errors; of its equations
 _LEVELS = np.linspace(0, 1, 201)[1:-1]
 
 
@@ -149,10 +150,20 @@ def _drift(texture: Texture, state: np.ndarray, free: np.ndarray, pools: Pools) 
 
     groups = np.stack([moments(free, slice(k, None, _GROUPS)) for k in range(_GROUPS)], axis=1)
     wanted = np.array([shrink(Estimate.of_mean(x.astype(float)), pools).mean for x in groups])
-    # Without Q each cell would have equations of its own. Those are the preconditioner.
+    # Q is symmetric under these weights. Without Q, each cell would have equations of its own.
+    weights = texture.importance / texture.importance.mean()
     gram = np.einsum("kfc,jfc->ckj", functions, functions) / len(state)
-    inverse, found = np.linalg.inv(gram + _RIDGE * np.eye(FUNCTIONS)), np.zeros(wanted.shape)
-    for _ in range(_ITERATIONS):
-        reached = moments(texture.detail(drift_of(found.astype(np.float32), state)))
-        found += np.einsum("ckj,jc->kc", inverse, wanted - reached)
-    return found
+    inverse = np.linalg.inv(gram + _RIDGE * np.eye(FUNCTIONS)) / weights[:, None, None]
+
+    def reached(flat: np.ndarray) -> np.ndarray:
+        own = flat.reshape(wanted.shape)
+        velocity = np.einsum("kc,kfc->fc", own.astype(np.float32), functions)
+        return np.ravel(weights * (moments(texture.detail(velocity)) + _RIDGE * own))
+
+    def preconditioned(flat: np.ndarray) -> np.ndarray:
+        return np.einsum("ckj,jc->kc", inverse, flat.reshape(wanted.shape)).ravel()
+
+    shape = wanted.size, wanted.size
+    operator, rough = (LinearOperator(shape, x, dtype=float) for x in (reached, preconditioned))
+    found, _ = cg(operator, np.ravel(weights * wanted), maxiter=_ITERATIONS, M=rough)
+    return found.reshape(wanted.shape)

@@ -24,7 +24,7 @@ from xtm.texture.raster import Raster
 
 STAGES, FUNCTIONS = 6, 4  # velocities of three midpoint steps; φ_k
 _HALF_STEP = np.pi / 2 / STAGES
-_REGION, _REGIONS_ACROSS = (4, 16), 4.5  # in pixels
+_SPACING = 12, 20  # of the splines' knots, in pixels: half the grid, within this range
 _TILE, _HALO, _PIXELS = 384, 32, 2**14  # the network sees no further than the halo; in a batch
 _BLUR = 1.2  # pixels
 _CPU = torch.device("cpu")
@@ -97,10 +97,10 @@ class Texture:
         return found
 
     def detail(self, table: np.ndarray) -> np.ndarray:
-        """Q: what a weighted regression on the regions' hat functions leaves."""
-        hats, weighted, gram = self._regions
+        """Q: what a weighted regression on splines leaves."""
+        splines, weighted, gram = self._regions
         means = spsolve(gram, weighted @ table.T).reshape(-1, len(table))
-        return table - (hats @ means.astype(np.float32)).T
+        return table - (splines @ means.astype(np.float32)).T
 
     def spread_out(self, table: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The `known` values, smoothed, and fading to 0 within a few pixels of them."""
@@ -128,11 +128,15 @@ class Texture:
 
     @cached_property
     def _regions(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csc_array]:
-        spacing = np.clip(max(self.raster.cell.shape) / _REGIONS_ACROSS, *_REGION)
-        hats = self._averaging @ self.raster.hats(spacing)
-        gram = (weighted := sparse.csr_array(hats.T * self.importance)) @ hats
+        spacing = np.clip(max(self.raster.cell.shape) / 2, *_SPACING)
+        splines = self._averaging @ self.raster.splines(spacing)
+        gram = (weighted := sparse.csr_array(splines.T * self.importance)) @ splines
         ridge = 1e-9 * gram.diagonal() + 1e-14 * gram.diagonal().max()  # a mask hides some knots
-        return hats.astype(np.float32), weighted, sparse.csc_array(gram + sparse.diags_array(ridge))
+        return (
+            splines.astype(np.float32),
+            weighted,
+            sparse.csc_array(gram + sparse.diags_array(ridge)),
+        )
 
     def _in_cells(self, images: np.ndarray) -> np.ndarray:
         return (self._averaging @ images.reshape(len(images), -1).T).T

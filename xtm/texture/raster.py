@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.interpolate import BSpline
 
 from xtm.layers.contract import Saved
 
@@ -52,10 +53,10 @@ class Raster:
         entries = 1 / np.bincount(shown)[shown], (shown, pixels)
         return sparse.csr_array(entries, (cells, self.cell.size), np.float32)
 
-    def hats(self, spacing: float) -> sparse.csr_array:
-        """(pixels, knots): bilinear functions, whose knots are about so many pixels apart."""
-        rows, columns = self.cell.shape
-        return sparse.kron(_hats(rows, spacing, False), _hats(columns, spacing, self.wraps), "csr")
+    def splines(self, spacing: float) -> sparse.csr_array:
+        """(pixels, any): quadratic B-splines, whose knots are about so many pixels apart."""
+        each = zip(self.cell.shape, (False, self.wraps), strict=True)
+        return sparse.kron(*(_splines(count, spacing, wraps) for count, wraps in each), "csr")
 
     def blurred(self, images: np.ndarray, width: float) -> np.ndarray:
         """Of (any, rows, columns), by a Gaussian with that sd."""
@@ -93,11 +94,9 @@ def _in_order(points: np.ndarray, number: np.ndarray) -> tuple[np.ndarray, bool]
     return np.roll(columns, -(np.nanargmin(number[:, columns]) % len(columns))), True
 
 
-def _hats(count: int, spacing: float, wraps: bool) -> sparse.csr_array:
-    length = count if wraps else count - 1
-    pieces = max(round(length / spacing), 1)
-    place = np.arange(count) * pieces / length
-    left = np.minimum(place.astype(int), pieces - 1)
-    knots, share = pieces + (not wraps), place - left
-    places = np.tile(np.arange(count), 2), np.r_[left, (left + 1) % knots]
-    return sparse.csr_array((np.r_[1 - share, share], places), (count, knots))
+def _splines(count: int, spacing: float, wraps: bool) -> sparse.csr_array:
+    pieces = max(round(count / spacing), 1)
+    places, knots = (np.arange(count) + 0.5) * pieces / count, np.arange(-2.0, pieces + 3)
+    found = BSpline.design_matrix(places, knots, 2).tocoo()
+    size = pieces if wraps else pieces + 2
+    return sparse.csr_array((found.data, (found.row, found.col % size)), (count, size))
