@@ -82,7 +82,7 @@ def trained(
     first, groups = cause < count, _groups(block, cause, form.widths[0])
     is_free = first[:, None] & (np.arange(form.widths[0]) < count[:, None])
     # Lag one is free anyway. The seasons' terms must show that they are real, as must the others.
-    trials = np.where(is_free, np.digitize(block, [1, 3])[:, None], -1)
+    sets = np.where(is_free, np.digitize(block, [1, 3])[:, None], -1)
     both = np.zeros((2, *form.coefficients.shape))
     for order, end in enumerate(np.cumsum(sizes)[2:]):
         sums, used = record[order], np.argsort(~first[:end], kind="stable")
@@ -95,7 +95,7 @@ def trained(
         whitening = np.linalg.inv(root)
         prior, effects = (whitening @ x[used] for x in (sums.local, sums.real))
         noise = np.maximum(sums.squares - np.sum(effects**2, axis=0), 1e-30) / dof
-        shares = _shares((effects - prior) ** 2 / noise, groups[used], trials[used])
+        shares = _shares((effects - prior) ** 2 / noise, groups[used], sets[used])
         kept = prior + (effects - prior) * shares
         # An error that went with the prediction would change a persistent mode's variance.
         overlap, size = np.sum(kept * (effects - kept), axis=0), np.sum(kept**2, axis=0)
@@ -117,14 +117,14 @@ def _groups(block: np.ndarray, cause: np.ndarray, modes: int) -> np.ndarray:
     return 3 * (block[:, None] * (depth[-1] + 1) + depth[np.maximum(cause, effect)]) + distance
 
 
-def _shares(t_squared: np.ndarray, groups: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """The gain of each group, raised toward 1 as far as the terms of a trial are real together."""
-    groups = np.where(trials == 0, -1, groups)
+def _shares(t_squared: np.ndarray, groups: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """The gain of each group, raised toward 1 as far as the terms of a set are real together."""
+    groups = np.where(sets == 0, -1, groups)
     _, group, counts = np.unique(groups.ravel(), return_inverse=True, return_counts=True)
     ratios = np.bincount(group, t_squared.ravel()) / counts
-    shares = np.where(trials == 0, 1, gains(ratios, counts)[group].reshape(groups.shape))
-    for trial in np.unique(trials[trials > 0]):
-        own = trials == trial
+    shares = np.where(sets == 0, 1, gains(ratios, counts)[group].reshape(groups.shape))
+    for number in np.unique(sets[sets > 0]):
+        own = sets == number
         real = evidence_weight(t_squared[own].mean(keepdims=True), own.sum(keepdims=True)[0])
         shares[own] += real * (1 - shares[own])
     return shares

@@ -1,6 +1,6 @@
-"""How far the data bear out what prior models say: a weight from 0 to 1 for each.
+"""How far the data bear out prior models: a weight from 0 to 1 for each.
 
-What a prior says is an array whose last axis is the cells, with NaN in those that it lacks.
+Each gives a prior mean: an array whose last axis is the cells, with NaN in those that it lacks.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,21 +12,23 @@ from scipy import special
 from xtm.estimation.shrinkage import Estimate, largest_gain
 from xtm.geometry.pooling import Average
 
-SHARES = np.linspace(0, 1, 21)
+_SLOPES = np.linspace(0, 1, 21)
 
 
-def blended(weights: np.ndarray, said: np.ndarray) -> np.ndarray:
+def blended(weights: np.ndarray, prior_means: np.ndarray) -> np.ndarray:
     """The weighted mean over the priors, in each cell of those that have it; else NaN."""
-    total = np.tensordot(weights + 1e-12, ~np.isnan(said), 1)
-    return np.tensordot(weights + 1e-12, np.nan_to_num(said), 1) / np.where(total, total, np.nan)
+    total = np.tensordot(weights + 1e-12, ~np.isnan(prior_means), 1)
+    return np.tensordot(weights + 1e-12, np.nan_to_num(prior_means), 1) / np.where(
+        total, total, np.nan
+    )
 
 
-def weights_by(credit: Callable[[np.ndarray], float], said: np.ndarray) -> np.ndarray:
-    """(priors,): in proportion to each one's `credit`. They add up to the credit of their blend."""
-    each = np.array([*map(credit, said)])
+def weights_by(alone: Callable[[np.ndarray], float], prior_means: np.ndarray) -> np.ndarray:
+    """(priors,): in proportion to the weight that each gets `alone`, adding up to the blend's."""
+    each = np.array([*map(alone, prior_means)])
     if len(each) < 2 or not each.any():
         return each
-    return each / each.sum() * credit(blended(each, said))
+    return each / each.sum() * alone(blended(each, prior_means))
 
 
 def by_agreement(
@@ -50,11 +52,7 @@ def by_regression(estimate: Estimate, pattern: np.ndarray) -> float:
     It suits what would otherwise be shrunk toward 0.
     """
     pattern = np.nan_to_num(pattern)
-    misfit = pattern @ estimate.value - SHARES * (pattern @ pattern)
+    misfit = pattern @ estimate.value - _SLOPES * (pattern @ pattern)
     variance = np.sum((pattern @ estimate.errors) ** 2) + 1e-300
-    return posterior_share(-(estimate.dof + 1) / 2 * np.log(estimate.dof * variance + misfit**2))
-
-
-def posterior_share(log_likelihood: np.ndarray) -> float:
-    """From that of each of the `SHARES`, which are equally likely."""
-    return float(special.softmax(log_likelihood) @ SHARES)
+    log_likelihood = -(estimate.dof + 1) / 2 * np.log(estimate.dof * variance + misfit**2)
+    return float(special.softmax(log_likelihood) @ _SLOPES)

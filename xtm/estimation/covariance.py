@@ -61,13 +61,13 @@ def borrowed_covariance(
     lent = lent * ratios.mean(axis=1).clip(1e-12)[:, None, None] ** gain
     judged = slice(min(_JUDGED, len(sample)))
     kappa = _KAPPA * (1 + rank / _HALF_RANK)
-    credit = partial(_credit, dof * sample[judged, judged], dof, kappa[judged].mean())
-    weights = weights_by(credit, lent[:, judged, judged])
+    alone = partial(_weight_alone, dof * sample[judged, judged], dof, kappa[judged].mean())
+    weights = weights_by(alone, lent[:, judged, judged])
     fields = (dof + kappa[judged].mean()) * weights.sum() / (1 - weights.sum())
     return _blend(fields / (fields + dof + kappa), blended(weights, lent), own), weights
 
 
-def _credit(scatter: np.ndarray, dof: float, kappa: float, lent: np.ndarray) -> float:
+def _weight_alone(scatter: np.ndarray, dof: float, kappa: float, lent: np.ndarray) -> float:
     """The posterior mean of K / (K + ν + κ)."""
     logs = []
     for fields in _LENT_FIELDS:

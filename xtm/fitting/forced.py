@@ -12,7 +12,7 @@ from xtm.fitting.reading import Data
 from xtm.labels.attributes import carried
 from xtm.labels.forcing.alignment import require_finite
 from xtm.labels.forcing.predictors import Derived
-from xtm.labels.time.clock import DAY, Runs
+from xtm.labels.time.clock import DAY, SEASONAL, Runs
 from xtm.labels.time.timeline import Timeline
 from xtm.layers.covariates import Covariates
 from xtm.layers.steps import Steps
@@ -148,7 +148,7 @@ def _most_harmonics(timeline: Timeline, runs: int) -> tuple[int, int]:
     if not timeline.axis.dated:
         return 0, 0
     step, span = timeline.step, np.ptp(timeline.axis.times) + timeline.step
-    year = min(6, round(0.5 / step)) if step < 0.6 and span > 0.9 else 0
+    year = min(6, round(0.5 / step)) if step < SEASONAL and span > 0.9 else 0
     days = 1.9 if runs == 1 else 0.9  # one day of one run cannot tell its cycle from its weather
     day = min(3, round(0.5 * DAY / step)) if step < 0.6 * DAY and span > days * DAY else 0
     return year, day

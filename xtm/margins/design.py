@@ -45,6 +45,12 @@ class Design:
         """Of `Steps.forcing`."""
         return len(self.center) * (1 + self.lags) + self.trend
 
+    @property
+    def ends(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Each predictor's lowest fitted value, and its highest."""
+        low, high = np.add(self.center, np.outer([-1, 1], self.scale)).tolist()
+        return tuple(low), tuple(high)
+
     def cycles(self, steps: Steps) -> np.ndarray:
         """(fields, terms), starting with the constant."""
         return cycles(steps.phases, self.harmonics)

@@ -15,7 +15,7 @@ from xtm.margins.design import Design
 from xtm.margins.warp import Warp
 from xtm.system.products import product
 
-CHANGE_OF_SLOPE = 0.2  # its prior sd beyond the fitted range, as a share of the fitted slope
+_CHANGE_OF_SLOPE = 0.2  # its prior sd beyond the fitted range, as a share of the fitted slope
 
 
 @dataclass(frozen=True)
@@ -130,3 +130,9 @@ class BoundedExtrapolation(Beyond, Layer):
         slopes = np.diff(self.shifts, axis=0) / np.diff(self.changes, axis=0)
         bends = zip(np.diff(slopes, axis=0, prepend=0), self.changes, strict=False)
         return self.side * (away - sum(bend * np.maximum(away - knot, 0) for bend, knot in bends))
+
+
+def changes_of_slope(slopes: np.ndarray) -> np.ndarray:
+    """The prior sd by which `slopes` (..., cells) change beyond the fitted range."""
+    squares = slopes**2
+    return _CHANGE_OF_SLOPE * np.sqrt((squares + squares.mean(axis=-1, keepdims=True)) / 2)

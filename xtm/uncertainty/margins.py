@@ -11,7 +11,7 @@ from xtm.layers.contract import Layer, inverse
 from xtm.layers.covariates import Covariates
 from xtm.margins.borrowed import BorrowedResponse
 from xtm.margins.climatology import Climatology
-from xtm.margins.extrapolation import CHANGE_OF_SLOPE, Beyond, SlopeBeyond
+from xtm.margins.extrapolation import Beyond, SlopeBeyond, changes_of_slope
 from xtm.margins.response import orthonormalized
 from xtm.margins.shape import SCORES, Shape
 from xtm.margins.varying import VaryingSpread
@@ -114,9 +114,7 @@ class Margins:
 
     @cached_property
     def _covariates(self) -> Covariates:
-        design = self.model.climatology.design
-        low, high = np.add(design.center, np.outer([-1, 1], design.scale)).tolist()
-        return Covariates((0, 0), tuple(low), tuple(high), curves=1)
+        return Covariates((0, 0), *self.model.climatology.design.ends, curves=1)
 
     @cached_property
     def _nearby(self) -> Pool:
@@ -163,8 +161,7 @@ class Margins:
         """(terms, cells): by how much the slopes change beyond the fitted range."""
         climatology, values = self.model.climatology, self._scores.values
         count, first = len(climatology.design.center), len(climatology.mean) - terms
-        squares = climatology.mean[first : first + count] ** 2
-        sizes = CHANGE_OF_SLOPE * np.sqrt((squares + squares.mean(axis=1, keepdims=True)) / 2)
+        sizes = changes_of_slope(climatology.mean[first : first + count])
         patterns = product(generator.standard_normal((count, len(values))), values)
         return np.pad(sizes * patterns / np.sqrt(len(values)), [(0, terms - count), (0, 0)])
 

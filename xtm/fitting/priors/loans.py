@@ -8,7 +8,7 @@ import numpy as np
 
 from xtm.fitting.forced import Plan
 from xtm.fitting.priors.lenders import Lender
-from xtm.labels.time.clock import MONTH, nearest
+from xtm.labels.time.clock import MONTH, SEASONAL, nearest
 from xtm.layers.contract import inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
@@ -86,7 +86,7 @@ def departures(model: Model, anomalies: np.ndarray, steps: Steps, is_latent: boo
 def _steps(model: Model, plan: Plan, fields: int, in_step: bool) -> Steps:
     """Some of its training steps, in the data's seasons if it has any there."""
     steps, ours, theirs = model.training_steps, plan.timeline, model.timeline
-    if ours and theirs and ours.axis.dated and theirs.axis.dated and ours.step < 0.6:
+    if ours and theirs and ours.axis.dated and theirs.axis.dated and ours.step < SEASONAL:
         seen = np.unique(plan.steps.phases[:, 0])
         gaps = nearest(np.concatenate([seen - 1, seen, seen + 1]), steps.phases[:, 0])[1]
         rows = np.flatnonzero(gaps <= 0.6 * max(ours.step, MONTH))

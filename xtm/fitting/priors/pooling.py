@@ -160,15 +160,15 @@ def _rows(fit: Fit) -> np.ndarray:
 
 def _weights(fit: Fit, ours: Pairs, theirs: Sequence[Pairs]) -> np.ndarray:
     """From how the priors' correlations agree with the data's."""
-    said = np.array([[_moments(*pair, 1)[0][0] for pair in own] for own in theirs])
+    of_prior = np.array([[_moments(*pair, 1)[0][0] for pair in own] for own in theirs])
     moments = [_moments(*pair, _BLOCKS) for pair in ours]
     if min(len(products) for products, _ in moments) < 3:  # two fields are one field twice
         return np.zeros(len(theirs))
-    return weights_by(partial(_credit, moments, fit), said)
+    return weights_by(partial(_weight_alone, moments, fit), of_prior)
 
 
-def _credit(moments: Pairs, fit: Fit, said: np.ndarray) -> float:
-    each = zip(moments, said, strict=True)
+def _weight_alone(moments: Pairs, fit: Fit, of_prior: np.ndarray) -> float:
+    each = zip(moments, of_prior, strict=True)
     differences = [Estimate.of_mean(products - x * squares) for (products, squares), x in each]
     return by_agreement(differences, scales(fit.training.pools))
 

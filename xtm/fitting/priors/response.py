@@ -24,7 +24,7 @@ from xtm.layers.training import Training
 from xtm.margins.borrowed import BorrowedResponse, beyond, held
 from xtm.margins.climatology import Climatology
 from xtm.margins.design import BENDS, Design, solver
-from xtm.margins.extrapolation import CHANGE_OF_SLOPE
+from xtm.margins.extrapolation import changes_of_slope
 from xtm.margins.response import Regression, slopes_of
 from xtm.margins.varying import VaryingSpread
 from xtm.notices import warn
@@ -82,7 +82,7 @@ class Responses:
         return ends
 
     @cached_property
-    def reach(self) -> np.ndarray:
+    def relative_range(self) -> np.ndarray:
         """(priors,): 1, but less for one that has seen under half of the widest's forcing."""
         widths = np.ptp(self.ends, axis=0)
         seen = np.array(
@@ -152,7 +152,7 @@ def prior_mean(
     steps, changes = latent.steps, responses.changes[0]
     if not design.center:
         nothing = np.zeros((design.of_mean(steps[:1]).size, 1))
-        return responses.reach / responses.reach.sum(), nothing
+        return responses.relative_range / responses.relative_range.sum(), nothing
     terms = responses.design.response(steps)
     terms, some = terms - terms.mean(axis=0), latent.values.sample()
     # The latent change for each unit of the linked one.
@@ -164,35 +164,38 @@ def prior_mean(
     regression = Regression.of(design, steps)
     estimates, residuals = slopes_of(latent.values, steps, regression, _PATTERNS)
     to_slopes = regression.basis[:, 1 : 1 + len(estimates)].T @ terms
-    weights = weights_by(partial(_credit, estimates, residuals, to_slopes, latent), changes)
-    weights *= responses.reach * weights.sum() / (weights @ responses.reach + 1e-300)
+    weights = weights_by(partial(_weight_alone, estimates, residuals, to_slopes, latent), changes)
+    weights *= (
+        responses.relative_range * weights.sum() / (weights @ responses.relative_range + 1e-300)
+    )
     mean = np.nan_to_num(blended(weights, changes))
     return weights, solver(design.of_mean(steps)) @ terms @ mean
 
 
-def _credit(
+def _weight_alone(
     estimates: list[Estimate],
     residuals: np.ndarray,
     to_slopes: np.ndarray,
     latent: Training,
-    said: np.ndarray,
+    of_prior: np.ndarray,
 ) -> float:
     """The data's slopes err by chance, and by how they may change under a stronger forcing.
 
     A prior is expected to be off by half of its response at most, however noisy the data are.
     """
     differences = []
-    for (value, errors, dof), theirs in zip(estimates, to_slopes @ said, strict=True):
-        sizes = CHANGE_OF_SLOPE * np.sqrt((value**2 + np.mean(value**2)) / 2)
+    for (value, errors, dof), theirs in zip(estimates, to_slopes @ of_prior, strict=True):
+        sizes = changes_of_slope(value)
         errors = np.hstack([errors, sizes[:, None] * residuals.T / np.sqrt(len(residuals))])
         differences.append(Estimate(value - theirs, errors, dof + len(residuals) / 2))
-    return by_agreement(differences, scales(latent.pools), [*np.nan_to_num(to_slopes @ said) / 2])
+    return by_agreement(
+        differences, scales(latent.pools), [*np.nan_to_num(to_slopes @ of_prior) / 2]
+    )
 
 
 def borrowed_spread(responses: Responses, weights: np.ndarray) -> VaryingSpread | None:
     """The priors' change of log sd, about that of the training steps."""
-    low, high = np.add(responses.design.center, np.outer([-1, 1], responses.design.scale)).tolist()
-    covariates = Covariates(responses.design.harmonics, tuple(low), tuple(high), curves=2)
+    covariates = Covariates(responses.design.harmonics, *responses.design.ends, curves=2)
     change = weights.sum() * np.nan_to_num(blended(weights, responses.changes[1]))
     terms = responses.design.response(responses.points)
     effects = solver(covariates.at(responses.points)) @ terms @ change

@@ -27,11 +27,11 @@ def prior_shape(anomalies: Table, loans: Sequence[Loan]) -> tuple[np.ndarray, np
     """The priors' weights, and the prior mean (2, cells) of the L-moments."""
     if not loans or len(anomalies) < FEWEST_FIELDS:
         return np.zeros(len(loans)), 0.0
-    said = np.array([_l_moments(loan) for loan in loans])
+    of_prior = np.array([_l_moments(loan) for loan in loans])
     values, errors, (dof, _) = zip(*l_moments(anomalies), strict=True)
     estimate = Estimate(np.concatenate(values), np.vstack(errors), dof)
-    weights = weights_by(partial(by_regression, estimate), said.reshape(len(loans), -1))
-    return weights, weights.sum() * np.nan_to_num(blended(weights, said))
+    weights = weights_by(partial(by_regression, estimate), of_prior.reshape(len(loans), -1))
+    return weights, weights.sum() * np.nan_to_num(blended(weights, of_prior))
 
 
 def borrowed_tails(fit: Fit) -> VaryingShape | None:

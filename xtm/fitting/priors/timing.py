@@ -7,13 +7,11 @@ import numpy as np
 from xtm.fitting.forced import Plan
 from xtm.fitting.priors.forcing import UNNAMED, Translation, translation
 from xtm.fitting.priors.lenders import Lender, Limits
-from xtm.labels.time.clock import is_about
+from xtm.labels.time.clock import SEASONAL, is_about
 from xtm.labels.time.spans import in_seasons
 from xtm.labels.time.timeline import Timeline
 from xtm.labels.variables.layout import Layout
 from xtm.notices import about, counted, option, phrase, warn
-
-_SEASONAL = 0.6  # years: the longest step that shows seasons
 
 
 def in_time(
@@ -26,7 +24,7 @@ def in_time(
         ours.axis.dated or theirs.axis.dated
     )
     in_step, causes = is_comparable and is_about(theirs.step, ours.step), []
-    in_season = not ours.axis.dated or ours.step > _SEASONAL
+    in_season = not ours.axis.dated or ours.step > SEASONAL
     in_season = in_season or bool(in_seasons(theirs.axis, theirs.step, ours.axis).all())
     if not in_step:
         causes.append(
@@ -56,7 +54,7 @@ def in_time(
 
 def _of_seasons(theirs: Timeline, ours: Timeline) -> list[str]:
     """A yearly step may be a year's mean or one season's, and its stamp does not say which."""
-    is_yearly = [not x.axis.dated or x.step > _SEASONAL for x in (theirs, ours)]
+    is_yearly = [not x.axis.dated or x.step > SEASONAL for x in (theirs, ours)]
     if is_yearly == [True, False]:
         return ["has no seasons, and lends the same response to all of the data's."]
     if is_yearly == [False, True]:

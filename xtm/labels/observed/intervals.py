@@ -11,7 +11,7 @@ from scipy import sparse
 
 from xtm.labels import cf
 from xtm.labels.time.calendars import calendar_name, middles_on
-from xtm.labels.time.clock import DAY, MONTH, Axis, is_about, usual_step
+from xtm.labels.time.clock import DAY, MONTH, SEASONAL, Axis, is_about, usual_step
 from xtm.labels.time.dates import Coords, read_axis
 from xtm.labels.time.spellings import are_whole
 from xtm.labels.time.stamps import LENGTH, POSITION
@@ -177,7 +177,7 @@ def _require_longer(length: float, timeline: Timeline, what: str) -> None:
 
 def _guessed_length(axis: Axis, step: float, what: str) -> float:
     """Of a single mean: the next longer period of the calendar."""
-    if not axis.dated or step > 0.6:
+    if not axis.dated or step > SEASONAL:
         raise ValueError(
             f"{what} has one time, so the length of its step is unknown. Give two or more in a "
             f"row, with NaN where nothing is known, or give {option('over')} as weights."

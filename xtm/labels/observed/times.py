@@ -20,7 +20,7 @@ from xtm.labels.observed.columns import (
 )
 from xtm.labels.time import spellings
 from xtm.labels.time.calendars import slots
-from xtm.labels.time.clock import DAY, MONTH
+from xtm.labels.time.clock import DAY, MONTH, SEASONAL
 from xtm.labels.time.timeline import Timeline
 from xtm.notices import quietly, warn
 
@@ -37,7 +37,7 @@ def steps_of(
     if is_dated and step < 0.8 * DAY and (offset := _from_utc(cells)):
         times = pd.Index(times) - offset
     stamps = xr.IndexVariable((timeline.dim,), times, attrs)
-    if is_dated and step > 0.6 and spellings.are_years(stamps):
+    if is_dated and step > SEASONAL and spellings.are_years(stamps):
         stamps = xr.IndexVariable(stamps.dims, spellings.of_years(np.floor(times) + 0.5, 1.0))
     elif timeline.has_calendar and not is_dated and stamps.dtype.kind in "MO":
         stamps = xr.IndexVariable(stamps.dims, [date.year for date in pd.Index(times)])

@@ -13,6 +13,7 @@ from xtm.notices import label_of, option, xarray_note
 from xtm.tables.table import Table
 
 DAY, MONTH = 1 / 365, 1 / 12  # in years
+SEASONAL = 0.6  # years: the longest step that shows seasons
 _SLACK = 0.2  # how far a step may be from the usual one; months differ by 0.1
 
 

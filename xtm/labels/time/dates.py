@@ -15,7 +15,7 @@ from xtm.labels import cf
 from xtm.labels.attributes import carried_coordinate, holds_dates, is_cftime, zone_of, zoned_times
 from xtm.labels.place.coordinates import Positions
 from xtm.labels.time import spellings, stamps
-from xtm.labels.time.clock import DAY, Axis, usual_step
+from xtm.labels.time.clock import DAY, SEASONAL, Axis, usual_step
 from xtm.notices import label_of, warn, xarray_note
 
 Coords = Mapping[Any, xr.Variable]
@@ -55,7 +55,7 @@ def read_axis(
         return _labelled(Axis.of(dim, index), labels, dim)
     axis = Axis.of(dim, dates)
     counts_years = name != dim and dim in labels and like is None and named is None
-    if counts_years and index.dtype.kind in "iuf" and _step(axis, None) > 0.6:
+    if counts_years and index.dtype.kind in "iuf" and _step(axis, None) > SEASONAL:
         return _labelled(Axis.of(dim, index), labels, dim)  # they have no seasons to tell
     as_given = name is not None and _is_plain(labels[name])
     axis = _labelled(axis, labels, name if as_given else None)

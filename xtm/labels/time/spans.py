@@ -4,14 +4,14 @@ import numpy as np
 import xarray as xr
 
 from xtm.labels.attributes import holds_dates, zone_of
-from xtm.labels.time.clock import MONTH, Axis, nearest
+from xtm.labels.time.clock import MONTH, SEASONAL, Axis, nearest
 
 
 def steps_between(axis: Axis, step: float, first: float, last: float) -> Axis:
     """Those whose middles lie from `first` until before `last`, in the seasons that `axis` has."""
     fitted = axis.centered(step)
     if axis.dated and step > 0.8 * MONTH:
-        rows = np.unique(_months(axis) * (step < 0.6), return_index=True)[1]
+        rows = np.unique(_months(axis) * (step < SEASONAL), return_index=True)[1]
         period = float(max(round(step), 1))
     else:
         rows, period = np.zeros(1, int), step
@@ -30,7 +30,7 @@ def steps_between(axis: Axis, step: float, first: float, last: float) -> Axis:
     found = Axis(stamps, {axis.dim: repeated(index) if is_alike else stamps})
     times = found.centered(step)
     in_season = in_seasons(axis, step, found)
-    if axis.dated and step < 0.6:
+    if axis.dated and step < SEASONAL:
         in_season &= np.isin(_months(found), _months(axis))
     wanted = np.flatnonzero((times >= first) & (times < last) & in_season)
     found = found[wanted[np.argsort(times[wanted])]]
@@ -45,7 +45,7 @@ def steps_between(axis: Axis, step: float, first: float, last: float) -> Axis:
 
 def in_seasons(axis: Axis, step: float, others: Axis) -> np.ndarray:
     """Which of the `others` fall at a time of year that `axis` has."""
-    if not axis.dated or step > 0.6:
+    if not axis.dated or step > SEASONAL:
         return np.ones(len(others), bool)
     fitted = np.unique(axis.phases(step)[:, 0])
     gap = nearest(np.concatenate([fitted - 1, fitted, fitted + 1]), others.phases(step)[:, 0])[1]

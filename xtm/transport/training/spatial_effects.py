@@ -37,19 +37,19 @@ def estimate_effects(
     scores, information = _scores(training)
     effects = np.zeros(scores.shape[:2])
     if lent:
-        said = np.swapaxes(lent, 1, 2)
-        weights = weights_by(partial(_credit, scores, information), said)
-        effects = weights.sum() * np.nan_to_num(blended(weights, said)).T
+        of_prior = np.swapaxes(lent, 1, 2)
+        weights = weights_by(partial(_weight_alone, scores, information), of_prior)
+        effects = weights.sum() * np.nan_to_num(blended(weights, of_prior)).T
     for k in range(EFFECTS * has_own):
         effects[:, k] = _pooled(scores[:, k], information[:, k], pools, effects[:, k])
     return effects.clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float), weights
 
 
-def _credit(scores: np.ndarray, information: np.ndarray, said: np.ndarray) -> float:
+def _weight_alone(scores: np.ndarray, information: np.ndarray, of_prior: np.ndarray) -> float:
     """From the slope of each fold's likelihood along a prior's effects (EFFECTS, cells)."""
-    said = np.nan_to_num(said.T)
-    size = np.einsum("ce,cef->", said**2, information) / scores.shape[2] + 1e-300
-    slopes = np.einsum("ce,cef->f", said, scores) / size
+    of_prior = np.nan_to_num(of_prior.T)
+    size = np.einsum("ce,cef->", of_prior**2, information) / scores.shape[2] + 1e-300
+    slopes = np.einsum("ce,cef->f", of_prior, scores) / size
     return by_regression(Estimate.of_mean(slopes[:, None]), np.ones(1))
 
 
