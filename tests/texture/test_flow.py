@@ -97,6 +97,10 @@ def test_the_model_beneath_is_that_of_a_plain_fit(textured, both):
     xr.testing.assert_identical(plain.sample(3, rng=0), textured.sample(3, rng=0, texture=False))
     xr.testing.assert_equal(plain.log_prob(new), textured.log_prob(new))
     xr.testing.assert_allclose(textured.from_normal(textured.to_normal(new)), new)
+    gappy = new.where(new["lat"] > -9)
+    xr.testing.assert_equal(
+        plain.fill(gappy, 1, rng=0), textured.fill(gappy, 1, rng=0, texture=False)
+    )
     assert "xtm_texture" in both[1].attrs
     assert "texture:" in repr(textured)
 
@@ -175,11 +179,28 @@ def test_coarse_means_are_kept_and_their_detail_gets_sharper(textured):
     assert sharpness(ours) > 1.02 * sharpness(plain)
 
 
-def test_texture_leaves_a_noisy_observation_as_near_as_it_was(textured):
-    given = textured.condition(fronts(1, 2)[0, 5:6, 7:8], error=0.1)
-    plain, ours = (given.sample(10, rng=0, texture=flag) for flag in (False, True))
-    np.testing.assert_allclose(ours[:, 5, 7], plain[:, 5, 7], atol=1e-6)
-    assert (ours - plain).std() > 0.1
+@pytest.mark.parametrize(
+    ("asked", "least", "most"),
+    [({"error": 0.02}, 0, 0.05), ({"error": 50}, 0.9, 1.1), ({"above": -6}, 0.9, 1.1)],
+)
+def test_an_observation_holds_the_texture_back_as_far_as_it_is_tight(
+    textured, both, asked, least, most
+):
+    box = fronts(1, 2)[0, 5:9, 7:11]
+    given = (
+        textured.condition(box, **asked)
+        if "error" in asked
+        else textured.condition(above=0 * box + asked["above"])
+    )
+    plain, ours = (given.sample(100, rng=0, texture=flag) for flag in (False, True))
+    change, free = (x[:, 5:9, 7:11].std() for x in (ours - plain, both[1] - both[0]))
+    assert 0.9 * least < change / free < 1.1 * most
+
+
+def test_a_tight_limit_holds_and_gets_no_pile(textured):
+    drawn = textured.condition(above=0 * fronts(1)[0, 5:6, 7:8] + 2).sample(100, rng=0)[:, 5, 7]
+    assert drawn.min() >= 2
+    assert (drawn < 2.001).mean() < 0.05
 
 
 def test_gaussian_fields_have_none():
@@ -195,9 +216,11 @@ def test_the_imputation_of_dry_cells_is_not_taken_for_texture():
         quick_fit((da - 0.4).clip(0) ** 2, bounds=(0, None), texture=True)
 
 
-@pytest.mark.parametrize("shape", [(4, 30), (8, 9)])
-def test_too_little_data_changes_nothing(shape):
-    with pytest.warns(UserWarning, match="No texture was learned"):
+@pytest.mark.parametrize(
+    ("shape", "cause"), [((4, 30), "cells across"), ((8, 9), "too few values")]
+)
+def test_too_little_data_changes_nothing(shape, cause):
+    with pytest.warns(UserWarning, match=f"No texture was learned.*{cause}"):
         assert quick_fit(fronts(5, shape=shape), texture=True)._model.texture is None
 
 
@@ -212,7 +235,7 @@ def test_a_prior_lends_its_network(textured):
 
 def test_training_is_seeded_and_leaves_torch_as_it_was():
     state, da = torch.random.get_rng_state(), fronts(20, shape=(16, 18))
-    with whatever_it_gains(), torch.no_grad():
+    with whatever_it_gains(), torch.inference_mode():
         one, other = (quick_fit(x, texture=True) for x in (da, da[:, ::-1].transpose(..., "lat")))
     np.testing.assert_array_equal(one._model.texture.weights, other._model.texture.weights)
     assert torch.equal(state, torch.random.get_rng_state())

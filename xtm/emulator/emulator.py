@@ -117,9 +117,8 @@ class Emulator:
         texture : bool
             For a model that was fitted with texture, False gives the same draws without it.
         """
-        require_flag(texture, "texture")
         steps, along = self._along(time, forcing)
-        sampler = sampler_for((self._whole if texture else self._whole.plain).last, steps)
+        sampler = sampler_for(self._with(texture).last, steps)
         return samples.sample(self._whole, sampler, along, size, rng, chunks, dim)
 
     def forced(self, time: Any = None, forcing: Forcing | None = None) -> Any:
@@ -129,6 +128,10 @@ class Emulator:
         arguments are as in `sample`. A model of independent fields gives its mean field.
         """
         return forced(self._whole, *self._along(time, forcing))
+
+    def _with(self, texture: bool) -> Multivariate:
+        require_flag(texture, "texture")
+        return self._whole if texture else self._whole.plain
 
     def _along(self, time: Any, forcing: Forcing | None) -> tuple[Steps, samples.Along]:
         if (timeline := self._model.timeline) is None:
@@ -190,6 +193,7 @@ class Emulator:
         rng: Seed = None,
         *,
         forcing: Forcing | None = None,
+        texture: bool = True,
     ) -> Any:
         """`size` continuations of one `recent` run, over so many `steps` after its last time.
 
@@ -197,7 +201,7 @@ class Emulator:
         Beyond the training period, the default forcing follows the smoothed area mean of `recent`,
         and then goes on in a straight line.
         """
-        return forecast(self._whole, recent, steps, size, rng, forcing)
+        return forecast(self._with(texture), recent, steps, size, rng, forcing)
 
     def estimate(
         self,
@@ -208,6 +212,7 @@ class Emulator:
         rng: Seed = None,
         time: Any = None,
         forcing: Forcing | None = None,
+        texture: bool = True,
         progress: bool = True,
     ) -> xr.Dataset:
         """Any statistic of the ensemble, with an interval for what the training data leave open.
@@ -240,7 +245,7 @@ class Emulator:
         True
         """
         how = entropy_from(rng), *self._along(time, forcing), progress
-        return estimating.estimate(self._whole, statistic, size, level, *how)
+        return estimating.estimate(self._with(texture), statistic, size, level, *how)
 
     def alternatives(self, count: int, rng: Seed = None) -> list["Emulator"]:
         """Models that the training data support as well as this one.
@@ -261,13 +266,14 @@ class Emulator:
         chunks: samples.Chunks = None,
         dim: Hashable = "realization",
         forcing: Forcing | None = None,
+        texture: bool = True,
     ) -> Any:
         """Each field or run with its gaps drawn, `size` times: (realization, *fields.dims).
 
         Cells that the model has masked stay NaN. With an `error`, as in `condition`, the observed
         cells are drawn too. The other arguments are as in `sample`.
         """
-        return fill(self._whole, fields, size, rng, error, chunks, dim, forcing)
+        return fill(self._with(texture), fields, size, rng, error, chunks, dim, forcing)
 
     def log_prob(self, fields: Fields, *, forcing: Forcing | None = None) -> xr.DataArray:
         """The log density of each field or run, in the input's units, over the modelled cells.

@@ -17,11 +17,12 @@ from xtm.model.multivariate import Multivariate
 from xtm.model.sampler import Sampler
 from xtm.notices import about, counted, option, warn
 from xtm.seeds import stream
-from xtm.texture.estimate import Examples, Learned, fit_texture
+from xtm.texture.estimate import FEWEST_TILES, Examples, Learned, fit_texture
 from xtm.texture.raster import NARROWEST, Raster
 
 _REAL_VALUES, _DRAWN_VALUES, _DRAWS = 4_000_000, 4_000_000, (32, 800)
-_FEWEST_REAL, _STEPS_OF_CONTEXT = 8, 24
+_FEWEST_REAL, _STEPS_OF_CONTEXT = 8, 48
+_SEGMENT = 64  # steps of a drawn run; the first few are unlike the rest
 _LEAST_SLOPE = 1e-3  # of the map's mean; a desert's is 0
 
 
@@ -62,12 +63,7 @@ def with_textures(
             learned = fit_texture(raster, examples, model.pools, *how)
         if learned.texture is None:
             with about(whole.layout.subject(k)):
-                warn(
-                    f"No texture was learned, since none shows clearly in "
-                    f"{counted(learned.tiles, 'held-out tile')}. The samples "
-                    f"are as they would be without {option('texture', True)}. If real fields look "
-                    f"different, give more or larger ones, or a {option('prior')} with texture."
-                )
+                _warn_of_none(raster, learned.tiles)
         elif learned.start is not None:
             chosen, record = [*priors][learned.start], model.record
             shares = tuple(float(number == chosen) for number in range(len(record.priors)))
@@ -77,14 +73,31 @@ def with_textures(
     return replace(whole, models=tuple(models))
 
 
+def _warn_of_none(raster: Raster | None, tiles: int) -> None:
+    cause = (
+        f"none shows clearly in {counted(tiles, 'held-out tile')}. If real fields look different, "
+        f"give more or larger ones, or a {option('prior')} with texture"
+    )
+    if raster is None:
+        cause = f"the grid is under {NARROWEST} cells across. Give a wider one"
+    elif tiles < FEWEST_TILES:
+        cause = "the fields hold too few values to judge any by. Give more or larger ones"
+    warn(
+        f"No texture was learned, since {cause}. The samples are as they would be without "
+        f"{option('texture', True)}."
+    )
+
+
 def _examples(model: Model, data: Data, of_data: Steps) -> Examples:
     generator, (fields, cells) = stream(0), data.values.shape
     count = min(max(_REAL_VALUES // cells, _FEWEST_REAL), fields)
     rows = np.sort(generator.choice(fields, count, replace=False))
     known = np.ones((count, cells), bool) if data.gaps is None else ~data.gaps[rows]
     draws = int(np.clip(_DRAWN_VALUES // cells, *_DRAWS))
-    steps = of_data[np.resize(generator.permutation(rows), draws)].remembering(0)
-    drawn, some = Sampler(model, steps).anomalies(generator, 1)[-1], steps[:_STEPS_OF_CONTEXT]
+    steps = of_data.picked(of_data.segments(draws, max(draws // _SEGMENT, 1)))
+    steps = steps.repeated(round(draws / len(steps)))
+    drawn = Sampler(model, steps).anomalies(generator, 1)[-1]
+    some = of_data[np.unique(generator.integers(fields, size=_STEPS_OF_CONTEXT))]
     levels = [np.full((len(some), cells), x) for x in (-2.0, 2.0)]
     low, high = (model.climatology.inverse(x, some).mean(axis=0) for x in levels)
     slopes = np.diff([inverse(model.margins, x, some).mean(axis=0) for x in levels], axis=0)[0]

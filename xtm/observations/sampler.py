@@ -140,7 +140,9 @@ class ConditionalSampler(Pinning):
         if model.texture is None or quantity not in self.seen:
             return super().textured(quantity, anomalies)
         margins, seen = Margins.of(model, self.steps), self.seen[quantity]
-        return model.texture(anomalies, Holding(model.texture, margins, seen, anomalies))
+        equalities = len(self.equalities.get(quantity, ()))
+        holding = Holding(model.texture, margins, seen, equalities, anomalies)
+        return model.texture(anomalies, holding)
 
     def _met(self, drawn: list[np.ndarray], runs: int) -> list[np.ndarray]:
         """Meeting a sum can cross ordered variables, and the reverse."""

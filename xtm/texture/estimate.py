@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from xtm.texture.raster import Raster
 
 _WIDTHS = 16, 24, 32
 _STRENGTH = 1.5  # a network that is stopped early learns only a part of the velocity
-_FEWEST_TILES = 4
+FEWEST_TILES = 4  # that are held out
 _GROUPS, _ITERATIONS, _RIDGE = 8, 6, 0.005  # of draws, for the drift's errors; of its equations
 _LEVELS = np.linspace(0, 1, 201)[1:-1]
 
@@ -58,6 +59,7 @@ class Learned(NamedTuple):
     start: int | None = None
 
 
+@torch.inference_mode(False)
 def fit_texture(
     raster: Raster,
     examples: Examples,
@@ -68,7 +70,7 @@ def fit_texture(
 ) -> Learned:
     generator, drawn = np.random.default_rng(0), examples.drawn.astype(np.float32)
     split = Split(raster, examples.known, len(drawn), generator)
-    if (tiles := len(split.held_out)) < _FEWEST_TILES:
+    if (tiles := len(split.held_out)) < FEWEST_TILES:
         return Learned(None, tiles)
     step, curvature = _roughness(raster, drawn)
     fresh = Texture(
@@ -148,7 +150,8 @@ def _drift(texture: Texture, state: np.ndarray, free: np.ndarray, pools: Pools) 
     def moments(velocity: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         return np.einsum("kfc,fc->kc", functions[:, rows], velocity[rows]) / len(velocity[rows])
 
-    groups = np.stack([moments(free, slice(k, None, _GROUPS)) for k in range(_GROUPS)], axis=1)
+    edges = np.linspace(0, len(state), _GROUPS + 1).astype(int)
+    groups = np.stack([moments(free, slice(*x)) for x in pairwise(edges)], axis=1)
     wanted = np.array([shrink(Estimate.of_mean(x.astype(float)), pools).mean for x in groups])
     # Q is symmetric under these weights. Without Q, each cell would have equations of its own.
     weights = texture.importance / texture.importance.mean()
