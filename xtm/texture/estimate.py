@@ -124,7 +124,9 @@ def _context(examples: Examples) -> np.ndarray:
 
 
 def _distributed_as(real: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Over all cells together. Training anomalies are narrower than new ones, by the fit."""
+    """Centred in each cell, and with their quantiles over all cells. Neither is texture."""
+    if len(real) > 1:
+        real = real - real.mean(axis=0)
     own, wanted = (np.quantile(x, _LEVELS) for x in (real, drawn))
     beyond = (real - real.clip(own[0], own[-1])) * drawn.std() / real.std()
     return (np.interp(real, own, wanted) + beyond).astype(np.float32)
