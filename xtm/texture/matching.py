@@ -24,6 +24,7 @@ from xtm.texture.patches import Patches, Split
 _RATE, _WARM_UP, _AVERAGED = 3e-3, 50, 150  # Adam's; in steps; steps whose weights are averaged
 _ROUND, _ROUNDS, _PATIENCE = 250, 11, 4  # steps between validations; the most; without a clear gain
 _OF_VALUES = 0.1  # their weight in the loss, beside that of differences
+_WINDOW, _CALMEST = 7, 0.3  # of the local roughness, in pixels; added to it, as a share of its mean
 _FALSE_ALARMS, _LEAST_GAIN = 0.005, 0.01
 _AT_ONCE = 16  # patches
 
@@ -52,8 +53,8 @@ class Pairs:
 
     def velocities(
         self, network: Network, patches: Patches, backward: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """The network's, and the true one. `backward` goes from the real to the drawn."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The network's, the true one, and the state. `backward` goes from real to drawn."""
         cells = self.texture.raster.nearest.ravel()[patches.pixels]
         signs = np.where(patches.turned[:, 1, None, None], -1, 1)
         ends = [
@@ -65,16 +66,23 @@ class Pairs:
         start, end = (self.tensor(x)[:, None] for x in ends[:: -1 if backward else 1])
         time, turned = self.tensor(patches.time), self.tensor(patches.turned)
         cos, sin = (f(time)[:, None, None, None] for f in (torch.cos, torch.sin))
-        found = network(cos * start + sin * end, self.tensor(context.swapaxes(0, 1)), time, turned)
-        return found, cos * end - sin * start
+        state = cos * start + sin * end
+        found = network(state, self.tensor(context.swapaxes(0, 1)), time, turned)
+        return found, cos * end - sin * start, state
 
-    def losses(self, errors: Tensor, patches: Patches) -> Tensor:
+    def weights(self, state: Tensor) -> Tensor:
+        """Low where it is rough, and the velocity noisy. Reading only it, they add no bias."""
+        squares = (curvature_of(state) / self.texture.curvature) ** 2
+        local = functional.avg_pool2d(squares, _WINDOW, 1, _WINDOW // 2, count_include_pad=False)
+        return 1 / (_CALMEST + local)
+
+    def losses(self, errors: Tensor, patches: Patches, weights: Tensor | float = 1.0) -> Tensor:
         """(patches,). Texture lies in differences, so those of the errors count most."""
         down = functional.pad(errors.diff(dim=2), (0, 0, 0, 1))
         along = functional.pad(errors.diff(dim=3), (0, 1))
         squares = _OF_VALUES * errors**2 + (down**2 + along**2) / (4 * self.step**2)
         squares = squares + (curvature_of(errors) / self.texture.curvature) ** 2 / 2
-        return (squares[:, 0] * self.tensor(patches.counts)).mean((1, 2))
+        return ((squares * weights)[:, 0] * self.tensor(patches.counts)).mean((1, 2))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values, np.float32)).to(self.texture.device)
@@ -106,7 +114,7 @@ class Validation:
         """(factors, patches), with its velocity times each."""
         found = []
         for patches in self._batches:
-            ours, true = self.pairs.velocities(network, patches, back)
+            ours, true, _ = self.pairs.velocities(network, patches, back)
             found.append([self.pairs.losses(x * ours - true, patches).tolist() for x in factors])
         return np.hstack(found)
 
@@ -146,8 +154,8 @@ def _descent(network: Network, split: Split, pairs: Pairs) -> Iterator[Network]:
         optimizer.param_groups[0]["lr"] = _RATE * min(step / _WARM_UP, 1)
         optimizer.zero_grad()
         with torch.enable_grad():
-            ours, true = pairs.velocities(network, patches := split.batch())
-            pairs.losses(ours - true, patches).mean().backward()
+            ours, true, state = pairs.velocities(network, patches := split.batch())
+            pairs.losses(ours - true, patches, pairs.weights(state)).mean().backward()
         torch.nn.utils.clip_grad_norm_(own, 1.0, foreach=True)
         optimizer.step()
         for mean, new in zip(averaged.parameters(), own, strict=True):
