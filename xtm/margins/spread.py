@@ -16,7 +16,7 @@ _FOLDS = 10
 _MEAN_KNOTS, _FEWEST_CELLS = 6, 50
 _TUNING_VALUES = 12_000
 _FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2)  # of the mean sd
-_WIDE_POOL = 128
+_WIDEST_POOL = 128  # a wider region has no need to borrow
 _STENCIL = 5  # a cell and its nearest
 # Two fields leave nothing to cross-validate with. Pools are in cells a knot.
 _DEFAULT_POOLS = (16, 64)
@@ -66,7 +66,7 @@ def pooled_sd(
         shift = centered * sums / others  # the other folds' mean lies so far the other way
         rest = squares @ (1 - np.eye(len(folds))) - others * shift**2
         rest = rest.clip(0) / (others - centered)
-        averages: list[Average] = [*pools]
+        averages: list[Average] = [x for x in pools if x.size <= pools.nearest(_WIDEST_POOL).size]
         if means is not None and len(own) >= _FEWEST_CELLS and np.ptp(means) > 1e-5 * own.mean():
             averages.insert(1, _among_like_cells(means, pools))
         lent = [_along(x, pools.nearest(size)) for size in _LENT_POOLS for x in patterns]
@@ -83,8 +83,6 @@ def pooled_sd(
         inflation = max(inflation, _held_out_excess(of_folds + floor, held) / (1 + 0.5 / count))
     sd *= np.median((own / sd)[own > 0]) / np.sqrt(special.chdtri(count, 0.5) / count)
     sd = _keep_exceptions(sd, own, count)
-    # Over a wide region there is no need to borrow, so undo any pull toward the whole map.
-    sd *= np.clip(pools.nearest(_WIDE_POOL)((own / sd) ** 2), 0.5, 2) ** (0.5 - borrowed.sum() / 2)
     return Spread(sd * np.sqrt(np.mean((own / sd) ** 2)), inflation, borrowed.sum(axis=0))
 
 

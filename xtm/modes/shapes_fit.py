@@ -4,7 +4,7 @@ import numpy as np
 
 from xtm.estimation.eofs import eofs
 from xtm.estimation.sample_size import own_weight
-from xtm.estimation.shrinkage import Estimate, scales, shrink
+from xtm.estimation.shrinkage import Estimate, gain, scales, shrink
 from xtm.geometry.area import gathered
 from xtm.geometry.pooling import Average
 from xtm.layers.covariates import Covariates, Jackknife, groups, orthonormal
@@ -17,7 +17,6 @@ from xtm.tables.table import Table
 
 _MODES, _CELLS_A_MODE, _PROBES, _FIELDS = 3, 4, 1024, 1000
 _BLOCKS, _NEGLIGIBLE = 20, 0.02  # RMS
-_BY_CHANCE = 2.0  # t², as in Akaike's criterion
 
 
 def fit_mode_shapes(
@@ -66,8 +65,7 @@ def _gain_of_skewness(amplitude: np.ndarray) -> float:
     """From 0 to 1, as its third moment stands out from that of the record's blocks."""
     blocks = np.array_split(amplitude**3 - 3 * amplitude, min(_BLOCKS, len(amplitude)))
     skewness = Estimate.of_mean(np.array([[block.mean()] for block in blocks]))
-    ratio = skewness.value**2 / (skewness.variance + 1e-300)
-    return float(np.clip(1 - _BY_CHANCE / (ratio[0] + 1e-300), 0, 1))
+    return gain(skewness.value[0] ** 2 / (skewness.variance[0] + 1e-12), dof=skewness.dof)
 
 
 def _asymmetry(values: Table, amplitudes: np.ndarray, parts: list[Average]) -> np.ndarray:

@@ -17,7 +17,6 @@ from xtm.transport.numerics.graph import block_size
 from xtm.transport.training_fields import TrainingFields
 
 _FOLDS = 5
-_FEWEST_FIELDS = 3
 _PRIOR_PRECISIONS = (10.0, 40.0, 160.0, 640.0)
 _CELLS_PER_KNOT = 6  # how far a pool reaches
 _LIMIT = 1.5
@@ -29,10 +28,12 @@ def estimate_effects(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """(cells, EFFECTS), and the weights in their prior mean of those that are `lent`.
 
-    There are none of its own from too few fields to tell a place from one day's weather.
+    A precision that is estimated with ν degrees of freedom is ν / (ν − 2) times too large on
+    average, and the fields' own part is scaled by the inverse. With ν = 1, none can be held out.
     """
-    has_own, weights = training.count - training.centered >= _FEWEST_FIELDS, np.zeros(len(lent))
-    if not has_own and (not lent or training.count < _FEWEST_FIELDS):
+    dof, weights = training.count - training.centered, np.zeros(len(lent))
+    own = max(1 - 2 / dof, 0)
+    if dof == 1 or not (own or lent):
         return None, weights
     scores, information = _scores(training)
     effects = np.zeros(scores.shape[:2])
@@ -40,8 +41,9 @@ def estimate_effects(
         of_prior = np.swapaxes(lent, 1, 2)
         weights = weights_by(partial(_weight_alone, scores, information), of_prior)
         effects = weights.sum() * np.nan_to_num(blended(weights, of_prior)).T
-    for k in range(EFFECTS * has_own):
-        effects[:, k] = _pooled(scores[:, k], information[:, k], pools, effects[:, k])
+    for k in range(EFFECTS):
+        pooled = _pooled(scores[:, k], information[:, k], pools, effects[:, k])
+        effects[:, k] += own * (pooled - effects[:, k])
     return effects.clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float), weights
 
 
