@@ -27,18 +27,20 @@ def _fit(store, members, workers=0):
             cluster = stack.enter_context(LocalCluster(n_workers=workers, **options))
             client = stack.enter_context(Client(cluster))
         seconds, model = timed(lambda: fit(da, "member_id", time="time", client=client))
+        tasks = cluster.scheduler.n_tasks if workers else ""
     model.save(saved)
-    return {"fit": seconds, "data": da.nbytes / 1e9, "file": saved.stat().st_size / da.nbytes}
+    sizes = {"data": da.nbytes / 1e9, "file": saved.stat().st_size / da.nbytes}
+    return {"fit": seconds, "tasks": tasks, **sizes}
 
 
 def _table(title, shape, steps, cases):
-    heading(title, "members", "data, GB", "workers", "fit, s", "peak here, GB", "file ÷ data")
+    heading(title, "members", "data, GB", "workers", "fit, s", "peak here, GB", "file ÷ data", "tasks")
     with tempfile.TemporaryDirectory() as folder:
         store = write_runs(Path(folder, "runs.zarr"), max(cases)[0], steps, shape)
         for members, workers in cases:
             found = alone(_fit, store, members, workers)
             figures = f"{found['fit']:.0f}", f"{found['GB']:.2f}", f"{found['file']:.3f}"
-            row(members, f"{found['data']:.2f}", workers or "none", *figures)
+            row(members, f"{found['data']:.2f}", workers or "none", *figures, found["tasks"])
 
 
 def coarse():

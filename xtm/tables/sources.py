@@ -69,7 +69,7 @@ def _on_cluster(
 ) -> Store:
     import dask.array
 
-    from xtm.tables.cluster import OnCluster
+    from xtm.tables.cluster import OnCluster, chunk_edges
 
     def by_field(along: Any) -> tuple[Any, ...]:
         return *[1] * (leading - 1), along, *array.shape[leading:]
@@ -80,9 +80,10 @@ def _on_cluster(
     array = array.rechunk(by_field(array.chunks[leading - 1] if has_whole_fields else length))
     # In two steps, or dask would make a task of each field.
     array = array.reshape(*array.shape[:leading], -1).reshape(shape, merge_chunks=False)
-    edges = edges_of(shape[0], length)
+    edges, threads = edges_of(shape[0], length), max(sum(client.nthreads().values()), 1)
+    edges = edges[chunk_edges(len(edges) - 1, threads)]
     array = array.rechunk((tuple(np.diff(edges).tolist()), -1))
-    return OnCluster.of(client, array.to_delayed().ravel(), edges)
+    return OnCluster.of(client, threads, array.to_delayed().ravel(), edges)
 
 
 def _on_disk(array: Any, shape: tuple[int, int]) -> Blocks:
