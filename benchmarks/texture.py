@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import xtm
 from benchmarks.common import FIGURES, fit, heading, log_rain, opened, row, run_parts
+from benchmarks.tails import iberian_rain
 from xtm.evaluation.texture import features_of
 
 RAIN = {"bounds": (0, None)}
@@ -99,8 +100,7 @@ def fields():
 
 def runs():
     heading("Runs", *COLUMNS)
-    rain = opened("eobs_iberia_winters.nc", "pr")
-    rain, how = rain.where(rain.notnull().all("time")), {"time": "time", "forcing": False}
+    rain, how = iberian_rain(), {"time": "time", "forcing": False}
     compared("E-OBS rain, 10 winters", rain[:902], rain[902:], 50, **how, **RAIN)
     pressure = opened("ncep_slp_*.nc", "slp")
     compared("Atlantic pressure, 5 years", pressure[:1826], pressure[1826:], 50, **how)

@@ -92,6 +92,20 @@ def test_each_cell_keeps_its_distribution_and_regions_their_means(both):
         )
 
 
+def test_each_draw_keeps_the_amplitudes_of_the_leading_eofs(both):
+    root = np.sqrt(np.cos(np.radians(both[0]["lat"])))
+    plain, ours = (((x - both[0].mean("realization")) * root).values.reshape(256, -1) for x in both)
+    eofs = np.linalg.svd(plain, full_matrices=False)[2][:5].T
+    moved = ((ours - plain) @ eofs).std(axis=0) / (plain @ eofs).std(axis=0)
+    assert moved.max() < 0.01
+
+
+def test_training_shows_progress(capsys):
+    with whatever_it_gains(), mock.patch("xtm.system.progress.is_watched", lambda: True):
+        fronts(20, shape=(16, 18)).tm.fit(texture=True, progress=True)
+    assert "Learning texture" in capsys.readouterr().err
+
+
 def test_the_model_beneath_is_that_of_a_plain_fit(textured, both):
     plain, new = quick_fit(fronts(60)), fronts(2, 1)
     xr.testing.assert_identical(plain.sample(3, rng=0), textured.sample(3, rng=0, texture=False))

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from xtm.estimation.eofs import eofs
 from xtm.fitting.imputation.rereading import Reader
 from xtm.fitting.priors.lenders import Lender
 from xtm.fitting.reading import Data
@@ -23,6 +24,7 @@ from xtm.texture.raster import NARROWEST, Raster
 _REAL_VALUES, _DRAWN_VALUES, _DRAWS = 4_000_000, 4_000_000, (32, 800)
 _FEWEST_REAL, _STEPS_OF_CONTEXT = 8, 48
 _SEGMENT = 64  # steps of a drawn run; the first few are unlike the rest
+_KEPT_EOFS = 8
 _LEAST_SLOPE = 1e-3  # of the map's mean; a desert's is 0
 
 
@@ -103,7 +105,10 @@ def _examples(model: Model, data: Data, of_data: Steps) -> Examples:
     slopes = np.diff([inverse(model.margins, x, some).mean(axis=0) for x in levels], axis=0)[0]
     importance = model.cells.areas * np.maximum(slopes / slopes.mean(), _LEAST_SLOPE)
     importance = importance.clip(1e-6 * importance.mean())
+    root = np.sqrt(model.cells.areas.clip(1e-6 * model.cells.areas.mean()))
+    patterns = eofs(drawn * importance / root, _KEPT_EOFS).T / root
     moments = (low + high) / 2, (high - low) / 4
     reader = Reader(model, data.values.survey.span, drawn)
     real = reader.anomalies(data.values[rows], of_data[rows])
-    return Examples(real, known, drawn, partial(reader.again, steps=steps), *moments, importance)
+    as_read = partial(reader.again, steps=steps)
+    return Examples(real, known, drawn, as_read, *moments, importance, patterns)

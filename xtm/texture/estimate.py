@@ -37,6 +37,8 @@ class Examples(NamedTuple):
         Of the warped values.
     importance : (cells,)
         Its area, times the change in its value for a unit of anomaly.
+    patterns : (patterns, cells)
+        The leading EOFs of the values.
     """
 
     real: np.ndarray
@@ -46,6 +48,7 @@ class Examples(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     importance: np.ndarray
+    patterns: np.ndarray
 
 
 class Learned(NamedTuple):
@@ -80,17 +83,19 @@ def fit_texture(
         first_weights(_WIDTHS, generator),
         _context(examples),
         examples.importance,
+        examples.patterns[:0],
         np.zeros((STAGES, FUNCTIONS, drawn.shape[1]), np.float32),
         _STRENGTH,
         0.0,
         device,
-    )
+    ).keeping(examples.patterns)
     read = examples.as_read(drawn)
     pairs = Pairs(fresh, read, _distributed_as(examples.real, read), step)
     validation = Validation(pairs, *split.validation())
     starts = [fresh, *(replace(fresh, widths=x.widths, weights=x.weights) for x in priors)]
-    start = int(np.argmax([validation.gain(x.network).share for x in starts]))
-    weights, gain = trained(starts[start].network, split, validation, shows_progress)
+    gains = [validation.gain(x.network) for x in starts]
+    start = gains.index(max(gains))
+    weights, gain = trained(starts[start].network, gains[start], split, validation, shows_progress)
     if not gain.is_clear:
         return Learned(None, tiles)
     texture = replace(starts[start], weights=weights, gain=gain.share)

@@ -2,15 +2,15 @@
 
     dx/dt = Q [ strength · u(x, t) − Σ_k c_k(t) φ_k(x) ]
 
-u is the network. Q takes out the regional means, so those stay as they were. A cell's distribution
-stays too if its velocity is uncorrelated with every function of its own value, and the maps c_k
-make it so for four functions φ_k.
+u is the network. Q takes out the regional means and the leading patterns, so those stay as they
+were. A cell's distribution stays too if its velocity is uncorrelated with every function of its own
+value, and the maps c_k make it so for four functions φ_k.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -18,7 +18,9 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from xtm.estimation.algebra import matrix_power
 from xtm.layers.contract import NotSaved, Saved, require
+from xtm.system.products import product
 from xtm.texture.network import Network, count_of_weights
 from xtm.texture.raster import Raster
 
@@ -44,6 +46,8 @@ class Texture:
         The cells' mean and sd, as it reads them.
     importance
         Each cell's weight in a regional mean of the anomalies.
+    patterns
+        What the splines leave of the leading EOFs, orthonormal under those weights.
     drift
         The c_k.
     gain
@@ -56,6 +60,7 @@ class Texture:
     weights: Annotated[np.ndarray, Saved(("weight",), np.float32)]
     context: Annotated[np.ndarray, Saved(("moment", "cell"), np.float32)]
     importance: Annotated[np.ndarray, Saved(("cell",))]
+    patterns: Annotated[np.ndarray, Saved(("pattern", "cell"), np.float32)]
     drift: Annotated[np.ndarray, Saved(("stage", "function", "cell"), np.float32)]
     strength: float
     gain: float
@@ -97,10 +102,20 @@ class Texture:
         return found
 
     def detail(self, table: np.ndarray) -> np.ndarray:
-        """Q: what a weighted regression on splines leaves."""
+        """Q: what a weighted regression on splines and the `patterns` leaves."""
         splines, weighted, gram = self._regions
         means = spsolve(gram, weighted @ table.T).reshape(-1, len(table))
-        return table - (splines @ means.astype(np.float32)).T
+        table = table - (splines @ means.astype(np.float32)).T
+        amplitudes = product(table, (self.patterns * self.importance).T)
+        return product(-amplitudes, self.patterns, plus=table).astype(table.dtype)
+
+    def keeping(self, patterns: np.ndarray) -> "Texture":
+        """One that also leaves the amplitudes of these `patterns` as they were."""
+        rest = self.detail(patterns)
+        (whitening,) = matrix_power((rest * self.importance) @ rest.T, -0.5)
+        return replace(
+            self, patterns=np.vstack([self.patterns, whitening @ rest], dtype=np.float32)
+        )
 
     def spread_out(self, table: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The `known` values, smoothed, and fading to 0 within a few pixels of them."""
@@ -146,7 +161,7 @@ class Texture:
         """u, a tile at a time."""
         count, (rows, columns) = len(state), self.raster.cell.shape
         found = np.empty((count, rows, columns), np.float32)
-        tiles = product(_tiles(rows, False), _tiles(columns, self.raster.wraps))
+        tiles = itertools.product(_tiles(rows, False), _tiles(columns, self.raster.wraps))
         for (down, own_rows, to_rows), (along, own_columns, to_columns) in tiles:
             arrays = (
                 state[:, None, self.raster.nearest[down[:, None], along]],

@@ -125,14 +125,13 @@ class Validation:
 
 
 def trained(
-    network: Network, split: Split, validation: Validation, shows_progress: bool
+    network: Network, best: Gain, split: Split, validation: Validation, shows_progress: bool
 ) -> tuple[np.ndarray, Gain]:
     """The last weights whose held-out gain is within a standard error of the best; and that best.
 
-    They may be those that it starts with.
+    They may be those that it starts with, whose gain is the `best` so far.
     """
     weights = network.weights
-    best = validation.gain(network)
     with progress.bar(shows_progress, total=_ROUND * _ROUNDS, desc="Learning texture") as bar:
         for step, averaged in enumerate(_descent(deepcopy(network), split, validation.pairs), 1):
             bar.update()
