@@ -34,7 +34,9 @@ def _fit(store, members, workers=0):
 
 
 def _table(title, shape, steps, cases):
-    heading(title, "members", "data, GB", "workers", "fit, s", "peak here, GB", "file ÷ data", "tasks")
+    heading(
+        title, "members", "data, GB", "workers", "fit, s", "peak here, GB", "file ÷ data", "tasks"
+    )
     with tempfile.TemporaryDirectory() as folder:
         store = write_runs(Path(folder, "runs.zarr"), max(cases)[0], steps, shape)
         for members, workers in cases:

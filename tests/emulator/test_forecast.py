@@ -6,6 +6,7 @@ import xarray as xr
 
 from helpers import changed, months, quick_fit, runs, snowy_runs, weather_runs
 from xtm.cli import main
+from xtm.model.continuation import continued, drawn_after
 
 SMALL = {"lat": [0, 5, 10], "lon": [0, 5, 10]}
 
@@ -39,6 +40,30 @@ def test_gaps_give_what_conditioning_does(steady, record):
     np.testing.assert_array_equal(drawn["time"], expected["time"])
     for moment in (np.mean, np.std):
         np.testing.assert_allclose(moment(drawn.values, 0), moment(expected.values, 0), atol=0.2)
+
+
+def test_a_whole_past_is_continued_as_the_solver_would(steady, record):
+    past, time = record[0, :9] + 1.5, record["time"][:12]
+    whole, gappy = (
+        steady.condition(x).sample(400, rng=0, time=time)
+        for x in (past, changed(past, (0, 0, 0), np.nan))
+    )
+    assert (whole[:, :9] == past).all()
+    for moment in (np.mean, np.std):
+        np.testing.assert_allclose(
+            moment(whole.values, 0)[9:], moment(gappy.values, 0)[9:], atol=0.2
+        )
+
+
+def test_what_lies_beyond_the_memory_changes_nothing(steady, record):
+    model, steps = steady._model, steady._model.training_steps[:40]
+    past = [np.random.default_rng(0).standard_normal((2, 36, 9))]
+    fresh = model.joint.sample(np.random.default_rng(1), steps[36:].repeated(2)).reshape(2, 4, 9)
+    np.testing.assert_allclose(
+        drawn_after([model], steps, past, np.random.default_rng(1)),
+        continued([model], steps, past, [fresh]),
+        atol=1e-9,
+    )
 
 
 def test_one_variable_predicts_another_and_bounds_hold():

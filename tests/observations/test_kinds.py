@@ -61,8 +61,12 @@ def dense(covariance, rows, values, errors):
     return gain @ values, covariance - gain @ rows @ covariance
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_draws_have_the_exact_mean_and_covariance(exact_model, kind):
+@pytest.mark.parametrize(
+    ("kind", "iterates"), [*((x, False) for x in KINDS), ("noisy coarse", True), ("chained", True)]
+)
+def test_draws_have_the_exact_mean_and_covariance(exact_model, kind, iterates, monkeypatch):
+    if iterates:
+        monkeypatch.setattr("xtm.observations.system._DIRECT_VALUES", (0, 0))
     given, parts = exact_model, []
     for observe, options in KINDS[kind]:
         given = given.condition(observe(TRUTH), **options)

@@ -101,7 +101,7 @@ def test_each_draw_keeps_the_amplitudes_of_the_leading_eofs(both):
 
 
 def test_training_shows_progress(capsys):
-    with whatever_it_gains(), mock.patch("xtm.system.progress.is_watched", lambda: True):
+    with whatever_it_gains(), mock.patch("xtm.system.progress.is_watched", return_value=True):
         fronts(20, shape=(16, 18)).tm.fit(texture=True, progress=True)
     assert "Learning texture" in capsys.readouterr().err
 

@@ -125,6 +125,11 @@ class Coupling(Linear):
             driven = np.hstack([driven, held_log_sd(log_sd * self.spread_shares)])
         return replace(steps, driven=driven)
 
+    @property
+    def reads_ahead(self) -> bool:
+        """Whether a step depends on its drivers' next one."""
+        return any(x.lag < 0 and w.nnz for x, w in zip(TIMINGS, self._matrices[1], strict=True))
+
     def linearized(self) -> "Coupling":
         return replace(self, spread_sources=None, spread_effects=None)
 

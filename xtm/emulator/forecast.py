@@ -69,7 +69,7 @@ def forecast(
     ordered = in_their_order(whole, observed, known - first, _RECENT)
     given = ConditionalSampler(whole.last, steps[: known - first], ordered)
     sampler = ForecastSampler(whole.last, steps[known - first :], given, steps)
-    if sampler.known_past is None or max(abs(x).max() for x in sampler.known_past) > _FARTHEST:
+    if given.known_past is None or max(abs(x).max() for x in given.known_past) > _FARTHEST:
         warn_of_outlying(whole.layout, given, past.runs.axis)
     if not history[known - first]:
         warn(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from xtm.system.products import product
 
@@ -17,9 +18,9 @@ def leading(
     `times` multiplies columns by that matrix. Eigenvalues that are only round-off are left out.
     """
     vectors = np.random.default_rng(0).standard_normal((size, min(count + _OVERSAMPLING, size)))
-    for _ in range(_ITERATIONS):
-        vectors = times(np.linalg.qr(vectors)[0])
-    vectors, values, _ = np.linalg.svd(vectors, full_matrices=False)
+    for _ in range(_ITERATIONS - 1):  # LU keeps them apart as QR would, in a third of the time
+        vectors = times(linalg.lu(vectors, permute_l=True, check_finite=False)[0])
+    vectors, values, _ = np.linalg.svd(times(np.linalg.qr(vectors)[0]), full_matrices=False)
     count = min(count, int(np.count_nonzero(values > 1e-10 * values[0])))
     # Each gets the sign of its largest entry, which round-off would otherwise choose.
     signs = np.sign(vectors[abs(vectors[:, :count]).argmax(axis=0), range(count)])

@@ -51,13 +51,13 @@ class Shape(Layer):
 
 
 @compiled(inline="always")
-def _piece(knots: np.ndarray, cell: int, k: int) -> tuple[float, float, float]:
-    """Its rise, and its slopes at both ends over its mean slope."""
+def _rises(knots: np.ndarray, cell: int, k: int) -> tuple[float, float, float]:
+    """Of the piece before, of piece `k`, and of that after."""
     start, stop = np.float64(knots[cell, k]), np.float64(knots[cell, k + 1])
     rise = stop - start
     before = start - knots[cell, k - 1] if k > 0 else rise
     after = knots[cell, k + 2] - stop if k + 2 < knots.shape[1] else rise
-    return rise, 2 * before / (before + rise), 2 * after / (after + rise)
+    return before, rise, after
 
 
 @compiled(nogil=True, error_model="numpy")
@@ -65,11 +65,13 @@ def _from_scores(scores: np.ndarray, knots: np.ndarray) -> np.ndarray:
     values, last = np.empty_like(scores), knots.shape[1] - 2
     for field in range(scores.shape[0]):
         for cell in range(scores.shape[1]):
-            place = (scores[field, cell] - SCORES[0]) / _SPACING
+            place = (scores[field, cell] - SCORES[0]) * (1 / _SPACING)
             k = int(min(place, last)) if place > 0 else 0
-            (rise, left, right), t = _piece(knots, cell, k), place - k
-            if 0 < t < 1:
-                t = t * (t + left * (1 - t)) / (1 + (left + right - 2) * t * (1 - t))
+            (before, rise, after), t = _rises(knots, cell, k), place - k
+            if 0 < t < 1:  # with the slopes of `_to_scores` multiplied out, to divide only once
+                both, middle = (before + rise) * (after + rise), t * (1 - t)
+                top = t * t * both + 2 * before * (after + rise) * middle
+                t = top / (both + 2 * (before * after - rise * rise) * middle)
             values[field, cell] = knots[cell, k] + rise * t
     return values
 
@@ -83,7 +85,11 @@ def _to_scores(values: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.nd
             k = 0
             while k < last and values[field, cell] > knots[cell, k + 1]:
                 k += 1
-            rise, left, right = _piece(knots, cell, k)
+            before, rise, after = _rises(knots, cell, k)
+            left, right = (
+                2 * before / (before + rise),
+                2 * after / (after + rise),
+            )  # ÷ the mean slope
             t, slope = (values[field, cell] - knots[cell, k]) / rise, 1.0
             if 0 < t < 1 or (t == 1 and k < last):
                 bend = left + right - 2

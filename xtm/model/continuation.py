@@ -32,6 +32,18 @@ def continued(
     return [table.reshape(runs, len(steps), -1)[:, known:] for table in whole]
 
 
+def drawn_after(
+    models: Sequence[Model], steps: Steps, past: Sequence[np.ndarray], rng: np.random.Generator
+) -> list[np.ndarray]:
+    """As `continued`, with innovations that are drawn. The `past` is read as far as it matters."""
+    runs, known, _ = past[0].shape
+    later, first = steps[known:], max(known - memory_of(models) - 1, 0)
+    fresh = [model.joint.sample(rng, later.repeated(runs)) for model in models]
+    fresh = [table.reshape(runs, len(later), -1) for table in fresh]
+    recent = steps.picked(np.arange(first, len(steps)))
+    return continued(models, recent, [table[:, first:] for table in past], fresh)
+
+
 def flat(runs: np.ndarray) -> np.ndarray:
     """(fields, cells), from (runs, steps, cells)."""
     return runs.reshape(-1, runs.shape[-1])

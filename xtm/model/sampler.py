@@ -45,7 +45,6 @@ class Sampler:
     model: Model
     steps: Steps
 
-    shares_groups: ClassVar[bool] = True  # among threads
     working_bytes: ClassVar[int] = 48  # a value, while a group is being made
 
     @property
@@ -160,8 +159,7 @@ class Sampler:
             )
 
         self.prepare()
-        groups = self.groups_of(start, stop)
-        _ = threads.shared(work, groups) if self.shares_groups else [*map(work, groups)]
+        threads.shared(work, self.groups_of(start, stop))
         return result
 
     def fill(self, entropy: int, group: Group, skipped: int, result: np.ndarray) -> None:

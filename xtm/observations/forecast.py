@@ -1,15 +1,12 @@
 """Draw the steps that follow some observed ones."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
-from xtm.model import density
-from xtm.model.continuation import continued, flat
+from xtm.model.continuation import drawn_after, flat
 from xtm.model.sampler import Sampler
 from xtm.observations.sampler import ConditionalSampler
 
@@ -21,37 +18,25 @@ class ForecastSampler(Sampler):
     recent: ConditionalSampler
     whole: Steps
 
-    shares_groups = False
-
     @property
     def group_sizes(self) -> tuple[int, int]:
         size = ConditionalSampler(self.model, self.whole, {}).group_sizes[1]
         return size, size
 
+    def prepare(self) -> None:
+        super().prepare()
+        if self.recent.known_past is None:
+            self.recent.prepare()
+
     @property
     def provenance(self) -> dict[str, Any]:
         return self.recent.provenance
 
-    @cached_property
-    def known_past(self) -> list[np.ndarray] | None:
-        """Each quantity's anomalies (steps, cells), unless a gap or a bound hides some."""
-        found, steps = [], self.recent.steps
-        for k, model in enumerate(self.models):
-            seen = self.recent.seen.get(k)
-            if seen is None or len(seen) < len(steps) * seen.cells:
-                return None
-            if density.censored(model, seen.values):
-                return None
-            found.append(forward(model.margins, seen.table(len(steps)), steps)[0])
-        return found
-
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
-        if self.known_past is None:
+        known = self.recent.known_past
+        if known is not None and len(known[0]) == len(self.recent.steps):
+            past = [np.tile(table, (runs, 1, 1)) for table in known]
+        else:
             drawn = self.recent.anomalies(generator, runs)
             past = [table.reshape(runs, -1, table.shape[1]) for table in drawn]
-        else:
-            past = [np.tile(table, (runs, 1, 1)) for table in self.known_past]
-        steps = self.steps.repeated(runs)
-        fresh = [model.joint.sample(generator, steps) for model in self.models]
-        fresh = [table.reshape(runs, len(self.steps), -1) for table in fresh]
-        return [*map(flat, continued(self.models, self.whole, past, fresh))]
+        return [*map(flat, drawn_after(self.models, self.whole, past, generator))]

@@ -109,7 +109,18 @@ def _normal_within(low: float, width: float, generator: np.random.Generator) -> 
                 return sign * z
 
 
-@compiled(nogil=True)
+@compiled(inline="always")
+def _column_times(
+    matrix: tuple[np.ndarray, np.ndarray, np.ndarray], column: int, table: np.ndarray, row: int
+) -> float:
+    """A column of a sparse `matrix` times a row of the `table`."""
+    (starts, rows, entries), total = matrix, 0.0
+    for entry in range(starts[column], starts[column + 1]):
+        total += entries[entry] * table[np.uint64(row), rows[entry]]
+    return total
+
+
+@compiled(nogil=True, error_model="numpy")
 def _sweep(
     anomalies: np.ndarray,
     normals: np.ndarray,
@@ -131,9 +142,7 @@ def _sweep(
             while field + reach < len(used) and used[field + reach] >= reach:
                 weight = filters[used[field + reach], reach, cell]
                 precision += weight**2 * norms[cell]
-                own = normals[field + reach]
-                for entry in range(starts[cell], starts[cell + 1]):
-                    pull += weight * entries[entry] * own[rows[entry]]
+                pull += weight * _column_times(whitening, cell, normals, field + reach)
                 reach += 1
             mean, sd = anomalies[field, cell] - pull / precision, sides[k] / np.sqrt(precision)
             change = mean + sd * _normal_within(
@@ -143,6 +152,5 @@ def _sweep(
             anomalies[field, cell] += change
             for lag in range(reach):
                 weight = change * filters[used[field + lag], lag, cell]
-                own = normals[field + lag]
                 for entry in range(starts[cell], starts[cell + 1]):
-                    own[rows[entry]] += weight * entries[entry]
+                    normals[np.uint64(field + lag), rows[entry]] += weight * entries[entry]

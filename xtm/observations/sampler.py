@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from xtm.layers.contract import inverse
+from xtm.layers.contract import forward, inverse
 from xtm.layers.steps import Steps
+from xtm.model import density
 from xtm.model.chains import Members, without_crossings
+from xtm.model.continuation import drawn_after, flat
 from xtm.model.joint import Joint
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
@@ -34,7 +36,6 @@ class Pinning(Sampler):
     """It lays the exact values of cells over its draws. `observed` is by quantity."""
 
     observed: Mapping[int, Observed]
-    shares_groups = False  # its algebra has threads of its own
 
     def _least_dtypes(self) -> list[np.dtype]:
         """The model's, unless that would round the observed values."""
@@ -83,13 +84,41 @@ class ConditionalSampler(Pinning):
     def system(self) -> System:
         return System.of(self.models, self.seen, self.steps, {})
 
+    @cached_property
+    def known_past(self) -> list[np.ndarray] | None:
+        """Each quantity's anomalies (steps, cells), if all that is seen is the first steps, whole.
+
+        A value on a bound hides its anomaly.
+        """
+        if len(self.seen) < len(self.models) or any(x.has_limits for x in self.observed.values()):
+            return None
+        found, steps = [], self.steps[: max(x.step.max() for x in self.seen.values()) + 1]
+        for model, seen in zip(self.models, self.seen.values(), strict=True):
+            is_whole = seen.are_exact_cells and len(seen) == len(steps) * seen.cells
+            if not is_whole or density.censored(model, seen.values):
+                return None
+            found.append(forward(model.margins, seen.table(len(steps)), steps)[0])
+        return found
+
+    @cached_property
+    def _only_continues(self) -> bool:
+        """Whether the later steps depend on the observed ones through the dynamics alone."""
+        known = self.known_past
+        if known is None or len(known[0]) == len(self.steps):
+            return False
+        return not any(x.lattice or (x.coupling and x.coupling.reads_ahead) for x in self.models)
+
     def prepare(self) -> None:
         super().prepare()
-        _ = self.seen and self.system, self._exact
+        _ = self.seen and (self._only_continues or self.system.inverse_root), self._exact
 
     def anomalies(self, generator: np.random.Generator, runs: int) -> list[np.ndarray]:
         if not self.seen:
             return super().anomalies(generator, runs)
+        if self._only_continues:
+            past = [np.tile(table, (runs, 1, 1)) for table in self.known_past or ()]
+            later = drawn_after(self.models, self.steps, past, generator)
+            return [flat(np.concatenate(pair, axis=1)) for pair in zip(past, later, strict=True)]
         drawn, linear = conditional_anomalies(self.models, self.system, self.steps, runs, generator)
         if linear.any() and len(self.models) == len(self.steps) == 1 and self._has_free_cells:
             joint, steps = self._reordered, self.steps.repeated(int(linear.sum()))

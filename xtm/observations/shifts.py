@@ -4,6 +4,7 @@ So its residual is measured exactly, as the *shift* of all its anomalies that wo
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from xtm.observations.linear import LinearObservations
 from xtm.system.compiled import compiled
 
 _NUDGE, _WIDE = 0.2, 2.0  # in sd, for slopes
-_FARTHEST = 1e6  # shift
+_FARTHEST, _LAST_STEP = 1e6, 1e-4  # of a shift; the error after that step is about its square
+_BINS = 4096
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,12 @@ class Margins:
     def are_nonlinear(self) -> bool:
         """Whether they do more than subtract a mean and divide by an sd."""
         return len(self.inner) > 1 or len(self.warp.values) > 2 or self.warp.bounds is not None
+
+    @cached_property
+    def _pieces(self) -> np.ndarray:
+        """The warp's piece at the start of each of some equal bins between its inner knots."""
+        knots = self.warp.latent
+        return np.searchsorted(knots[1:-1], np.linspace(knots[1], knots[-2], _BINS + 1))
 
     def latent(self, anomalies: np.ndarray) -> np.ndarray:
         steps = self.steps.repeated(len(anomalies))
@@ -79,7 +87,7 @@ class Margins:
             observations.sites,
             observations.weights.data,
         )
-        knots = warp.latent, warp.values, float(warp.low), float(warp.high)
+        knots = warp.latent, warp.values, self._pieces, float(warp.low), float(warp.high)
         least, most = observations.limits(warp.low, warp.high)
         inward = 1e-9 * np.ptp(warp.values) * abs(observations.weights).sum(axis=1)
         values = values.clip(least + inward, most - inward)
@@ -91,12 +99,13 @@ def _shifts(
     latent: np.ndarray,
     slopes: np.ndarray,
     weights: tuple[np.ndarray, np.ndarray, np.ndarray],
-    warp: tuple[np.ndarray, np.ndarray, float, float],
+    warp: tuple[np.ndarray, np.ndarray, np.ndarray, float, float],
     values: np.ndarray,
 ) -> np.ndarray:
     """Newton's method within a bracket. A cell with a negative weight shifts the other way."""
-    (starts, sites, entries), (knots, images, low, high) = weights, warp
+    (starts, sites, entries), (knots, images, pieces, low, high) = weights, warp
     found, rises = np.empty((len(latent), len(values))), np.diff(images) / np.diff(knots)
+    last, per_bin = len(rises) - 1, _BINS / max(knots[-2] - knots[1], 1e-300)
     for run in range(len(latent)):
         for row in range(len(values)):
             shift, below, above = 0.0, -_FARTHEST, _FARTHEST
@@ -105,7 +114,10 @@ def _shifts(
                 for entry in range(starts[row], starts[row + 1]):
                     weight, slope = entries[entry], slopes[run, sites[entry]]
                     x = latent[run, sites[entry]] + np.sign(weight) * slope * shift
-                    k = np.searchsorted(knots[1:-1], x)
+                    place = (x - knots[1]) * per_bin
+                    k = pieces[int(min(place, _BINS))] if place > 0 else 0
+                    while k < last and x > knots[k + 1]:
+                        k += 1
                     value = images[k] + rises[k] * (x - knots[k])
                     residual -= weight * min(max(value, low), high)
                     rise += abs(weight) * slope * rises[k] * (low < value < high)
@@ -116,7 +128,8 @@ def _shifts(
                     if rise
                     else np.sign(residual) * longest
                 )
-                if abs(step) < 1e-7 or above - below < 1e-6:
+                if abs(step) < _LAST_STEP or above - below < 1e-6:
+                    shift = min(max(shift + step, below), above)
                     break
                 shift = shift + step if below < shift + step < above else (below + above) / 2
             found[run, row] = shift

@@ -33,11 +33,11 @@ def conditional_anomalies(
     draws.move(fine=False)
     plain = draws.anomalies
     draws.anomalies = _through_model(models, system.surrogate, draws.scores, draws.steps)
-    linear = ~np.array(
-        [system.size(residuals[None]) < _DIVERGED for residuals in draws.residuals()]
-    )
-    for table, kept in zip(draws.anomalies, plain, strict=True):
-        table[linear.repeat(len(run))] = kept[linear.repeat(len(run))]
+    draws.measure()
+    if (linear := ~np.array([system.size(x[None]) < _DIVERGED for x in draws.residuals])).any():
+        for table, kept in zip(draws.anomalies, plain, strict=True):
+            table[linear.repeat(len(run))] = kept[linear.repeat(len(run))]
+        draws.measure()
     draws.move(fine=True)
     draws.finish()
     return draws.anomalies, linear
@@ -53,21 +53,27 @@ class _Draws:
         self.scores = system.surrogate.noise(generator, len(self.steps))
         self.anomalies = system.surrogate.color(self.scores, self.steps)
         self.errors = system.errors * generator.standard_normal((runs, len(system.errors)))
-        self.imputed = system.impute_censored(system.targets(self.anomalies, runs), generator)
+        targets = system.targets(self.anomalies, found := system.measured(self.anomalies, runs))
+        self.imputed = system.impute_censored(targets, generator)
+        self.residuals = self._beyond(targets) - found - self.errors
 
-    def residuals(self) -> np.ndarray:
-        system, targets = self.system, self.system.targets(self.anomalies, self.runs)
-        targets = np.where(system.sides * (self.imputed - targets) > 0, self.imputed, targets)
-        return targets - system.measured(self.anomalies, self.runs) - self.errors
+    def measure(self) -> None:
+        """Bring the `residuals` up to date."""
+        found = self.system.measured(self.anomalies, self.runs)
+        targets = self._beyond(self.system.targets(self.anomalies, found))
+        self.residuals = targets - found - self.errors
+
+    def _beyond(self, targets: np.ndarray) -> np.ndarray:
+        return np.where(self.system.sides * (self.imputed - targets) > 0, self.imputed, targets)
 
     def move(self, fine: bool) -> None:
         """Iterate, since with nonlinear margins a sum's residual changes as the sum is met."""
         system, before = self.system, np.inf
         for rounds_left in range(_ROUNDS if system.has_sums else 1)[::-1]:
-            size = system.size(residuals := self.residuals())
+            size = system.size(self.residuals)
             enough = max(_FINE if fine else _ROUGH, _GAIN_A_ROUND * size * system.has_sums)
             last = not (rounds_left and 3 * enough < size < _STALLED * before)
-            multipliers, before = system.solve(residuals, enough, fine and last), size
+            multipliers, before = system.solve(self.residuals, enough, fine and last), size
             self.errors += system.variances * multipliers
             change = [*map(self._padded, system.scores(multipliers))]
             for k, moved in enumerate(system.surrogate.color(change, self.steps)):
@@ -75,10 +81,12 @@ class _Draws:
                 self.anomalies[k] += moved
             if last:
                 return
+            self.measure()
 
     def finish(self) -> None:
         """What is left may be large beside a small error. Exact observations are met later."""
-        system, residuals = self.system, self.residuals()
+        self.measure()
+        system, residuals = self.system, self.residuals
         if not system.size(residuals) <= _NOTICEABLE:
             warn(
                 "The draws could not be fitted closely to the observations, and may show seams "
@@ -116,5 +124,7 @@ def _through_model(
     near, found = [z.clip(-_FARTHEST, _FARTHEST) for z in scores], list[np.ndarray]()
     for model, z in zip(models, near, strict=True):
         found.append(inverse((*model.structure, model.map), z, model.driven(found, steps)))
-    beyond = surrogate.color([*map(np.subtract, scores, near)], steps)
-    return [*map(np.add, found, beyond)]
+    beyond = [*map(np.subtract, scores, near)]
+    if not any(table.any() for table in beyond):
+        return found
+    return [*map(np.add, found, surrogate.color(beyond, steps))]

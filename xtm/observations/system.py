@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
@@ -20,8 +20,11 @@ from xtm.observations.propagation import propagated
 from xtm.observations.shifts import Margins
 from xtm.observations.surrogate import Surrogate, Tables
 from xtm.observations.whitening import NUGGET, Ensemble, whitening
+from xtm.system import threads
+from xtm.system.products import product
 
 _ITERATIONS, _SWEEPS, _UNCONDITIONAL_RUNS = 300, 150, 4
+_DIRECT_VALUES, _AT_ONCE = (2**19, 2**21), 2**16  # the most in the matrix and in Gᵀ Hᵀ; in a batch
 _BROAD = 4  # times the tolerance, for the residuals before they are whitened
 _OUTLYING = 10  # times the mean residual
 
@@ -104,9 +107,9 @@ class System:
         """H a. The runs may go on beyond `steps`."""
         return np.hstack([self._sites(tables[k], runs) @ h.T for k, h in self.weights.items()])
 
-    def targets(self, tables: Tables, runs: int) -> np.ndarray:
-        """y. That of a sum depends on the rest of the draw."""
-        found = self.measured(tables, runs)
+    def targets(self, tables: Tables, measured: np.ndarray) -> np.ndarray:
+        """y. That of a sum depends on the rest of the draw, and on what it has `measured`."""
+        found, runs = measured.copy(), len(measured)
         for k, rows in self.rows.items():
             found[:, rows] = self.latent[k].targets(self._sites(tables[k], runs), found[:, rows])
         return found
@@ -132,17 +135,17 @@ class System:
         return self.surrogate.transposed(tables, steps)
 
     def solve(self, residuals: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
-        """λ, by preconditioned conjugate gradients. The `tolerance` is as from `size`."""
-        steps, whitened = self.steps.repeated(len(residuals)), residuals @ self.whitening.T
+        """λ. The `tolerance`, as from `size`, is for preconditioned conjugate gradients."""
+        if self.inverse_root is not None:
+            return product(product(residuals, self.inverse_root.T), self.inverse_root)
+        whitened = residuals @ self.whitening.T
         multipliers, direction = np.zeros(residuals.shape), whitened @ self.whitening
         squares, precisions = _dot(whitened, whitened), self.whitening.diagonal()
-        diagonal = self.variances + np.concatenate([x.damping**2 for x in self.latent.values()])
         for _ in range(_ITERATIONS):
             # Whitening hides a broad residual in a smooth field, which would leave a seam.
             if max(_rms(whitened), thorough and _rms(residuals * precisions) / _BROAD) <= tolerance:
                 break
-            moved = self.surrogate.color(self.scores(direction), steps)
-            effect = self.measured(moved, len(residuals)) + diagonal * direction
+            effect = self._times(direction)
             length = squares / _dot(direction, effect)
             multipliers += length * direction
             residuals = residuals - length * effect
@@ -150,6 +153,24 @@ class System:
             squares = _dot(whitened, whitened)
             direction = whitened @ self.whitening + squares / before * direction
         return multipliers
+
+    @cached_property
+    def inverse_root(self) -> np.ndarray | None:
+        """L⁻¹, where L Lᵀ is the matrix, if that is small. One factor then serves all draws."""
+        rows, sites = len(self.errors), len(self.steps) * sum(self.surrogate.cells)
+        if rows**2 > _DIRECT_VALUES[0] or rows * sites > _DIRECT_VALUES[1]:
+            return None
+        batches = np.array_split(np.eye(rows), min(-(-rows * sites // _AT_ONCE), rows))
+        matrix = np.vstack(threads.shared(self._times, batches))
+        return linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(rows), lower=True)
+
+    def _times(self, multipliers: np.ndarray) -> np.ndarray:
+        """The matrix times each, with the damping of the sums."""
+        moved = self.surrogate.color(
+            self.scores(multipliers), self.steps.repeated(len(multipliers))
+        )
+        damping = np.concatenate([own.damping for own in self.latent.values()])
+        return self.measured(moved, len(multipliers)) + (self.variances + damping**2) * multipliers
 
     def size(self, residuals: np.ndarray) -> float:
         """The RMS of the whitened residuals, winsorized so that a few outliers count for little."""
@@ -160,7 +181,8 @@ class System:
         """(rows,): each observation's z-score, given those before it."""
         generator = np.random.default_rng(0)
         drawn = self.surrogate.color(self.surrogate.noise(generator, len(self.steps)), self.steps)
-        return self.whitening @ self.impute_censored(self.targets(drawn, 1), generator)[0]
+        targets = self.targets(drawn, self.measured(drawn, 1))
+        return self.whitening @ self.impute_censored(targets, generator)[0]
 
     def _sites(self, table: np.ndarray, runs: int) -> np.ndarray:
         return table.reshape(runs, -1)[:, : len(self.steps) * table.shape[1]]

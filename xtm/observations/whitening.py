@@ -21,7 +21,7 @@ from xtm.observations.surrogate import Surrogate
 from xtm.system.memory import require_memory
 
 NUGGET = 1e-9  # a variance that keeps observations which repeat one another apart
-_VALUES, _RUNS, _FEWEST_AT_ONCE = 2**21, (150, 1000), 10
+_VALUES, _RUNS, _FEWEST_AT_ONCE = 2**20, (150, 1000), 10
 _WORK = 2**24  # observations × runs
 _ALONE, _OWN, _OF_EACH_PARENT = 20, 12, 7  # neighbours
 _LONGEST_LAG, _OTHER_QUANTITIES, _ROWS_AT_ONCE = 4, 2, 256

@@ -105,9 +105,13 @@ def _submitted(client: Any, tasks: list[Any]) -> list[Any]:
         return client.compute(tasks)
 
 
+def _rows(job: Job) -> np.ndarray:
+    return np.r_[job.rows]
+
+
 def _rows_of(jobs: Sequence[Job]) -> np.ndarray:
     """All that they read, in order."""
-    return np.unique(np.concatenate([np.r_[job.rows] for job in jobs]))
+    return np.unique(np.concatenate([*map(_rows, jobs)]))
 
 
 def _work_on(work: Parcel, jobs: Parcel, tables: list[list[np.ndarray]]) -> Any:
@@ -115,7 +119,7 @@ def _work_on(work: Parcel, jobs: Parcel, tables: list[list[np.ndarray]]) -> Any:
     held, by_row = _rows_of(jobs.content), [[row for x in parts for row in x] for parts in tables]
 
     def piece(job: Job) -> Piece:
-        wanted = np.searchsorted(held, np.r_[job.rows])
+        wanted = np.searchsorted(held, _rows(job)).tolist()
         own, *others = (np.array([rows[k] for k in wanted], float) for rows in by_row)
         return Piece(own, *job, tuple(others))
 

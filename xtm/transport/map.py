@@ -25,7 +25,7 @@ from xtm.transport.published.regression import support
 from xtm.transport.training_fields import TrainingFields
 
 _VALUES_AT_ONCE, _VALUES_FOR_NOISE = 2**22, 2**15
-_VALUES_TO_LINEARIZE, _FIELDS_TO_LINEARIZE = 2**18, (8, 100, 400)  # fewest; with a kernel; most
+_VALUES_TO_LINEARIZE, _FIELDS_TO_LINEARIZE = 2**17, (8, 100, 400)  # fewest; with a kernel; most
 _MOST_STAND_INS = 1000
 _CPU = torch.device("cpu")
 _TRAITS = {"ridge": "slopes of its own", "kernel": "a nonlinear response of its own"}

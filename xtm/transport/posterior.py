@@ -146,12 +146,14 @@ class Posterior:
 
         `observed` (fields, cells) is read at the observed cells.
         """
-        if (loop := self.prepare()) is None:
-            values = self.prior.graph.to_fields(self.simulate(t, observed).values)
-        else:
-            values = loop(t)
-        tails.compress(values, self.limit)
+        tails.compress(values := self.uncompressed(t, observed), self.limit)
         return values if self.size == 1 else np.multiply(values, self.size, out=values)
+
+    def uncompressed(self, t: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
+        """`inverse`, short of compressing the values and restoring their size."""
+        if (loop := self.prepare()) is None:
+            return self.prior.graph.to_fields(self.simulate(t, observed).values)
+        return loop(t)
 
     def prepare(self) -> Loop | None:
         """The compiled loop, where that can draw."""
@@ -163,7 +165,7 @@ class Posterior:
         return Loop.of(self.prior, self.predictive, self.kernel, self.support, self.size)
 
     def simulate(self, t: np.ndarray, observed: np.ndarray | None = None) -> Fields:
-        """`inverse`, short of compressing the values and restoring their size."""
+        """`uncompressed` by row, in torch."""
         graph = self.prior.graph
         draws, width = graph.tensor(t), t.shape[1]
         values = draws.new_zeros((len(graph) + 1, width))

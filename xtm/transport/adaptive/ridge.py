@@ -5,10 +5,11 @@ every direction in which they can vary. Fields that are locally rough count for 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from xtm.transport.numerics.kriging import cholesky
 
@@ -90,26 +91,49 @@ class RidgeRegressions:
         if prior is not None:
             of_slopes = prior.precision(self.log_tau, self.scale, self.factor.shape[1])
             x, precision = self.regressors, torch.cat([of_slopes, precision], 1)
-        gains = _gains(x, self.weight, precision)
-        slopes = gains @ self.innovation[..., None]
-        error = (self.innovation - (slopes.mT @ x)[:, 0]) / (1 - (gains * x).sum(1))
+        return _LeftOut.apply(precision, x, self.weight, self.innovation)
+
+
+class _LeftOut(torch.autograd.Function):
+    """The slopes; and each field's error when left out, with its gradient in their precisions.
+
+    The last regressor is the intercept's, whose precision is constant.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, precision: Tensor, x: Tensor, weight: Tensor, innovation: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        gains = _gains(x, weight, precision)
+        slopes, rest = gains @ innovation[..., None], 1 - (gains * x).sum(1)
+        error = (innovation - (slopes.mT @ x)[:, 0]) / rest
+        ctx.mark_non_differentiable(slopes)
+        ctx.save_for_backward(precision, x, weight, gains, slopes, rest, error)
         # The intercept is put back: the regression that follows has its own.
         return slopes, error + slopes[:, -1] - gains[:, -1] * error
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None, None]:
+        precision, x, weight, gains, slopes, rest, error = ctx.saved_tensors
+        grad, last = grads[1], gains[:, -1]
+        of_residual = grad * (1 - last) / (rest * weight)
+        along = gains @ torch.stack([of_residual, grad * error], dim=2)
+        direct = slopes * along[..., :1] - gains.square() @ (of_residual * error)[..., None]
+        # The intercept's row of (X W Xᵀ + Λ)⁻¹, from gains Xᵀ = I − that Λ.
+        inverse = -(x @ last[..., None]) / (precision + _FLAT)[..., None]
+        found = direct + inverse * (along[..., 1:] - slopes * grad.sum(1)[:, None, None])
+        return pad(found[:, :-1, 0], (0, 1)), None, None, None
 
 
 def _gains(x: Tensor, weight: Tensor, precision: Tensor) -> Tensor:
     """(X W Xᵀ + Λ)⁻¹ X W, which turns innovations into slopes; by the smaller of its two forms."""
     if x.shape[2] < x.shape[1]:
         spread = x / (precision + _FLAT)[..., None]
-        return torch.linalg.solve(x.mT @ spread + torch.diag_embed(1 / weight), spread, left=False)
+        factor = cholesky(x.mT @ spread + torch.diag_embed(1 / weight))
+        return torch.cholesky_solve(spread.mT, factor).mT
     weighted = x * weight[:, None]
-    factor = cholesky(weighted @ x.mT + torch.diag_embed(precision.detach()))
-    gains = torch.cholesky_solve(weighted, factor)
-    if precision.requires_grad:
-        # This term is zero, and has the solve's gradient at a fraction of the cost.
-        change = (precision - precision.detach())[..., None] * gains
-        gains = gains - torch.cholesky_inverse(factor) @ change
-    return gains
+    factor = cholesky(weighted @ x.mT + torch.diag_embed(precision))
+    return torch.cholesky_inverse(factor) @ weighted
 
 
 def whitened_features(factor: Tensor, weights: Tensor, tau: Tensor) -> Tensor:

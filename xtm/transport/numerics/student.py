@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicHermiteSpline
+
+from xtm.system.compiled import compiled
 
 _FAR = 35.0  # normal scores beyond this have tail areas that underflow
-_TABULATED, _KNOTS = 5.0, 4096
+_TABULATED, _KNOTS = 5.0, 2048
 
 
 def log_density(t: np.ndarray, dof: float) -> np.ndarray:
@@ -49,7 +50,7 @@ def to_normal(t: np.ndarray, dof: float) -> np.ndarray:
 def from_normal(z: np.ndarray, dof: float) -> np.ndarray:
     if math.isinf(dof):
         return z
-    t = np.sinh(_tabulated(dof)(np.minimum(abs(z), _TABULATED)))
+    t = np.sinh(_interpolated(*_tabulated(dof), np.ravel(z))).reshape(z.shape)
     if (beyond := abs(z) > _TABULATED).any():
         t[beyond] = _upper_quantile(np.minimum(abs(z[beyond]), _FAR), dof)
     if (far := abs(z) > _FAR).any():
@@ -58,12 +59,27 @@ def from_normal(z: np.ndarray, dof: float) -> np.ndarray:
 
 
 @lru_cache(64)
-def _tabulated(dof: float) -> CubicHermiteSpline:
-    """asinh t against z, to round-off. The exact quantile costs twenty times as much."""
-    t = np.sinh(np.linspace(0, np.arcsinh(_upper_quantile(np.array(_TABULATED), dof)), _KNOTS))
-    z = to_normal(t, dof)
-    slopes = np.exp(log_density(z, np.inf) - log_density(t, dof)) / np.hypot(1, t)
-    return CubicHermiteSpline(z, np.arcsinh(t), slopes)
+def _tabulated(dof: float) -> tuple[np.ndarray, np.ndarray]:
+    """asinh t at even steps of z, and its slope. The exact quantile costs many times as much."""
+    z = np.linspace(0, _TABULATED, _KNOTS + 1)
+    t = _upper_quantile(z, dof)
+    for _ in range(2):  # Newton's method, as older releases of scipy give ten digits
+        slopes = np.exp(log_density(z, np.inf) - log_density(t, dof))
+        t = t + slopes * (z - to_normal(t, dof))
+    return np.arcsinh(t), slopes / np.hypot(1, t) * _TABULATED / _KNOTS
+
+
+@compiled(nogil=True)
+def _interpolated(values: np.ndarray, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """At |z|, by cubic Hermite pieces, which are good to round-off."""
+    found = np.empty(len(z))
+    for j in range(len(z)):
+        place = min(abs(z[j]), _TABULATED) * (_KNOTS / _TABULATED)
+        k = int(place) if place < _KNOTS else _KNOTS - 1
+        x, rise, left, right = place - k, values[k + 1] - values[k], slopes[k], slopes[k + 1]
+        bend = 3 * rise - 2 * left - right + x * (left + right - 2 * rise)
+        found[j] = values[k] + x * (left + x * bend)
+    return found
 
 
 def _upper_quantile(z: np.ndarray, dof: float) -> np.ndarray:

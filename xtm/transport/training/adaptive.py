@@ -25,7 +25,7 @@ from xtm.transport.training.spatial_effects import estimate_effects
 from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
 from xtm.transport.training_fields import TrainingFields
 
-_KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
+_KERNEL_TRIAL_FIELDS, _KERNEL_TRIAL_CELLS, _SPARE_FIELDS = 100, 1200, 5
 _LOCAL_VALUES, _LENT_FIELDS = 60_000, 60
 # What a part must gain, in nats a value, to repay its noise and its time.
 _GAIN_OF_RIDGE, _GAIN_OF_KERNEL = 0.004, 0.002
@@ -173,7 +173,7 @@ class Stages:
         some = some_fields(len(self.anomalies), _KERNEL_TRIAL_FIELDS)
         search = search_over(
             self.graph,
-            min(FINAL_COST / 4 / kernel_entries(len(some)), 3000),
+            min(FINAL_COST / 4 / kernel_entries(len(some)), _KERNEL_TRIAL_CELLS),
             len(some) - self.centered,
             cells_per_block(len(some)),
             lambda rows: before.training.residuals(rows).of_fields(some),
@@ -187,11 +187,11 @@ class Stages:
         rough = replace(search, tolerance=_GAIN_OF_KERNEL / 4)
         full = improve(plain.adding("kernel"), _KERNEL + _NOISE, [rough], starts)
         gain, plain = self._gain(full, _KERNEL, plain, _NOISE, search)
-        if gain > 0:
-            finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
-            full, gain = finished, gain + full.loss - finished.loss
         least = _GAIN_OF_KERNEL if self.record.anomalies.is_whole else _GAIN_OF_KERNEL_IF_LONG
         least = max(least, self._by_chance(_KERNEL))
+        if gain > least / 2:
+            finished = improve(full, _KERNEL + _NOISE, [search], curvature=None)
+            full, gain = finished, gain + full.loss - finished.loss
         estimate, gain = (full, gain) if gain >= least else (plain, 0.0)
         return before._replace(estimate=estimate), gain
 

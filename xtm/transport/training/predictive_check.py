@@ -7,7 +7,6 @@ import numpy as np
 
 from xtm.transport.numerics import student
 from xtm.transport.posterior import Posterior
-from xtm.transport.prior import Fields
 from xtm.transport.training_fields import TrainingFields
 
 _VALUES = 60_000
@@ -19,7 +18,7 @@ _RUNAWAY = 10
 class PredictiveCheck:
     """Always with the same random numbers, so that fitting stays deterministic."""
 
-    drawn: Fields
+    drawn: np.ndarray
     training: TrainingFields
 
     @classmethod
@@ -27,20 +26,21 @@ class PredictiveCheck:
         cells = len(training.graph)
         shape = cells, min(_MOST_FIELDS, -(-_VALUES // cells))
         t = student.draw(np.random.default_rng(0), posterior.dof, shape)
-        return cls(posterior.simulate(t), training)
+        return cls(posterior.uncompressed(t), training)
 
+    @np.errstate(over="ignore")
     def spread(self) -> float:
         """The RMS of a typical sample, over that of the training fields; or infinite."""
-        if not self.drawn.values.isfinite().all():
+        if not np.isfinite(self.drawn).all():
             return math.inf
         training = self.training
-        ratio = self.drawn.values.square().mean(0).median() / training.fields.values.square().mean()
+        ratio = np.median((self.drawn**2).mean(1)) / float(
+            training.fields.values[:-1].square().mean()
+        )
         if training.centered and training.prior.local is None:  # else `size` has seen to this
             ratio *= (training.count - 1) / (training.count + 1)
-        return float(ratio.sqrt())
+        return math.sqrt(ratio)
 
     def runs_away(self) -> bool:
         """Whether a draw is far beyond any training value, as when a kernel feeds on itself."""
-        return (
-            not self.drawn.values.abs().max() < _RUNAWAY * self.training.fields.values.abs().max()
-        )
+        return not abs(self.drawn).max() < _RUNAWAY * float(self.training.fields.values.abs().max())

@@ -78,4 +78,4 @@ def base_searches(
     yield rough if method == "adaptive" else replace(rough, tolerance=_TOLERANCE / 8)
     many = anomalies[some_fields(count, FINAL_FIELDS)]
     cost = neighbors**2 + (kernel_entries(len(many)) if kernel else 4 * len(many))
-    yield search(many, FINAL_COST / cost / (2 if method == "adaptive" else 1), neighbors)
+    yield search(many, FINAL_COST / cost / (4 if method == "adaptive" else 1), neighbors)
