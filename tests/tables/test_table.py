@@ -1,7 +1,7 @@
 import dask.array
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from xtm.system.lanes import WIDTH
@@ -83,6 +83,8 @@ def test_a_disk_that_is_too_small_is_named(tmp_path):
     st.sampled_from(["f4", "f8"]),
     st.sampled_from("CF"),
 )
+@example((5, 2100, 19), "f4", "F")
+@example((5, 70, 500), "f8", "C")
 def test_each_row_of_a_product_is_its_own_to_the_last_bit(sizes, dtype, order):
     normal = np.random.default_rng(0).standard_normal
     left, right, plus = (

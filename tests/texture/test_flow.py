@@ -14,6 +14,7 @@ import xtm
 from helpers import FIXTURES, correlation, fit, gaussian_fields, quick_fit
 from xtm.cli import main
 from xtm.texture.matching import Gain
+from xtm.texture.muon import orthogonalized
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Samples of this model are about")
 
@@ -92,12 +93,24 @@ def test_each_cell_keeps_its_distribution_and_regions_their_means(both):
         )
 
 
-def test_each_draw_keeps_the_amplitudes_of_the_leading_eofs(both):
+def test_each_draw_keeps_the_amplitudes_of_the_leading_eofs(textured, both):
     root = np.sqrt(np.cos(np.radians(both[0]["lat"])))
     plain, ours = (((x - both[0].mean("realization")) * root).values.reshape(256, -1) for x in both)
+    own = textured._model
+    own = replace(own, texture=replace(own.texture, patterns=own.texture.patterns[:0]))
+    free = xtm.Emulator(replace(textured._whole, models=(own,))).sample(256, rng=0)
+    free = ((free - both[0].mean("realization")) * root).values.reshape(256, -1)
     eofs = np.linalg.svd(plain, full_matrices=False)[2][:5].T
-    moved = ((ours - plain) @ eofs).std(axis=0) / (plain @ eofs).std(axis=0)
-    assert moved.max() < 0.01
+    moved, by_splines = (((x - plain) @ eofs).std() for x in (ours, free))
+    assert moved < 0.5 * by_splines  # the fit took its EOFs from other draws
+
+
+@pytest.mark.parametrize("shape", [(6, 20), (20, 6)])
+def test_an_update_keeps_its_singular_vectors_and_gets_even_values(shape):
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    core = left.T @ orthogonalized(30 * matrix) @ right.T
+    np.testing.assert_allclose(core, torch.diag(core.diag().clamp(0.65, 1.2)), atol=1e-4)
 
 
 def test_training_shows_progress(capsys):

@@ -61,10 +61,8 @@ class Ensemble(NamedTuple):
         """(rows, runs), without errors."""
         runs, observations = self.runs[block.quantity], block.observations
         window = runs[len(runs) - lag - observations.span : len(runs) - lag]
-        entries = observations.weights.tocoo()
-        used, columns = np.unique(entries.col, return_inverse=True)
-        weights = sparse.csr_array((entries.data, (entries.row, columns)))
-        return weights @ window.reshape(-1, runs.shape[2])[used]
+        weights = observations.weights.astype(runs.dtype)  # or scipy would copy the runs
+        return (weights @ window.reshape(-1, runs.shape[2])).astype(float)
 
 
 def whitening(ensemble: Ensemble, errors: np.ndarray) -> sparse.csc_array:

@@ -18,10 +18,15 @@ from torch.nn import functional
 
 from xtm.system import progress
 from xtm.texture.flow import Texture
+from xtm.texture.muon import Muon
 from xtm.texture.network import Network, curvature_of
 from xtm.texture.patches import Patches, Split
 
-_RATE, _WARM_UP, _AVERAGED = 3e-3, 50, 150  # Adam's; in steps; steps whose weights are averaged
+_RATE, _WARM_UP, _AVERAGED = (
+    3e-3,
+    50,
+    150,
+)  # of learning; in steps; steps whose weights are averaged
 _ROUND, _ROUNDS, _PATIENCE = 250, 11, 4  # steps between validations; the most; without a clear gain
 _OF_VALUES = 0.1  # their weight in the loss, beside that of differences
 _WINDOW, _CALMEST = 7, 0.3  # of the local roughness, in pixels; added to it, as a share of its mean
@@ -146,17 +151,20 @@ def trained(
 
 
 def _descent(network: Network, split: Split, pairs: Pairs) -> Iterator[Network]:
-    """A moving average of the `network`, after each step of AdamW."""
+    """A moving average of the `network`, after each step of Muon and AdamW."""
     averaged, own = deepcopy(network), [*network.parameters()]
-    optimizer = torch.optim.AdamW(own, _RATE, betas=(0.9, 0.99), foreach=True)
+    kernels = dict.fromkeys(x for x in own if x.dim() == 4 and len(x) > 1)
+    others = [x for x in own if x not in kernels]
+    muon, adam = Muon(kernels), torch.optim.AdamW(others, _RATE, betas=(0.9, 0.99), foreach=True)
     for step in range(1, _ROUND * _ROUNDS + 1):
-        optimizer.param_groups[0]["lr"] = _RATE * min(step / _WARM_UP, 1)
-        optimizer.zero_grad()
+        adam.param_groups[0]["lr"] = rate = _RATE * min(step / _WARM_UP, 1)
+        network.zero_grad()
         with torch.enable_grad():
             ours, true, state = pairs.velocities(network, patches := split.batch())
             pairs.losses(ours - true, patches, pairs.weights(state)).mean().backward()
         torch.nn.utils.clip_grad_norm_(own, 1.0, foreach=True)
-        optimizer.step()
+        adam.step()
+        muon.step(rate)
         for mean, new in zip(averaged.parameters(), own, strict=True):
             mean.data.lerp_(new.data, max(1 / _AVERAGED, 5 / (step + 4)))
         yield averaged
