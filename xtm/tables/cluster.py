@@ -17,7 +17,7 @@ from dask import delayed
 from xtm.system.parcel import Parcel
 from xtm.tables.piece import Combine, Job, Piece, Work
 
-_PIECES_A_CHUNK = 8  # at most; a task for each piece would swamp the scheduler
+_PIECES_A_CHUNK = 16  # at most; a task for each piece would swamp the scheduler
 _CHUNKS_A_THREAD = 2  # at least, so that one which is done early can take another's
 _ADDED_AT_ONCE = 4
 
