@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xtm
 from helpers import in_short_pieces, local_cluster, months, real_data, runs
 
 ROOT = Path(__file__).parents[1]
@@ -18,6 +19,7 @@ EXAMPLES = {
 }
 
 
+SLOW = "docs/trust.md", "docs/reference.md"
 ARCHIVE = "docs/tutorials/archive.md"
 
 
@@ -54,10 +56,19 @@ def test_the_tutorial_of_the_archive_runs_on_a_small_one(server, tmp_path, monke
     np.testing.assert_array_equal(drawn[:2], names["model"].sample(2, rng=0))
 
 
+def test_every_public_name_has_an_example(model, fields):
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    code = "".join(re.findall(r"^```py\w*\n(.*?)^```", page, re.M | re.S))
+    holders = model, model.plot, model.condition(fields[0]), fields.tm
+    names = {*xtm.__all__, *xtm.datasets.__all__}
+    names |= {name for each in holders for name in dir(each) if not name.startswith("_")}
+    assert {name for name in names if not re.search(rf"\.{name}\b", code)} == set()
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * ("tutorials" in page or "trust" in page))
+        pytest.param(page, marks=[pytest.mark.slow] * ("tutorials" in page or page in SLOW))
         for page in EXAMPLES
         if page != ARCHIVE
     ],

@@ -49,7 +49,8 @@ def test_the_change_is_the_priors_and_the_means_are_the_datas(carried, observed)
 
 def test_a_response_that_the_data_contradict_is_not_borrowed(prior):
     da = climate(2, -0.2, 4)[:, :100]
-    models = (fit(da, time="time", forcing=WARMING, prior=x) for x in (None, prior))
+    with pytest.warns(UserWarning, match=r"only \d% of the change.*mean, 0.5\d+, as a constant"):
+        models = [fit(da, time="time", forcing=WARMING, prior=x) for x in (None, prior)]
     with pytest.warns(UserWarning, match="outside the fitted range") as said:
         alone, misled = (float(abs(change(x) - (4 - 0.8 * da["lat"])).mean()) for x in models)
     assert len(said) == 2
@@ -67,6 +68,18 @@ def test_priors_that_disagree_widen_the_intervals(observed):
     alike, apart = north([0.1, 0.1]), north([0, 0.2])
     assert float(apart["value"]) == pytest.approx(8, abs=0.8)
     assert apart.high - apart.low > 2 * (alike.high - alike.low)
+
+
+def test_the_chance_in_a_priors_own_change_widens_the_intervals():
+    """Its 20 + 20 independent years of sd 1 tell a cell's change to within 0.32."""
+    period = xr.DataArray(np.repeat([0.0, 1.0], 20), {"time": YEARS[:40]})
+    prior = fit(runs(YEARS[:40], 1, 0, 4, **COARSE) + 0.2 * period, time="time", forcing=period)
+    model = fit(runs(YEARS, 1, 0, 5, **COARSE), time="time", forcing=0, prior=prior)
+    changes = [
+        np.diff([x.sample(1, rng=0, time=[0], forcing=f).values for f in (0, 1)], axis=0)
+        for x in model.alternatives(40, rng=0)
+    ]
+    assert 0.2 < np.sqrt(np.var(changes, axis=0).mean()) < 0.45
 
 
 def test_rain_changes_by_a_ratio_whatever_its_units():
@@ -178,5 +191,6 @@ def test_the_file_stands_alone_and_names_its_prior(observed, prior, carried, tmp
     assert not main(command.split())
     (tmp_path / "ipsl.nc").unlink()
     model = xtm.load("model.nc")
-    assert "from 420 fields of 9 cells; ipsl.nc; it lends forced response" in repr(model)
+    assert "it lends forced response" in repr(model)
+    assert "from 420 fields of 9 cells; ipsl.nc" in repr(model)
     np.testing.assert_allclose(change(model), change(carried), atol=1e-3)

@@ -107,12 +107,12 @@ class Emulator:
             before it in time, so compute them together, as ``to_zarr`` and ``to_netcdf`` do.
         dim : name
             Of the new, leftmost dimension.
-        time : array of times, or slice of the training period, optional
+        time : array of times or of years, or slice of the training period, optional
             For a model of runs; by default those that `forcing` covers, or else those of training.
         forcing : DataArray, Dataset, DataTree, Series, DataFrame, number or mapping, optional
             Another scenario, in the terms of `Emulator.forcing`. It is needed at times when the
             training runs followed different ones. A number, or a mapping of one for each
-            predictor, has stood at that value for long. Dimensions besides time hold paths: they
+            predictor, has long been steady. Dimensions besides time hold paths: they
             follow `dim` in the result, and each path has weather of its own.
         texture : bool
             For a model that was fitted with texture, False gives the same draws without it.
@@ -125,7 +125,8 @@ class Emulator:
         """The forced response with its seasons: the mean of infinitely many samples.
 
         It is in the input's units, so ``runs - model.forced()`` is their internal variability. The
-        arguments are as in `sample`. A model of independent fields gives its mean field.
+        arguments are as in `sample`. A model of independent fields gives its mean field. For
+        skewed values, such as rain, it rests on a simulation, and is right to about a percent.
         """
         return forced(self._whole, *self._along(time, forcing))
 
@@ -252,7 +253,9 @@ class Emulator:
 
         They differ in their means, spreads, tails, large patterns, memory, links and forced
         response. Run an impact model on the samples of each, with a seed of its own: the results
-        differ by as much as the training data leave uncertain. Number k depends on the seed and k.
+        differ by as much as the training data leave uncertain. The same seed for all their samples
+        leaves out most of the weather, as suits the interval of a change. Alternative k depends on
+        `rng` and k alone, and not on the `count`.
         """
         return [*map(Emulator, estimating.alternatives(self._whole, count, entropy_from(rng)))]
 

@@ -58,7 +58,7 @@ def facts(model: Model) -> dict[str, str]:
     for number, origin in enumerate(record.priors):
         parts = (f"{part} {own[number]:.0%}" for part, own in record.borrowed.items())
         heading = "prior" if len(record.priors) == 1 else f"prior {number + 1}"
-        lines[heading] = f"{origin}; it lends {', '.join(parts) or 'nothing'}"
+        lines[heading] = f"it lends {', '.join(parts) or 'nothing'}; source: {origin}"
     if record.fixed:
         held = (f"{name} = {fitted.parameters.get(name, np.nan):.4g}" for name in record.fixed)
         lines["held fixed"] = ", ".join(held)

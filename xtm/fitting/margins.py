@@ -8,6 +8,7 @@ from xtm.fitting.priors.response import (
     RESPONSE,
     borrowed_spread,
     prior_mean,
+    warn_of_rejection,
     with_borrowed_response,
 )
 from xtm.fitting.priors.shapes import SHAPES, borrowed_tails, prior_shape
@@ -112,6 +113,7 @@ def borrowed_response(fit: Fit) -> Fit:
     margins, structure, transport_map = grouped(fit.layers)
     weights, timeline = fit.weights(RESPONSE, responses.lenders), fit.plan.timeline
     if timeline is not None and weights.sum() < 0.5:  # mostly an extrapolation, to be warned of
+        warn_of_rejection(responses, weights.sum())
         fit = replace(fit, plan=replace(fit.plan, timeline=replace(timeline, borrowed=())))
     borrowing = with_borrowed_response(margins, responses, weights)
     return fit.with_layers(*borrowing, *structure, transport_map)

@@ -18,10 +18,10 @@ from xtm.fitting.imputation.uncertainty import with_imputation_error
 from xtm.fitting.order.floors import fit_chains, suggest_order
 from xtm.fitting.order.naming import chains_of
 from xtm.fitting.order.training import mended
+from xtm.fitting.priors.changes import Responses
 from xtm.fitting.priors.lenders import Lender, described
 from xtm.fitting.priors.loans import loans_of
 from xtm.fitting.priors.matching import lenders_for
-from xtm.fitting.priors.response import Responses
 from xtm.fitting.priors.timing import require_response
 from xtm.fitting.quantities import canonical_order, order_of_drawing, paired
 from xtm.fitting.reading import Data, in_memory, read

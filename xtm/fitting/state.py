@@ -9,9 +9,9 @@ import numpy as np
 from xtm.coupling.estimate import Driver
 from xtm.coupling.layer import Coupling
 from xtm.fitting.forced import Plan
+from xtm.fitting.priors.changes import Responses
 from xtm.fitting.priors.lenders import Lender
 from xtm.fitting.priors.loans import Loan
-from xtm.fitting.priors.response import Responses
 from xtm.fitting.reading import Data
 from xtm.fitting.request import Request
 from xtm.layers.contract import Layer

@@ -8,6 +8,7 @@ from scipy import special
 from xtm.estimation.shrinkage import Estimate, shrink
 from xtm.layers.steps import Steps
 from xtm.margins.design import Design, solver
+from xtm.margins.warp import Warp
 from xtm.model.model import Model
 from xtm.model.sampler import Sampler
 from xtm.seeds import stream
@@ -15,6 +16,7 @@ from xtm.system.products import product
 
 _BINS, _BINS_IF_ROUNDED, _FARTHEST = 24, 240, 3.6  # of the quadrature; in sd
 _GROUPS, _VALUES, _FIELDS = 10, 2**18, (10, 2000)  # of draws; in each
+_IF_WARPED = 4  # times as many draws, since the mean then depends on their spread
 
 
 class Anomalies(NamedTuple):
@@ -43,6 +45,8 @@ def anomalies_of(last: Model) -> list[Anomalies]:
     """Of the `last` quantity and those before it, from draws that are always the same."""
     sites = sum(len(model.cells.points) for model in (*last.earlier, last))
     fields, steps = int(np.clip(_VALUES // sites, *_FIELDS)), last.training_steps
+    if any(isinstance(model.margins[0], Warp) for model in (*last.earlier, last)):
+        fields *= _IF_WARPED
     groups, rows = [], []
     for group, start in enumerate(np.linspace(0, max(len(steps) - fields, 0), _GROUPS).astype(int)):
         own = np.arange(start, min(start + fields, len(steps)))

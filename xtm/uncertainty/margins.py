@@ -60,6 +60,11 @@ class Margins:
             changed = [beyond, *changed, VaryingSpread(self._covariates, of_forcing)]
         return *(_moved(layer, generator) for layer in outer), *changed, *inner
 
+    def errors_of_mean(self, generator: np.random.Generator, count: int) -> list[np.ndarray]:
+        """So many draws (terms, cells) of the errors of the climatology's coefficients."""
+        multipliers = (self.simulation.multipliers(generator) for _ in range(count))
+        return [self._mean(each, self._values) for each in multipliers]
+
     @cached_property
     def _parts(self) -> tuple[tuple[Layer, ...], tuple[Layer, ...]]:
         """The margins up to the climatology, and the rest."""

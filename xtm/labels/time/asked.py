@@ -71,8 +71,8 @@ def _rows_in(timeline: "Timeline", span: slice) -> np.ndarray:
     if not (found := rows.sel({timeline.dim: span})).size:
         raise ValueError(
             f"{option('time', span, str)} selects none of the training times, "
-            f"{timeline.axis.label(0)} to {timeline.axis.label(-1)}. For other times give them "
-            f"all, as from xr.date_range.{xarray_note()}"
+            f"{timeline.axis.label(0)} to {timeline.axis.label(-1)}. For other times give their "
+            f"years, as range(2081, 2101), or all of them, as from xr.date_range.{xarray_note()}"
         )
     return found.values
 
