@@ -18,6 +18,7 @@ from benchmarks.common import (
     fit,
     heading,
     log_rain,
+    median_time,
     opened,
     row,
     run_parts,
@@ -202,6 +203,25 @@ def on_a_globe(shape):
     return [*found, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
 
 
+def beside_free():
+    """Each time includes `condition`, and is the median of three."""
+    rain, sst = xtm.datasets.cesm_le_americas(), opened("kaplan_sst_pacific.nc", "sst")
+    heading("Beside free draws", "work", "given, s", "free, s", "ratio")
+    means = fit(rain[:10]), area_means(rain[60, :72, :36]), {"over": "cells"}, 200, {}
+    past = fit(sst, time="time"), sst[-36:-12], {}, 100, {"time": sst["time"][-36:]}
+    cases = {"200 fields given 4 × 4 means": means, "100 runs of 36 months given 24": past}
+    for work, (model, observed, options, size, when) in cases.items():
+        given, free = (
+            median_time(partial(_draw, x, size, when))
+            for x in (partial(model.condition, observed, **options), lambda x=model: x)
+        )
+        row(work, f"{given:.3f}", f"{free:.3f}", f"{given / free:.1f}")
+
+
+def _draw(distribution, size, when):
+    return distribution().sample(size, rng=0, **when)
+
+
 def cost():
     heading("Ten draws", "data", "cells", "fit, s", "given stations", "given means", "GB")
     for shape in (None, (96, 144), (304, 456)):
@@ -211,4 +231,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, stations, downscaling, records, gaps, cost)
+    run_parts(__doc__, stations, downscaling, records, gaps, beside_free, cost)

@@ -144,7 +144,7 @@ def iberia():
         rows = {
             "E-OBS": (record, record),
             "CNRM-CM5, interpolated": (future, past),
-            "xtm, 100 records": (model.sample(100, rng=0, time=future["time"], forcing=1), record),
+            "xtm, 400 records": (model.sample(400, rng=0, time=future["time"], forcing=1), record),
             "quantile delta mapping": (by_xsdba(record, past, future), record),
         }
         heading(name, "2081–2100", *columns, "its lag-one correlation", "days under 0.1")

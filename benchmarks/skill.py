@@ -1,6 +1,7 @@
 """Held-out scores, realism and calibration, with default settings."""
 
 import numpy as np
+from scipy import stats
 
 import xtm
 from benchmarks.common import (
@@ -40,9 +41,8 @@ def papers_protocol():
 
 def users_protocol():
     americas, europe = xtm.datasets.cesm_le_americas(), opened("canesm2_le_*.nc", "tasmax")
-    heading(
-        "The user's protocol", "data", "n", "score a cell", "coverage", "farthest of 1,000, in sd"
-    )
+    columns = "score a cell", "of a t in each cell", "coverage", "farthest of 1,000, in sd"
+    heading("The user's protocol", "data", "n", *columns)
     for name, da, held_out, sizes in (
         ("CESM-LE", americas, 80, (2, 3, 10)),
         ("CanESM2", europe, 30, (3, 10)),
@@ -54,9 +54,12 @@ def users_protocol():
                 samples = model.sample(1000, rng=0).values
                 score = float(model.log_prob(test).mean()) / da[0].size
                 farthest = np.max(abs(samples - da.values.mean(axis=0)) / da.values.std(axis=0))
-                found.append([score, coverage(samples[:400], test.values), farthest])
-            score, covered, farthest = np.mean(found, axis=0)
-            row(name, n, f"{score:.3f}", f"{covered:.3f}", f"{farthest:.1f}")
+                train = da.values[start : start + n]
+                scale = train.std(axis=0, ddof=1).clip(1e-3) * np.sqrt(1 + 1 / n)
+                simple = stats.t.logpdf(test.values, n - 1, train.mean(axis=0), scale).mean()
+                found.append([score, simple, coverage(samples[:400], test.values), farthest])
+            score, simple, covered, farthest = np.mean(found, axis=0)
+            row(name, n, f"{score:.3f}", f"{simple:.3f}", f"{covered:.3f}", f"{farthest:.1f}")
 
 
 def simulations():
