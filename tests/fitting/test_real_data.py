@@ -69,9 +69,9 @@ def standardized(americas):
     return (americas - americas.mean("replicate")) / americas.std("replicate", ddof=1)
 
 
-def documented(heading, *key):
-    """The figure that follows `key` in a row of the table under `heading` in docs/skill.md."""
-    page = (Path(__file__).parents[2] / "docs" / "skill.md").read_text("utf-8")
+def documented(name, heading, *key):
+    """The figure that follows `key` in a row of the table under `heading` in that page."""
+    page = (Path(__file__).parents[2] / "docs" / name).read_text("utf-8")
     start = "| " + " | ".join(map(str, key)) + " |"
     row = next(x for x in page.split(f"# {heading}\n")[1].splitlines() if x.startswith(start))
     return float(row.removeprefix(start).split("|")[0].replace("−", "-"))
@@ -82,7 +82,7 @@ def test_the_papers_protocol(standardized, size):
     train, test = standardized[:size], standardized[80:]
     for method in ("shrink", "adaptive"):
         model = fit(train, "replicate", standardize=False, method=method)
-        expected = documented("The paper's protocol", size, method)
+        expected = documented("paper.md", "The paper's protocol", size, method)
         score, slack = float(model.log_prob(test).mean()), 0.01 * test[0].size
         # The published method is fixed. Ours may improve.
         assert expected - slack < score < (expected + slack if method == "shrink" else np.inf)
@@ -106,7 +106,7 @@ def test_the_users_protocol(americas, data, size):
     scores = xr.concat(
         [x.evaluate(da[first:], size=100)[["log_score", "coverage"]] for x in fits], "pick"
     )
-    expected = documented("The user's protocol", data, size)
+    expected = documented("skill.md", "Single cells", data, size)
     assert float(scores["log_score"].mean()) / da[0].size > expected - 0.005
     assert 0.85 < scores["coverage"].mean() < 0.95
 
