@@ -10,6 +10,7 @@ from xtm.estimation.shrinkage import gain
 from xtm.margins.cell_warp import CellWarp
 from xtm.margins.warp import Warp
 from xtm.system.compiled import compiled
+from xtm.system.products import product
 from xtm.tables.piece import Piece
 from xtm.tables.table import Table
 
@@ -29,6 +30,30 @@ def fit_cell_warp(
     mean = drawn.mean()
     sd = np.sqrt(drawn.total(lambda x: np.sum((x.values - mean) ** 2, axis=0)) / len(drawn))
     knots = _knots(warp, mean, sd := sd + 1e-6 * sd.mean())
+    change, known = _changes(warp, knots, sd, drawn, values, fields, cells)
+    # A knot with few values beyond it moves with those that are better known.
+    nearness = np.exp(-3 * abs(np.arange(_KNOTS)[:, None] - np.arange(_KNOTS)))
+    nearby = product(known**2 * change, nearness) / product(known, nearness)
+    change = own_weight(fields) * (nearby + known * (change - nearby))
+    if np.sqrt(np.mean(change**2)) < _NEGLIGIBLE:
+        return None
+    common = knots + change * sd[:, None]
+    risen = np.maximum(np.diff(common), _FLATTEST * np.diff(knots)).cumsum(axis=1)
+    risen = np.pad(risen, [(0, 0), (1, 0)])
+    start = np.average(common - risen, axis=1, weights=known)
+    return CellWarp(knots, start[:, None] + risen)
+
+
+def _changes(
+    warp: Warp,
+    knots: np.ndarray,
+    sd: np.ndarray,
+    drawn: Table,
+    values: Table,
+    fields: float,
+    cells: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(cells, knots): how far each should move, in sd; and how well that is known, from 0 to 1."""
     thresholds = warp.to_values(knots)
     thresholds[knots >= warp.latent_bounds[1]] = np.nextafter(warp.high, -np.inf)
     ours, real = _shares_below(drawn, knots), _shares_below(values, thresholds)
@@ -42,17 +67,7 @@ def fit_cell_warp(
     beyond = np.maximum(np.minimum(ours, 1 - ours), np.minimum(real, 1 - real))
     known = 1 / (1 + (_BEYOND / (beyond * np.sqrt(fields * len(values)))) ** 4)
     change *= gain(np.average(change**2 / noise, weights=known), _INDEPENDENT * cells)
-    # A knot with few values beyond it moves with those that are better known.
-    nearness = known[:, None] * np.exp(-3 * abs(np.arange(_KNOTS)[:, None] - np.arange(_KNOTS)))
-    nearby = np.einsum("cjk,ck->cj", nearness, known * change) / nearness.sum(axis=2)
-    change = own_weight(fields) * (nearby + known * (change - nearby))
-    if np.sqrt(np.mean(change**2)) < _NEGLIGIBLE:
-        return None
-    common = knots + change * sd[:, None]
-    risen = np.maximum(np.diff(common), _FLATTEST * np.diff(knots)).cumsum(axis=1)
-    risen = np.pad(risen, [(0, 0), (1, 0)])
-    start = np.average(common - risen, axis=1, weights=known)
-    return CellWarp(knots, start[:, None] + risen)
+    return change, known
 
 
 def _knots(warp: Warp, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -55,9 +55,9 @@ class Exact:
         table[:, self.pinned] = self.pins
         if len(self.sites):
             # Far from any bound, every round of every run has the same equations.
-            factored = lru_cache(1)(self._factored)
-            for run in table:
-                run[self.sites] = self._met(run[self.sites], slopes[self.sites], factored)
+            factored, slopes = lru_cache(1)(self._factored), slopes[self.sites, None]
+            for runs in [table] if self.bounds is None else table[:, None]:
+                runs[:, self.sites] = self._met(runs[:, self.sites].T, slopes, factored).T
 
     @cached_property
     def _magnitudes(self) -> sparse.csr_array:
@@ -80,23 +80,26 @@ class Exact:
     def _met(
         self, values: np.ndarray, slopes: np.ndarray, factored: Callable[[bytes, float], SuperLU]
     ) -> np.ndarray:
-        """The nearest that meet the sums, by Newton's method on the dual problem."""
+        """The nearest that meet the sums, by Newton's method on the dual problem.
+
+        The `values` are (sites, runs), and within bounds of one run.
+        """
         low, high = (-np.inf, np.inf) if self.bounds is None else self.bounds[:2]
-        weights, room, worst = self.weights, np.minimum(values - low, high - values), np.inf
+        weights, room, worst = self.weights, np.minimum(values - low, high - values)[:, :1], np.inf
         ease = np.where(room > 0, room.clip(1e-3 * slopes, 10 * slopes), slopes)
         unclipped = values + _DEPTH * slopes * ((values >= high) * 1 - (values <= low))
         sizes = self._magnitudes @ (abs(values) + 1e-3 * slopes)
         for done in range(_ROUNDS):
             values = unclipped.clip(low, high)
-            misses, before = self.values - weights @ values, worst
+            misses, before = self.values[:, None] - weights @ values, worst
             worst = np.max(abs(misses) / sizes)
             if worst < _ROUND_OFF or _NEAR_ENOUGH > worst > before / 2:
                 break
             ridge = _RIDGES[bool(done >= _FEW_ROUNDS and worst > _NEAR_ENOUGH)]
-            free = np.where(values == unclipped, ease, _AT_REST * ease).astype(float)
+            free = np.where(values[:, :1] == unclipped[:, :1], ease, _AT_REST * ease).astype(float)
             pulls = factored(free.tobytes(), ridge).solve(misses)
             if self.bounds is not None:
-                pulls *= self._lengths(unclipped, ease, pulls)[self._groups]
+                pulls *= self._lengths(unclipped[:, 0], ease[:, 0], pulls[:, 0])[self._groups, None]
             unclipped = unclipped + ease * (self._transposed @ pulls)
         return values
 
