@@ -54,11 +54,13 @@ def borrowed_covariance(
     """The data's `own` C, blended with those that priors have `lent`; and their weights in it.
 
     The `sample` is S, of the modes that were chosen without regard to it. Each prior is first
-    scaled to that, since a smoother grid puts more of its variance in all the modes.
+    scaled to that, since a smoother grid puts more of its variance in all the modes. It differs
+    most in the finer ones, which therefore count less.
     """
     ratios = np.diag(sample) / np.diagonal(lent, axis1=1, axis2=2)[:, : len(sample)].clip(1e-12)
-    gain = 1 / (1 + 2 / (len(sample) * dof * _SD_OF_LOG_SCALE**2))
-    lent = lent * ratios.mean(axis=1).clip(1e-12)[:, None, None] ** gain
+    precisions = 1 / (2 / dof + (_SD_OF_LOG_SCALE * rank[: len(sample)] / _HALF_RANK) ** 2)
+    gain = 1 / (1 + 1 / (precisions.sum() * _SD_OF_LOG_SCALE**2))
+    lent = lent * np.average(ratios, 1, precisions).clip(1e-12)[:, None, None] ** gain
     judged = slice(min(_JUDGED, len(sample)))
     kappa = _KAPPA * (1 + rank / _HALF_RANK)
     alone = partial(_weight_alone, dof * sample[judged, judged], dof, kappa[judged].mean())
