@@ -49,6 +49,7 @@ from xtm.notices import about, counted, each_once, option, quietly
 from xtm.observations.sampler import completions
 from xtm.system import progress
 from xtm.system.memory import require_memory
+from xtm.system.threads import serial_blas
 from xtm.tables.sources import scheduler_for_fit
 from xtm.tables.table import Table, piece_length
 from xtm.transport.map import memory_needed
@@ -59,6 +60,7 @@ _COMPLETIONS = 3
 
 
 @each_once()
+@serial_blas()
 def run(fields: Fields | xr.DataTree, asked: Request) -> Emulator:
     with dask.config.set(scheduler=asked.client or scheduler_for_fit()):
         if isinstance(fields, xr.DataTree):

@@ -5,13 +5,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST = 8  # each holds its own temporaries
 _this = threading.local()
+_limiting = threading.Lock()
 
 
 def count() -> int:
@@ -19,6 +23,22 @@ def count() -> int:
     if getattr(_this, "is_helper", False) or "torch" not in sys.modules:
         return 1
     return min(sys.modules["torch"].get_num_threads(), _MOST)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """After each call OpenBLAS's threads spin, and take a third of the speed of torch's and ours.
+
+    Their number belongs to the process, so of callers that overlap, the first sets and restores it.
+    """
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+            yield
+    finally:
+        _limiting.release()
 
 
 def shared(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

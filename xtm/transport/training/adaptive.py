@@ -17,7 +17,6 @@ from xtm.transport.conditional import LocalConditional
 from xtm.transport.likelihood import Anomalies, cells_per_block
 from xtm.transport.methods import Parts, parameter_names, parts_allowed
 from xtm.transport.numerics.graph import Graph
-from xtm.transport.published.regression import kernel_entries
 from xtm.transport.training.estimator import Estimate, Estimator, Search
 from xtm.transport.training.record import TrainingRecord
 from xtm.transport.training.search_space import nonlinear_start
@@ -25,8 +24,7 @@ from xtm.transport.training.spatial_effects import estimate_effects
 from xtm.transport.training.subsets import FINAL_COST, FINAL_FIELDS, search_over, some_fields
 from xtm.transport.training_fields import TrainingFields
 
-_KERNEL_TRIAL_FIELDS, _SPARE_FIELDS = 100, 5
-_KERNEL_TRIAL_CELLS, _KERNEL_TRIAL_VALUES = 1200, 2400  # so many cells, or more to have the values
+_KERNEL_FIELDS, _KERNEL_VALUES, _SPARE_FIELDS = 100, 12_000, 5
 _LOCAL_VALUES, _LENT_FIELDS = 60_000, 60
 # What a part must gain, in nats a value, to repay its noise and its time.
 _GAIN_OF_RIDGE, _GAIN_OF_KERNEL = 0.004, 0.002
@@ -171,11 +169,10 @@ class Stages:
 
     def _kernel(self, before: Trained, allowed: bool = True) -> tuple[Trained, float]:
         """The regression's noise, and its kernel."""
-        some = some_fields(len(self.anomalies), _KERNEL_TRIAL_FIELDS)
-        cells = max(_KERNEL_TRIAL_CELLS, _KERNEL_TRIAL_VALUES / len(some))
+        some = some_fields(len(self.anomalies), _KERNEL_FIELDS)
         search = search_over(
             self.graph,
-            min(FINAL_COST / 4 / kernel_entries(len(some)), cells),
+            _KERNEL_VALUES / len(some),
             len(some) - self.centered,
             cells_per_block(len(some)),
             lambda rows: before.training.residuals(rows).of_fields(some),

@@ -41,7 +41,7 @@ def estimate_effects(
         of_prior = np.swapaxes(lent, 1, 2)
         weights = weights_by(partial(_weight_alone, scores, information), of_prior)
         effects = weights.sum() * np.nan_to_num(blended(weights, of_prior)).T
-    for k in range(EFFECTS):
+    for k in range(EFFECTS if own else 0):
         pooled = _pooled(scores[:, k], information[:, k], pools, effects[:, k])
         effects[:, k] += own * (pooled - effects[:, k])
     return effects.clip(-_LIMIT, _LIMIT).astype(np.float32).astype(float), weights
