@@ -1,6 +1,8 @@
 """Fit a stencil for the whole map, then refine it place by place while held-out steps agree."""
 
+from collections.abc import Iterator
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -119,11 +121,17 @@ def _grams(
 
     features, patches = _features(cells, len(own), around), [each.patches for each in around[1:]]
 
+    height = cells * (len(own) + 1) + sum(each.shape[0] for each in patches if each is not None)
+
+    def tables(fields: np.ndarray, some: np.ndarray) -> Iterator[np.ndarray]:
+        for lags in own:
+            yield reduce(iadd, (fields[some - lag] for lag in lags)).T / len(lags)
+        yield fields[some].T
+        last = np.ascontiguousarray(fields[some - 1].T)
+        yield from (each @ last for each in patches)
+
     def products(fields: np.ndarray, some: np.ndarray) -> np.ndarray:
-        past = [reduce(np.add, (fields[some - lag] for lag in lags)).T / len(lags) for lags in own]
-        last = np.ascontiguousarray(past[0])
-        tables = last, *past[1:], fields[some].T, *(each @ last for each in patches)
-        return features.products(tables, np.float64)
+        return features.products(tables(fields, some), (height, len(some)), np.float64)
 
     def of_halves(piece: Piece) -> dict[int, np.ndarray]:
         halves = half[piece.rows][piece.own]

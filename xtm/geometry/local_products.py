@@ -1,6 +1,6 @@
 """Sums over fields of the products of features that each cell reads from its surroundings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,16 +43,23 @@ class LocalFeatures(NamedTuple):
         )
 
     def products(
-        self, tables: Sequence[np.ndarray], dtype: type, evened: bool = False
+        self,
+        tables: Iterable[np.ndarray],
+        shape: tuple[int, int],
+        dtype: type,
+        evened: bool = False,
     ) -> np.ndarray:
         """(cells, pairs), as `numpy.tril_indices` lists them, from `tables` (rows, fields) on end.
 
+        Together they have that `shape`, and only one need be in memory at a time.
         If `evened`, a field counts for less where all features but the last are large.
         """
-        fields, count = tables[0].shape[1], len(self.ends)
-        padded = aligned(sum(map(len, tables)), -(-fields // (2 * WIDTH)) * 2 * WIDTH)
+        (rows, fields), count, start = shape, len(self.ends), 0
+        padded = aligned(rows, -(-fields // (2 * WIDTH)) * 2 * WIDTH)
         padded[:, fields:] = 0
-        np.concatenate(tables, out=padded[:, :fields])
+        for table in tables:
+            padded[start : (start := start + len(table)), :fields] = table
+            del table  # before the next is made
         found: np.ndarray = np.empty((len(self.sources), count * (count + 1) // 2), dtype)
         scratch = aligned(count + 3, padded.shape[1])
         _products(self, padded, fields if evened else 0, scratch, found)

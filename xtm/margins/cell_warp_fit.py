@@ -54,20 +54,29 @@ def _changes(
     cells: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(cells, knots): how far each should move, in sd; and how well that is known, from 0 to 1."""
-    thresholds = warp.to_values(knots)
-    thresholds[knots >= warp.latent_bounds[1]] = np.nextafter(warp.high, -np.inf)
-    ours, real = _shares_below(drawn, knots), _shares_below(values, thresholds)
-    wanted, found = special.ndtri(real), special.ndtri(ours) + 1e-6 * np.arange(_KNOTS)
-    inside = np.array([np.interp(*each) for each in zip(wanted, found, knots, strict=True)])
-    # Beyond the knots, as beyond a bound, the draws are taken to be normal.
-    change = (inside - knots) / sd[:, None] + wanted - wanted.clip(found[:, :1], found[:, -1:])
-
+    ours, real = _shares_below(drawn, knots), _shares_below(values, _thresholds(warp, knots))
+    change = _to_shares(real, ours, knots, sd)
     noise = 2 * np.pi * ours * (1 - ours) * np.exp(special.ndtri(ours) ** 2)
     noise *= (_UNSHARED + len(values) / len(drawn)) / fields
     beyond = np.maximum(np.minimum(ours, 1 - ours), np.minimum(real, 1 - real))
     known = 1 / (1 + (_BEYOND / (beyond * np.sqrt(fields * len(values)))) ** 4)
     change *= gain(np.average(change**2 / noise, weights=known), _INDEPENDENT * cells)
     return change, known
+
+
+def _thresholds(warp: Warp, knots: np.ndarray) -> np.ndarray:
+    found = warp.to_values(knots)
+    found[knots >= warp.latent_bounds[1]] = np.nextafter(warp.high, -np.inf)
+    return found
+
+
+def _to_shares(real: np.ndarray, ours: np.ndarray, knots: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """How far the `knots`, with the shares `ours` below them, are from having the `real` ones."""
+    change, found = special.ndtri(real), special.ndtri(ours) + 1e-6 * np.arange(_KNOTS)
+    inside = np.fromiter(map(np.interp, change, found, knots), (float, _KNOTS), len(knots))
+    # Beyond the knots, as beyond a bound, the draws are taken to be normal.
+    change -= change.clip(found[:, :1], found[:, -1:])
+    return change + (inside - knots) / sd[:, None]
 
 
 def _knots(warp: Warp, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ _WINDOWS, _WINDOW, _WINDOWED_FIELDS = 16, 0.4, 50  # a window's sd, over the map
 _WEIGHT_OF_EVOLVING, _BESIDE_EVOLVING = 0.03, 10  # of each; the fewest other modes
 # In nats a value, to the training fields and to the map's own draws.
 _TOLERABLE_LOSS, _TRIAL_VALUES = (0.01, 0.002), 2**15
+_AT_ONCE = 24
 _MARGIN = 5.0  # beyond the amplitudes' usual length, √modes; hardly a draw gets so far
 
 
@@ -99,18 +100,20 @@ def fit_modes(
 
     def layer(strength: float) -> Modes:
         change = matrix_power(covariance, strength / 2)[0] - np.eye(len(covariance))
-        noise = np.zeros((len(fitted.order), len(change)))
-        noise[: len(probes)] = product(directions, change)
-        patterns = np.empty(noise.shape, np.float32)
-        patterns[fitted.order] = gaussian.color(noise)
-        return Modes(
-            probes.astype(np.int32),
-            weights.astype(np.float32),
-            np.ascontiguousarray(rounded(patterns.T).T),
-            len(change) ** 0.5 + _MARGIN,
-        )
+        patterns = _continued(gaussian, product(directions, change), fitted.order)
+        reach = len(change) ** 0.5 + _MARGIN
+        return Modes(probes.astype(np.int32), weights.astype(np.float32), patterns, reach)
 
     return _tolerable(layer, fitted), borrowed
+
+
+def _continued(gaussian: Vecchia, noise: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """(cells, modes): what the `noise` of the first cells makes of all, a few modes at a time."""
+    patterns = np.empty((len(order), noise.shape[1]), np.float32)
+    for some in (slice(k, k + _AT_ONCE) for k in range(0, noise.shape[1], _AT_ONCE)):
+        found = gaussian.color(np.pad(noise[:, some], [(0, len(order) - len(noise)), (0, 0)]))
+        patterns[order, some] = rounded(found.astype(np.float32).T).T
+    return patterns
 
 
 def _tolerable(layer: Callable[[float], Modes], fitted: TransportMap) -> Modes | None:

@@ -117,9 +117,9 @@ def _ridge_features(graph: Graph, base: MixtureBase) -> LocalFeatures:
 
 
 def _ridge_products(features: LocalFeatures, piece: Piece) -> np.ndarray:
-    return features.products(
-        [piece.values.T, np.zeros((1, len(piece.values)))], np.float32, evened=True
-    )
+    fields, cells = piece.values.shape
+    tables = piece.values.T, np.zeros((1, fields))
+    return features.products(tables, (cells + 1, fields), np.float32, evened=True)
 
 
 @torch.inference_mode()
