@@ -98,7 +98,7 @@ class EventSampler(ConditionalSampler):
         """The unit vector, among the scores that a chain moves, in which the limits push them."""
         system, (_, start, stop) = self.system, self.window
         levels = system.sides * np.maximum(system.sides * system.values, 0.1)
-        scores = system.scores(system.solve(levels[None], 0.01, False))
+        scores = system.scores(system.solver()(levels[None], 0.01, False))
         found = np.concatenate([table[start:stop].ravel() for table in scores])
         return found / np.linalg.norm(found)
 

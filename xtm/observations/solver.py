@@ -50,21 +50,22 @@ class _Draws:
         self, system: System, run: Steps, runs: int, generator: np.random.Generator
     ) -> None:
         self.system, self.runs, self.steps = system, runs, run.repeated(runs)
+        self._solve = system.solver()
         self.scores = system.surrogate.noise(generator, len(self.steps))
         self.anomalies = system.surrogate.color(self.scores, self.steps)
         self.errors = system.errors * generator.standard_normal((runs, len(system.errors)))
         targets = system.targets(self.anomalies, found := system.measured(self.anomalies, runs))
         self.imputed = system.impute_censored(targets, generator)
-        self.residuals = self._beyond(targets) - found - self.errors
+        self.residuals = self._residuals(targets, found)
 
     def measure(self) -> None:
         """Bring the `residuals` up to date."""
         found = self.system.measured(self.anomalies, self.runs)
-        targets = self._beyond(self.system.targets(self.anomalies, found))
-        self.residuals = targets - found - self.errors
+        self.residuals = self._residuals(self.system.targets(self.anomalies, found), found)
 
-    def _beyond(self, targets: np.ndarray) -> np.ndarray:
-        return np.where(self.system.sides * (self.imputed - targets) > 0, self.imputed, targets)
+    def _residuals(self, targets: np.ndarray, found: np.ndarray) -> np.ndarray:
+        is_beyond = self.system.sides * (self.imputed - targets) > 0
+        return np.where(is_beyond, self.imputed, targets) - found - self.errors
 
     def move(self, fine: bool) -> None:
         """Iterate, since with nonlinear margins a sum's residual changes as the sum is met."""
@@ -73,7 +74,7 @@ class _Draws:
             size = system.size(self.residuals)
             enough = max(_FINE if fine else _ROUGH, _GAIN_A_ROUND * size * system.has_sums)
             last = not (rounds_left and 3 * enough < size < _STALLED * before)
-            multipliers, before = system.solve(self.residuals, enough, fine and last), size
+            multipliers, before = self._solve(self.residuals, enough, fine and last), size
             self.errors += system.variances * multipliers
             change = [*map(self._padded, system.scores(multipliers))]
             for k, moved in enumerate(system.surrogate.color(change, self.steps)):

@@ -12,6 +12,7 @@ import numpy as np
 from xtm.layers.contract import Linear, inverse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
+from xtm.transport.compiled.turns import depth_first
 from xtm.transport.numerics.vecchia import Vecchia
 
 Tables = list[np.ndarray]
@@ -24,6 +25,14 @@ class _Quantity:
     gaussian: Vecchia
     rank: np.ndarray
 
+    @classmethod
+    def of(cls, model: Model) -> "_Quantity":
+        """In an order that keeps a cell's neighbours in the cache."""
+        layers = tuple(x.linearized() for x in model.structure if isinstance(x, Linear))
+        ranks = depth_first(model.map.neighbors, model.map.ordering.rank)
+        gaussian = model.map.linearization.reordered(ranks)
+        return cls(model, layers, gaussian, np.argsort(model.map.order[ranks]))
+
 
 @dataclass(frozen=True)
 class Surrogate:
@@ -33,11 +42,7 @@ class Surrogate:
 
     @classmethod
     def of(cls, models: Sequence[Model]) -> "Surrogate":
-        def quantity(model: Model) -> _Quantity:
-            layers = tuple(x.linearized() for x in model.structure if isinstance(x, Linear))
-            return _Quantity(model, layers, model.map.linearization, model.map.ordering.rank)
-
-        return cls(tuple(map(quantity, models)))
+        return cls(tuple(map(_Quantity.of, models)))
 
     @property
     def cells(self) -> list[int]:
@@ -54,7 +59,7 @@ class Surrogate:
         """G z."""
         found: Tables = []
         for each, z in zip(self.quantities, noise, strict=True):
-            fields = each.gaussian.color(z.T[each.model.map.order])[each.rank].T
+            fields = each.gaussian.color_fields(z, each.rank, transposed=False)
             found.append(inverse(each.layers, fields, each.model.driven(found, steps)))
         return found
 
@@ -68,5 +73,5 @@ class Surrogate:
                     for driver, part in coupling.drive_transposed(values, steps).items():
                         found[driver] = found[driver] + part
                 values = layer.transposed(values, steps)
-            found[k] = each.gaussian.color_transposed(values.T[each.model.map.order])[each.rank].T
+            found[k] = each.gaussian.color_fields(values, each.rank, transposed=True)
         return found

@@ -3,7 +3,7 @@
 G is the `Surrogate`, and H holds the weights. Arrays of observations are (runs, rows).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from xtm.layers.steps import Steps
 from xtm.model.model import Model
 from xtm.observations.imputation import impute
+from xtm.observations.krylov import Krylov
 from xtm.observations.latent import Latent
 from xtm.observations.limits import Limits
 from xtm.observations.linear import LinearObservations
@@ -23,7 +24,7 @@ from xtm.observations.whitening import NUGGET, Ensemble, whitening
 from xtm.system import threads
 from xtm.system.products import product
 
-_ITERATIONS, _SWEEPS, _UNCONDITIONAL_RUNS = 300, 150, 4
+_SWEEPS, _UNCONDITIONAL_RUNS = 150, 4
 _DIRECT_VALUES, _AT_ONCE = (2**19, 2**21), 2**16  # the most in the matrix and in Gᵀ Hᵀ; in a batch
 _BROAD = 4  # times the tolerance, for the residuals before they are whitened
 _OUTLYING = 10  # times the mean residual
@@ -134,25 +135,21 @@ class System:
         ]
         return self.surrogate.transposed(tables, steps)
 
-    def solve(self, residuals: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
-        """λ. The `tolerance`, as from `size`, is for preconditioned conjugate gradients."""
-        if self.inverse_root is not None:
+    def solver(self) -> Callable[[np.ndarray, float, bool], np.ndarray]:
+        """For one group of runs: λ, of residuals, a tolerance as from `size`, and `thorough`."""
+        krylov, precisions = Krylov(self._times, self.whitening), self.whitening.diagonal()
+
+        def solve(residuals: np.ndarray, tolerance: float, thorough: bool) -> np.ndarray:
+            def is_small(left: np.ndarray, whitened: np.ndarray) -> bool:
+                # Whitening hides a broad residual in a smooth field, which would leave a seam.
+                broad = thorough and _rms(left * precisions) / _BROAD
+                return not max(_rms(whitened), broad) > tolerance
+
+            if self.inverse_root is None:
+                return krylov.solve(residuals, is_small)
             return product(product(residuals, self.inverse_root.T), self.inverse_root)
-        whitened = residuals @ self.whitening.T
-        multipliers, direction = np.zeros(residuals.shape), whitened @ self.whitening
-        squares, precisions = _dot(whitened, whitened), self.whitening.diagonal()
-        for _ in range(_ITERATIONS):
-            # Whitening hides a broad residual in a smooth field, which would leave a seam.
-            if max(_rms(whitened), thorough and _rms(residuals * precisions) / _BROAD) <= tolerance:
-                break
-            effect = self._times(direction)
-            length = squares / _dot(direction, effect)
-            multipliers += length * direction
-            residuals = residuals - length * effect
-            whitened, before = residuals @ self.whitening.T, squares
-            squares = _dot(whitened, whitened)
-            direction = whitened @ self.whitening + squares / before * direction
-        return multipliers
+
+        return solve
 
     @cached_property
     def inverse_root(self) -> np.ndarray | None:
@@ -169,8 +166,11 @@ class System:
         moved = self.surrogate.color(
             self.scores(multipliers), self.steps.repeated(len(multipliers))
         )
-        damping = np.concatenate([own.damping for own in self.latent.values()])
-        return self.measured(moved, len(multipliers)) + (self.variances + damping**2) * multipliers
+        return self.measured(moved, len(multipliers)) + self._diagonal * multipliers
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self.variances + np.concatenate([own.damping for own in self.latent.values()]) ** 2
 
     def size(self, residuals: np.ndarray) -> float:
         """The RMS of the whitened residuals, winsorized so that a few outliers count for little."""
@@ -210,8 +210,3 @@ def _with_normal_errors(latent: Latent, ensemble: Ensemble, quantity: int, first
 def _rms(values: np.ndarray) -> float:
     """The largest RMS of any run."""
     return float(np.sqrt(np.mean(values**2, axis=1).max()))
-
-
-def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The inner product within each run, (runs, 1). It is never zero."""
-    return np.einsum("ij,ij->i", one, other)[:, None] + 1e-300

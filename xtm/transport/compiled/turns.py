@@ -23,7 +23,7 @@ class Turns(NamedTuple):
     @classmethod
     def of(cls, prior: Prior) -> "Turns":
         graph = prior.graph
-        row = _depth_first(graph.neighbors, np.argsort(graph.cells))
+        row = depth_first(graph.neighbors, np.argsort(graph.cells))
         turn = np.append(np.argsort(row), len(row)).astype(np.int32)
         own = (by_turn(row, x[:, 0]) for x in (prior.weights, prior.tau))
         return cls(row, graph.cells[row].astype(np.int64), turn.take(graph.neighbors[row]), *own)
@@ -43,7 +43,7 @@ def lanes_by_turn(turns: int, count: int = 1) -> np.ndarray:
 
 
 @compiled(nogil=True)
-def _depth_first(neighbors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def depth_first(neighbors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The rows as they are `wanted`, but each after its neighbours."""
     done, found, count = np.zeros(len(wanted) + 1, np.bool_), np.empty_like(wanted), 0
     done[-1], path = True, np.empty_like(wanted)
