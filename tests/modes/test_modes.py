@@ -104,11 +104,14 @@ def test_a_burst_moves_the_field_no_farther_than_the_reach(model):
 def test_storms_in_calm_places_cost_the_density_little(americas, monkeypatch):
     """Unlimited amplitudes lose 0.03 a cell here, if no warp tames the storms."""
     monkeypatch.setattr("xtm.fitting.margins.choose_warp", lambda *_: None)
-    wet = np.exp(americas)[np.random.default_rng(1).permutation(98)]
-    fitted = fit(wet[:5].drop_attrs(deep=False))._model
-    anomalies = forward(fitted.outer, wet[5:45].values.reshape(40, -1), None)[0]
-    with_modes = fitted.joint.log_prob(anomalies, Steps.independent(40))
-    assert np.mean(fitted.map.log_prob(anomalies) - with_modes) < 0.012 * 2738
+    losses = []
+    for seed in (1, 2):
+        wet = np.exp(americas)[np.random.default_rng(seed).permutation(98)]
+        fitted = fit(wet[:5].drop_attrs(deep=False))._model
+        anomalies = forward(fitted.outer, wet[5:45].values.reshape(40, -1), None)[0]
+        with_modes = fitted.joint.log_prob(anomalies, Steps.independent(40))
+        losses.append(fitted.map.log_prob(anomalies) - with_modes)
+    assert np.mean(losses) < 0.012 * 2738
 
 
 def test_the_linear_map_is_the_maps_own(model):

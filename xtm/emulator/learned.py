@@ -33,7 +33,10 @@ def learned(model: Model) -> dict[str, str]:
         ends = timeline.predictors.fitted.reshape(-1, timeline.columns)
         span = "first step to last"
         if timeline.borrowed:
-            ends, span = model.training_steps.forcing[[0, 0]], "least to most, the priors' included"
+            ends = model.training_steps.forcing[[0, 0]]
+            span = "{:.3g} to {:.3g}, the priors' range included".format(
+                *(x[0] for x in timeline.borrowed)
+            )
             ends[:, : len(timeline.forcing)] = timeline.borrowed
         elif timeline.has_scenarios:
             ends, span = ends[[np.nanargmin(ends[:, 0]), np.nanargmax(ends[:, 0])]], "least to most"

@@ -48,7 +48,7 @@ def facts(model: Model) -> dict[str, str]:
             f"{len(axis):,} steps of {timeline.step_in_words}, {axis.label(0)} to {axis.label(-1)}"
         )
         names = (str(v.attrs.get("long_name", name)) for name, v in timeline.forcing.items())
-        lines["forcing"] = ", ".join(names) or "none"
+        lines["forcing"] = ", ".join("unnamed" if x == "forcing" else x for x in names) or "none"
     for more in (learned(model), *(layer.summary() for layer in model.layers)):
         for heading, line in more.items():
             if line not in lines.setdefault(heading, line):

@@ -18,7 +18,7 @@ _FEWEST_FIELDS, _FAR_OFF = 5, 1.25
 _OTHER_FIELDS = 5.0  # in sd: an error of the means that makes all else moot
 _ALWAYS = ("leading patterns", "far correlations", "skewness", "return levels")
 _OF_RUNS = ("memory", "multi-step maxima", "spells", TRENDS)
-_UNJUDGED = "Too few fields or cells, so these cannot be judged"
+_UNJUDGED = "Too few fields, or cells that vary independently, to judge these"
 JOINT_CHECKS = ("links within cells", "links of area means", "compound extremes", "seasonal links")
 
 
@@ -228,7 +228,8 @@ def _remedy(check: str, model: Model, worst: dict[str, Standing], in_sample: boo
         )
     if check in ("spectrum", "travel of anomalies"):
         view = "spectrum" if check == "spectrum" else "hovmoller"
-        return "Train on a longer record." + phrase(f" In Python, model.plot.{view} shows it.", "")
+        shown = phrase(f" In Python, model.plot.{view} shows it.", "")
+        return f"Train on a longer record if there is one, or take this from the real runs.{shown}"
     if check == FORCED and in_sample:
         return (
             "The response is not straight, so keep within the forcing's fitted range, or train on "

@@ -86,10 +86,8 @@ def _to_scores(values: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.nd
             while k < last and values[field, cell] > knots[cell, k + 1]:
                 k += 1
             before, rise, after = _rises(knots, cell, k)
-            left, right = (
-                2 * before / (before + rise),
-                2 * after / (after + rise),
-            )  # ÷ the mean slope
+            # The slopes at the piece's ends, over its mean slope.
+            left, right = 2 * before / (before + rise), 2 * after / (after + rise)
             t, slope = (values[field, cell] - knots[cell, k]) / rise, 1.0
             if 0 < t < 1 or (t == 1 and k < last):
                 bend = left + right - 2

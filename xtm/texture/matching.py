@@ -22,11 +22,8 @@ from xtm.texture.muon import Muon
 from xtm.texture.network import Network, curvature_of
 from xtm.texture.patches import Patches, Split
 
-_RATE, _WARM_UP, _AVERAGED = (
-    3e-3,
-    50,
-    150,
-)  # of learning; in steps; steps whose weights are averaged
+_RATE = 3e-3  # of learning
+_WARM_UP, _AVERAGED = 50, 150  # steps; those whose weights are averaged
 _ROUND, _ROUNDS, _PATIENCE = 250, 11, 4  # steps between validations; the most; without a clear gain
 _OF_VALUES = 0.1  # their weight in the loss, beside that of differences
 _WINDOW, _CALMEST = 7, 0.3  # of the local roughness, in pixels; added to it, as a share of its mean

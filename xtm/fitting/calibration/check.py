@@ -14,6 +14,7 @@ from xtm.tables.table import Table
 
 _VALUES, _FIELDS, _SEGMENTS = 100_000, (4, 400), 4  # that are drawn
 _MAP_TOO_WIDE, _WILD, _FARTHEST = 1.5, 2.0, 10.0  # times the training values'
+_TAIL = 0.01  # of the values, on each side of their usual range
 _FORGETS, _BY_CHANCE, _FEWEST_PAIRS = 0.2, 2.0, 20  # of a lag-one correlation; over √n; to judge it
 
 
@@ -27,10 +28,13 @@ def predictive_check(fit: Fit) -> Fit:
             f"parameter with {option('parameters')}."
         )
     spread, reach, memory = max(fit.outcome.spread, 1.0), 1.0, (0.0, 0.0)
+    ends = np.eye(2)
     if spread <= _MAP_TOO_WIDE and fit.data.known is None:
         with np.errstate(all="ignore"):
             draws, rows = _draws(fit)
-            spread, reach = _against_training_values(fit, draws, rows)
+            drawn = draws.through(grouped(fit.layers)[0]).whole
+            spread, reach = _against_training_values(fit, drawn, rows)
+            ends = _central_ranges(fit, drawn, rows)
             memory = (
                 _memory(draws.scores, fit.plan.steps.picked(np.resize(rows, len(draws.steps)))),
                 _memory(fit.anomalies.values, fit.plan.steps),
@@ -48,6 +52,13 @@ def predictive_check(fit: Fit) -> Fit:
         warn(
             f"Samples of this model are about {spread:.1f} times as wide as the training "
             f"fields. {compare} before use{remedy}."
+        )
+    elif np.ptp(ends[0]) >= _WILD * np.ptp(ends[1]) > 0:
+        ours, real = (f"{low + 0:.4g} to {high + 0:.4g}" for low, high in ends)
+        warn(
+            f"Samples of this model are about {np.ptp(ends[0]) / np.ptp(ends[1]):.1f} times as "
+            f"wide in their tails: their usual range is {ours}, and the training values' {real}. "
+            f"{compare} before use{remedy}."
         )
     elif reach > _FARTHEST:
         warn(
@@ -78,11 +89,20 @@ def _memory(anomalies: Table, steps: Steps) -> float:
     return float(Residuals.of(anomalies, steps).correlation.mean())
 
 
-def _against_training_values(fit: Fit, draws: Draws, rows: np.ndarray) -> tuple[float, float]:
+def _central_ranges(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(2, 2): the low and high quantile of the draws and of the data, as a user sees them."""
+    real = fit.data.values[rows]
+    if (lattice := fit.data.lattice) is not None:
+        drawn, real = (lattice.rounded(x, *(fit.request.bounds or ())) for x in (drawn, real))
+    share = min(max(_TAIL, 1 / real.size), 0.25)  # few values say nothing of a farther one
+    return np.array([np.quantile(x, [share, 1 - share]) for x in (drawn, real)])
+
+
+def _against_training_values(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
     """The size of the draws' departures from the cells' means, and their reach, ÷ the data's."""
     values, (count, cells) = fit.data.values, fit.data.values.shape
     mean = values.mean() if count > 1 else np.full(cells, values.mean().mean())
-    ours = abs(draws.through(grouped(fit.layers)[0]).whole - mean)
+    ours = abs(drawn - mean)
     # The rows may be from a calm or a wild part of the record. And new fields are further from
     # an estimated mean than those that it was estimated from.
     squares = values.total(lambda piece: np.sum((piece.values - mean) ** 2)) / values.size
