@@ -53,19 +53,28 @@ def test_fields_that_are_rough_or_calm_as_a_whole_are_drawn_so():
     assert float(drawn.std() / da.std()) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize(("factor", "words"), [(4, r"about [34]\.\d times"), (0.2, "about 0.2 t")])
-@pytest.mark.parametrize("time", [None, "time"])
-def test_a_wild_fit_warns(factor, words, time, monkeypatch):
+def widen_fits(factor, monkeypatch):
     def spoil(fit):
-        first, *others = fit.layers
-        assert isinstance(first, Climatology)
-        return fit.with_layers(replace(first, inflation=factor), *others)
+        wide = replace(fit.climatology, inflation=factor)
+        return fit.with_layers(*(wide if isinstance(x, Climatology) else x for x in fit.layers))
 
     spoiled = [*stages.DEPENDENCE]
     spoiled.insert(-1, stages.Stage(spoil))
     monkeypatch.setattr("xtm.fitting.pipeline.DEPENDENCE", spoiled)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(4, r"about [34]\.\d times"), (0.2, "about 0.2 t")])
+@pytest.mark.parametrize("time", [None, "time"])
+def test_a_wild_fit_warns(factor, words, time, monkeypatch):
+    widen_fits(factor, monkeypatch)
     with pytest.warns(UserWarning, match=f"Samples of this model are {words}"):
         fit(runs(np.arange(20)) if time else gaussian_fields(20), time=time)
+
+
+def test_a_fit_warns_if_its_draws_often_pass_the_usual_steps_of_rounded_data(monkeypatch):
+    widen_fits(1.5, monkeypatch)
+    with pytest.warns(UserWarning, match="range is -2 to 2, and the training values' -1 to 1"):
+        fit((0.55 * gaussian_fields(60)).round())
 
 
 @pytest.mark.parametrize("count", [4, 7])

@@ -7,10 +7,11 @@ from scipy.stats import multivariate_normal
 
 import xtm
 from helpers import drawn_given, fit, gaussian_fields, jacobian, months, rain, real_file, runs
-from xtm.estimation.covariance import shrunk_covariance
+from xtm.estimation.covariance import borrowed_covariance, shrunk_covariance
 from xtm.layers.contract import forward
 from xtm.layers.steps import Steps
 from xtm.modes import estimate
+from xtm.observations.surrogate import Surrogate
 
 GRID = {"lat": np.arange(-14.0, 15, 4), "lon": np.arange(0.0, 96, 4), "range_km": 500.0}
 
@@ -122,6 +123,23 @@ def test_the_linear_map_is_the_maps_own(model):
     np.testing.assert_allclose(gaussian.whiten_transposed(root.T), np.eye(len(root)), atol=1e-10)
     drawn = fitted.sample(np.random.default_rng(0), 4000)[:, fitted.order]
     assert (np.cov(drawn.T) - root @ root.T).std() < 0.025  # of which chance makes 0.016
+
+
+def test_the_surrogate_colours_fields_as_the_linear_map_does(model):
+    fitted, (quantity,) = model._model.map, Surrogate.of([model._model]).quantities
+    rank, identity = fitted.ordering.rank, np.eye(len(fitted.order))
+    root = fitted.linearization.color(identity)[rank][:, rank]
+    for transposed, expected in ((False, root.T), (True, root)):
+        found = quantity.gaussian.color_fields(identity, quantity.rank, transposed)
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_prior_that_lacks_fine_modes_does_not_widen_the_leading_ones():
+    rank = np.arange(40)
+    own, smooth = np.eye(40), np.diag(np.where(rank < 12, 1, 0.25))
+    covariance, weights = borrowed_covariance(own, own, 9, rank, smooth[None])
+    assert weights[0] > 0.3
+    assert covariance[0, 0] < 1.5  # scaled by all modes alike, it would be 2
 
 
 def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):

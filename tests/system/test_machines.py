@@ -15,10 +15,11 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from threadpoolctl import ThreadpoolController
 
 import xtm
 from helpers import fit, gaussian_fields, on_levels, quick_fit, rain
-from xtm.system import compiled, memory
+from xtm.system import compiled, memory, threads
 from xtm.system.files import replacing
 from xtm.tables.disk import OnDisk
 from xtm.tables.sources import long_table
@@ -196,6 +197,26 @@ def progress_in(stream, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream)
     gaussian_fields().tm.fit()
     return stream.getvalue()
+
+
+def test_blas_gets_its_threads_back_after_fits_that_overlap_or_fail():
+    blas = ThreadpoolController().select(internal_api="openblas")
+    if not blas.info():
+        pytest.skip("numpy has another BLAS")
+
+    def counts():
+        return {x["num_threads"] for x in blas.info()}
+
+    with blas.limit(limits=2):
+        first, second = threads.serial_blas(), threads.serial_blas()
+        for each in (first, second):
+            each.__enter__()
+        assert counts() == {1}
+        for each in (first, second):
+            each.__exit__(None, None, None)
+        with pytest.raises(ValueError, match="constant|same"):
+            fit(0 * gaussian_fields(3))
+        assert counts() == {2}
 
 
 def test_progress_names_its_stage_and_has_a_total(monkeypatch):
