@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 import xtm
 from helpers import fit, gaussian_fields, on_levels, quick_fit, rain
@@ -200,7 +199,7 @@ def progress_in(stream, monkeypatch):
 
 
 def test_blas_gets_its_threads_back_after_fits_that_overlap_or_fail():
-    blas = ThreadpoolController().select(internal_api="openblas")
+    blas = threads.own_pools()
     if not blas.info():
         pytest.skip("numpy has another BLAS")
 

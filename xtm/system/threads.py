@@ -25,6 +25,11 @@ def count() -> int:
     return min(sys.modules["torch"].get_num_threads(), _MOST)
 
 
+def own_pools() -> ThreadpoolController:
+    """The OpenBLAS libraries with threads of their own. One on OpenMP shares torch's."""
+    return ThreadpoolController().select(internal_api="openblas").select(threading_layer="pthreads")
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """After each call OpenBLAS's threads spin, and take a third of the speed of torch's and ours.
@@ -35,7 +40,7 @@ def serial_blas() -> Iterator[None]:
         yield
         return
     try:
-        with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+        with own_pools().limit(limits=1):
             yield
     finally:
         _limiting.release()
