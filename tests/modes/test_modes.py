@@ -142,6 +142,15 @@ def test_a_prior_that_lacks_fine_modes_does_not_widen_the_leading_ones():
     assert covariance[0, 0] < 1.5  # scaled by all modes alike, it would be 2
 
 
+def test_ten_fields_refute_one_pattern_that_is_far_too_strong_in_a_prior():
+    generator, rank, found = np.random.default_rng(0), np.arange(20), []
+    for _ in range(20):
+        sample = np.cov(generator.normal(size=(20, 10)))
+        lent = np.diag(np.where(rank, 1.0, 30))[None]
+        found.append(borrowed_covariance(np.eye(20), sample, 9, rank, lent)[0][0, 0] ** 0.5)
+    assert np.mean(found) < 1.2  # of an sd, which is 5.5 in the prior
+
+
 def test_the_conditional_layer_is_the_gaussian_conditional(model, monkeypatch):
     """With dense matrices, and with no shrinkage toward the map."""
     monkeypatch.setattr("xtm.modes.layer._FIELDS_A_MODE", 0)

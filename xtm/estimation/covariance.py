@@ -12,6 +12,7 @@ Prior models count as K further fields, under the same inverse Wishart: a power 
 """
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import linalg, special
@@ -66,19 +67,32 @@ def borrowed_covariance(
     alone = partial(_weight_alone, dof * sample[judged, judged], dof, kappa[judged].mean())
     weights = weights_by(alone, lent[:, judged, judged])
     fields = (dof + kappa[judged].mean()) * weights.sum() / (1 - weights.sum())
-    return _blend(fields / (fields + dof + kappa), blended(weights, lent), own), weights
+    theirs = _tempered(blended(weights, lent), weights.sum())
+    return _blend(fields / (fields + dof + kappa), theirs, own), weights
+
+
+def _tempered(lent: np.ndarray, weight: float) -> np.ndarray:
+    """So that where it is above I, blending it with I by that `weight` averages their sds.
+
+    In an average of variances, one pattern that is far too strong would outweigh the data.
+    """
+    values, vectors = np.linalg.eigh(lent)
+    return vectors * (values - (1 - weight) * (np.sqrt(values.clip(1)) - 1) ** 2) @ vectors.T
 
 
 def _weight_alone(scatter: np.ndarray, dof: float, kappa: float, lent: np.ndarray) -> float:
-    """The posterior mean of K / (K + ν + κ)."""
-    logs = []
-    for fields in _LENT_FIELDS:
-        mean = (kappa * np.eye(len(lent)) + fields * lent) / (kappa + fields)
-        relative = linalg.eigvalsh(scatter, mean).clip(0)
-        logs.append(
-            _log_evidence(relative, dof, kappa + fields) - dof / 2 * np.linalg.slogdet(mean)[1]
-        )
-    return float(special.softmax(logs) @ (_LENT_FIELDS / (_LENT_FIELDS + dof + kappa)))
+    """The posterior mean of K / (K + ν + κ), where log κ is normal about that of `kappa`.
+
+    Were κ fixed, any prior would gain weight where the data are close to the map.
+    """
+    logs, weights = [], []
+    for node, fields in product(_NODES, _LENT_FIELDS):
+        total = (of_map := kappa * np.exp(node)) + fields
+        mean = (of_map * np.eye(len(lent)) + fields * lent) / total
+        evidence = _log_evidence(linalg.eigvalsh(scatter, mean).clip(0), dof, total)
+        logs.append(evidence - dof / 2 * np.linalg.slogdet(mean)[1] - node**2 / 2)
+        weights.append(fields / (total + dof))
+    return float(special.softmax(logs) @ weights)
 
 
 def _blend(weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
