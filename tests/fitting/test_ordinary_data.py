@@ -10,6 +10,7 @@ from benchmarks import sweep
 from helpers import fit, gaussian_fields, rain, runs, showers, weather
 from xtm.fitting import stages
 from xtm.margins.climatology import Climatology
+from xtm.transport.training.optimize import minimize
 
 
 def test_a_few_cases_of_the_sweep_are_as_good_as_their_training_values():
@@ -71,9 +72,29 @@ def test_a_wild_fit_warns(factor, words, time, monkeypatch):
         fit(runs(np.arange(20)) if time else gaussian_fields(20), time=time)
 
 
+@pytest.mark.parametrize(
+    ("data", "options"), [(gaussian_fields(), {}), (rain(), {"bounds": (0, None)})]
+)
+def test_a_draw_that_overflows_late_in_a_fit_is_warned_of(data, options, monkeypatch):
+    def noise(self, generator, size):
+        return np.full((len(self.points), size), np.inf)
+
+    monkeypatch.setattr("xtm.transport.map.TransportMap.noise", noise)
+    with np.errstate(invalid="ignore"), pytest.warns(UserWarning, match="grow without limit"):
+        fit(data, **options)
+
+
+def test_a_search_goes_on_from_a_hessian_that_round_off_has_spoiled():
+    found = minimize(
+        lambda x: (x @ x / 2, x), np.ones(2), np.ones((2, 2)) - 1e-12 * np.eye(2), 1e-9
+    )
+    assert found.converged
+    assert abs(found.x).max() < 1e-4
+
+
 def test_a_fit_warns_if_its_draws_often_pass_the_usual_steps_of_rounded_data(monkeypatch):
     widen_fits(1.5, monkeypatch)
-    with pytest.warns(UserWarning, match="range is -2 to 2, and the training values' -1 to 1"):
+    with pytest.warns(UserWarning, match="98% of them run from -2 to 2, .* from -1 to 1"):
         fit((0.55 * gaussian_fields(60)).round())
 
 

@@ -1,6 +1,7 @@
 """The last stage of a fit: draw from the whole model, and warn if that is unlike the data."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -28,13 +29,14 @@ def predictive_check(fit: Fit) -> Fit:
             f"parameter with {option('parameters')}."
         )
     spread, reach, memory = max(fit.outcome.spread, 1.0), 1.0, (0.0, 0.0)
-    ends = np.eye(2)
+    tails = None
     if spread <= _MAP_TOO_WIDE and fit.data.known is None:
-        with np.errstate(all="ignore"):
+        spread = math.inf
+        with np.errstate(all="ignore"), suppress(FloatingPointError):
             draws, rows = _draws(fit)
             drawn = draws.through(grouped(fit.layers)[0]).whole
             spread, reach = _against_training_values(fit, drawn, rows)
-            ends = _central_ranges(fit, drawn, rows)
+            tails = _wide_tails(fit, drawn, rows)
             memory = (
                 _memory(draws.scores, fit.plan.steps.picked(np.resize(rows, len(draws.steps)))),
                 _memory(fit.anomalies.values, fit.plan.steps),
@@ -53,13 +55,8 @@ def predictive_check(fit: Fit) -> Fit:
             f"Samples of this model are about {spread:.1f} times as wide as the training "
             f"fields. {compare} before use{remedy}."
         )
-    elif np.ptp(ends[0]) >= _WILD * np.ptp(ends[1]) > 0:
-        ours, real = (f"{low + 0:.4g} to {high + 0:.4g}" for low, high in ends)
-        warn(
-            f"Samples of this model are about {np.ptp(ends[0]) / np.ptp(ends[1]):.1f} times as "
-            f"wide in their tails: their usual range is {ours}, and the training values' {real}. "
-            f"{compare} before use{remedy}."
-        )
+    elif tails is not None:
+        warn(f"Samples of this model are about {tails}. {compare} before use{remedy}.")
     elif reach > _FARTHEST:
         warn(
             f"Some samples of this model lie {reach:.0f} times as far out as any training value. "
@@ -89,13 +86,27 @@ def _memory(anomalies: Table, steps: Steps) -> float:
     return float(Residuals.of(anomalies, steps).correlation.mean())
 
 
-def _central_ranges(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(2, 2): the low and high quantile of the draws and of the data, as a user sees them."""
+def _wide_tails(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> str | None:
+    """In words, if the draws' usual range is far wider than the data's, as a user sees both."""
     real = fit.data.values[rows]
     if (lattice := fit.data.lattice) is not None:
         drawn, real = (lattice.rounded(x, *(fit.request.bounds or ())) for x in (drawn, real))
     share = min(max(_TAIL, 1 / real.size), 0.25)  # few values say nothing of a farther one
-    return np.array([np.quantile(x, [share, 1 - share]) for x in (drawn, real)])
+    ends = np.array([np.quantile(x, [share, 1 - share], method="nearest") for x in (drawn, real)])
+    ours, theirs = np.ptp(ends, axis=1)
+    if not ours >= max(_WILD, _MAP_TOO_WIDE * _allowance(fit) ** 0.5) * theirs > 0:
+        return None
+    ranges = [f"{low + 0:.4g} to {high + 0:.4g}" for low, high in ends]
+    return (
+        f"{ours / theirs:.1f} times as wide in their tails: the middle {1 - 2 * share:.0%} of them "
+        f"run from {ranges[0]}, and of the training values from {ranges[1]}"
+    )
+
+
+def _allowance(fit: Fit) -> float:
+    """In variance: new fields are further from an estimated mean than those that gave it."""
+    count = len(fit.data.values)
+    return (count + 1) / max(count - 1, 1)
 
 
 def _against_training_values(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
@@ -103,10 +114,9 @@ def _against_training_values(fit: Fit, drawn: np.ndarray, rows: np.ndarray) -> t
     values, (count, cells) = fit.data.values, fit.data.values.shape
     mean = values.mean() if count > 1 else np.full(cells, values.mean().mean())
     ours = abs(drawn - mean)
-    # The rows may be from a calm or a wild part of the record. And new fields are further from
-    # an estimated mean than those that it was estimated from.
+    # The rows may be from a calm or a wild part of the record.
     squares = values.total(lambda piece: np.sum((piece.values - mean) ** 2)) / values.size
-    real, allowance = abs(values[rows] - mean), (count + 1) / max(count - 1, 1)
+    real, allowance = abs(values[rows] - mean), _allowance(fit)
     wide = np.sqrt(np.mean(ours**2) / max(np.mean(real**2), squares) / allowance)
     narrow = ours.mean() / real.mean()  # by squares, one wild value would count for too much
     farthest = max(abs(end - mean).max() for end in (values.survey.low, values.survey.high))

@@ -41,7 +41,7 @@ def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False, runs: int 
 
     The quantities that drive it have their training values, unless they are to be drawn too. With
     several `runs`, the steps come from each in turn, and are given the mean
-    and the sd of all.
+    and the sd of all. A draw that overflows raises a FloatingPointError.
     """
     _, structure, fitted = grouped(fit.layers)
     driven = fit.training.driven
@@ -71,6 +71,8 @@ def draws_of(fit: Fit, rows: np.ndarray, drawn_drivers: bool = False, runs: int 
     def of_run(piece: Piece, run: int) -> np.ndarray:
         own = steps.picked(np.arange(piece.rows.start, piece.rows.stop))
         drawn = fitted.posterior.inverse((noise(piece, run) - offsets[run]) * scale)
+        if not np.isfinite(drawn).all():
+            raise FloatingPointError("A draw of the map has overflowed.")
         if coupling is not None and models:
             earlier = Sampler(replace(models[-1], earlier=models[:-1]), own)
             own = coupling.drive(earlier.anomalies(stream(1 + run, piece.rows.start), 1), own)

@@ -27,6 +27,14 @@ class _Converged(Exception):
     pass
 
 
+def _root(inverse_hessian: np.ndarray) -> np.ndarray:
+    """Cholesky's. After a search along a flat ridge, round-off may leave only the diagonal."""
+    try:
+        return np.linalg.cholesky(inverse_hessian)
+    except np.linalg.LinAlgError:
+        return np.diag(np.sqrt(abs(np.diag(inverse_hessian))))
+
+
 def minimize(
     objective: Objective, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float
 ) -> Optimum:
@@ -37,7 +45,7 @@ def minimize(
     loss, gradient = objective(x)
     if not np.isfinite(loss) or not len(x):
         return Optimum(x, loss, inverse_hessian, converged=not len(x))
-    root, hessian = np.linalg.cholesky(inverse_hessian), optimize.BFGS("damp_update", init_scale=1)
+    root, hessian = _root(inverse_hessian), optimize.BFGS("damp_update", init_scale=1)
     hessian.initialize(len(x), "hess")
     best, gradient, gain = np.zeros(len(x)), root.T @ gradient, np.inf
 
