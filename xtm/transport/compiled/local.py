@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from xtm.system.compiled import compiled
 from xtm.system.lanes import WIDTH, absolute, exp, load, log, sqrt, store, zero
@@ -31,7 +32,7 @@ class Local(NamedTuple):
         read, sloping = min(count, features.READ_NEIGHBORS), min(count, features.SLOPE_NEIGHBORS)
         of_statistics, of_slopes = features.averaging(read, sloping, local.weights.device)
         return cls(
-            by_turn(turns.row, covariates.sensitivities),
+            by_turn(turns.row, _narrowed(covariates.sensitivities)),
             by_turn(turns.row, covariates.taper, local.headroom, covariates.effects[:, 1:]),
             local.weights.numpy(),
             of_statistics[0].numpy(),
@@ -39,6 +40,12 @@ class Local(NamedTuple):
             covariates.variance,
             float(local.tail),
         )
+
+
+def _narrowed(table: Tensor) -> Tensor:
+    """In float32 if that loses nothing, as with coefficients that are stored so."""
+    narrow = table.float()
+    return narrow if np.array_equal(table.numpy(), narrow.numpy()) else table
 
 
 @compiled(inline="always")
