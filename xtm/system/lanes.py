@@ -185,3 +185,14 @@ def exp(x: Any) -> Any:
     for coefficient in _OF_EXP:
         series = series * (x - k * _LOG_2) + coefficient
     return _ldexp(series, k)
+
+
+@compiled(nogil=True)
+def put_lanes(values: np.ndarray, rows: np.ndarray, fields: np.ndarray) -> None:
+    """Fill `fields` (lanes, cells) from the `values` (rows, lanes) at the cells' `rows`."""
+    for start in range(0, len(rows), 64):
+        some = rows[start : start + 64]
+        for lane in range(len(fields)):
+            field = fields[lane, start:]
+            for cell in range(len(some)):
+                field[cell] = values[np.uint32(some[cell]), lane]

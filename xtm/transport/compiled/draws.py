@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xtm.system import threads
 from xtm.system.compiled import compiled
-from xtm.system.lanes import WIDTH, at_least, exp, load, sqrt, store, zero
+from xtm.system.lanes import WIDTH, at_least, exp, load, put_lanes, sqrt, store, zero
 from xtm.transport.adaptive.local_features import STATISTICS
 from xtm.transport.compiled.local import Local, predicted, record, shape
 from xtm.transport.compiled.turns import Turns, by_turn, lanes_by_turn, take_lanes
@@ -80,20 +80,10 @@ class Loop:
             for start in some:
                 take_lanes(t, self.turns.row, start, values)
                 _simulate(values, statistics, self.turns, *model)
-                _put_lanes(values, self.turn, found[start : start + WIDTH])
+                put_lanes(values, self.turn, found[start : start + WIDTH])
 
         threads.shared(work, np.array_split(starts, max(min(threads.count(), len(starts)), 1)))
         return found
-
-
-@compiled(nogil=True)
-def _put_lanes(values: np.ndarray, turns: np.ndarray, fields: np.ndarray) -> None:
-    for start in range(0, len(turns), 64):
-        some = turns[start : start + 64]
-        for lane in range(len(fields)):
-            field = fields[lane, start:]
-            for cell in range(len(some)):
-                field[cell] = values[np.uint32(some[cell]), lane]
 
 
 @compiled(nogil=True, error_model="numpy")

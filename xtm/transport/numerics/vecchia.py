@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xtm.system.compiled import compiled
-from xtm.system.lanes import WIDTH, aligned, load, store, zero
+from xtm.system.lanes import WIDTH, aligned, load, put_lanes, store, zero
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,13 @@ class Vecchia:
 
     def color_fields(self, fields: np.ndarray, rank: np.ndarray, transposed: bool) -> np.ndarray:
         """As `color` or its transpose, of (fields, cells) whose cells have this `rank`."""
-        found, lanes, ones = np.empty(fields.shape), aligned(len(rank), WIDTH), np.ones(len(rank))
-        before, after = (ones, self.sd) if transposed else (self.sd, ones)
+        found, lanes = np.empty(fields.shape), aligned(len(rank), WIDTH)
+        before = np.ones(len(rank)) if transposed else self.sd
         for some in (slice(k, k + WIDTH) for k in range(0, len(fields), WIDTH)):
             _take_fields(np.ascontiguousarray(fields[some], float), rank, before, lanes)
             (_scatter if transposed else _gather)(self.neighbors, self.weights, lanes, lanes)
-            _put_fields(lanes, rank, after, found[some])
-        return found
+            put_lanes(lanes, rank, found[some])
+        return np.multiply(found, self.sd[rank], out=found) if transposed else found
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """L⁻¹ x."""
@@ -81,15 +81,6 @@ def _take_fields(
         store(lanes, row * WIDTH, zero())
         for lane in range(len(fields)):
             lanes[row, lane] = factors[row] * fields[lane, cell]
-
-
-@compiled(nogil=True)
-def _put_fields(
-    lanes: np.ndarray, rank: np.ndarray, factors: np.ndarray, fields: np.ndarray
-) -> None:
-    for cell, row in enumerate(rank):
-        for lane in range(len(fields)):
-            fields[lane, cell] = factors[row] * lanes[row, lane]
 
 
 @compiled(nogil=True)
