@@ -2,12 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from xtm.layers.projection import Projection, take_away, take_away_transposed
 from xtm.system.compiled import compiled
 from xtm.system.lanes import WIDTH, load, store, zero
+from xtm.system.sliced import Sliced, add_product
+
+
+class _Operator(NamedTuple):
+    """A stencil, or its transpose, for one step at a time. `room` counts cells and patches."""
+
+    own: np.ndarray
+    backcast: np.ndarray
+    shares: Sliced
+    weights: Sliced
+    room: int
 
 
 @dataclass(frozen=True)
@@ -43,10 +56,10 @@ class Stencil:
 
     def drive(self, values: np.ndarray, history: np.ndarray, modes: Projection) -> None:
         """Turn innovations into values, in place, leaving the `modes` out of each prediction."""
-        _drive(values, history, self._arrays, modes.arrays)
+        _drive(values, history, self._forward, modes.arrays)
 
     def drive_transposed(self, values: np.ndarray, history: np.ndarray, modes: Projection) -> None:
-        _drive_transposed(values, history, self._arrays, modes.arrays)
+        _drive_transposed(values, history, self._transposed, modes.arrays)
 
     def damped(self, factors: np.ndarray) -> "Stencil":
         """Each cell forgets faster by its factor a step."""
@@ -60,24 +73,23 @@ class Stencil:
         tables = self.own, self.backcast, self.sources, self.weights, self.shares
         return *map(np.ascontiguousarray, tables), np.array([near, max(room, cells)])
 
+    @cached_property
+    def _forward(self) -> _Operator:
+        return self._operator(self._matrix(self.shares).T, self._matrix(self.weights))
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
-def _predict(
-    values: np.ndarray, step: int, history: int, arrays: tuple[np.ndarray, ...], found: np.ndarray
-) -> None:
-    own, backcast, sources, weights, shares, (near, room) = arrays
-    last = np.zeros(room)
-    last[: len(found)] = values[step - 1]
-    for cell in range(len(found)):
-        value = last[cell]
-        for k in range(near, sources.shape[1]):
-            last[np.uint32(sources[cell, k])] += shares[cell, k] * value
-    for cell in range(len(found)):
-        total = 0.0
-        for k in range(sources.shape[1]):
-            total += weights[cell, k] * last[np.uint32(sources[cell, k])]
-        found[cell] = total
-    _add_own_past(values, step, history, own, backcast, found)
+    @cached_property
+    def _transposed(self) -> _Operator:
+        return self._operator(self._matrix(self.shares), self._matrix(self.weights).T)
+
+    def _operator(self, shares: sparse.sparray, weights: sparse.sparray) -> _Operator:
+        own, backcast, *_, (_, room) = self._arrays
+        return _Operator(own, backcast, Sliced.of(shares), Sliced.of(weights), int(room))
+
+    def _matrix(self, table: np.ndarray) -> sparse.csr_array:
+        """(cells, cells and patches)."""
+        used, (_, room) = table != 0, self._arrays[-1]
+        starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        return sparse.csr_array((table[used], self.sources[used], starts), (len(table), room))
 
 
 @compiled(nogil=True, fastmath={"contract"})
@@ -88,7 +100,7 @@ def _predict_all(
     arrays: tuple[np.ndarray, ...],
     found: np.ndarray,
 ) -> None:
-    """As `_predict`, on several steps at once."""
+    """Several steps at once."""
     own, backcast, sources, weights, shares, (near, room) = arrays
     cells, wanted = values.shape[1], np.flatnonzero(history)
     last, sums = np.zeros((room, WIDTH)), np.empty(WIDTH)
@@ -131,43 +143,39 @@ def _add_own_past(
             found[cell] += weights[cell] * earlier[cell]
 
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _drive(
-    values: np.ndarray,
-    history: np.ndarray,
-    arrays: tuple[np.ndarray, ...],
-    modes: tuple[np.ndarray, ...],
+    values: np.ndarray, history: np.ndarray, operator: _Operator, modes: tuple[np.ndarray, ...]
 ) -> None:
-    found = np.empty(values.shape[1])
+    own, backcast, shares, weights, room = operator
+    cells = values.shape[1]
+    last, found = np.empty(room), np.empty(cells)
     for step in range(len(values)):
         if history[step]:
-            _predict(values, step, history[step], arrays, found)
+            last[cells:] = 0
+            for cell in range(cells):
+                last[cell], found[cell] = values[step - 1, cell], 0
+            add_product(last, shares, values[step - 1])
+            add_product(found, weights, last)
+            _add_own_past(values, step, history[step], own, backcast, found)
             take_away(values[step], found, modes)
-            values[step] += found
+            for cell in range(cells):
+                values[step, cell] += found[cell]
 
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _drive_transposed(
-    values: np.ndarray,
-    history: np.ndarray,
-    arrays: tuple[np.ndarray, ...],
-    modes: tuple[np.ndarray, ...],
+    values: np.ndarray, history: np.ndarray, operator: _Operator, modes: tuple[np.ndarray, ...]
 ) -> None:
-    own, backcast, sources, source_weights, shares, (near, room) = arrays
-    cells = values.shape[1]
+    own, backcast, shares, weights, room = operator
     for step in range(len(values) - 1, 0, -1):
         if not history[step]:
             continue
         now, last = values[step].copy(), np.zeros(room)
         take_away_transposed(now, values[step], modes)
-        for cell in range(cells):
-            for k in range(sources.shape[1]):
-                last[np.uint32(sources[cell, k])] += source_weights[cell, k] * now[cell]
-        for cell in range(cells):
-            total = last[cell]
-            for k in range(near, sources.shape[1]):
-                total += shares[cell, k] * last[np.uint32(sources[cell, k])]
-            values[step - 1, cell] += total
+        add_product(last, weights, now)
+        values[step - 1] += last[: len(now)]
+        add_product(values[step - 1], shares, last)
         for lag in range(1, len(own) + 1):
             if lag > history[step]:
                 now *= backcast

@@ -114,32 +114,53 @@ _exponent_of, _ldexp = _function(_exponent), _operation(_times_power)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [start]), _REALS.as_pointer())
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [start])
+    lanes = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
+    return builder.bitcast(first, lanes.as_pointer())
 
 
-def _is_plain(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
+def _is_plain(array: Any, *dtypes: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype in dtypes
 
 
 @intrinsic
 def _load(_: Any, array: Any, start: Any) -> Any:
-    """From a contiguous float64 array, as if it were flat. Nothing checks the bounds."""
+    """From a contiguous array of floats, as if it were flat. Nothing checks the bounds."""
 
     def code(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
+        address = _address(context, builder, array, *arguments)
+        return builder.fpext(builder.load(address, align=array.dtype.bitwidth // 8), _REALS)
 
-    return (_LANES(array, types.intp), code) if _is_plain(array) else None
+    is_plain = _is_plain(array, types.float64, types.float32)
+    return (_LANES(array, types.intp), code) if is_plain else None
+
+
+@intrinsic
+def _gather(_: Any, array: Any, indices: Any, start: Any) -> Any:
+    """At the `indices` from `start` on. One by one, which beats the instruction for it."""
+
+    def code(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        values = context.make_array(array)(context, builder, arguments[0]).data
+        places = context.make_array(indices)(context, builder, arguments[1]).data
+        first, found = builder.gep(places, arguments[2:]), _REALS(None)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            place = builder.zext(builder.load(builder.gep(first, [lane])), ir.IntType(64))
+            found = builder.insert_element(found, builder.load(builder.gep(values, [place])), lane)
+        return found
+
+    is_plain = _is_plain(array, types.float64) and _is_plain(indices, types.uint32)
+    return (_LANES(array, indices, types.intp), code) if is_plain else None
 
 
 @intrinsic
 def _store(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """The reverse of `load`."""
+    """The reverse of `load`, into float64."""
 
     def code(context: Any, builder: Any, __: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
 
-    return (types.void(array, types.intp, _LANES), code) if _is_plain(array) else None
+    is_plain = _is_plain(array, types.float64)
+    return (types.void(array, types.intp, _LANES), code) if is_plain else None
 
 
 @intrinsic
@@ -156,7 +177,19 @@ def _summed(_: Any, x: Any) -> Any:
     return types.float64(_LANES), code
 
 
+@intrinsic
+def _if_above(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane. NaN is not above."""
+
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return _LANES(_LANES, _LANES, _LANES, _LANES), code
+
+
 load: Any = _load  # callers leave out the first argument
+gather: Any = _gather
+if_above: Any = _if_above
 store: Any = _store
 summed: Any = _summed
 
