@@ -37,10 +37,7 @@ def _add_product(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> Non
         for edge in range(0, columns, across):
             starts = range(edge, min(edge + across, columns), WIDTH)
             for strip, start in enumerate(starts):
-                for k in range(terms):
-                    own, lanes = right[first + k, start:], panel[strip * depth + k]
-                    for column in range(min(WIDTH, len(own))):
-                        lanes[column] = own[column]
+                _pack(right, first, start, panel[strip * depth :][:terms])
             for row in range(0, rows, _ROWS):
                 for strip, start in enumerate(starts):
                     a, b, c, d = zero(), zero(), zero(), zero()
@@ -53,6 +50,20 @@ def _add_product(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> Non
                     store(sums, 2 * WIDTH, c)
                     store(sums, 3 * WIDTH, d)
                     _add(target, row, start, sums)
+
+
+@compiled(forceinline=True)
+def _pack(right: np.ndarray, first: int, start: int, lanes: np.ndarray) -> None:
+    """Its rows from `first` on and its columns from `start` on, read as they lie in memory."""
+    width = min(WIDTH, right.shape[1] - start)
+    if right.strides[0] < right.strides[1]:
+        for lane in range(width):
+            for k in range(len(lanes)):
+                lanes[k, lane] = right[np.uint64(first + k), np.uint64(start + lane)]
+    else:
+        for k in range(len(lanes)):
+            for lane in range(width):
+                lanes[k, lane] = right[np.uint64(first + k), np.uint64(start + lane)]
 
 
 @compiled(inline="always")
