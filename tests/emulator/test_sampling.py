@@ -109,6 +109,14 @@ def test_the_accessor_shows_and_passes_on_every_option_of_fit(fields, monkeypatc
     assert fields.tm.fit(**options) == options
 
 
+def test_a_plain_fit_leaves_heavy_modules_unimported():
+    code = (
+        "import sys, xtm; xtm.datasets.skewed_ensemble(3, shape=(6, 5), rng=0).tm.fit(); "
+        "print({'distributed', 'scipy.stats', 'matplotlib'} & {*sys.modules})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_import_is_light():
     code = "import sys, xtm; print({'torch', 'cartopy', 'numba', 'matplotlib'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

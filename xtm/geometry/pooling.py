@@ -98,8 +98,8 @@ class Pools:
         # Weights fall to zero at the last knot found, so it does not matter how ties fell.
         reach = distance[:, -1:] * (1 + 1e-9)
         weight = np.maximum(1 - (distance / reach) ** 2, 0) ** 2
-        starts = np.arange(0, weight.size + 1, weight.shape[1])
-        columns = knot.ravel()
+        starts = np.arange(0, weight.size + 1, weight.shape[1], dtype=np.int32)
+        columns = knot.ravel().astype(np.int32)
         return sparse.csr_array((weight.ravel(), columns, starts), shape=(len(weight), count))
 
 

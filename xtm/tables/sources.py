@@ -52,7 +52,8 @@ def scheduler_for_fit() -> Any:
     import dask.multiprocessing
     from dask.base import get_scheduler
 
-    own = dask.config.get("scheduler", None)
+    if (own := dask.config.get("scheduler", None)) is None:
+        return None  # to ask dask would import distributed
     is_pool = get_scheduler() is dask.multiprocessing.get or isinstance(own, ProcessPoolExecutor)
     return "threads" if is_pool else own
 

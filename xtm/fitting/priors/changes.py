@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from xtm.fitting.priors.forcing import Translation
 from xtm.fitting.priors.lenders import Lender, Limits
@@ -28,7 +28,7 @@ from xtm.uncertainty.simulation import Simulation
 _POINTS, _PHASES = 16, 12  # for each predictor; of a year
 _EDGES = np.r_[-np.inf, np.linspace(-2.5, 2.5, 11), np.inf]  # of the quadrature's bins
 _MASSES = np.diff(special.ndtr(_EDGES))
-_NODES = -np.diff(stats.norm.pdf(_EDGES)) / _MASSES
+_NODES = -np.diff(np.exp(-(_EDGES**2) / 2) / np.sqrt(2 * np.pi)) / _MASSES
 NEAR_LIMIT = 0.01  # of the map's mean distance from it; it keeps a desert's ratio finite
 _RESAMPLES = 8  # for the sampling error of a prior's change
 
@@ -90,8 +90,10 @@ class Responses:
     @cached_property
     def points(self) -> Steps:
         """Steps all over that range, in the data's seasons."""
+        from scipy.stats import qmc  # slow to import
+
         count = _POINTS * self.predictors * (1 + self.has_seasons)
-        shares = stats.qmc.Halton(self.predictors + 1, scramble=False).random(count)
+        shares = qmc.Halton(self.predictors + 1, scramble=False).random(count)
         by_season = np.argsort(self.steps.phases[:, 0], kind="stable")
         points = self.steps[by_season[(shares[:, -1] * len(by_season)).astype(int)]].remembering(0)
         shares = shares[:, :-1] / shares[:, :-1].max(axis=0)
