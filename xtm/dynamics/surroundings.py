@@ -28,7 +28,7 @@ class Surroundings:
     sources: np.ndarray
     shares: np.ndarray
     operator: np.ndarray
-    patches: sparse.csr_array | None
+    patches: sparse.csc_array | None
 
 
 def surroundings(pools: Pools) -> list[Surroundings]:

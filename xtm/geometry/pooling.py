@@ -20,8 +20,19 @@ _WIDTH_RATIO = 4
 class Pool:
     """Smooths by averaging cells onto knots and interpolating back."""
 
-    to_knots: sparse.csr_array  # (knots, cells); rows sum to 1
+    to_knots: sparse.csc_array  # (knots, cells); rows sum to 1
     to_cells: sparse.csr_array  # (cells, knots); rows sum to 1
+
+    @classmethod
+    def of(cls, weights: sparse.csr_array) -> "Pool":
+        """From `weights` (cells, knots). Both ways go cell by cell, as tables lie in memory."""
+        weights = weights.sorted_indices()  # or scipy would later sort what the two share
+        data, knots, starts = weights.data, weights.indices, weights.indptr
+        of_cells = weights.sum(axis=1).repeat(np.diff(starts))
+        return cls(
+            sparse.csc_array((data / weights.sum(axis=0)[knots], knots, starts), weights.T.shape),
+            sparse.csr_array((data / of_cells, knots, starts), weights.shape),
+        )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The local average of `values`, shaped (cells, ...)."""
@@ -90,7 +101,7 @@ class Pools:
             counts.append(counts[-1] // _WIDTH_RATIO)
         whole = sparse.csr_array(np.ones((len(self.order), 1)))
         local = [self._weights(count) for count in counts if count > _KNOTS_PER_CELL]
-        return [Pool(_normalized(w.T), _normalized(w)) for w in [*local, whole]]
+        return [*map(Pool.of, [*local, whole])]
 
     def _weights(self, count: int) -> sparse.csr_array:
         tree = self._tree if count == len(self.order) else KDTree(self.points[self.order[:count]])
@@ -101,7 +112,3 @@ class Pools:
         starts = np.arange(0, weight.size + 1, weight.shape[1], dtype=np.int32)
         columns = knot.ravel().astype(np.int32)
         return sparse.csr_array((weight.ravel(), columns, starts), shape=(len(weight), count))
-
-
-def _normalized(weights: sparse.sparray) -> sparse.csr_array:
-    return sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1)) @ weights)

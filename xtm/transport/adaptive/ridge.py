@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from xtm.transport.numerics.kriging import cholesky
+from xtm.transport.numerics.kriging import cholesky, triangular_inverse
 
 _COARSE = 0.15  # ℓ / ℓ₀
 _FLAT = 1e-7  # the precision that stands for a flat prior
@@ -130,7 +130,8 @@ def _gains(x: Tensor, weight: Tensor, precision: Tensor) -> Tensor:
     if x.shape[2] < x.shape[1]:
         spread = x / (precision + _FLAT)[..., None]
         factor = cholesky(x.mT @ spread + torch.diag_embed(1 / weight))
-        return torch.cholesky_solve(spread.mT, factor).mT
+        root = triangular_inverse(factor)  # twice as fast as a solve with so many columns
+        return spread @ root.mT @ root
     weighted = x * weight[:, None]
     factor = cholesky(weighted @ x.mT + torch.diag_embed(precision))
     return torch.cholesky_inverse(factor) @ weighted
@@ -141,11 +142,8 @@ def whitened_features(factor: Tensor, weights: Tensor, tau: Tensor) -> Tensor:
     and an innovation. `weights` (cells, m) is ξ.
     """
     size = factor.shape[1] + 1
-    matrix, identity = (
-        factor.new_zeros((len(factor), size, size)),
-        torch.eye(size - 1, dtype=factor.dtype, device=factor.device),
-    )
-    matrix[:, :-1, :-1] = torch.linalg.solve_triangular(factor, identity, upper=False)
+    matrix = factor.new_zeros((len(factor), size, size))
+    matrix[:, :-1, :-1] = triangular_inverse(factor)
     matrix[:, -1, :-1], matrix[:, -1, -1:] = -weights / tau, 1 / tau
     return matrix[:, *torch.tril_indices(size, size, device=factor.device)]
 

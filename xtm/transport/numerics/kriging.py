@@ -37,6 +37,12 @@ def cholesky(matrices: Tensor) -> Tensor:
     return factor
 
 
+def triangular_inverse(factor: Tensor) -> Tensor:
+    """Of lower triangles."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
 @cache
 @torch.inference_mode(False)  # a later fit may use what is cached
 def pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:

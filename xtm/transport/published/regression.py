@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from xtm.transport.numerics.kriging import cholesky
+from xtm.transport.numerics.kriging import cholesky, triangular_inverse
 from xtm.transport.published.kernel import Kernel
 
 _EXACT_FIELDS = 100
@@ -148,7 +148,7 @@ class Regressions:
         inducing = self.inputs[..., support(fields)] if self.inducing is None else self.inducing
         jitter = torch.diag_embed(1e-7 * self.kernel.diagonal(inducing) + 1e-14)
         factor = cholesky(self.kernel.between(inducing, inducing) + jitter)
-        whiten = _triangular_inverse(factor)
+        whiten = triangular_inverse(factor)
         features = whiten @ self.kernel.between(inducing, self.inputs)
         missed = (self.kernel.diagonal(self.inputs) - features.square().sum(1)).clamp(min=0)
         floor = 1e-10 * self.kernel.diagonal(self.inputs).detach()
@@ -181,7 +181,7 @@ class _Exact:
 
     def weights(self) -> tuple[Tensor, Tensor]:
         """The weights of k* in predicting R, and in the variance explained."""
-        half = _triangular_inverse(cholesky(self.covariance))
+        half = triangular_inverse(cholesky(self.covariance))
         return half.mT @ (half @ self.right), half.mT @ half
 
 
@@ -208,11 +208,6 @@ class _LowRank:
         return self.whiten.mT @ solved, self.whiten.mT @ (self.identity - inverse) @ self.whiten
 
 
-def _triangular_inverse(factor: Tensor) -> Tensor:
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
-
-
 class _GaussianTerms(torch.autograd.Function):
     """log|G| and RᵀG⁻¹R, with a backward that needs G⁻¹ and no Cholesky backward."""
 
@@ -226,7 +221,7 @@ class _GaussianTerms(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
         factor, half = ctx.saved_tensors
-        root = _triangular_inverse(factor)
+        root = triangular_inverse(factor)
         solved = root.mT @ half
         pull = solved @ (grads[1] + grads[1].mT)
         inverse = (root.mT @ root).mul_(grads[0][:, None, None])
