@@ -227,7 +227,7 @@ def cost():
     for shape in (None, (96, 144), (304, 456)):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             cells, *figures = fresh.submit(on_a_globe, shape).result()
-        row("simulated" if shape else "CESM-LE", f"{cells:,}", *(f"{x:.1f}" for x in figures))
+        row("simulated" if shape else "CESM-LE", f"{cells:,}", *(f"{x:.2f}" for x in figures))
 
 
 if __name__ == "__main__":
