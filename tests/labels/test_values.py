@@ -183,17 +183,19 @@ def test_samples_do_not_pass_for_the_climate_models_output():
 OUR_NAMES = ["distance", "rank", "source", "cell", "field", "log_prob", "area_mean", "t", "drop"]
 
 
-@pytest.mark.parametrize("name", OUR_NAMES)
-@pytest.mark.parametrize("dim", ["station", "member", "time"])
-def test_a_dimension_may_share_a_name_with_ours(name, dim, tmp_path):
+@pytest.mark.parametrize("turn", range(len(OUR_NAMES)))
+def test_a_dimension_may_share_a_name_with_ours(turn, tmp_path):
+    """Over the turns, each dimension takes each name."""
+    station, member, time = names = (OUR_NAMES * 2)[turn : turn + 3]
     da = (
         runs(months(2), lat=[0, 5], lon=[0, 5]).stack(station=["lat", "lon"]).reset_index("station")
     )
-    da = da.assign_coords(station=np.arange(4) * 10, member=[1, 2, 3]).rename({dim: name})
-    member, time = (name if d == dim else d for d in ("member", "time"))
+    da = da.assign_coords(station=np.arange(4) * 10, member=[1, 2, 3])
+    da = da.rename(station=station, member=member, time=time)
     quick_fit(da, member, time=time).save(tmp_path / "model.nc")
     model = xtm.load(tmp_path / "model.nc")
     results = [model.sample(2, chunks=1), model.to_normal(da), model.log_prob(da), da.tm.ordering()]
     for result in (*results, model.condition(da[0, :2]).sample(1), model.evaluate(da, size=20)):
         result.to_netcdf(tmp_path / "result.nc")
-    np.testing.assert_array_equal(model.to_normal(da)[name], da[name])
+    for name in names:
+        np.testing.assert_array_equal(results[1][name], da[name])

@@ -27,7 +27,7 @@ def fitted(options):
 
 def test_three_cell_density_integrates_to_one(options):
     da = 5 + 2 * gaussian_fields(12, lat=[0], lon=[0, 9, 25]).squeeze("lat")
-    u = np.linspace(-3.6, 3.6, 37)
+    u = np.linspace(-3.6, 3.6, 31)
     axis, width = 5 + 2 * np.sinh(u), 2 * np.cosh(u) * (u[1] - u[0])
     mesh = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     density = np.exp(fit(da, **options).log_prob(xr.DataArray(mesh, da[0].coords, da.dims)).values)
